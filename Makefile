@@ -1,0 +1,48 @@
+# The entry points. The work is done in scripts/, which read these variables from the environment.
+export PG_CONFIG PG DESTDIR STAGE T ARGS
+
+define HELP
+Targets
+  install      build, and install into the server (honours DESTDIR)
+  uninstall    remove what install put there
+  demo         estimates and plans without and with the extension, on a throwaway server
+  test         all tests on one server version
+  test-unit    the pure tests only
+  test-pgrx    the pure tests, and those that run inside a backend
+  test-server  the tests that drive a server
+  test-all     all tests on PostgreSQL 15, 16 and 18
+  soak         the long tests
+  lint         rustfmt, clippy and shellcheck
+  bench        the benchmark (ARGS=--help for its options)
+  deb          a Debian package in dist/
+  stage        a private copy of the server with the extension in it, in the folder STAGE
+  clean        remove what was built
+
+Variables
+  PG_CONFIG=path  the server to use (default: pg_config on PATH)
+  PG=18           the server by major version, fetched if missing
+  T='words'       only the tests whose names contain one of the words
+endef
+export HELP
+
+.PHONY: help install uninstall demo test test-unit test-pgrx test-server test-all soak lint bench deb stage clean
+.NOTPARALLEL:
+
+help:
+	@printf '%s\n' "$$HELP"
+
+install uninstall lint deb stage:
+	@scripts/$@.sh
+
+demo bench:
+	@scripts/run.sh $@
+
+test:
+	@scripts/test.sh pgrx server
+
+test-unit test-pgrx test-server test-all soak:
+	@scripts/test.sh $(@:test-%=%)
+
+clean:
+	cargo clean
+	rm -rf dist

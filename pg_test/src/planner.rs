@@ -1,0 +1,38 @@
+//! What the planner believes about a query, and how true that is.
+
+use serde_json::Value;
+
+use crate::connection::Connection;
+
+/// The factor between estimated and real rows. The planner never estimates below one row, so neither side does.
+pub fn q_error(estimated: f64, actual: f64) -> f64 {
+    let ratio = estimated.max(1.0) / actual.max(1.0);
+    ratio.max(ratio.recip())
+}
+
+impl Connection {
+    /// The plan as `EXPLAIN` prints it.
+    #[track_caller]
+    pub fn plan(&self, query: &str) -> String {
+        self.text(&format!("EXPLAIN {query}"))
+    }
+
+    /// The rows that the planner expects. The query is planned, so its columns are recorded, but it is not run.
+    #[track_caller]
+    pub fn estimate(&self, query: &str) -> f64 {
+        let plan: Value = self.one(&format!("EXPLAIN (FORMAT JSON) {query}"));
+        plan[0]["Plan"]["Plan Rows"].as_f64().expect("a plan has rows")
+    }
+
+    /// The rows that the query returns. It is run, so the extension may notice a misestimate and repair it.
+    #[track_caller]
+    pub fn count(&self, query: &str) -> f64 {
+        self.one(&format!("SELECT count(*)::float8 FROM ({query}) counted"))
+    }
+
+    /// [`Self::estimate`] against [`Self::count`], taken in that order.
+    #[track_caller]
+    pub fn q_error(&self, query: &str) -> f64 {
+        q_error(self.estimate(query), self.count(query))
+    }
+}

@@ -1,0 +1,5 @@
+//! Tests that drive a real server over a connection, one module for each behaviour.
+//! They share one binary, so that the harness is linked once.
+
+mod harness;
+mod smoke;

@@ -1,0 +1,92 @@
+# shellcheck shell=bash
+# Building the extension for the chosen server, and putting its files in place.
+
+source scripts/lib/server.sh
+
+version=$(sed -n "s/^default_version = '\(.*\)'/\1/p" pg_statkeeper.control)
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+export CARGO_TARGET_DIR=$target
+
+# cargo_extension COMMAND [ARGUMENT...]
+cargo_extension() {
+    need_rust
+    need_headers
+    PGRX_PG_CONFIG_PATH=$pg_config cargo "$1" --release --locked --no-default-features --features "pg$major" "${@:2}"
+}
+
+# Every server version's library has the same name in the target folder, so runs that use it take turns.
+with_library() {
+    mkdir -p "$target"
+    {
+        flock 9
+        "$@" 9>&-
+    } 9>"$target/library.lock"
+}
+
+build_library() {
+    cargo_extension build --lib
+    cp "$target/release/libpg_statkeeper.so" "$1/pg_statkeeper.so"
+}
+
+# Sets `built` to a folder with the library, the control file and the scripts.
+build_extension() {
+    local LC_ALL=C
+    built=$scratch/built-$major
+    mkdir -p "$built/extension"
+    say "Building pg_statkeeper $version for PostgreSQL $major"
+    with_library build_library "$built"
+    cp pg_statkeeper.control "$built/extension"
+    cat sql/[0-9]*.sql >"$built/extension/pg_statkeeper--$version.sql"
+    find sql -name 'pg_statkeeper--*--*.sql' -exec cp -t "$built/extension" {} +
+}
+
+# write_in FOLDER COMMAND...: runs the command, as root only if the folder cannot be written otherwise.
+write_in() {
+    local folder=$1
+    while [[ ! -e $folder ]]; do folder=$(dirname "$folder"); done
+    if [[ -w $folder ]]; then "${@:2}"; else as_root "${@:2}"; fi
+}
+
+# place MODE FILE FOLDER: by rename, because overwriting a library crashes the servers that have it loaded.
+place() {
+    local name=${2##*/}
+    write_in "$3" install -D -m "$1" "$2" "$3/.$name.new"
+    write_in "$3" mv -f "$3/.$name.new" "$3/$name"
+}
+
+# install_extension PREFIX
+install_extension() {
+    local file
+    place 755 "$built/pg_statkeeper.so" "$1$pkglibdir"
+    for file in "$built"/extension/*; do
+        place 644 "$file" "$1$sharedir/extension"
+    done
+}
+
+# copy_server FOLDER: a server finds its files relative to its binary, so a copy that keeps the paths runs anywhere.
+copy_server() {
+    local parts=("$bindir" "$pkglibdir" "$sharedir") bundled
+    need_server
+    # A wheel keeps its libpq beside the server.
+    for bundled in "$bindir"/../../../*.libs; do
+        [[ ! -d $bundled ]] || parts+=("$(realpath "$bundled")")
+    done
+    mkdir -p "$1"
+    # Links are followed, so that nothing written to the copy can reach the original.
+    tar -C / -c --dereference --hard-dereference --ignore-failed-read --mode=u+w,a+rX \
+        --exclude=bitcode --exclude='pg_statkeeper[.-][sc-]*' "${parts[@]#/}" | tar -C "$1" -x --no-same-owner
+    [[ $bindir == /bin ]] || ln -sfn "${bindir#/}" "$1/bin"
+}
+
+# stage_server FOLDER: a private copy of the server with a fresh build in it, which the harness then uses.
+stage_server() {
+    build_extension
+    copy_server "$1"
+    install_extension "$1"
+    export STATKEEPER_SERVER=$1
+}
+
+# cargo_harness COMMAND [ARGUMENT...]: clusters go in the scratch folder, so an interrupted run leaves none behind.
+cargo_harness() {
+    TMPDIR=$scratch cargo "$1" --release --locked "${@:2}"
+}

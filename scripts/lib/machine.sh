@@ -1,0 +1,81 @@
+# shellcheck shell=bash
+# Messages, a scratch folder, and installing what the machine lacks. Sourced from the top of the checkout.
+
+say() { printf '==> %s\n' "$*" >&2; }
+
+die() {
+    printf 'error: %s\n' "$*" >&2
+    exit 1
+}
+
+have() { command -v "$1" >/dev/null; }
+
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    elif have sudo; then
+        sudo "$@"
+    else
+        die "this step needs root, and sudo is not installed: $*"
+    fi
+}
+
+apt_update() {
+    have apt-get || die "cannot install $1 without apt-get; install it with this system's package manager"
+    [[ ${apt_updated-} ]] || as_root apt-get update -qq >&2
+    apt_updated=yes
+}
+
+apt_install() {
+    say "Installing $* with apt-get"
+    apt_update "$*"
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2 ||
+        die "could not install $*"
+}
+
+# need COMMAND PACKAGE
+need() { have "$1" || apt_install "$2"; }
+
+# need_file PACKAGE PATH...: installs the package unless one of the paths exists.
+need_file() {
+    local path
+    for path in "${@:2}"; do
+        [[ ! -e $path ]] || return 0
+    done
+    apt_install "$1"
+}
+
+need_rust() {
+    PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+    have cargo || die "cargo not found; install Rust 1.95 or later, and run make without sudo (it asks when it must)"
+    need cc build-essential
+    [[ ${LIBCLANG_PATH-} ]] ||
+        need_file libclang-dev /usr/lib/llvm-*/lib/libclang.so /usr/lib{,64}/libclang.so*
+}
+
+need_cargo_pgrx() {
+    local version
+    version=$(sed -n 's/^pgrx = .*"=\([0-9.]*\)".*/\1/p' Cargo.toml)
+    # A private copy, so that another version that the user has stays as it is.
+    PATH=$cache/cargo-pgrx/bin:$PATH
+    [[ $(cargo-pgrx pgrx --version 2>/dev/null) != *" $version" ]] || return 0
+    need pkg-config pkg-config
+    pkg-config --exists openssl || apt_install libssl-dev
+    say "Installing cargo-pgrx $version into $cache, which takes a few minutes"
+    # It runs for seconds, so optimizing it would cost more than it saves.
+    CARGO_PROFILE_DEV_DEBUG=false cargo install --debug --locked --root "$cache/cargo-pgrx" \
+        --target-dir "$scratch/cargo-pgrx" --version "$version" cargo-pgrx
+    hash -r
+}
+
+if ((EUID == 0)); then
+    cache=${STATKEEPER_CACHE:-/var/cache/pg_statkeeper}
+else
+    cache=${STATKEEPER_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pg_statkeeper}
+fi
+
+# Under root the servers run as nobody, who must be able to read what is staged.
+umask 022
+scratch=$(mktemp -d -t statkeeper.XXXXXX)
+chmod 755 "$scratch"
+trap 'rm -rf "$scratch"' EXIT

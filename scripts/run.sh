@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Runs the demo or the benchmark on a private copy of the server.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source scripts/lib/extension.sh
+
+choose_server
+[[ $1 == demo ]] || need valgrind valgrind
+stage_server "$scratch/server"
+read -ra arguments <<<"${ARGS-}"
+cargo_harness run --package bench --bin "$1" -- "${arguments[@]}"
