@@ -1,0 +1,92 @@
+//! Estimates the distinct values of each key prefix of a B-tree. The design is in docs/index-sampling.md.
+
+mod choose;
+mod count;
+mod live;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod walk;
+
+use fastrand::Rng;
+
+use count::Counter;
+use live::Heap;
+pub use tree::{Child, Comparison, Content, Entry, Key, Page, Root, Row, Tree};
+use walk::{Node, Walker};
+
+/// With short keys an inner page has more children than this, so that share of an index covers its inner pages.
+const PAGES_PER_INNER_PAGE: usize = 150;
+/// The most pages drawn from one inner level. Their links stay in memory.
+const MAX_INNER_PAGES: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Prefix {
+    /// Values that have a live row. Zero if the sample met none.
+    pub distinct: f64,
+    /// Leaf pages sampled.
+    pub sample_size: u32,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct IndexSample {
+    pub pages: u32,
+    /// An estimate, unless the level above the leaves was read whole.
+    pub leaf_pages: u32,
+    /// Index pages only.
+    pub pages_read: u64,
+    pub heap_pages_read: u64,
+    /// One for each key column. NULL counts as one value.
+    pub prefixes: Vec<Prefix>,
+    /// Whether a live row has NULL in the first column.
+    pub leads_with_null: bool,
+}
+
+/// Samples up to `sample_pages` leaves, and at least one. An index with no more leaves than that is counted exactly.
+pub fn sample(tree: &mut impl Tree, sample_pages: u32, seed: u64) -> IndexSample {
+    let budget = sample_pages.max(1) as usize;
+    let mut rng = Rng::with_seed(seed);
+    let mut walker = Walker { tree, pages_read: 0 };
+    let (leaves, complete) = descend(&mut walker, budget, &mut rng);
+    let mut counter = Counter { walker, heap: Heap::new(rng.fork()), rng, leaves: &leaves };
+    let counts = if complete && leaves.len() <= budget { counter.whole() } else { counter.sampled(budget) };
+
+    let pages = counter.walker.tree.pages();
+    let leaf_pages = leaves.iter().fold(0.0, |sum, leaf| sum + leaf.weight).round() as u32;
+    let sample_size = counts.leaves_sampled as u32;
+    IndexSample {
+        pages,
+        leaf_pages: leaf_pages.min(pages.saturating_sub(1)),
+        pages_read: counter.walker.pages_read,
+        heap_pages_read: counter.heap.pages_read,
+        prefixes: counts.distinct.into_iter().map(|distinct| Prefix { distinct, sample_size }).collect(),
+        leads_with_null: counts.leads_with_null,
+    }
+}
+
+/// Reads the inner levels. Returns the leaves they link to, and whether those are all there are.
+fn descend<T: Tree>(walker: &mut Walker<T>, leaf_budget: usize, rng: &mut Rng) -> (Vec<Node<T::Key>>, bool) {
+    walker.pages_read += 1;
+    let Some(root) = walker.tree.root() else { return (Vec::new(), true) };
+    let budget = (walker.tree.pages() as usize / PAGES_PER_INNER_PAGE)
+        .clamp(leaf_budget.div_ceil(2), leaf_budget.saturating_mul(8))
+        .min(MAX_INNER_PAGES);
+    let mut nodes = vec![Node { block: root.block, lower: None, upper: None, constant: 0, weight: 1.0 }];
+    let mut complete = true;
+    for level in (1..=root.level).rev() {
+        // Subtrees of a single value get a chance too, since they count toward the number of leaves.
+        let mut chosen = choose::choose(&nodes, walker.tree.key_columns(), budget, true, rng);
+        complete &= chosen.len() == nodes.len();
+        let null_end = if walker.tree.nulls_first() { 0 } else { nodes.len().saturating_sub(1) };
+        if let Err(at) = chosen.binary_search_by_key(&null_end, |&(position, _)| position)
+            && !nodes.is_empty()
+        {
+            chosen.insert(at, (null_end, 0.0));
+        }
+        nodes = chosen
+            .into_iter()
+            .flat_map(|(position, weight)| walker.children(&Node { weight, ..nodes[position].clone() }, level))
+            .collect();
+    }
+    (nodes, complete)
+}

@@ -1,0 +1,142 @@
+//! Decodes private copies of nbtree pages, versions 2 to 4, trusting no offset or length in them.
+//!
+//! The layouts are those of bufpage.h, itemid.h, itup.h and nbtree.h, and the same in PostgreSQL 15 to 18.
+
+use std::mem::offset_of;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, ItemIdData, PageHeaderData};
+
+use super::tuple::{Layout, Tuple};
+use crate::collect::btree::{Child, Content, Entry, Page, Root};
+
+pub const PAGE_SIZE: usize = pg_sys::BLCKSZ as usize;
+const HEADER_SIZE: usize = offset_of!(PageHeaderData, pd_linp);
+
+// BTPageOpaqueData, at the page's end.
+const SPECIAL: usize = PAGE_SIZE - 16;
+const RIGHT_LINK: usize = SPECIAL + 4;
+const LEVEL: usize = SPECIAL + 8;
+const FLAGS: usize = SPECIAL + 12;
+const LEAF: u16 = 1;
+const DELETED: u16 = 1 << 2;
+const META: u16 = 1 << 3;
+const HALF_DEAD: u16 = 1 << 4;
+
+// BTMetaPageData, after the header of block 0.
+const MAGIC: usize = HEADER_SIZE;
+const VERSION: usize = HEADER_SIZE + 4;
+const FAST_ROOT: usize = HEADER_SIZE + 16;
+const FAST_LEVEL: usize = HEADER_SIZE + 20;
+const BTREE_MAGIC: u32 = 0x05_3162;
+/// Far above the height of any real tree.
+const MAX_LEVEL: u32 = 255;
+
+/// What is wrong with a page, as the end of a sentence that starts with its number.
+pub type Decoded<T> = Result<T, &'static str>;
+
+/// Aligned as a buffer is, since comparison functions get pointers into it.
+#[repr(C, align(8))]
+pub struct Block(pub [u8; PAGE_SIZE]);
+
+pub struct Meta {
+    pub root: Option<Root>,
+    /// From version 4 on, a pivot says how far the keys on its two sides agree.
+    pub truncates_pivots: bool,
+}
+
+impl Block {
+    pub fn u16_at(&self, at: usize) -> u16 {
+        u16::from_ne_bytes([self.0[at], self.0[at + 1]])
+    }
+
+    pub fn u32_at(&self, at: usize) -> u32 {
+        u32::from_ne_bytes(std::array::from_fn(|i| self.0[at + i]))
+    }
+
+    pub fn meta(&self) -> Decoded<Meta> {
+        if self.flags()? & META == 0 || self.u32_at(MAGIC) != BTREE_MAGIC {
+            return Err("is not a B-tree metapage");
+        }
+        let (version, level) = (self.u32_at(VERSION), self.u32_at(FAST_LEVEL));
+        if !(2..=4).contains(&version) {
+            return Err("names an unknown B-tree version");
+        }
+        if level > MAX_LEVEL {
+            return Err("names an impossible height");
+        }
+        Ok(Meta { root: self.link_at(FAST_ROOT).map(|block| Root { block, level }), truncates_pivots: version == 4 })
+    }
+
+    /// With `trust_dead_marks`, leaves out the entries marked LP_DEAD.
+    pub fn decode(self: &Rc<Self>, layout: &Layout, trust_dead_marks: bool) -> Decoded<Page<Tuple>> {
+        let (flags, level, right) = (self.flags()?, self.u32_at(LEVEL), self.link_at(RIGHT_LINK));
+        if flags & (DELETED | HALF_DEAD) != 0 {
+            right.ok_or("is deleted but has no right sibling")?;
+            return Ok(Page { content: Content::Removed, high_key: None, right });
+        }
+        if flags & META != 0 || (flags & LEAF != 0) != (level == 0) {
+            return Err("has flags that do not fit its level");
+        }
+        let mut items = self.items()?.into_iter();
+        let high_key = match right {
+            Some(_) => Some(Tuple::pivot(self, items.next().ok_or("has no high key")?.at, layout)?),
+            None => None,
+        };
+        let content = if level == 0 {
+            let entries = items.filter(|item| !(item.dead && trust_dead_marks)).map(|item| {
+                let (key, rows) = Tuple::entry(self, item.at, layout)?;
+                Ok(Entry { key, rows })
+            });
+            Content::Leaf(entries.collect::<Decoded<_>>()?)
+        } else if items.len() == 0 {
+            return Err("is an inner page without children");
+        } else {
+            let children = items.enumerate().map(|(i, item)| {
+                // The first key counts as minus infinity, whatever is stored.
+                let lower = (i > 0).then(|| Tuple::pivot(self, item.at, layout)).transpose()?;
+                Ok(Child { lower, block: self.row_at(item.at).block })
+            });
+            Content::Inner { level, children: children.collect::<Decoded<_>>()? }
+        };
+        Ok(Page { content, high_key, right })
+    }
+
+    fn link_at(&self, at: usize) -> Option<u32> {
+        Some(self.u32_at(at)).filter(|&block| block != 0)
+    }
+
+    fn flags(&self) -> Decoded<u16> {
+        if usize::from(self.u16_at(offset_of!(PageHeaderData, pd_special))) != SPECIAL {
+            return Err("is not a B-tree page");
+        }
+        Ok(self.u16_at(FLAGS))
+    }
+
+    /// The page's tuples. Each lies within the page and is as long as it says.
+    fn items(&self) -> Decoded<Vec<Item>> {
+        let lower = usize::from(self.u16_at(offset_of!(PageHeaderData, pd_lower)));
+        let upper = usize::from(self.u16_at(offset_of!(PageHeaderData, pd_upper)));
+        if !(HEADER_SIZE <= lower && lower <= upper && upper <= SPECIAL) {
+            return Err("has an invalid header");
+        }
+        let mut room = SPECIAL - upper;
+        let pointers = self.0[HEADER_SIZE..lower].as_chunks::<{ size_of::<ItemIdData>() }>().0;
+        let items = pointers.iter().map(|&bytes| {
+            let pointer = ItemIdData { _bitfield_1: pg_sys::__BindgenBitfieldUnit::new(bytes), ..Default::default() };
+            let (at, length) = (pointer.lp_off() as usize, pointer.lp_len() as usize);
+            room = room.checked_sub(length).ok_or("has more tuples than fit")?;
+            let inside = at >= upper && at + length <= SPECIAL && at.is_multiple_of(pg_sys::MAXIMUM_ALIGNOF as usize);
+            if !inside || length < size_of::<pg_sys::IndexTupleData>() || self.tuple_size(at) != length {
+                return Err("has an invalid line pointer");
+            }
+            Ok(Item { at, dead: pointer.lp_flags() == pg_sys::LP_DEAD })
+        });
+        items.collect()
+    }
+}
+
+struct Item {
+    at: usize,
+    dead: bool,
+}
