@@ -1,0 +1,193 @@
+//! A type's handle: how its values are stored, ordered, read and written.
+
+use std::cmp::Ordering;
+use std::ffi::CStr;
+use std::rc::Rc;
+
+use pgrx::PgSqlErrorCode::ERRCODE_UNDEFINED_FUNCTION;
+use pgrx::pg_sys::{self, Oid};
+
+use super::Value;
+use crate::pg::{Error, text};
+
+/// A type and the collation in which its values compare. Clones are cheap.
+#[derive(Clone)]
+pub struct ValueType(Rc<Facts>);
+
+struct Facts {
+    oid: Oid,
+    base: Oid,
+    collation: Oid,
+    length: i16,
+    by_value: bool,
+    alignment: std::ffi::c_char,
+    equal: Oid,
+    less: Oid,
+    order: Order,
+}
+
+enum Order {
+    None,
+    /// The commonest types compare as signed integers of this many bits, with no call to the server.
+    Integer(u32),
+    /// Points into the type cache, whose entries last as long as the process.
+    Function(*mut pg_sys::FmgrInfo),
+}
+
+impl ValueType {
+    /// Raises an error if there is no such type. `collation` is invalid for a type that has none.
+    pub fn new(oid: Oid, collation: Oid) -> Self {
+        let wanted = pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_CMP_PROC_FINFO;
+        // SAFETY: the lookup returns an entry, with the wanted fields filled in, or raises an error.
+        let facts = unsafe {
+            let entry = pg_sys::lookup_type_cache(oid, wanted as i32);
+            let base = if (*entry).typtype as u8 == pg_sys::TYPTYPE_DOMAIN { pg_sys::getBaseType(oid) } else { oid };
+            let by_value = (*entry).typbyval;
+            let order = match base {
+                pg_sys::INT2OID => Order::Integer(16),
+                pg_sys::INT4OID | pg_sys::DATEOID => Order::Integer(32),
+                pg_sys::INT8OID | pg_sys::TIMEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID if by_value => {
+                    Order::Integer(64)
+                }
+                _ if (*entry).cmp_proc_finfo.fn_oid == Oid::INVALID || (*entry).lt_opr == Oid::INVALID => Order::None,
+                _ => Order::Function(&raw mut (*entry).cmp_proc_finfo),
+            };
+            let (length, alignment) = ((*entry).typlen, (*entry).typalign);
+            let (equal, less) = ((*entry).eq_opr, (*entry).lt_opr);
+            Facts { oid, base, collation, length, by_value, alignment, equal, less, order }
+        };
+        Self(Rc::new(facts))
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.0.oid
+    }
+
+    /// The type under any domains.
+    pub fn base(&self) -> Oid {
+        self.0.base
+    }
+
+    pub fn collation(&self) -> Oid {
+        self.0.collation
+    }
+
+    /// The default `=`, which ANALYZE names beside common values. Invalid if there is none.
+    pub fn equal_operator(&self) -> Oid {
+        self.0.equal
+    }
+
+    /// The default `<`, which ANALYZE names beside a histogram. Invalid if there is none.
+    pub fn less_operator(&self) -> Oid {
+        self.0.less
+    }
+
+    pub fn is_ordered(&self) -> bool {
+        !matches!(self.0.order, Order::None)
+    }
+
+    /// The name as SQL spells it.
+    pub fn name(&self) -> String {
+        // SAFETY: the server returns a C string or raises an error.
+        unsafe { take_text(pg_sys::format_type_be(self.0.oid)) }
+    }
+
+    pub(in crate::pg) fn length(&self) -> i16 {
+        self.0.length
+    }
+
+    pub(in crate::pg) fn by_value(&self) -> bool {
+        self.0.by_value
+    }
+
+    pub(in crate::pg) fn alignment(&self) -> std::ffi::c_char {
+        self.0.alignment
+    }
+
+    /// Reads a value's text form under the present settings, and raises the type's own error if it is none.
+    ///
+    /// Statistics hold bounds rather than data, so a domain's checks and a column's length limit are not applied.
+    pub fn parse(&self, input: &str) -> Value {
+        let input = text::to_server(input);
+        let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        // SAFETY: given a string, an input function returns a value of its type, as which a domain is stored too.
+        unsafe {
+            pg_sys::getTypeInputInfo(self.0.base, &mut function, &mut parameter);
+            Value::from_datum(self, pg_sys::OidInputFunctionCall(function, input.as_ptr().cast_mut(), parameter, -1))
+        }
+    }
+
+    pub(super) fn print(&self, value: &Value) -> String {
+        let (mut function, mut is_varlena) = (Oid::INVALID, false);
+        // SAFETY: the value is of this type, and an output function returns a C string that it has allocated.
+        unsafe {
+            pg_sys::getTypeOutputInfo(self.0.base, &mut function, &mut is_varlena);
+            take_text(pg_sys::OidOutputFunctionCall(function, value.datum()))
+        }
+    }
+
+    /// The value as a number, if the type is stored as an integer.
+    #[inline]
+    pub(super) fn integer(&self, value: &Value) -> Option<i64> {
+        let Order::Integer(bits) = self.0.order else { return None };
+        Some((value.datum().value() as i64) << (64 - bits) >> (64 - bits))
+    }
+
+    #[inline]
+    pub(super) fn compare(&self, a: &Value, b: &Value) -> Ordering {
+        assert!(self.0.base == b.kind().base(), "values of different types were compared");
+        match self.0.order {
+            Order::Integer(_) => self.integer(a).cmp(&self.integer(b)),
+            Order::Function(_) if !self.0.by_value && a.bytes() == b.bytes() => Ordering::Equal,
+            Order::Function(function) => {
+                // SAFETY: both are values of the function's type, and it returns an int4.
+                let result = unsafe { pg_sys::FunctionCall2Coll(function, self.0.collation, a.datum(), b.datum()) };
+                (result.value() as i32).cmp(&0)
+            }
+            Order::None => self.refuse_order(),
+        }
+    }
+
+    #[cold]
+    fn refuse_order(&self) -> ! {
+        Error::new(ERRCODE_UNDEFINED_FUNCTION, format!("type {} has no B-tree order", self.name())).raise()
+    }
+}
+
+/// # Safety
+/// `string` must be a C string in the server's encoding that the caller may free.
+unsafe fn take_text(string: *mut std::ffi::c_char) -> String {
+    // SAFETY: as promised by the caller.
+    unsafe {
+        let owned = text::from_server(CStr::from_ptr(string));
+        pg_sys::pfree(string.cast());
+        owned
+    }
+}
+
+/// Runs `work` with the settings that shape text forms fixed, so that any server reads back what it writes.
+pub fn with_canonical_formats<T>(work: impl FnOnce() -> T) -> T {
+    const FORMATS: [(&CStr, &CStr); 7] = [
+        (c"DateStyle", c"ISO, YMD"),
+        (c"IntervalStyle", c"postgres"),
+        (c"TimeZone", c"UTC"),
+        (c"extra_float_digits", c"3"),
+        (c"bytea_output", c"hex"),
+        (c"lc_monetary", c"C"),
+        (c"array_nulls", c"on"),
+    ];
+    // SAFETY: this is how the server applies a function's SET clauses. After an error, the abort restores them.
+    let level = unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        for (name, value) in FORMATS {
+            let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+            let action = pg_sys::GucAction::GUC_ACTION_SAVE;
+            pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false);
+        }
+        level
+    };
+    let result = work();
+    // SAFETY: the level was opened above.
+    unsafe { pg_sys::AtEOXact_GUC(true, level) };
+    result
+}
