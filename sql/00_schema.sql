@@ -1,0 +1,45 @@
+\echo Use "CREATE EXTENSION pg_statkeeper" to load this file. \quit
+
+-- The worker runs what is in this schema with a superuser's rights, so nobody else may be able to replace it.
+DO $$
+BEGIN
+    IF NOT (SELECT r.rolsuper FROM pg_catalog.pg_namespace n JOIN pg_catalog.pg_roles r ON r.oid = n.nspowner
+            WHERE n.nspname = 'statkeeper') THEN
+        RAISE EXCEPTION 'schema "statkeeper" must be owned by a superuser'
+            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Drop or rename the schema, and try again.';
+    END IF;
+END $$;
+
+GRANT USAGE ON SCHEMA statkeeper TO PUBLIC;
+
+CREATE FUNCTION statkeeper._sees(relid oid, role name) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
+RETURN EXISTS (
+    SELECT FROM pg_class c
+    WHERE c.oid = relid
+      AND (pg_has_role(role, c.relowner, 'USAGE') OR pg_has_role(role, 'pg_monitor', 'USAGE')
+           OR pg_has_role(role, 'pg_database_owner', 'USAGE')
+           OR has_any_column_privilege(role, c.oid, 'SELECT, INSERT, UPDATE')
+           OR has_table_privilege(role, c.oid, CASE WHEN current_setting('server_version_num')::int >= 170000
+                                                    THEN 'DELETE, MAINTAIN' ELSE 'DELETE' END)));
+COMMENT ON FUNCTION statkeeper._sees(oid, name) IS 'Internal: whether a role sees a table in the views.';
+
+CREATE FUNCTION statkeeper._sees(relid oid) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
+RETURN statkeeper._sees(relid, current_user);
+COMMENT ON FUNCTION statkeeper._sees(oid) IS 'Internal: whether the caller sees a table in the views.';
+
+CREATE FUNCTION statkeeper._reads(relid oid, attnum smallint DEFAULT NULL) RETURNS boolean
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN coalesce(CASE WHEN attnum IS NULL THEN has_table_privilege(relid, 'SELECT')
+                     ELSE has_column_privilege(relid, attnum, 'SELECT') END
+                AND NOT row_security_active(relid), false);
+COMMENT ON FUNCTION statkeeper._reads IS
+    'Internal: whether the caller may see the values of a column, or of all columns, by the rule of pg_stats.';
+
+-- Comments on a view's columns, as pairs of a name and a text. Dropped at the end of this script.
+CREATE PROCEDURE statkeeper._describe(view regclass, summary text, VARIADIC pairs text[]) LANGUAGE plpgsql AS $$
+BEGIN
+    EXECUTE format('COMMENT ON VIEW %s IS %L', view, summary);
+    FOR i IN 1 .. cardinality(pairs) BY 2 LOOP
+        EXECUTE format('COMMENT ON COLUMN %s.%I IS %L', view, pairs[i], pairs[i + 1]);
+    END LOOP;
+END $$;

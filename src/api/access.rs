@@ -1,0 +1,74 @@
+//! Checks on the relation that a caller names.
+
+use crate::installation;
+use crate::pg::catalog::{self, Entry};
+use crate::pg::{Code, Column, Error, IndexShape, Lock, Oid, Relation, locks, security};
+
+fn gone(oid: Oid) -> ! {
+    Error::new(Code::ERRCODE_UNDEFINED_TABLE, format!("relation with OID {} does not exist", oid.to_u32())).raise()
+}
+
+fn denied(name: &str, hint: &str) -> ! {
+    Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for table \"{name}\"")).hint(hint).raise()
+}
+
+/// Raises an error unless it is a table that the extension looks after.
+fn looked_after(oid: Oid) -> Entry {
+    let entry = catalog::entry(oid).unwrap_or_else(|| gone(oid));
+    let name = &entry.name;
+    if !entry.kind.is_table() {
+        Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{name}\" is not a table or materialized view")).raise();
+    }
+    let kind = if entry.temporary {
+        "a temporary table"
+    } else if entry.system {
+        "a system catalog"
+    } else if Some(entry.schema) == installation::schema() {
+        "in the extension's own schema"
+    } else {
+        return entry;
+    };
+    Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{name}\" is {kind}, which pg_statkeeper does not look after"))
+        .hint("Use ANALYZE.")
+        .raise()
+}
+
+/// Opens a table to change its statistics or options, for a caller who may ANALYZE it.
+pub fn changeable(oid: Oid) -> Relation {
+    let check = || {
+        let entry = looked_after(oid);
+        if !security::may_analyze(oid) {
+            denied(&entry.name, "Only a role that may ANALYZE the table can change its statistics or options.");
+        }
+    };
+    // Before the lock, so that a stranger cannot queue for it, and after, since the owner may have changed.
+    check();
+    security::require_writable("a change of statistics");
+    let table = locks::open_after_autovacuum(oid).unwrap_or_else(|| gone(oid));
+    check();
+    table
+}
+
+/// Opens a table for a caller who sees it in the views. Showing values needs `security::may_read` as well.
+pub fn readable(oid: Oid) -> Relation {
+    let entry = looked_after(oid);
+    if !security::may_see(oid) {
+        denied(&entry.name, "Only a role with a privilege on the table, or pg_monitor, can look at its statistics.");
+    }
+    Relation::open(oid, Lock::Read).unwrap_or_else(|| gone(oid))
+}
+
+pub fn column(table: &Relation, name: &str) -> Column {
+    table.column_named(name).unwrap_or_else(|| {
+        let message = format!("column \"{name}\" of relation \"{}\" does not exist", table.name());
+        Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message).raise()
+    })
+}
+
+/// Takes no lock. Lock the index's table first, and then open the index, which may be gone by then.
+pub fn index(oid: Oid) -> IndexShape {
+    let entry = catalog::entry(oid).unwrap_or_else(|| gone(oid));
+    IndexShape::of(oid).unwrap_or_else(|| {
+        Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{}\" is not an index", entry.name)).raise()
+    })
+}

@@ -1,0 +1,4 @@
+//! The SQL functions. Each checks its caller, calls another module, and shapes the result.
+
+pub mod access;
+pub mod manual;

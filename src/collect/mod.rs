@@ -1,0 +1,32 @@
+//! Reading a table's data into statistics. Manual calls and automatic jobs share everything here.
+
+/// A job's kind, as `jobs` shows it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Kind {
+    #[default]
+    Full,
+    Extremes,
+    Range,
+    Appended,
+    Index,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Full => "full",
+            Self::Extremes => "extremes",
+            Self::Range => "range",
+            Self::Appended => "appended",
+            Self::Index => "index",
+        }
+    }
+}
+
+/// What a job did, for its row of `jobs`.
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    pub kind: Kind,
+    pub columns: Vec<String>,
+    pub pages_read: u64,
+}

@@ -1,0 +1,52 @@
+//! The server's clock, this process's CPU time, and sleeping.
+
+use std::time::{Duration, Instant};
+
+use pgrx::pg_sys;
+
+/// A `timestamptz`: microseconds since 2000. The clock may step back, so a difference can be negative.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp(pub i64);
+
+impl Timestamp {
+    pub fn now() -> Self {
+        // SAFETY: only reads the clock.
+        Self(unsafe { pg_sys::GetCurrentTimestamp() })
+    }
+
+    pub fn from_seconds(seconds: f64) -> Self {
+        Self((seconds * 1e6).round() as i64)
+    }
+
+    pub fn seconds(self) -> f64 {
+        self.0 as f64 / 1e6
+    }
+}
+
+/// The seconds of CPU that this process has used.
+pub fn cpu_seconds() -> f64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: writes to `time` alone.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+}
+
+/// Sleeps until the time is up or someone wakes this process, then serves interrupts.
+pub fn wait(at_most: Duration) {
+    let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
+    let milliseconds = at_most.as_micros().div_ceil(1000).min(i32::MAX as u128);
+    // SAFETY: every process that runs our code owns its latch.
+    unsafe {
+        pg_sys::WaitLatch(pg_sys::MyLatch, events as i32, milliseconds as _, pg_sys::PG_WAIT_EXTENSION);
+        pg_sys::ResetLatch(pg_sys::MyLatch);
+    }
+    pgrx::check_for_interrupts!();
+}
+
+/// Sleeps for the whole time, unless it is cancelled.
+pub fn sleep(duration: Duration) {
+    let start = Instant::now();
+    while let Some(left) = duration.checked_sub(start.elapsed()).filter(|left| !left.is_zero()) {
+        wait(left);
+    }
+}

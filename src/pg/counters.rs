@@ -1,0 +1,146 @@
+//! The server's cumulative counters of a table.
+
+use std::ffi::c_void;
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Oid};
+
+use super::{Relation, Timestamp, catalog};
+
+/// All zero for a table that the server has no counters for. A crash or a reset sets them back.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Counters {
+    /// These four count the work of aborted transactions too.
+    pub inserted: i64,
+    pub updated: i64,
+    /// Among `updated`, those that added no index entries.
+    pub hot_updated: i64,
+    pub deleted: i64,
+    /// VACUUM and ANALYZE overwrite these two with their own estimates.
+    pub live: i64,
+    pub dead: i64,
+    /// Committed changes since the last analysis.
+    pub modified: i64,
+    /// By anyone, as is `analyses`.
+    pub vacuums: i64,
+    pub analyses: i64,
+    pub last_analysis: Option<Timestamp>,
+}
+
+/// The start of `PgStat_EntryRef`, which has no binding. Later fields differ between minor versions.
+#[repr(C)]
+struct EntryRef {
+    hash_entry: *mut c_void,
+    shared: *mut SharedRelation,
+}
+
+/// `PgStatShared_Relation`.
+#[repr(C)]
+struct SharedRelation {
+    magic: u32,
+    lock: pg_sys::LWLock,
+    counters: pg_sys::PgStat_StatTabEntry,
+}
+
+const KIND_RELATION: u32 = 2;
+
+#[cfg(not(feature = "pg18"))]
+type ObjectId = u32;
+#[cfg(feature = "pg18")]
+type ObjectId = u64;
+
+unsafe extern "C-unwind" {
+    fn pgstat_get_entry_ref(kind: u32, database: Oid, object: ObjectId, create: bool, created: *mut bool) -> *mut EntryRef;
+}
+
+/// Uses the shared entry itself, because the usual accessor would answer from the transaction's snapshot of it.
+fn with_entry<T>(database: Oid, table: Oid, work: impl FnOnce(&mut pg_sys::PgStat_StatTabEntry) -> T) -> Option<T> {
+    let object = table.to_u32() as ObjectId;
+    // SAFETY: the reference keeps the entry alive, and its lock guards the counters.
+    unsafe {
+        let entry = pg_guard_ffi_boundary(|| pgstat_get_entry_ref(KIND_RELATION, database, object, false, std::ptr::null_mut()));
+        let shared = entry.as_ref()?.shared;
+        pg_sys::LWLockAcquire(&raw mut (*shared).lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
+        let result = work(&mut (*shared).counters);
+        pg_sys::LWLockRelease(&raw mut (*shared).lock);
+        Some(result)
+    }
+}
+
+/// Reads a field that was renamed in 16.
+macro_rules! renamed {
+    ($old:expr, $new:expr) => {{
+        #[cfg(feature = "pg15")]
+        let field = $old;
+        #[cfg(not(feature = "pg15"))]
+        let field = $new;
+        field
+    }};
+}
+
+/// What backends have reported. They do so at most once a second, and up to ten seconds late.
+pub fn reported(table: Oid) -> Counters {
+    reported_in(catalog::database(), table)
+}
+
+/// The same for any database. Needs no connection.
+pub fn reported_in(database: Oid, table: Oid) -> Counters {
+    let Some(entry) = with_entry(database, table, |entry| *entry) else { return Counters::default() };
+    let last_analysis = renamed!(
+        entry.analyze_timestamp.max(entry.autovac_analyze_timestamp),
+        entry.last_analyze_time.max(entry.last_autoanalyze_time)
+    );
+    Counters {
+        inserted: entry.tuples_inserted,
+        updated: entry.tuples_updated,
+        hot_updated: entry.tuples_hot_updated,
+        deleted: entry.tuples_deleted,
+        live: renamed!(entry.n_live_tuples, entry.live_tuples),
+        dead: renamed!(entry.n_dead_tuples, entry.dead_tuples),
+        modified: renamed!(entry.changes_since_analyze, entry.mod_since_analyze),
+        vacuums: entry.vacuum_count + renamed!(entry.autovac_vacuum_count, entry.autovacuum_count),
+        analyses: entry.analyze_count + renamed!(entry.autovac_analyze_count, entry.autoanalyze_count),
+        last_analysis: (last_analysis != 0).then_some(Timestamp(last_analysis)),
+    }
+}
+
+/// What is reported, plus what this backend has done and not yet reported, its open transaction included.
+pub fn of(table: &Relation) -> Counters {
+    let mut sum = reported(table.oid());
+    // SAFETY: the table is open. Associating it finds the backend's pending entry, whose chain of open
+    // subtransactions cannot change during this call.
+    unsafe {
+        let raw = table.raw();
+        if (*raw).pgstat_enabled && (*raw).pgstat_info.is_null() {
+            pg_sys::pgstat_assoc_relation(raw);
+        }
+        let Some(status) = (*raw).pgstat_info.as_ref() else { return sum };
+        let done = renamed!(&status.t_counts, &status.counts);
+        sum.inserted += renamed!(done.t_tuples_inserted, done.tuples_inserted);
+        sum.updated += renamed!(done.t_tuples_updated, done.tuples_updated);
+        sum.hot_updated += renamed!(done.t_tuples_hot_updated, done.tuples_hot_updated);
+        sum.deleted += renamed!(done.t_tuples_deleted, done.tuples_deleted);
+        sum.live += renamed!(done.t_delta_live_tuples, done.delta_live_tuples);
+        sum.dead += renamed!(done.t_delta_dead_tuples, done.delta_dead_tuples);
+        sum.modified += renamed!(done.t_changed_tuples, done.changed_tuples);
+        let mut level = status.trans;
+        while let Some(open) = level.as_ref() {
+            sum.inserted += open.tuples_inserted;
+            sum.updated += open.tuples_updated;
+            sum.deleted += open.tuples_deleted;
+            sum.live += open.tuples_inserted - open.tuples_deleted;
+            sum.dead += open.tuples_updated + open.tuples_deleted;
+            sum.modified += open.tuples_inserted + open.tuples_updated + open.tuples_deleted;
+            level = open.upper;
+        }
+    }
+    sum
+}
+
+/// Takes changes that an analysis has seen off the counter, and leaves those that came during it.
+pub fn settle(table: Oid, seen: i64) {
+    with_entry(catalog::database(), table, |entry| {
+        let modified = renamed!(&mut entry.changes_since_analyze, &mut entry.mod_since_analyze);
+        *modified = (*modified - seen).max(0);
+    });
+}

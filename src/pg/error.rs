@@ -1,0 +1,128 @@
+//! Raising and catching the server's errors.
+
+use std::panic::AssertUnwindSafe;
+
+pub use pgrx::PgSqlErrorCode as Code;
+use pgrx::pg_sys::panic::CaughtError;
+use pgrx::{PgTryBuilder, pg_sys};
+
+use super::text;
+
+/// A message in the making. Unlike pgrx's, it reaches the server in the database's encoding.
+#[must_use]
+pub struct Error {
+    code: i32,
+    message: String,
+    detail: Option<String>,
+    hint: Option<String>,
+}
+
+impl Error {
+    pub fn new(code: Code, message: impl Into<String>) -> Self {
+        Self { code: code as i32, message: message.into(), detail: None, hint: None }
+    }
+
+    pub fn detail(self, detail: impl Into<String>) -> Self {
+        Self { detail: Some(detail.into()), ..self }
+    }
+
+    pub fn hint(self, hint: impl Into<String>) -> Self {
+        Self { hint: Some(hint.into()), ..self }
+    }
+
+    pub fn raise(self) -> ! {
+        self.report(pg_sys::ERROR);
+        unreachable!("an error does not return")
+    }
+
+    pub fn warn(self) {
+        self.report(pg_sys::WARNING);
+    }
+
+    /// To the server's log, and never to the client.
+    pub fn log(self) {
+        self.report(pg_sys::LOG_SERVER_ONLY);
+    }
+
+    fn report(self, level: u32) {
+        let [message, detail, hint] =
+            [Some(self.message), self.detail, self.hint].map(|part| part.map(|part| text::to_server(&part)));
+        let pointer = |part: &Option<std::ffi::CString>| part.as_ref().map_or(std::ptr::null(), |part| part.as_ptr());
+        let mut data = pg_sys::ErrorData {
+            elevel: level as i32,
+            sqlerrcode: self.code,
+            message: pointer(&message).cast_mut(),
+            detail: pointer(&detail).cast_mut(),
+            hint: pointer(&hint).cast_mut(),
+            filename: c"pg_statkeeper".as_ptr(),
+            ..Default::default()
+        };
+        // SAFETY: the server copies the strings, except the file's name, which is static.
+        unsafe { pg_sys::ThrowErrorData(&mut data) }
+    }
+}
+
+/// An error that was caught.
+#[derive(Clone, Debug)]
+pub struct Caught {
+    code: i32,
+    pub message: String,
+}
+
+impl Caught {
+    pub fn is(&self, code: Code) -> bool {
+        self.code == code as i32
+    }
+
+    pub fn into_error(self) -> Error {
+        Error { code: self.code, message: self.message, detail: None, hint: None }
+    }
+}
+
+/// Rolls nothing back: after an error the caller must abort the transaction or subtransaction.
+pub(super) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
+    // SAFETY: reads a variable.
+    let context = AssertUnwindSafe(unsafe { pg_sys::CurrentMemoryContext });
+    PgTryBuilder::new(AssertUnwindSafe(|| Ok(work())))
+        .catch_others(move |error| {
+            let context = &context;
+            // SAFETY: the caller's context outlives this call.
+            unsafe { pg_sys::MemoryContextSwitchTo(context.0) };
+            Err(match error {
+                // SAFETY: the error stays on the server's stack until the builder flushes it, after this handler.
+                CaughtError::PostgresError(_) => unsafe {
+                    let data = pg_sys::CopyErrorData();
+                    let message = if (*data).message.is_null() { c"".as_ptr() } else { (*data).message };
+                    let caught = Caught { code: (*data).sqlerrcode, message: text::from_pointer(message) };
+                    pg_sys::FreeErrorData(data);
+                    caught
+                },
+                CaughtError::ErrorReport(report) | CaughtError::RustPanic { ereport: report, .. } => {
+                    Caught { code: report.sql_error_code() as i32, message: report.message().into() }
+                }
+            })
+        })
+        .execute()
+}
+
+/// Runs `work` in a subtransaction, which an error rolls back. A cancellation is raised again rather than returned.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
+    // SAFETY: PL/pgSQL's sequence for an exception block. The caller's context and owner outlive the subtransaction.
+    let result = unsafe {
+        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::MemoryContextSwitchTo(context);
+        let result = catch(work);
+        match result {
+            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
+            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        }
+        pg_sys::MemoryContextSwitchTo(context);
+        pg_sys::CurrentResourceOwner = owner;
+        result
+    };
+    match result {
+        Err(caught) if caught.is(Code::ERRCODE_QUERY_CANCELED) => caught.into_error().raise(),
+        other => other,
+    }
+}

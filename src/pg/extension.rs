@@ -1,0 +1,122 @@
+//! What the catalogs say of the extension in this database, cached until they change.
+
+use std::cell::Cell;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::{Code, Error, FromSql, Raw, Relation};
+
+/// The SQL versions that this library can work with.
+const KNOWN_VERSIONS: [&str; 1] = ["0.1.0"];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum State {
+    Absent,
+    /// Installed at a version that this library does not know.
+    Unknown,
+    /// `anchor` is one of the extension's tables: its invalidation announces a drop or a new owner.
+    Known { schema: Oid, anchor: Oid, owner: Oid },
+}
+
+thread_local! {
+    static CACHED: Cell<Option<State>> = const { Cell::new(None) };
+    static PRELOADED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Call while the library loads. False unless that is through `shared_preload_libraries`.
+pub fn preload() -> bool {
+    unsafe extern "C-unwind" fn invalidate(_: Datum, relation: Oid) {
+        let unaffected = matches!(CACHED.get(), Some(State::Known { anchor, .. }) if relation != Oid::INVALID && relation != anchor);
+        if !unaffected {
+            CACHED.set(None);
+        }
+    }
+
+    // SAFETY: reads a flag, and registers a callback that cannot fail. Backends inherit it.
+    unsafe {
+        PRELOADED.set(pg_sys::process_shared_preload_libraries_in_progress);
+        if preloaded() {
+            pg_sys::CacheRegisterRelcacheCallback(Some(invalidate), Datum::null());
+        }
+    }
+    preloaded()
+}
+
+pub fn preloaded() -> bool {
+    PRELOADED.get()
+}
+
+/// Whether an extension's script is running, during which ours may be half made.
+pub fn script_runs() -> bool {
+    // SAFETY: reads a flag.
+    unsafe { pg_sys::creating_extension }
+}
+
+/// Needs a transaction.
+#[inline]
+pub fn state() -> State {
+    CACHED.get().unwrap_or_else(fresh_state)
+}
+
+pub fn fresh_state() -> State {
+    // An invalidation that arrives during the lookup clears this, and the result is then not kept.
+    CACHED.set(Some(State::Absent));
+    struct Forget;
+    impl Drop for Forget {
+        fn drop(&mut self) {
+            CACHED.set(None);
+        }
+    }
+    let forget = Forget;
+    let state = look_up();
+    if CACHED.get().is_some() && !script_runs() {
+        std::mem::forget(forget);
+        CACHED.set(Some(state));
+    }
+    state
+}
+
+fn look_up() -> State {
+    let Some((schema, version)) = catalog_row() else { return State::Absent };
+    // SAFETY: a catalog lookup.
+    let anchor = unsafe { pg_sys::get_relname_relid(c"_jobs".as_ptr(), schema) };
+    match Relation::class_of(anchor) {
+        _ if !KNOWN_VERSIONS.contains(&version.as_str()) => State::Unknown,
+        Some(class) => State::Known { schema, anchor, owner: class.relowner },
+        None => State::Absent,
+    }
+}
+
+pub fn version() -> Option<String> {
+    catalog_row().map(|(_, version)| version)
+}
+
+/// The extension's schema and version.
+fn catalog_row() -> Option<(Oid, String)> {
+    // SAFETY: the scan of `get_extension_oid`. The row is copied before the scan ends.
+    unsafe {
+        let catalog = pg_sys::table_open(pg_sys::ExtensionRelationId, pg_sys::AccessShareLock as i32);
+        let mut key = pg_sys::ScanKeyData::default();
+        let (column, equal) = (pg_sys::Anum_pg_extension_extname as i16, pg_sys::BTEqualStrategyNumber as u16);
+        pg_sys::ScanKeyInit(&mut key, column, equal, pg_sys::F_NAMEEQ.into(), c"pg_statkeeper".as_ptr().into());
+        let index = pg_sys::ExtensionNameIndexId.into();
+        let scan = pg_sys::systable_beginscan(catalog, index, true, std::ptr::null_mut(), 1, &mut key);
+        let tuple = pg_sys::systable_getnext(scan);
+        let row = (!tuple.is_null()).then(|| {
+            let (column, mut null) = (pg_sys::Anum_pg_extension_extversion as i32, false);
+            let datum = Some(pg_sys::heap_getattr(tuple, column, (*catalog).rd_att, &mut null));
+            let schema = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_extension>(tuple)).extnamespace;
+            (schema, String::from_sql(Raw { datum, sql_type: pg_sys::TEXTOID }))
+        });
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(catalog, pg_sys::AccessShareLock as i32);
+        row
+    }
+}
+
+pub(super) fn owner() -> Oid {
+    match state() {
+        State::Known { owner, .. } => owner,
+        _ => Error::new(Code::ERRCODE_UNDEFINED_OBJECT, "extension \"pg_statkeeper\" does not exist").raise(),
+    }
+}

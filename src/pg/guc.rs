@@ -1,0 +1,69 @@
+//! The server's settings.
+
+use std::ffi::{CStr, CString, c_char, c_void};
+
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
+
+use super::text;
+use crate::schedule::window::Window;
+
+/// Runs `work` under other settings, as a function's SET clause does.
+pub fn with<T>(settings: &[(&CStr, &str)], work: impl FnOnce() -> T) -> T {
+    // SAFETY: opens a level that is closed below, or by the abort after an error.
+    let level = unsafe { pg_sys::NewGUCNestLevel() };
+    for (name, value) in settings {
+        set(name, value, pg_sys::GucSource::PGC_S_SESSION, pg_sys::GucAction::GUC_ACTION_SAVE);
+    }
+    let result = work();
+    // SAFETY: the level opened above.
+    unsafe { pg_sys::AtEOXact_GUC(false, level) };
+    result
+}
+
+/// Sets a value for the life of this process, over the database's, the role's and the configuration file's.
+pub fn pin(name: &CStr, value: &str) {
+    set(name, value, pg_sys::GucSource::PGC_S_OVERRIDE, pg_sys::GucAction::GUC_ACTION_SET);
+}
+
+fn set(name: &CStr, value: &str, source: pg_sys::GucSource::Type, action: pg_sys::GucAction::Type) {
+    let (value, context) = (text::to_server(value), pg_sys::GucContext::PGC_SUSET);
+    // SAFETY: the server copies the value.
+    unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, pg_sys::ERROR as i32, false) };
+}
+
+/// A setting's present value, in its base unit.
+pub fn get<T: std::str::FromStr>(name: &CStr) -> Option<T> {
+    // SAFETY: the result is null or a C string that lasts until the next call.
+    unsafe {
+        let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+        (!value.is_null()).then(|| text::from_pointer(value))?.parse().ok()
+    }
+}
+
+/// Defines a setting that only takes what [`Window::parse`] does.
+pub fn define_window(name: &'static CStr, description: &'static CStr, setting: &'static GucSetting<Option<CString>>) {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn check(value: *mut *mut c_char, _: *mut *mut c_void, _: pg_sys::GucSource::Type) -> bool {
+        // SAFETY: the server passes null or a C string, and reads the detail before its context is reset.
+        unsafe {
+            let Some(Err(problem)) = (!(*value).is_null()).then(|| Window::parse(&text::from_pointer(*value))) else {
+                return true;
+            };
+            pg_sys::GUC_check_errdetail_string = pg_sys::pstrdup(text::to_server(problem).as_ptr());
+            pg_sys::GUC_check_errhint_string = pg_sys::pstrdup(text::to_server(Window::FORM).as_ptr());
+            false
+        }
+    }
+
+    let (context, flags) = (GucContext::Sighup, GucFlags::default());
+    // SAFETY: the hook is guarded.
+    unsafe {
+        GucRegistry::define_string_guc_with_hooks(name, description, c"", setting, context, flags, Some(check), None, None);
+    }
+}
+
+/// Makes a misspelt setting an error.
+pub fn reserve_prefix(prefix: &CStr) {
+    // SAFETY: the server copies the name.
+    unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
+}

@@ -1,0 +1,32 @@
+//! The server, behind safe types. Every `unsafe` block and every difference between server versions lives here.
+//!
+//! A server error unwinds as a panic. The abort that follows releases the server's resources, so a `Drop` that calls
+//! the server must do nothing while `std::thread::panicking()`.
+#![allow(unsafe_code)]
+
+pub mod call;
+pub mod catalog;
+pub mod clock;
+pub mod counters;
+mod datum;
+mod entries;
+mod error;
+pub mod extension;
+pub mod guc;
+mod list;
+pub mod locks;
+mod relation;
+pub mod security;
+pub mod shared;
+pub mod sql;
+pub mod text;
+
+pub use call::Call;
+pub use clock::Timestamp;
+pub use datum::{Encode, FromSql, Raw, ToSql};
+pub use error::{Caught, Code, Error, attempt};
+pub use pgrx::check_for_interrupts;
+pub use pgrx::pg_sys::Oid;
+pub use relation::{Column, IndexShape, Lock, Relation, RelationKind, Unavailable};
+pub use shared::{SharedCell, SharedCounter, SharedMap};
+pub use sql::internal;

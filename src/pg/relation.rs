@@ -1,0 +1,283 @@
+//! An open table or index.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::{list, text};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lock {
+    /// `AccessShareLock`, as a query takes.
+    Read = pg_sys::AccessShareLock as isize,
+    /// `ShareUpdateExclusiveLock`, as ANALYZE takes. Whoever writes statistics holds it.
+    Statistics = pg_sys::ShareUpdateExclusiveLock as isize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Unavailable {
+    Locked,
+    Gone,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RelationKind {
+    /// A plain table or a materialized view.
+    Table,
+    Partitioned,
+    Foreign,
+    Index,
+    PartitionedIndex,
+    Other,
+}
+
+impl RelationKind {
+    pub(super) fn of(class: &pg_sys::FormData_pg_class) -> Self {
+        match class.relkind as u8 {
+            pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW => Self::Table,
+            pg_sys::RELKIND_PARTITIONED_TABLE => Self::Partitioned,
+            pg_sys::RELKIND_FOREIGN_TABLE => Self::Foreign,
+            pg_sys::RELKIND_INDEX => Self::Index,
+            pg_sys::RELKIND_PARTITIONED_INDEX => Self::PartitionedIndex,
+            _ => Self::Other,
+        }
+    }
+
+    /// Whether ANALYZE takes it.
+    pub fn is_table(self) -> bool {
+        matches!(self, Self::Table | Self::Partitioned | Self::Foreign)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Column {
+    pub number: i16,
+    pub name: String,
+    pub sql_type: Oid,
+    pub typmod: i32,
+    pub collation: Oid,
+    pub not_null: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct IndexShape {
+    pub oid: Oid,
+    pub table: Oid,
+    /// The table's column for each key, or 0 for an expression. INCLUDE columns are no keys.
+    pub keys: Vec<i16>,
+    pub btree: bool,
+    /// Built, and usable by queries.
+    pub valid: bool,
+    pub unique: bool,
+    pub partial: bool,
+}
+
+/// Dropping it closes the relation, and keeps the lock until the transaction ends.
+pub struct Relation {
+    raw: pg_sys::Relation,
+    lock: Lock,
+}
+
+impl Drop for Relation {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: opened once, in this transaction.
+            unsafe { pg_sys::relation_close(self.raw, pg_sys::NoLock as i32) }
+        }
+    }
+}
+
+unsafe extern "C-unwind" {
+    fn find_all_inheritors(parent: Oid, lock: pg_sys::LOCKMODE, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
+}
+
+impl Relation {
+    /// Waits for the lock. None if there is no such relation.
+    pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
+        // SAFETY: takes any OID.
+        let raw = unsafe { pg_sys::try_relation_open(oid, lock as i32) };
+        (!raw.is_null()).then(|| Self { raw, lock })
+    }
+
+    pub fn try_open(oid: Oid, lock: Lock) -> Result<Self, Unavailable> {
+        // SAFETY: takes any OID. Opening takes the lock a second time, at once.
+        unsafe {
+            if !pg_sys::ConditionalLockRelationOid(oid, lock as i32) {
+                return Err(Unavailable::Locked);
+            }
+            let relation = Self::open(oid, lock);
+            pg_sys::UnlockRelationOid(oid, lock as i32);
+            relation.ok_or(Unavailable::Gone)
+        }
+    }
+
+    /// Closes the relation and gives the lock back, for a caller that has written nothing.
+    pub fn release(self) {
+        let relation = std::mem::ManuallyDrop::new(self);
+        // SAFETY: opened once with this lock, and not closed again.
+        unsafe { pg_sys::relation_close(relation.raw, relation.lock as i32) }
+    }
+
+    pub(super) fn raw(&self) -> pg_sys::Relation {
+        self.raw
+    }
+
+    /// A copy, since an invalidation may replace the row.
+    pub(super) fn class(&self) -> pg_sys::FormData_pg_class {
+        // SAFETY: an open relation has its pg_class row.
+        unsafe { *(*self.raw).rd_rel }
+    }
+
+    /// Any relation's pg_class row, without a lock.
+    pub(super) fn class_of(oid: Oid) -> Option<pg_sys::FormData_pg_class> {
+        // SAFETY: the row starts with that struct, which is copied before the row is released.
+        unsafe { with_cached_row(pg_sys::SysCacheIdentifier::RELOID, oid, |row| *pg_sys::heap_tuple_get_struct(row)) }
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.class().oid
+    }
+
+    pub fn name(&self) -> String {
+        // SAFETY: a name is a C string.
+        unsafe { text::from_pointer(self.class().relname.data.as_ptr()) }
+    }
+
+    /// With its schema, and quoted as SQL needs it.
+    pub fn sql_name(&self) -> String {
+        // SAFETY: returns null or a palloc'd C string.
+        let schema = unsafe { text::take(pg_sys::get_namespace_name(self.class().relnamespace)) };
+        format!("{}.{}", text::quote_identifier(&schema.unwrap_or_default()), text::quote_identifier(&self.name()))
+    }
+
+    pub fn kind(&self) -> RelationKind {
+        RelationKind::of(&self.class())
+    }
+
+    /// The pages that it has now. Zero if it has no storage.
+    pub fn pages(&self) -> u32 {
+        if !matches!(self.kind(), RelationKind::Table | RelationKind::Index) {
+            return 0;
+        }
+        // SAFETY: it is open and has storage.
+        unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw, pg_sys::ForkNumber::MAIN_FORKNUM) }
+    }
+
+    /// `relpages` and `reltuples`, which is negative if the rows were never counted.
+    pub fn recorded_size(&self) -> (u32, f64) {
+        let class = self.class();
+        (class.relpages.max(0) as u32, class.reltuples.into())
+    }
+
+    /// Changes whenever the table is rewritten or truncated.
+    pub fn file(&self) -> Oid {
+        self.class().relfilenode
+    }
+
+    /// The columns that are not dropped, in order.
+    pub fn columns(&self) -> Vec<Column> {
+        // SAFETY: nothing here accepts invalidations, so the descriptor stays.
+        unsafe {
+            let descriptor = (*self.raw).rd_att;
+            (0..(*descriptor).natts as usize)
+                .map(|at| attribute(descriptor, at))
+                .filter(|attribute| !attribute.attisdropped)
+                .map(|attribute| Column {
+                    number: attribute.attnum,
+                    name: text::from_pointer(attribute.attname.data.as_ptr()),
+                    sql_type: attribute.atttypid,
+                    typmod: attribute.atttypmod,
+                    collation: attribute.attcollation,
+                    not_null: attribute.attnotnull,
+                })
+                .collect()
+        }
+    }
+
+    pub fn column(&self, number: i16) -> Option<Column> {
+        self.columns().into_iter().find(|column| column.number == number)
+    }
+
+    pub fn column_named(&self, name: &str) -> Option<Column> {
+        self.columns().into_iter().find(|column| column.name == name)
+    }
+
+    /// Takes no lock on the indexes.
+    pub fn indexes(&self) -> Vec<IndexShape> {
+        // SAFETY: returns a copy of the list.
+        let oids = unsafe { list::take_oids(pg_sys::RelationGetIndexList(self.raw)) };
+        oids.into_iter().filter_map(IndexShape::of).collect()
+    }
+
+    /// Partitions and inheritance children at every depth, without the table itself. They are not locked.
+    pub fn descendants(&self) -> Vec<Oid> {
+        let (oid, no_lock) = (self.oid(), pg_sys::NoLock as i32);
+        // SAFETY: returns a new list of OIDs that starts with the table.
+        let mut family = unsafe {
+            list::take_oids(pg_sys::ffi::pg_guard_ffi_boundary(|| find_all_inheritors(oid, no_lock, std::ptr::null_mut())))
+        };
+        family.remove(0);
+        family
+    }
+
+    /// Parents at every depth, nearest first. They are not locked.
+    pub fn ancestors(&self) -> Vec<Oid> {
+        super::catalog::ancestors(self.oid())
+    }
+}
+
+impl IndexShape {
+    /// None if it is no index.
+    pub fn of(oid: Oid) -> Option<Self> {
+        let btree = Relation::class_of(oid)?.relam == pg_sys::BTREE_AM_OID;
+        // SAFETY: the row starts with that struct, whose vector has an entry for each column.
+        unsafe {
+            with_cached_row(pg_sys::SysCacheIdentifier::INDEXRELID, oid, |row| {
+                let index = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_index>(row);
+                let keys = (&raw const (*index).indkey.values).cast::<i16>();
+                Self {
+                    oid,
+                    table: (*index).indrelid,
+                    keys: std::slice::from_raw_parts(keys, (*index).indnkeyatts as usize).to_vec(),
+                    btree,
+                    valid: (*index).indisvalid && (*index).indisready && (*index).indislive,
+                    unique: (*index).indisunique,
+                    partial: !pg_sys::heap_attisnull(row, pg_sys::Anum_pg_index_indpred as i32, std::ptr::null_mut()),
+                }
+            })
+        }
+    }
+}
+
+/// # Safety
+/// The cache has one key, an OID.
+unsafe fn with_cached_row<T>(
+    cache: pg_sys::SysCacheIdentifier::Type,
+    key: Oid,
+    read: impl FnOnce(pg_sys::HeapTuple) -> T,
+) -> Option<T> {
+    // SAFETY: the caller's promise. After an error the abort releases the row.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(cache as i32, key.into());
+        (!row.is_null()).then(|| {
+            let value = read(row);
+            pg_sys::ReleaseSysCache(row);
+            value
+        })
+    }
+}
+
+/// The attribute at a position from 0.
+///
+/// # Safety
+/// The descriptor outlives the reference.
+pub(super) unsafe fn attribute<'a>(descriptor: pg_sys::TupleDesc, at: usize) -> &'a pg_sys::FormData_pg_attribute {
+    // SAFETY: the position is checked. From 18 the full attributes follow the compact ones.
+    unsafe {
+        let count = (*descriptor).natts as usize;
+        assert!(at < count, "there is no column {at}");
+        #[cfg(not(feature = "pg18"))]
+        let first = (*descriptor).attrs.as_ptr();
+        #[cfg(feature = "pg18")]
+        let first = (*descriptor).compact_attrs.as_ptr().add(count).cast::<pg_sys::FormData_pg_attribute>();
+        &*first.add(at)
+    }
+}

@@ -1,0 +1,117 @@
+//! The extension's own SQL. It is constant text with bound values, and runs as the extension's owner.
+//!
+//! Each statement sees all that is committed, whatever the caller's isolation level, and is planned once.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::ffi::c_char;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::{FromSql, Raw, ToSql, extension, security, text};
+
+/// A statement's address, and its parameters' types.
+type PlanKey = (usize, Vec<Oid>);
+
+thread_local! {
+    static INTERNAL: Cell<bool> = const { Cell::new(false) };
+    static PLANS: RefCell<HashMap<PlanKey, pg_sys::SPIPlanPtr>> = RefCell::default();
+}
+
+/// Whether the statement at hand is the extension's own, which the hooks leave alone.
+#[inline]
+pub fn internal() -> bool {
+    INTERNAL.get()
+}
+
+/// Runs `work` with the hooks off.
+pub fn unobserved<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            INTERNAL.set(self.0);
+        }
+    }
+    let _restore = Restore(INTERNAL.replace(true));
+    work()
+}
+
+pub struct Row {
+    tuple: pg_sys::HeapTuple,
+    descriptor: pg_sys::TupleDesc,
+}
+
+impl Row {
+    /// The column at a position from 0.
+    pub fn get<T: FromSql>(&self, position: usize) -> T {
+        // SAFETY: the row lives as long as the borrow, and the position is checked.
+        let raw = unsafe {
+            let sql_type = super::relation::attribute(self.descriptor, position).atttypid;
+            let mut null = false;
+            let datum = pg_sys::SPI_getbinval(self.tuple, self.descriptor, position as i32 + 1, &mut null);
+            Raw { datum: (!null).then_some(datum), sql_type }
+        };
+        T::from_sql(raw)
+    }
+}
+
+/// `read` runs with the extension owner's rights, so it should only copy values.
+pub fn query<T>(statement: &'static str, arguments: &[&dyn ToSql], read: impl FnMut(&Row) -> T) -> Vec<T> {
+    run(statement, arguments, read).1
+}
+
+/// The first column of every row.
+pub fn column<T: FromSql>(statement: &'static str, arguments: &[&dyn ToSql]) -> Vec<T> {
+    query(statement, arguments, |row| row.get(0))
+}
+
+/// The first column of the first row. None if there is no row, or if the value is NULL.
+pub fn one<T: FromSql>(statement: &'static str, arguments: &[&dyn ToSql]) -> Option<T> {
+    column::<Option<T>>(statement, arguments).into_iter().next().flatten()
+}
+
+/// Returns the number of rows changed. A statement that changes none takes no transaction id.
+pub fn execute(statement: &'static str, arguments: &[&dyn ToSql]) -> u64 {
+    run(statement, arguments, |_| ()).0
+}
+
+fn run<T>(statement: &'static str, arguments: &[&dyn ToSql], mut read: impl FnMut(&Row) -> T) -> (u64, Vec<T>) {
+    let owner = extension::owner();
+    // SAFETY: the results are read before the connection ends, which frees them and the arguments. After an error
+    // the abort ends it.
+    let connected = || unsafe {
+        pg_sys::SPI_connect();
+        let arguments: Vec<Raw> = arguments.iter().map(|argument| argument.to_sql()).collect();
+        let plan = plan(statement, arguments.iter().map(|raw| raw.sql_type).collect());
+        let mut datums: Vec<Datum> = arguments.iter().map(|raw| raw.datum.unwrap_or(Datum::null())).collect();
+        let nulls: Vec<u8> = arguments.iter().map(|raw| if raw.datum.is_some() { b' ' } else { b'n' }).collect();
+        let (nulls, snapshot, none) = (nulls.as_ptr().cast::<c_char>(), pg_sys::GetLatestSnapshot(), std::ptr::null_mut());
+        let status = pg_sys::SPI_execute_snapshot(plan, datums.as_mut_ptr(), nulls, snapshot, none, false, true, 0);
+        assert!(status >= 0, "SPI failed with code {status}");
+        let (changed, table) = (pg_sys::SPI_processed, pg_sys::SPI_tuptable);
+        let rows = table.as_ref().map_or_else(Vec::new, |table| {
+            (0..table.numvals as usize).map(|at| read(&Row { tuple: *table.vals.add(at), descriptor: table.tupdesc })).collect()
+        });
+        pg_sys::SPI_finish();
+        (changed, rows)
+    };
+    security::as_role(owner, pg_sys::SECURITY_LOCAL_USERID_CHANGE, connected)
+}
+
+/// # Safety
+/// SPI is connected.
+unsafe fn plan(statement: &'static str, types: Vec<Oid>) -> pg_sys::SPIPlanPtr {
+    let mut key = (statement.as_ptr() as usize, types);
+    if let Some(plan) = PLANS.with_borrow(|plans| plans.get(&key).copied()) {
+        return plan;
+    }
+    let (source, options) = (text::to_server(statement), pg_sys::CURSOR_OPT_GENERIC_PLAN as i32);
+    // SAFETY: the server copies the text and the types. A kept plan lives as long as the process.
+    let plan = unsafe {
+        let plan = pg_sys::SPI_prepare_cursor(source.as_ptr(), key.1.len() as i32, key.1.as_mut_ptr(), options);
+        assert!(!plan.is_null() && pg_sys::SPI_keepplan(plan) == 0, "SPI could not prepare a statement");
+        plan
+    };
+    PLANS.with_borrow_mut(|plans| plans.insert(key, plan));
+    plan
+}
