@@ -20,9 +20,12 @@ pub fn schema() -> Option<Oid> {
 /// What every SQL function checks first.
 pub fn require() {
     if !extension::preloaded() {
-        Error::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, "pg_statkeeper must be loaded via shared_preload_libraries")
-            .hint("Add pg_statkeeper to shared_preload_libraries in postgresql.conf, and restart the server.")
-            .raise();
+        Error::new(
+            Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "pg_statkeeper must be loaded via shared_preload_libraries",
+        )
+        .hint("Add pg_statkeeper to shared_preload_libraries in postgresql.conf, and restart the server.")
+        .raise();
     }
     if extension::state() == State::Unknown && !extension::script_runs() {
         unknown_version().raise();

@@ -63,13 +63,31 @@ struct Number<T: 'static + pgrx::GucValue>(&'static CStr, &'static GucSetting<T>
 
 fn integers(unit: GucFlags, numbers: impl IntoIterator<Item = Number<i32>>) {
     for Number(name, setting, [least, most], context, text) in numbers {
-        GucRegistry::define_int_guc(name, text, c"", setting, least, most, context, GucFlags::from_bits_retain(unit.bits()));
+        GucRegistry::define_int_guc(
+            name,
+            text,
+            c"",
+            setting,
+            least,
+            most,
+            context,
+            GucFlags::from_bits_retain(unit.bits()),
+        );
     }
 }
 
 fn reals(unit: GucFlags, numbers: impl IntoIterator<Item = Number<f64>>) {
     for Number(name, setting, [least, most], context, text) in numbers {
-        GucRegistry::define_float_guc(name, text, c"", setting, least, most, context, GucFlags::from_bits_retain(unit.bits()));
+        GucRegistry::define_float_guc(
+            name,
+            text,
+            c"",
+            setting,
+            least,
+            most,
+            context,
+            GucFlags::from_bits_retain(unit.bits()),
+        );
     }
 }
 

@@ -9,7 +9,9 @@ fn gone(oid: Oid) -> ! {
 }
 
 fn denied(name: &str, hint: &str) -> ! {
-    Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for table \"{name}\"")).hint(hint).raise()
+    Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for table \"{name}\""))
+        .hint(hint)
+        .raise()
 }
 
 /// Raises an error unless it is a table that the extension looks after.
@@ -28,9 +30,12 @@ fn looked_after(oid: Oid) -> Entry {
     } else {
         return entry;
     };
-    Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{name}\" is {kind}, which pg_statkeeper does not look after"))
-        .hint("Use ANALYZE.")
-        .raise()
+    Error::new(
+        Code::ERRCODE_WRONG_OBJECT_TYPE,
+        format!("\"{name}\" is {kind}, which pg_statkeeper does not look after"),
+    )
+    .hint("Use ANALYZE.")
+    .raise()
 }
 
 /// Opens a table to change its statistics or options, for a caller who may ANALYZE it.

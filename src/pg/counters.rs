@@ -50,7 +50,13 @@ type ObjectId = u32;
 type ObjectId = u64;
 
 unsafe extern "C-unwind" {
-    fn pgstat_get_entry_ref(kind: u32, database: Oid, object: ObjectId, create: bool, created: *mut bool) -> *mut EntryRef;
+    fn pgstat_get_entry_ref(
+        kind: u32,
+        database: Oid,
+        object: ObjectId,
+        create: bool,
+        created: *mut bool,
+    ) -> *mut EntryRef;
 }
 
 /// Uses the shared entry itself, because the usual accessor would answer from the transaction's snapshot of it.
@@ -58,7 +64,9 @@ fn with_entry<T>(database: Oid, table: Oid, work: impl FnOnce(&mut pg_sys::PgSta
     let object = table.to_u32() as ObjectId;
     // SAFETY: the reference keeps the entry alive, and its lock guards the counters.
     unsafe {
-        let entry = pg_guard_ffi_boundary(|| pgstat_get_entry_ref(KIND_RELATION, database, object, false, std::ptr::null_mut()));
+        let entry = pg_guard_ffi_boundary(|| {
+            pgstat_get_entry_ref(KIND_RELATION, database, object, false, std::ptr::null_mut())
+        });
         let shared = entry.as_ref()?.shared;
         pg_sys::LWLockAcquire(&raw mut (*shared).lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
         let result = work(&mut (*shared).counters);

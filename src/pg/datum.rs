@@ -182,7 +182,17 @@ impl<T: Encode> Encode for [T] {
         let (datums, nulls) = (datums.as_mut_ptr(), nulls.as_mut_ptr());
         // SAFETY: both arrays have `count` elements, of the type described.
         let array = unsafe {
-            pg_sys::construct_md_array(datums, nulls, 1, &mut count, &mut first, T::sql_type(), length, by_value, alignment)
+            pg_sys::construct_md_array(
+                datums,
+                nulls,
+                1,
+                &mut count,
+                &mut first,
+                T::sql_type(),
+                length,
+                by_value,
+                alignment,
+            )
         };
         Some(array.into())
     }
@@ -197,7 +207,16 @@ impl<T: FromSql> FromSql for Vec<T> {
             let array = pg_sys::pg_detoast_datum(raw.of(&[raw.sql_type]).cast_mut_ptr()).cast();
             let (length, by_value, alignment) = layout(sql_type);
             let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-            pg_sys::deconstruct_array(array, sql_type, length, by_value, alignment, &mut datums, &mut nulls, &mut count);
+            pg_sys::deconstruct_array(
+                array,
+                sql_type,
+                length,
+                by_value,
+                alignment,
+                &mut datums,
+                &mut nulls,
+                &mut count,
+            );
             (0..count as usize)
                 .map(|at| T::from_sql(Raw { datum: (!*nulls.add(at)).then(|| *datums.add(at)), sql_type }))
                 .collect()

@@ -31,7 +31,7 @@ impl Error {
     }
 
     pub fn raise(self) -> ! {
-        self.report(pg_sys::ERROR);
+        self.report(pg_sys::PGERROR);
         unreachable!("an error does not return")
     }
 

@@ -15,7 +15,11 @@ pub enum State {
     /// Installed at a version that this library does not know.
     Unknown,
     /// `anchor` is one of the extension's tables: its invalidation announces a drop or a new owner.
-    Known { schema: Oid, anchor: Oid, owner: Oid },
+    Known {
+        schema: Oid,
+        anchor: Oid,
+        owner: Oid,
+    },
 }
 
 thread_local! {
@@ -26,7 +30,8 @@ thread_local! {
 /// Call while the library loads. False unless that is through `shared_preload_libraries`.
 pub fn preload() -> bool {
     unsafe extern "C-unwind" fn invalidate(_: Datum, relation: Oid) {
-        let unaffected = matches!(CACHED.get(), Some(State::Known { anchor, .. }) if relation != Oid::INVALID && relation != anchor);
+        let unaffected =
+            matches!(CACHED.get(), Some(State::Known { anchor, .. }) if relation != Oid::INVALID && relation != anchor);
         if !unaffected {
             CACHED.set(None);
         }

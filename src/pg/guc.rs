@@ -28,7 +28,18 @@ pub fn pin(name: &CStr, value: &str) {
 fn set(name: &CStr, value: &str, source: pg_sys::GucSource::Type, action: pg_sys::GucAction::Type) {
     let (value, context) = (text::to_server(value), pg_sys::GucContext::PGC_SUSET);
     // SAFETY: the server copies the value.
-    unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, pg_sys::ERROR as i32, false) };
+    unsafe {
+        pg_sys::set_config_option(
+            name.as_ptr(),
+            value.as_ptr(),
+            context,
+            source,
+            action,
+            true,
+            pg_sys::PGERROR as i32,
+            false,
+        )
+    };
 }
 
 /// A setting's present value, in its base unit.
@@ -43,7 +54,11 @@ pub fn get<T: std::str::FromStr>(name: &CStr) -> Option<T> {
 /// Defines a setting that only takes what [`Window::parse`] does.
 pub fn define_window(name: &'static CStr, description: &'static CStr, setting: &'static GucSetting<Option<CString>>) {
     #[pg_guard]
-    unsafe extern "C-unwind" fn check(value: *mut *mut c_char, _: *mut *mut c_void, _: pg_sys::GucSource::Type) -> bool {
+    unsafe extern "C-unwind" fn check(
+        value: *mut *mut c_char,
+        _extra: *mut *mut c_void,
+        _source: pg_sys::GucSource::Type,
+    ) -> bool {
         // SAFETY: the server passes null or a C string, and reads the detail before its context is reset.
         unsafe {
             let Some(Err(problem)) = (!(*value).is_null()).then(|| Window::parse(&text::from_pointer(*value))) else {
@@ -58,7 +73,17 @@ pub fn define_window(name: &'static CStr, description: &'static CStr, setting: &
     let (context, flags) = (GucContext::Sighup, GucFlags::default());
     // SAFETY: the hook is guarded.
     unsafe {
-        GucRegistry::define_string_guc_with_hooks(name, description, c"", setting, context, flags, Some(check), None, None);
+        GucRegistry::define_string_guc_with_hooks(
+            name,
+            description,
+            c"",
+            setting,
+            context,
+            flags,
+            Some(check),
+            None,
+            None,
+        );
     }
 }
 

@@ -212,7 +212,9 @@ impl Relation {
         let (oid, no_lock) = (self.oid(), pg_sys::NoLock as i32);
         // SAFETY: returns a new list of OIDs that starts with the table.
         let mut family = unsafe {
-            list::take_oids(pg_sys::ffi::pg_guard_ffi_boundary(|| find_all_inheritors(oid, no_lock, std::ptr::null_mut())))
+            list::take_oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                find_all_inheritors(oid, no_lock, std::ptr::null_mut())
+            }))
         };
         family.remove(0);
         family

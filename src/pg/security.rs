@@ -67,7 +67,8 @@ pub fn may_read(table: Oid, column: Option<i16>) -> bool {
         let (select, allowed) = (pg_sys::ACL_SELECT as _, pg_sys::AclResult::ACLCHECK_OK);
         let readable = has_privilege(table, pg_sys::ACL_SELECT)
             || column.is_some_and(|column| pg_sys::pg_attribute_aclcheck(table, column, caller(), select) == allowed);
-        readable && pg_sys::check_enable_rls(table, Oid::INVALID, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+        readable
+            && pg_sys::check_enable_rls(table, Oid::INVALID, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
     }
 }
 

@@ -85,12 +85,15 @@ fn run<T>(statement: &'static str, arguments: &[&dyn ToSql], mut read: impl FnMu
         let plan = plan(statement, arguments.iter().map(|raw| raw.sql_type).collect());
         let mut datums: Vec<Datum> = arguments.iter().map(|raw| raw.datum.unwrap_or(Datum::null())).collect();
         let nulls: Vec<u8> = arguments.iter().map(|raw| if raw.datum.is_some() { b' ' } else { b'n' }).collect();
-        let (nulls, snapshot, none) = (nulls.as_ptr().cast::<c_char>(), pg_sys::GetLatestSnapshot(), std::ptr::null_mut());
+        let (nulls, snapshot, none) =
+            (nulls.as_ptr().cast::<c_char>(), pg_sys::GetLatestSnapshot(), std::ptr::null_mut());
         let status = pg_sys::SPI_execute_snapshot(plan, datums.as_mut_ptr(), nulls, snapshot, none, false, true, 0);
         assert!(status >= 0, "SPI failed with code {status}");
         let (changed, table) = (pg_sys::SPI_processed, pg_sys::SPI_tuptable);
         let rows = table.as_ref().map_or_else(Vec::new, |table| {
-            (0..table.numvals as usize).map(|at| read(&Row { tuple: *table.vals.add(at), descriptor: table.tupdesc })).collect()
+            (0..table.numvals as usize)
+                .map(|at| read(&Row { tuple: *table.vals.add(at), descriptor: table.tupdesc }))
+                .collect()
         });
         pg_sys::SPI_finish();
         (changed, rows)

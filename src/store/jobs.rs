@@ -53,8 +53,18 @@ impl Job {
                                                finished_at, pages_read, cpu_ms, fail_reason)
                  VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
                 &[
-                    &id, &self.table, &kind, &self.reason, &self.automatic, &outcome.columns, &state, &self.started,
-                    &finished, &pages, &cpu_ms, &problem,
+                    &id,
+                    &self.table,
+                    &kind,
+                    &self.reason,
+                    &self.automatic,
+                    &outcome.columns,
+                    &state,
+                    &self.started,
+                    &finished,
+                    &pages,
+                    &cpu_ms,
+                    &problem,
                 ],
             );
         }

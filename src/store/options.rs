@@ -112,5 +112,8 @@ pub fn save(table: Oid, options: &Options) {
 }
 
 pub fn prune() {
-    sql::execute("DELETE FROM statkeeper._options o WHERE NOT EXISTS (SELECT FROM pg_class c WHERE c.oid = o.relid)", &[]);
+    sql::execute(
+        "DELETE FROM statkeeper._options o WHERE NOT EXISTS (SELECT FROM pg_class c WHERE c.oid = o.relid)",
+        &[],
+    );
 }
