@@ -1,0 +1,100 @@
+//! SQL functions in FROM, which the planner inlines without calling its hook for their bodies.
+//!
+//! The first walk only notes that there are some. Once the planner has succeeded, a second walk inlines them in a
+//! copy of the query. That parses each body again, so it is done only for calls that were not seen lately.
+
+use pgrx::pg_sys::{self, FuncExpr, NodeTag, PlannedStmt, RangeTblEntry, SysCacheIdentifier::PROCOID};
+
+use super::Clause;
+use crate::pg::nodes::{items, tag};
+
+/// Bodies parsed again for one query, at most.
+const MOST_INLINED: u8 = 64;
+
+pub(super) enum Functions<'a> {
+    /// A hash of the functions met and of how their results are used, or 0 while there are none.
+    Noting(u32),
+    Inlining { plan: &'a PlannedStmt, left: u8 },
+}
+
+impl<'a> Functions<'a> {
+    pub fn inlining(plan: &'a PlannedStmt) -> Self {
+        Self::Inlining { plan, left: MOST_INLINED }
+    }
+
+    pub fn signature(&self) -> Option<u32> {
+        match *self {
+            Self::Noting(signature) if signature != 0 => Some(signature),
+            _ => None,
+        }
+    }
+
+    pub fn note_use(&mut self, column: i16, clause: Clause) {
+        if self.signature().is_some() {
+            self.mix((column as u32) << 8 | clause as u32);
+        }
+    }
+
+    fn mix(&mut self, value: u32) {
+        if let Self::Noting(signature) = self {
+            *signature = (signature.rotate_left(5) ^ value).wrapping_mul(0x9e37_79b1).max(1);
+        }
+    }
+
+    /// # Safety
+    /// `entry` is a function's, and belongs to our own copy of the query when inlining.
+    #[inline(never)]
+    pub unsafe fn meet(&mut self, entry: *mut RangeTblEntry) {
+        // SAFETY: the caller's promise, and the tag is checked before the cast.
+        unsafe {
+            let &[function] = items::<pg_sys::RangeTblFunction>((*entry).functions) else { return };
+            let call = (*function).funcexpr.cast::<FuncExpr>();
+            if tag(call) != NodeTag::T_FuncExpr
+                || !(*call).funcretset
+                || (*call).funcid.to_u32() < pg_sys::FirstNormalObjectId
+            {
+                return;
+            }
+            match self {
+                Self::Noting(_) => self.mix((*call).funcid.to_u32()),
+                Self::Inlining { plan, left } if *left > 0 && depends_on(plan, (*call).funcid) => {
+                    *left -= 1;
+                    inline(entry, call);
+                }
+                Self::Inlining { .. } => {}
+            }
+        }
+    }
+}
+
+/// A function that the planner never reached could fail to parse, and that error must not become the query's.
+fn depends_on(plan: &PlannedStmt, function: pg_sys::Oid) -> bool {
+    let none = pg_sys::Datum::null();
+    // SAFETY: PROCOID has one key, and `invalItems` holds PlanInvalItems.
+    unsafe {
+        let hash = pg_sys::GetSysCacheHashValue(PROCOID as _, function.into(), none, none, none);
+        let mut dependencies = items::<pg_sys::PlanInvalItem>(plan.invalItems).iter();
+        dependencies.any(|&item| (*item).cacheId == PROCOID as i32 && (*item).hashValue == hash)
+    }
+}
+
+/// Turns the entry into a subquery, if the planner would.
+unsafe fn inline(entry: *mut RangeTblEntry, call: *mut FuncExpr) {
+    // SAFETY: inlining touches the planner's state only to note dependencies in `glob`. It evaluates nothing, and
+    // expects named and default arguments to be in place.
+    unsafe {
+        let function = pg_sys::SearchSysCache1(PROCOID as _, (*call).funcid.into());
+        if function.is_null() {
+            return;
+        }
+        (*call).args = pg_sys::expand_function_arguments((*call).args, false, (*call).funcresulttype, function);
+        pg_sys::ReleaseSysCache(function);
+        let mut global = pg_sys::PlannerGlobal { type_: NodeTag::T_PlannerGlobal, ..Default::default() };
+        let mut root = pg_sys::PlannerInfo { type_: NodeTag::T_PlannerInfo, glob: &mut global, ..Default::default() };
+        let body = pg_sys::inline_set_returning_function(&mut root, entry);
+        if !body.is_null() {
+            (*entry).rtekind = pg_sys::RTEKind::RTE_SUBQUERY;
+            (*entry).subquery = body;
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Which base-table columns a query's plan depends on.
+//!
+//! The walk reads the rewritten query, in which views are subqueries already and row security is in the range table.
+//! `clauses` finds the expressions that matter, `expressions` the columns in them, and `origins` where those columns
+//! come from. It changes nothing, reads no catalog and cannot fail; only `inlined` does more.
+
+mod clauses;
+mod expressions;
+mod hook;
+mod inlined;
+mod origins;
+
+use std::collections::BTreeSet;
+
+use pgrx::pg_sys::{self, Oid, Query};
+
+pub use hook::install;
+
+/// A kind of clause. The numbers are the bits of `statkeeper._usage.uses`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub enum Clause {
+    Filter = 1,
+    Join = 2,
+    GroupBy = 4,
+    Distinct = 8,
+    SetOperation = 16,
+    OrderBy = 32,
+    Window = 64,
+}
+
+/// One appearance of a column in a clause.
+#[derive(Clone, Copy)]
+pub struct ColumnUse {
+    pub table: Oid,
+    pub attnum: i16,
+    pub clause: Clause,
+    /// False under `ONLY`.
+    pub with_children: bool,
+}
+
+/// A query and those around it, which is what the levels in `Var`s and CTE references count through.
+#[derive(Clone, Copy)]
+struct Scope<'a> {
+    query: &'a Query,
+    outer: Option<&'a Scope<'a>>,
+}
+
+impl<'a> Scope<'a> {
+    fn up(&'a self, levels: pg_sys::Index) -> Option<&'a Scope<'a>> {
+        (0..levels).try_fold(self, |scope, _| scope.outer)
+    }
+
+    /// # Safety
+    /// `query` is NULL or a query nested directly in this one.
+    unsafe fn nested(&'a self, query: *const Query) -> Option<Scope<'a>> {
+        // SAFETY: the caller's promise.
+        unsafe { query.as_ref() }.map(|query| Scope { query, outer: Some(self) })
+    }
+}
+
+/// The state of one walk. Its unsafe methods all ask the same: that their pointers lead into the query of `scope`,
+/// which is a well-formed tree from the rewriter.
+struct Walk<'a> {
+    found: &'a mut dyn FnMut(ColumnUse),
+    /// The nested queries and their output columns that were dealt with. Recursive CTEs would loop without it, and
+    /// columns that are each used twice would take exponential time.
+    visited: BTreeSet<(*const Query, Option<(i16, Clause)>)>,
+    functions: inlined::Functions<'a>,
+}
+
+impl<'a> Walk<'a> {
+    fn new(found: &'a mut dyn FnMut(ColumnUse), functions: inlined::Functions<'a>) -> Self {
+        Self { found, visited: BTreeSet::new(), functions }
+    }
+}
