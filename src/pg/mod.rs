@@ -19,7 +19,9 @@ mod relation;
 pub mod security;
 pub mod shared;
 pub mod sql;
+pub mod statistic;
 pub mod text;
+pub mod value;
 
 pub use call::Call;
 pub use clock::Timestamp;

@@ -31,6 +31,7 @@ pub struct Key {
 pub struct Stamp {
     /// The transaction that wrote the row.
     pub xmin: u32,
+    pub command: u32,
     pub place: (u32, u16),
 }
 
@@ -95,8 +96,11 @@ impl Key {
     pub fn stamp(self) -> Option<Stamp> {
         // SAFETY: a cached row keeps its header and its place in the catalog.
         self.with_row(|row| unsafe {
-            let xmin = pg_sys::HeapTupleHeaderGetRawXmin((*row).t_data).into_inner();
-            Stamp { xmin, place: pgrx::itemptr::item_pointer_get_both((*row).t_self) }
+            let (xmin, command) = (
+                pg_sys::HeapTupleHeaderGetRawXmin((*row).t_data).into_inner(),
+                pg_sys::HeapTupleGetRawCommandId((*row).t_data),
+            );
+            Stamp { xmin, command, place: pgrx::itemptr::item_pointer_get_both((*row).t_self) }
         })
     }
 
@@ -118,12 +122,20 @@ impl Key {
                     kind,
                     operator: *(&raw const (*form).staop1).add(i),
                     collation,
-                    numbers: array(pg_sys::Anum_pg_statistic_stanumbers1, i, collation).iter().filter_map(number).collect(),
+                    numbers: array(pg_sys::Anum_pg_statistic_stanumbers1, i, collation)
+                        .iter()
+                        .filter_map(number)
+                        .collect(),
                     values: array(pg_sys::Anum_pg_statistic_stavalues1, i, collation),
                 })
             });
             let slots = slots.collect();
-            Statistic { null_frac: (*form).stanullfrac, width: (*form).stawidth, n_distinct: (*form).stadistinct, slots }
+            Statistic {
+                null_frac: (*form).stanullfrac,
+                width: (*form).stawidth,
+                n_distinct: (*form).stadistinct,
+                slots,
+            }
         })
     }
 
@@ -221,8 +233,10 @@ fn pack_values(values: &[Value]) -> Option<Datum> {
 unsafe fn pack(mut datums: Vec<Datum>, kind: &ValueType) -> Datum {
     let (count, length) = (datums.len() as i32, kind.length().into());
     // SAFETY: as promised by the caller.
-    unsafe { pg_sys::construct_array(datums.as_mut_ptr(), count, kind.oid(), length, kind.by_value(), kind.alignment()) }
-        .into()
+    unsafe {
+        pg_sys::construct_array(datums.as_mut_ptr(), count, kind.oid(), length, kind.by_value(), kind.alignment())
+    }
+    .into()
 }
 
 /// Shows the writes so far to this transaction, and at commit has every connection plan the table's queries anew.
@@ -241,7 +255,7 @@ pub fn set_size(relation: &Relation, pages: u32, rows: f64) {
     // SAFETY: the relation is open. With invalid transaction ids, and told that it is inside an outer transaction,
     // the server changes nothing but the counts.
     unsafe {
-        let class = *(*relation.raw()).rd_rel;
+        let class = relation.class();
         let visible = (class.relallvisible as u32).min(pages);
         pg_sys::vac_update_relstats(
             relation.raw(),

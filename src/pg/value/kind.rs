@@ -1,14 +1,12 @@
 //! A type's handle: how its values are stored, ordered, read and written.
 
 use std::cmp::Ordering;
-use std::ffi::CStr;
 use std::rc::Rc;
 
-use pgrx::PgSqlErrorCode::ERRCODE_UNDEFINED_FUNCTION;
 use pgrx::pg_sys::{self, Oid};
 
 use super::Value;
-use crate::pg::{Error, text};
+use crate::pg::{Code, Error, guc, text};
 
 /// A type and the collation in which its values compare. Clones are cheap.
 #[derive(Clone)]
@@ -89,7 +87,7 @@ impl ValueType {
     /// The name as SQL spells it.
     pub fn name(&self) -> String {
         // SAFETY: the server returns a C string or raises an error.
-        unsafe { take_text(pg_sys::format_type_be(self.0.oid)) }
+        unsafe { text::take(pg_sys::format_type_be(self.0.oid)) }.unwrap_or_default()
     }
 
     pub(in crate::pg) fn length(&self) -> i16 {
@@ -122,7 +120,7 @@ impl ValueType {
         // SAFETY: the value is of this type, and an output function returns a C string that it has allocated.
         unsafe {
             pg_sys::getTypeOutputInfo(self.0.base, &mut function, &mut is_varlena);
-            take_text(pg_sys::OidOutputFunctionCall(function, value.datum()))
+            text::take(pg_sys::OidOutputFunctionCall(function, value.datum())).unwrap_or_default()
         }
     }
 
@@ -150,44 +148,20 @@ impl ValueType {
 
     #[cold]
     fn refuse_order(&self) -> ! {
-        Error::new(ERRCODE_UNDEFINED_FUNCTION, format!("type {} has no B-tree order", self.name())).raise()
-    }
-}
-
-/// # Safety
-/// `string` must be a C string in the server's encoding that the caller may free.
-unsafe fn take_text(string: *mut std::ffi::c_char) -> String {
-    // SAFETY: as promised by the caller.
-    unsafe {
-        let owned = text::from_server(CStr::from_ptr(string));
-        pg_sys::pfree(string.cast());
-        owned
+        Error::new(Code::ERRCODE_UNDEFINED_FUNCTION, format!("type {} has no B-tree order", self.name())).raise()
     }
 }
 
 /// Runs `work` with the settings that shape text forms fixed, so that any server reads back what it writes.
 pub fn with_canonical_formats<T>(work: impl FnOnce() -> T) -> T {
-    const FORMATS: [(&CStr, &CStr); 7] = [
-        (c"DateStyle", c"ISO, YMD"),
-        (c"IntervalStyle", c"postgres"),
-        (c"TimeZone", c"UTC"),
-        (c"extra_float_digits", c"3"),
-        (c"bytea_output", c"hex"),
-        (c"lc_monetary", c"C"),
-        (c"array_nulls", c"on"),
+    let formats = [
+        (c"DateStyle", "ISO, YMD"),
+        (c"IntervalStyle", "postgres"),
+        (c"TimeZone", "UTC"),
+        (c"extra_float_digits", "3"),
+        (c"bytea_output", "hex"),
+        (c"lc_monetary", "C"),
+        (c"array_nulls", "on"),
     ];
-    // SAFETY: this is how the server applies a function's SET clauses. After an error, the abort restores them.
-    let level = unsafe {
-        let level = pg_sys::NewGUCNestLevel();
-        for (name, value) in FORMATS {
-            let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-            let action = pg_sys::GucAction::GUC_ACTION_SAVE;
-            pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false);
-        }
-        level
-    };
-    let result = work();
-    // SAFETY: the level was opened above.
-    unsafe { pg_sys::AtEOXact_GUC(true, level) };
-    result
+    guc::with(&formats, work)
 }

@@ -32,7 +32,7 @@ impl Value {
         let value = if let (Some(from), Some(to)) = (kind.integer(lower), kind.integer(upper)) {
             // Between a date or time and infinity lie numbers that are no valid value.
             let infinite = |end: i64| match kind.base() {
-                pg_sys::DATEOID => end == i32::MIN.into() || end == i32::MAX.into(),
+                pg_sys::DATEOID => end == i64::from(i32::MIN) || end == i64::from(i32::MAX),
                 pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => end == i64::MIN || end == i64::MAX,
                 _ => false,
             };
