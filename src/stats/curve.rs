@@ -1,0 +1,174 @@
+//! The rows that the histogram has to describe, as a cumulative curve, and the stretches of it that need care.
+
+use super::{Bucket, Value, ratio};
+
+/// A change of density by less than this is left to the histogram's interpolation.
+const SHARP: f64 = 2.0;
+/// Fewer rows than this change no plan.
+const FEW_ROWS: f64 = 20.0;
+
+pub(super) struct Point<'a, V> {
+    pub value: &'a V,
+    /// The rows less than the value.
+    pub before: f64,
+    /// The rows up to and including it.
+    pub through: f64,
+    spread: f64,
+    fresh: bool,
+}
+
+pub(super) struct Curve<'a, V> {
+    pub points: Vec<Point<'a, V>>,
+    pub total: f64,
+}
+
+/// Refreshed rows, from one point to another, that lie much denser than those on at least one side.
+pub(super) struct Section {
+    pub first: usize,
+    pub last: usize,
+    pub rows: f64,
+    pub below: Option<Flank>,
+    pub above: Option<Flank>,
+}
+
+/// The sparser stretch beside a section.
+#[derive(Clone, Copy)]
+pub(super) struct Flank {
+    pub rows: f64,
+    /// How many times denser the section is.
+    pub contrast: f64,
+}
+
+impl<'a, V: Value> Curve<'a, V> {
+    /// `listed` says which bounds are published as common values. `None` if the other rows span no two values.
+    pub fn new(buckets: &'a [Bucket<V>], listed: &[bool], unplaced: f64) -> Option<Self> {
+        let mut total = 0.0;
+        let point = |(bucket, listed): (&'a Bucket<V>, &bool)| {
+            let before = total + bucket.below;
+            total = before + if *listed { 0.0 } else { bucket.equal };
+            let spread = if *listed { bucket.below } else { bucket.spread() };
+            Point { value: &bucket.upper, before, through: total, spread, fresh: bucket.fresh }
+        };
+        let mut points: Vec<_> = buckets.iter().zip(listed).map(point).collect();
+        let first = points.iter().position(|point| point.through > 0.0)?;
+        points.truncate(points.iter().position(|point| point.through >= total)? + 1);
+        points.drain(..first.saturating_sub(usize::from(points[first].before > 0.0)));
+        // Rows that have no place go to the two ends, where they spoil no range in between.
+        for point in &mut points {
+            point.before += unplaced / 2.0;
+            point.through += unplaced / 2.0;
+        }
+        total += unplaced;
+        let [first, .., last] = &mut points[..] else { return None };
+        (first.before, last.through) = (0.0, total);
+        Some(Self { points, total })
+    }
+
+    /// The values that divide the rows into `buckets` equal parts, both ends included.
+    pub fn quantiles(&self, buckets: usize) -> Vec<V> {
+        let (last, slack) = (self.points.len() - 1, self.total * 1e-9);
+        let quantile = |step: usize| {
+            let rows = self.total * step as f64 / buckets as f64;
+            let at = if step == buckets { last } else { self.points.partition_point(|p| p.through < rows - slack) };
+            let upper = &self.points[at.min(last)];
+            if at == 0 || rows >= upper.before + slack || rows >= upper.through - slack {
+                return upper.value.clone();
+            }
+            let lower = &self.points[at - 1];
+            let share = ratio(rows - lower.through, upper.spread);
+            V::between(lower.value, upper.value, share)
+                .unwrap_or_else(|| if share < 0.5 { lower.value.clone() } else { upper.value.clone() })
+        };
+        let mut bounds: Vec<V> = (0..=buckets).map(quantile).collect();
+        // A scale need not agree with the order everywhere: text in a collation does not.
+        bounds.sort();
+        bounds
+    }
+
+    /// Whether the planner will interpolate between these values as we do.
+    pub fn has_scale(&self) -> bool {
+        let inner = |window: &[Point<V>]| window[1].value.share(window[0].value, window[2].value).is_some();
+        self.points[0].value.planner_shares_scale() && self.points.windows(3).any(inner)
+    }
+
+    /// Without a scale there is no density, and each run of refreshed buckets counts as a section.
+    pub fn fresh_runs(&self) -> Vec<Section> {
+        let (mut sections, mut first) = (Vec::new(), 0);
+        for run in self.points.chunk_by(|a, b| a.fresh == b.fresh) {
+            let last = first + run.len() - 1;
+            if run[0].fresh {
+                let flank = Flank { rows: self.total, contrast: f64::INFINITY };
+                let (below, above) = ((first > 0).then_some(flank), (last + 1 < self.points.len()).then_some(flank));
+                sections.extend(self.section(first, last, below, above));
+            }
+            first = last + 1;
+        }
+        sections
+    }
+
+    pub fn dense_sections(&self) -> Vec<Section> {
+        if !self.points.iter().any(|point| point.fresh) {
+            return Vec::new();
+        }
+        // A knot is a corner at which the density rises (above 1) or falls sharply.
+        let corners = self.corners();
+        let rises = corners.windows(3).map(|corners| (corners[1], self.rise(corners[0], corners[1], corners[2])));
+        let mut knots = vec![(0, 1.0)];
+        knots.extend(rises.filter(|(_, rise)| !(1.0 / SHARP..SHARP).contains(rise)));
+        knots.push((self.points.len() - 1, 1.0));
+
+        let flank = |from: usize, to: usize, contrast: f64| {
+            (contrast >= SHARP).then(|| Flank { rows: self.points[to].before - self.points[from].through, contrast })
+        };
+        let section = |at: usize| {
+            let ((first, rise), (last, fall)) = (knots[at], knots[at + 1]);
+            let below = at.checked_sub(1).and_then(|before| flank(knots[before].0, first, rise));
+            let above = knots.get(at + 2).and_then(|after| flank(last, after.0, 1.0 / fall));
+            let fresh = self.points[first + 1..=last].iter().any(|point| point.fresh);
+            self.section(first, last, below, above).filter(|_| fresh)
+        };
+        (0..knots.len() - 1).filter_map(section).collect()
+    }
+
+    fn section(&self, first: usize, last: usize, below: Option<Flank>, above: Option<Flank>) -> Option<Section> {
+        let (from, to) = (self.points[first].before, self.points[last].through);
+        let matters = (below.is_some() || above.is_some()) && to - from >= self.tolerance(from, to);
+        matters.then_some(Section { first, last, rows: to - from, below, above })
+    }
+
+    /// The rows that may be misplaced unnoticed in a stretch. A query that runs to an end notices fewer.
+    fn tolerance(&self, from: f64, to: f64) -> f64 {
+        (to.min(self.total - from) / 4.0).min(self.total / 4000.0).max(FEW_ROWS)
+    }
+
+    fn middle(&self, at: usize) -> f64 {
+        (self.points[at].before + self.points[at].through) / 2.0
+    }
+
+    /// The density from `at` to `to`, over that from `from` to `at`.
+    fn rise(&self, from: usize, at: usize, to: usize) -> f64 {
+        let value = |at: usize| self.points[at].value;
+        let Some(share) = value(at).share(value(from), value(to)) else { return 1.0 };
+        let (lower, upper) = (self.middle(at) - self.middle(from), self.middle(to) - self.middle(at));
+        (upper * share).max(f64::MIN_POSITIVE) / (lower * (1.0 - share)).max(f64::MIN_POSITIVE)
+    }
+
+    /// The points of a polyline that follows the curve within the tolerance, by the method of Douglas and Peucker.
+    fn corners(&self) -> Vec<usize> {
+        let (mut corners, mut pending) = (vec![0], vec![self.points.len() - 1]);
+        while let (Some(&from), Some(&to)) = (corners.last(), pending.last()) {
+            let miss = |at: usize| {
+                let share = self.points[at].value.share(self.points[from].value, self.points[to].value);
+                let line = share.map(|share| self.middle(from) + share * (self.middle(to) - self.middle(from)));
+                // An infinite end has no scale, so it is split off.
+                (at, line.map_or(if at + 1 == to || at == from + 1 { f64::MAX } else { 0.0 }, |l| (l - self.middle(at)).abs()))
+            };
+            let noticed = |(at, miss): &(usize, f64)| *miss > self.tolerance(self.middle(*at), self.middle(*at));
+            match (from + 1..to).map(miss).filter(noticed).max_by(|a, b| a.1.total_cmp(&b.1)) {
+                Some((at, _)) => pending.push(at),
+                None => corners.extend(pending.pop()),
+            }
+        }
+        corners
+    }
+}

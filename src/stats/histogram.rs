@@ -1,0 +1,96 @@
+//! The planner's histogram: how many buckets, and where their bounds go.
+//!
+//! The planner gives every bucket the same number of rows and spreads them evenly, so a bucket that holds both a gap
+//! and the start of a dense section puts most of the section's rows in the gap. The cure is to move the bound on the
+//! sparse side up to where the section would begin if it filled the bucket at its own density. Ranges that end in the
+//! section are then right with any number of buckets. The number decides only how many rows are misplaced beside it.
+
+use super::curve::{Curve, Flank, Section};
+use super::{Limits, Value};
+
+/// A range that takes in a section and its surroundings may be overestimated by this factor.
+const SURROUNDINGS: f64 = 1.5;
+/// The same for the section itself, when the planner cannot interpolate.
+const WHOLE_BUCKETS: f64 = 1.25;
+/// Each bucket slows every plan. More than this many are used only where a section would otherwise be lost.
+const AFFORDABLE: usize = 300;
+/// A section that stands out less than this is not worth more buckets.
+const STARK: f64 = 4.0;
+
+/// The bounds of a histogram of at least `least` buckets.
+pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) -> Vec<V> {
+    let most = limits.max_buckets.max(least);
+    let affordable = AFFORDABLE.clamp(least, most);
+    if !curve.has_scale() {
+        let mut runs = curve.fresh_runs();
+        runs.retain(|run| error_without_scale(run, curve.total / most as f64) <= 2.0);
+        let error = |buckets: usize| worst(&runs, |run| error_without_scale(run, curve.total / buckets as f64));
+        let buckets = (least..=affordable).find(|buckets| error(*buckets) <= WHOLE_BUCKETS);
+        let buckets = buckets.or_else(|| (affordable..most).find(|buckets| error(*buckets) <= 1.4));
+        return curve.quantiles(buckets.unwrap_or(most));
+    }
+
+    let mut sections = curve.dense_sections();
+    let error = |buckets: usize| worst(&sections, |section| error_beside(curve, section, curve.total / buckets as f64));
+    let buckets = (least..=affordable).find(|buckets| error(*buckets) <= SURROUNDINGS);
+    let buckets = buckets.or_else(|| (least..=affordable).min_by(|a, b| error(*a).total_cmp(&error(*b))));
+    let mut bounds = curve.quantiles(buckets.unwrap_or(least));
+
+    // Sections may compete for a bound. The newest rows usually lie at an end, so ends go first, then the largest.
+    let is_inner = |section: &Section| section.first > 0 && section.last + 1 < curve.points.len();
+    sections.sort_by(|a, b| is_inner(a).cmp(&is_inner(b)).then(b.rows.total_cmp(&a.rows)));
+    let mut moved = vec![false; bounds.len()];
+    for section in &sections {
+        let lower = section.below.and_then(|_| lower_bound(curve, section, &bounds));
+        let upper = section.above.and_then(|_| upper_bound(curve, section, &bounds));
+        for (at, value) in lower.into_iter().chain(upper) {
+            if !moved[at] && bounds[at - 1] <= value && value <= bounds[at + 1] {
+                (bounds[at], moved[at]) = (value, true);
+            }
+        }
+    }
+    bounds
+}
+
+fn worst(sections: &[Section], error: impl Fn(&Section) -> f64) -> f64 {
+    sections.iter().map(error).fold(1.0, f64::max)
+}
+
+/// The planner takes half of the bucket in which a range ends.
+fn error_without_scale(run: &Section, depth: f64) -> f64 {
+    1.0 + (run.below.iter().chain(&run.above).count() as f64) * depth / 2.0 / run.rows
+}
+
+/// A section's buckets hold more rows than it has, and the bucket that spans a gap beside it adds its own.
+fn error_beside<V>(curve: &Curve<V>, section: &Section, depth: f64) -> f64 {
+    let misplaced = |flank: Option<Flank>, rows_outside: f64| match flank {
+        Some(flank) if flank.contrast >= STARK => rows_outside % depth + if flank.rows < depth { depth } else { 0.0 },
+        _ => 0.0,
+    };
+    let (before, through) = (curve.points[section.first].before, curve.points[section.last].through);
+    1.0 + (misplaced(section.below, before) + misplaced(section.above, curve.total - through)) / section.rows
+}
+
+/// The last bound below a section, and where it should be.
+fn lower_bound<V: Value>(curve: &Curve<V>, section: &Section, bounds: &[V]) -> Option<(usize, V)> {
+    let depth = curve.total / (bounds.len() - 1) as f64;
+    let (edge, inside) = (&curve.points[section.first], &curve.points[section.first + 1..=section.last]);
+    let at = Some((edge.before / depth) as usize).filter(|at| (1..bounds.len() - 1).contains(at))?;
+    let far = inside.iter().find(|point| point.through >= (at + 1) as f64 * depth).or(inside.last())?;
+    let sparse = edge.value.share(&bounds[at], far.value)?;
+    let reach = (1.0 - sparse) * (edge.through - at as f64 * depth) / (far.through - edge.through);
+    let value = (reach < sparse).then(|| V::between(&bounds[at], edge.value, 1.0 - reach / sparse))??;
+    Some((at, value))
+}
+
+/// The first bound above a section, and where it should be.
+fn upper_bound<V: Value>(curve: &Curve<V>, section: &Section, bounds: &[V]) -> Option<(usize, V)> {
+    let depth = curve.total / (bounds.len() - 1) as f64;
+    let (edge, inside) = (&curve.points[section.last], &curve.points[section.first..section.last]);
+    let at = Some((edge.through / depth).ceil() as usize).filter(|at| (1..bounds.len() - 1).contains(at))?;
+    let far = inside.iter().rfind(|point| point.through <= (at - 1) as f64 * depth).or(inside.first())?;
+    let dense = edge.value.share(far.value, &bounds[at])?;
+    let reach = dense * (at as f64 * depth - edge.through) / (edge.through - far.through);
+    let value = (reach < 1.0 - dense).then(|| V::between(edge.value, &bounds[at], reach / (1.0 - dense)))??;
+    Some((at, value))
+}

@@ -1,0 +1,51 @@
+//! The distribution of a column: how measurements merge into it, and how it becomes the planner's statistics.
+//!
+//! Nothing here knows the server. [`Distribution::from_planner`] turns fractions into row counts,
+//! [`Distribution::replace`], [`Distribution::add`] and [`Distribution::settle`] bring them up to date, and
+//! [`Distribution::to_planner`] turns them back. docs/merging.md has the rules.
+
+mod compact;
+mod curve;
+mod distribution;
+mod document;
+mod draw;
+mod histogram;
+mod merge;
+mod planner;
+mod publish;
+mod region;
+mod sample;
+mod splice;
+
+pub use distribution::{Bucket, Distribution};
+pub use document::{document_type, merge_documents};
+pub use draw::draw;
+pub use planner::{Limits, PlannerStats};
+pub use publish::worth_publishing;
+pub use region::Region;
+pub use sample::{Sample, estimate_distinct};
+pub use splice::{Totals, merge_totals};
+
+/// A non-NULL value of a column. Only the order is required; a scale makes estimates inside a bucket better.
+pub trait Value: Clone + Ord {
+    /// How far this value lies from `lower` towards `upper`, from 0 to 1, if the type has a scale.
+    fn share(&self, lower: &Self, upper: &Self) -> Option<f64>;
+
+    /// A value strictly between the two, about `share` of the way, if there is one.
+    fn between(lower: &Self, upper: &Self, share: f64) -> Option<Self>;
+
+    /// Whether the planner measures this type on the same scale. Otherwise it resolves only whole buckets.
+    fn planner_shares_scale(&self) -> bool {
+        true
+    }
+}
+
+/// `part / whole`, and 0 of nothing.
+fn ratio(part: f64, whole: f64) -> f64 {
+    if whole > 0.0 { part / whole } else { 0.0 }
+}
+
+/// A count from outside, which may have been typed in, made finite and non-negative.
+fn count(number: f64) -> f64 {
+    if number.is_finite() { number.max(0.0) } else { 0.0 }
+}
