@@ -3,6 +3,7 @@ export PG_CONFIG PG DESTDIR STAGE T ARGS
 
 define HELP
 Targets
+  all          build the library
   install      build, and install into the server (honours DESTDIR)
   uninstall    remove what install put there
   demo         estimates and plans without and with the extension, on a throwaway server
@@ -25,11 +26,14 @@ Variables
 endef
 export HELP
 
-.PHONY: help install uninstall demo test test-unit test-pgrx test-server test-all soak lint bench deb stage clean
+.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-all soak lint bench deb stage clean
 .NOTPARALLEL:
 
 help:
 	@printf '%s\n' "$$HELP"
+
+all:
+	@scripts/build.sh
 
 install uninstall lint deb stage:
 	@scripts/$@.sh
@@ -38,7 +42,7 @@ demo bench:
 	@scripts/run.sh $@
 
 test:
-	@scripts/test.sh pgrx server
+	@scripts/test.sh pgrx server bench
 
 test-unit test-pgrx test-server test-all soak:
 	@scripts/test.sh $(@:test-%=%)

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the named groups of tests: unit, pgrx, server, soak or all. $T picks tests by name.
+# Runs the named groups of tests: unit, pgrx, server, bench, soak or all. $T picks tests by name.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/lib/extension.sh
@@ -10,24 +10,32 @@ test_unit() {
     cargo_extension test --lib -- "${filters[@]}"
 }
 
-# The #[pg_test] functions, and the pure tests with them since they share a binary. That binary installs the extension
-# with cargo-pgrx into the server that PGRX_PG_CONFIG_PATH names, so it is built for the real one and run for the copy.
+# The SQL function through which pgrx-tests calls each #[pg_test] of the library.
+declare_backend_tests() {
+    echo 'CREATE SCHEMA tests;'
+    nm --dynamic --defined-only "$built/pg_statkeeper.so" | sed -n 's/.* pg_finfo_\(.*\)_wrapper$/\1/p' |
+        sed "s/.*/CREATE FUNCTION tests.&() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', '&_wrapper';/"
+}
+
+# The #[pg_test] functions, and the pure tests with them since they share a binary. pgrx-tests would have cargo-pgrx
+# install the extension, with generated SQL in place of ours. The server's copy has it already, so that step is `true`.
 test_pgrx() {
     local copy=$scratch/pgrx runner
-    need_rust
-    need_cargo_pgrx
-    copy_server "$copy"
+    stage_server "$copy" --features pg_test
+    declare_backend_tests >>"$copy$sharedir/extension/pg_statkeeper--$version.sql"
     install -d -m 1777 "$copy/data"
+    # pgrx-tests only speaks TCP. A port of its own, below those that the kernel hands out, lets runs overlap.
+    printf 'base_testing_port = %d\n[configs]\npg%d = "%s"\n' $((20000 + RANDOM % 10000)) "$major" \
+        "$copy/bin/pg_config" >"$copy/config.toml"
     runner=(
-        "PGRX_PG_CONFIG_PATH=$copy/bin/pg_config" "CARGO_PGRX_TEST_PGDATA=$copy/data" "USER=$(id -un)"
-        "CARGO_PGRX=$(command -v cargo-pgrx)" "CARGO=$PWD/scripts/cargo-for-pgrx.sh" "BUILD_PG_CONFIG=$pg_config"
-        PGRX_BUILD_PROFILE=release
+        --unset=PGRX_PG_CONFIG_PATH "PGRX_HOME=$copy" "CARGO_PGRX_TEST_PGDATA=$copy/data" CARGO_PGRX=true
+        "USER=$(id -un)"
     )
     if ((EUID == 0)); then
         need sudo sudo
         runner+=(CARGO_PGRX_TEST_RUNAS=nobody)
     fi
-    with_library cargo_extension test --lib --features pg_test \
+    cargo_extension test --lib --features pg_test \
         --config "target.'cfg(unix)'.runner = ['env'$(printf ", '''%s'''" "${runner[@]}")]" -- "${filters[@]}"
 }
 
@@ -39,6 +47,11 @@ test_server() {
     cargo_harness test --package pg_test --test server -- "$@" "${filters[@]}"
 }
 
+test_bench() {
+    need_rust
+    cargo_harness test --package bench --lib -- "${filters[@]}"
+}
+
 test_all() {
     local wanted
     for wanted in "${tested_majors[@]}"; do
@@ -47,12 +60,13 @@ test_all() {
         export STATKEEPER_UPGRADE_SERVER=${STATKEEPER_UPGRADE_SERVER:-$STATKEEPER_SERVER}
     done
     test_pgrx
+    test_bench
 }
 
 for group in "$@"; do
     [[ $group == all ]] || choose_server
     case $group in
-    unit | pgrx | server | all) "test_$group" ;;
+    unit | pgrx | server | bench | all) "test_$group" ;;
     soak) test_server --ignored --nocapture ;;
     *) die "no group of tests is named \"$group\"" ;;
     esac

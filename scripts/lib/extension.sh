@@ -24,17 +24,17 @@ with_library() {
 }
 
 build_library() {
-    cargo_extension build --lib
-    cp "$target/release/libpg_statkeeper.so" "$1/pg_statkeeper.so"
+    cargo_extension build --lib "$@"
+    cp "$target/release/libpg_statkeeper.so" "$built/pg_statkeeper.so"
 }
 
-# Sets `built` to a folder with the library, the control file and the scripts.
+# build_extension [CARGO_OPTION...]: sets `built` to a folder with the library, the control file and the scripts.
 build_extension() {
     local LC_ALL=C
     built=$scratch/built-$major
     mkdir -p "$built/extension"
     say "Building pg_statkeeper $version for PostgreSQL $major"
-    with_library build_library "$built"
+    with_library build_library "$@"
     cp pg_statkeeper.control "$built/extension"
     cat sql/[0-9]*.sql >"$built/extension/pg_statkeeper--$version.sql"
     find sql -name 'pg_statkeeper--*--*.sql' -exec cp -t "$built/extension" {} +
@@ -78,9 +78,9 @@ copy_server() {
     [[ $bindir == /bin ]] || ln -sfn "${bindir#/}" "$1/bin"
 }
 
-# stage_server FOLDER: a private copy of the server with a fresh build in it, which the harness then uses.
+# stage_server FOLDER [CARGO_OPTION...]: a private copy of the server with a fresh build in it, for the harness.
 stage_server() {
-    build_extension
+    build_extension "${@:2}"
     copy_server "$1"
     install_extension "$1"
     export STATKEEPER_SERVER=$1

@@ -53,21 +53,7 @@ need_rust() {
         need_file libclang-dev /usr/lib/llvm-*/lib/libclang.so /usr/lib{,64}/libclang.so*
 }
 
-need_cargo_pgrx() {
-    local version
-    version=$(sed -n 's/^pgrx = .*"=\([0-9.]*\)".*/\1/p' Cargo.toml)
-    # A private copy, so that another version that the user has stays as it is.
-    PATH=$cache/cargo-pgrx/bin:$PATH
-    [[ $(cargo-pgrx pgrx --version 2>/dev/null) != *" $version" ]] || return 0
-    need pkg-config pkg-config
-    pkg-config --exists openssl || apt_install libssl-dev
-    say "Installing cargo-pgrx $version into $cache, which takes a few minutes"
-    # It runs for seconds, so optimizing it would cost more than it saves.
-    CARGO_PROFILE_DEV_DEBUG=false cargo install --debug --locked --root "$cache/cargo-pgrx" \
-        --target-dir "$scratch/cargo-pgrx" --version "$version" cargo-pgrx
-    hash -r
-}
-
+# shellcheck disable=SC2034
 if ((EUID == 0)); then
     cache=${STATKEEPER_CACHE:-/var/cache/pg_statkeeper}
 else
