@@ -1,5 +1,8 @@
 //! What a cluster is made of, before it exists.
 
+use std::fs;
+use std::path::{Path, PathBuf};
+
 use crate::cluster::Cluster;
 use crate::server::{Server, output};
 
@@ -95,26 +98,46 @@ impl Builder {
 
     #[track_caller]
     pub fn start(self) -> Cluster {
-        let create_extension = self.create_extension;
-        let cluster = self.create();
-        cluster.start();
-        if create_extension {
-            cluster.connect().run("CREATE EXTENSION pg_statkeeper");
-        }
-        cluster
+        launch(self.create())
+    }
+
+    /// Like [`Self::start`], on a copy of a stopped cluster's data. The settings are this builder's alone.
+    #[track_caller]
+    pub fn start_from(self, original: &Cluster) -> Cluster {
+        assert!(!original.is_running(), "the cluster to copy is running");
+        launch(self.create_from(&original.data()))
     }
 
     /// A cluster fresh from `initdb` that has not been started.
     pub fn create(self) -> Cluster {
-        let template = self.server.template(&self.initdb_options);
+        let template = self.template();
+        self.create_from(&template)
+    }
+
+    fn template(&self) -> PathBuf {
+        self.server.template(&self.initdb_options)
+    }
+
+    fn create_from(self, data: &Path) -> Cluster {
+        let pristine = self.template().join("postgresql.conf");
         let given = self.settings.clone();
         let presets = self.presets;
         let cluster = Cluster::empty(self);
-        output(cluster.command("cp").arg("-a").arg(template).arg(cluster.data()));
+        output(cluster.command("cp").arg("-a").arg(data).arg(cluster.data()));
+        fs::copy(pristine, cluster.data().join("postgresql.conf")).expect("the configuration can be replaced");
         let given = given.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         for (name, value) in ALWAYS.iter().chain(presets).copied().chain(given) {
             cluster.set(name, value);
         }
         cluster
     }
+}
+
+#[track_caller]
+fn launch(cluster: Cluster) -> Cluster {
+    cluster.start();
+    if cluster.recipe.create_extension {
+        cluster.connect().run("CREATE EXTENSION pg_statkeeper");
+    }
+    cluster
 }

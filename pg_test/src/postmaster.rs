@@ -135,9 +135,12 @@ impl Drop for Cluster {
             }
             return;
         }
-        let clean = !self.is_running() || self.end(Signal::INT);
+        let crash = || log::crash(&self.log(), &self.processes().killed).map(String::from);
+        // A fast shutdown can hang while the server restarts after a crash.
+        let signal = if crash().is_some() { Signal::QUIT } else { Signal::INT };
+        let clean = !self.is_running() || self.end(signal);
         let tail = log::tail(self.folder());
-        if let Some(line) = log::crash(&self.log(), &self.processes().killed) {
+        if let Some(line) = crash() {
             panic!("the server crashed: {line}\n{tail}");
         }
         assert!(clean, "the server did not shut down cleanly\n{tail}");
