@@ -1,0 +1,32 @@
+//! The parts of the benchmark. Each makes its own clusters, so any can run alone.
+
+mod accuracy;
+mod footprint;
+mod indexes;
+mod many;
+mod overhead;
+mod pgbench;
+mod range;
+mod refresh;
+mod wide;
+
+use crate::options::Scale;
+use crate::report::Findings;
+
+pub struct Part {
+    pub name: &'static str,
+    pub title: &'static str,
+    pub run: fn(Scale) -> Findings,
+}
+
+pub const PARTS: &[Part] = &[
+    Part { name: "accuracy", title: "Estimates and upkeep on a growing table", run: accuracy::run },
+    Part { name: "refresh", title: "Refresh time against table size", run: refresh::run },
+    Part { name: "wide", title: "Narrowed analysis of a wide table", run: wide::run },
+    Part { name: "overhead", title: "Instructions added to a statement", run: overhead::run },
+    Part { name: "pgbench", title: "Throughput under pgbench", run: pgbench::run },
+    Part { name: "range", title: "A small range query on a refreshed column", run: range::run },
+    Part { name: "indexes", title: "Distinct counts from indexes", run: indexes::run },
+    Part { name: "many", title: "Many tables and many databases", run: many::run },
+    Part { name: "footprint", title: "Shared memory and WAL", run: footprint::run },
+];
