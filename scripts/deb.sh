@@ -1,0 +1,76 @@
+#!/usr/bin/env bash
+# Builds postgresql-NN-statkeeper, a Debian package for the chosen server's major version, into dist/.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source scripts/lib/extension.sh
+
+need dpkg-shlibdeps dpkg-dev
+need jq jq
+choose_server
+[[ $bindir == /usr/lib/postgresql/* ]] || say "Note: $pg_config is not Debian's build, which the package is meant for"
+build_extension
+
+package=postgresql-$major-statkeeper
+release=$version-1
+architecture=$(dpkg --print-architecture)
+maintainer=$(jq -r '.maintainer[0]' META.json)
+root=$scratch/package
+# The date of the last commit, so that the same source gives the same package.
+SOURCE_DATE_EPOCH=${SOURCE_DATE_EPOCH:-$(git log -1 --format=%ct 2>/dev/null || date +%s)}
+export SOURCE_DATE_EPOCH
+
+add_extension() {
+    pkglibdir=/usr/lib/postgresql/$major/lib sharedir=/usr/share/postgresql/$major
+    strip --strip-unneeded --remove-section=.comment "$built/pg_statkeeper.so"
+    install_extension "$root"
+    chmod 644 "$root$pkglibdir/pg_statkeeper.so"
+}
+
+add_documents() {
+    local folder=$root/usr/share/doc/$package
+    install -D -m 644 LICENSE "$folder/copyright"
+    install -m 644 README.md "$folder"
+    install -D -m 644 -t "$folder/docs" docs/*
+    gzip -9n >"$folder/changelog.Debian.gz" <<END
+pg-statkeeper ($release) unstable; urgency=medium
+
+  * Version $version.
+
+ -- $maintainer  $(date --utc --rfc-email --date "@$SOURCE_DATE_EPOCH")
+END
+}
+
+# dpkg-shlibdeps insists on a source package's folder. The symbols that it cannot find are the server's own.
+library_dependencies() {
+    install -D /dev/null "$scratch/debian/control"
+    (cd "$scratch" && dpkg-shlibdeps -O --warnings=0 "$built/pg_statkeeper.so") | sed -n 's/^shlibs:Depends=//p'
+}
+
+add_control() {
+    local libraries size
+    libraries=$(library_dependencies)
+    size=$(du -sk --apparent-size "$root" | cut -f1)
+    mkdir "$root/DEBIAN"
+    (cd "$root" && find usr -type f -print0 | sort -z | xargs -0 md5sum) >"$root/DEBIAN/md5sums"
+    cat >"$root/DEBIAN/control" <<END
+Package: $package
+Source: pg-statkeeper
+Version: $release
+Architecture: $architecture
+Maintainer: $maintainer
+Installed-Size: $size
+Depends: postgresql-$major, $libraries
+Section: database
+Priority: optional
+Description: $(jq -r .abstract META.json)
+$(jq -r .description META.json | fmt --width 78 | sed 's/^/ /')
+END
+}
+
+add_extension
+add_documents
+add_control
+file=dist/${package}_${release}_$architecture.deb
+mkdir -p dist
+dpkg-deb --root-owner-group --build "$root" "$file" >/dev/null
+say "Built $file; install it with: apt install ./$file"
