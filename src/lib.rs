@@ -6,6 +6,7 @@ mod installation;
 mod pg;
 mod schedule;
 mod settings;
+mod stats;
 mod store;
 
 use pg::shared::Segment;

@@ -161,7 +161,12 @@ impl<'a, V: Value> Curve<'a, V> {
                 let share = self.points[at].value.share(self.points[from].value, self.points[to].value);
                 let line = share.map(|share| self.middle(from) + share * (self.middle(to) - self.middle(from)));
                 // An infinite end has no scale, so it is split off.
-                (at, line.map_or(if at + 1 == to || at == from + 1 { f64::MAX } else { 0.0 }, |l| (l - self.middle(at)).abs()))
+                (
+                    at,
+                    line.map_or(if at + 1 == to || at == from + 1 { f64::MAX } else { 0.0 }, |l| {
+                        (l - self.middle(at)).abs()
+                    }),
+                )
             };
             let noticed = |(at, miss): &(usize, f64)| *miss > self.tolerance(self.middle(*at), self.middle(*at));
             match (from + 1..to).map(miss).filter(noticed).max_by(|a, b| a.1.total_cmp(&b.1)) {

@@ -68,9 +68,10 @@ pub(super) enum Presence {
 
 impl<V> Distribution<V> {
     pub fn map<W>(&self, mut convert: impl FnMut(&V) -> W) -> Distribution<W> {
-        let buckets = self.buckets.iter().map(|&Bucket { ref upper, equal, below, distinct_below, common, asked, fresh }| {
-            Bucket { upper: convert(upper), equal, below, distinct_below, common, asked, fresh }
-        });
+        let buckets =
+            self.buckets.iter().map(|&Bucket { ref upper, equal, below, distinct_below, common, asked, fresh }| {
+                Bucket { upper: convert(upper), equal, below, distinct_below, common, asked, fresh }
+            });
         let Self { nulls, unplaced, base_buckets, base_common, .. } = *self;
         Distribution { nulls, buckets: buckets.collect(), unplaced, base_buckets, base_common }
     }
@@ -99,11 +100,16 @@ impl<V> Distribution<V> {
 
     /// The rows and values that are not common.
     pub(super) fn ordinary(&self) -> Totals {
-        let part = |bucket: &Bucket<V>| match bucket.common {
+        self.without(|at| self.buckets[at].common)
+    }
+
+    /// The rows and values that are not NULL, apart from those at the bounds with these indexes.
+    pub(super) fn without(&self, apart: impl Fn(usize) -> bool) -> Totals {
+        let part = |(at, bucket): (usize, &Bucket<V>)| match apart(at) {
             true => Totals { rows: bucket.below, distinct: bucket.distinct_below },
             false => Totals { rows: bucket.rows(), distinct: bucket.distinct() },
         };
-        self.buckets.iter().map(part).chain([self.unplaced]).sum()
+        self.buckets.iter().enumerate().map(part).chain([self.unplaced]).sum()
     }
 
     /// The least and the greatest value that rows may have.
@@ -128,7 +134,13 @@ impl<V: Value> Distribution<V> {
         // Like the planner, put half of what has no place on either side of any bound.
         let open_ends = [lower, upper].into_iter().filter(|bound| matches!(bound, Unbounded)).count();
         let before = |bound: &Bound<V>, is_upper: bool| match bound {
-            Unbounded => if is_upper { self.placed().rows } else { 0.0 },
+            Unbounded => {
+                if is_upper {
+                    self.placed().rows
+                } else {
+                    0.0
+                }
+            }
             Included(value) => self.rows_before(value, is_upper),
             Excluded(value) => self.rows_before(value, !is_upper),
         };
@@ -194,9 +206,20 @@ impl<V: Value> Distribution<V> {
 
     /// Cuts at both bounds, and returns the slots between them. Slot `2i` is bucket `i`'s `below`, and `2i + 1` its
     /// `equal`. `presence` is asked about the bounds that the range includes.
-    pub(super) fn slots(&mut self, lower: &Bound<V>, upper: &Bound<V>, presence: impl Fn(&V) -> Presence) -> Range<usize> {
+    pub(super) fn slots(
+        &mut self,
+        lower: &Bound<V>,
+        upper: &Bound<V>,
+        presence: impl Fn(&V) -> Presence,
+    ) -> Range<usize> {
         let mut edge = |bound: &Bound<V>, is_upper: bool| match bound {
-            Unbounded => if is_upper { 2 * self.buckets.len() } else { 0 },
+            Unbounded => {
+                if is_upper {
+                    2 * self.buckets.len()
+                } else {
+                    0
+                }
+            }
             Included(value) => 2 * self.cut(value, presence(value)) + 1 + usize::from(is_upper),
             Excluded(value) => 2 * self.cut(value, Presence::Unknown) + 2 - usize::from(is_upper),
         };

@@ -39,17 +39,25 @@ pub fn merge_documents<V: Value>(
     if let Some(name) = document_type(base)?.or(document_type(partial)?) {
         result.insert("type".into(), name.into());
     }
-    let numeric_bounds = [base, partial].iter().find_map(|d| d["buckets"].get(0)).is_some_and(|b| b["upper"].is_number());
+    let numeric_bounds =
+        [base, partial].iter().find_map(|d| d["buckets"].get(0)).is_some_and(|b| b["upper"].is_number());
     let base = read(base, &mut parse).map_err(|fault| format!("invalid base statistic: {fault}"))?;
     let partial = read(partial, &mut parse).map_err(|fault| format!("invalid partial statistic: {fault}"))?;
     if partial.buckets.len() == 1 && partial.totals.rows > 0.0 {
-        return Err("invalid partial statistic: it covers its first \"upper\" to its last, so it needs two buckets".into());
+        return Err(
+            "invalid partial statistic: it covers its first \"upper\" to its last, so it needs two buckets".into()
+        );
     }
 
     let sparse = base.sparse || base.buckets.is_empty();
     let limit = MAX_MERGED_BUCKETS.max(base.buckets.len());
-    let mut merged =
-        Distribution { nulls: 0.0, buckets: base.buckets, unplaced: Totals::default(), base_buckets: 0, base_common: 0 };
+    let mut merged = Distribution {
+        nulls: 0.0,
+        buckets: base.buckets,
+        unplaced: Totals::default(),
+        base_buckets: 0,
+        base_common: 0,
+    };
     let before = merged.placed();
     merged.splice(&partial.buckets, limit);
     let after = merged.placed();
@@ -126,7 +134,9 @@ fn field<'a>(fields: &'a Map<String, Json>, name: &str) -> Option<&'a Json> {
 
 fn count(fields: &Map<String, Json>, name: &str) -> Result<f64, String> {
     let number = field(fields, name).ok_or_else(|| format!("\"{name}\" is missing"))?.as_f64();
-    number.filter(|n| (0.0..=MAX_COUNT).contains(n)).ok_or_else(|| format!("\"{name}\" must be a number from 0 to 1e18"))
+    number
+        .filter(|n| (0.0..=MAX_COUNT).contains(n))
+        .ok_or_else(|| format!("\"{name}\" must be a number from 0 to 1e18"))
 }
 
 fn flag(fields: &Map<String, Json>, name: &str) -> Result<bool, String> {

@@ -28,7 +28,10 @@ pub fn draw<V>(distribution: &Distribution<V>, print: impl Fn(&V) -> String) -> 
         }
     }
     if distribution.unplaced.rows >= 0.5 {
-        lines.extend([String::new(), format!("{:.0} rows have other values, of no known range", distribution.unplaced.rows)]);
+        lines.extend([
+            String::new(),
+            format!("{:.0} rows have other values, of no known range", distribution.unplaced.rows),
+        ]);
     }
     if common.iter().chain(&ranges).any(|bar| bar.fresh) {
         lines.extend([String::new(), "* from a partial refresh".into()]);
@@ -66,9 +69,9 @@ fn range_bars<V>(buckets: &[Bucket<V>], print: impl Fn(&V) -> String) -> Vec<Bar
         let bucket = &buckets[at];
         let (from, rows, fresh) = open.take().unwrap_or((at, 0.0, false));
         let (rows, fresh) = (rows + rows_of(bucket), fresh || bucket.fresh);
-        let goes_on = filled.peek().is_some_and(|next| {
-            rows < depth * 0.999 && (buckets[*next].fresh == fresh || bars.len() >= MOST_BARS)
-        });
+        let goes_on = filled
+            .peek()
+            .is_some_and(|next| rows < depth * 0.999 && (buckets[*next].fresh == fresh || bars.len() >= MOST_BARS));
         if goes_on {
             open = Some((from, rows, fresh));
             continue;

@@ -134,7 +134,8 @@ impl<V: Value> Distribution<V> {
         }
 
         for (found, run) in self.bins(entries) {
-            let mut gained: Totals = run.iter().map(|entry| Totals { rows: entry.rows, distinct: entry.distinct }).sum();
+            let mut gained: Totals =
+                run.iter().map(|entry| Totals { rows: entry.rows, distinct: entry.distinct }).sum();
             let (Ok(mut at) | Err(mut at)) = found;
             if found.is_ok() {
                 // The values that the sample missed lie beside the bound, on a side that holds rows.
@@ -216,7 +217,8 @@ fn choose_bounds<'v, V: Value>(entries: &[Entry<'v, V>], depth: usize, bounds: &
 fn close_in_on_gaps<'v, V: Value>(run: &[Entry<'v, V>], bounds: &mut Vec<&'v V>) {
     let [first, _, .., last] = run else { return };
     let middle = run.len() / 2;
-    if let Some(share) = run[middle].value.share(first.value, last.value).filter(|share| !(0.03..0.97).contains(share)) {
+    if let Some(share) = run[middle].value.share(first.value, last.value).filter(|share| !(0.03..0.97).contains(share))
+    {
         bounds.push(run[middle].value);
         close_in_on_gaps(if share < 0.5 { &run[middle..] } else { &run[..=middle] }, bounds);
     }

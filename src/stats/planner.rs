@@ -75,7 +75,7 @@ impl<V: Value> Distribution<V> {
         let mut listed = self.listed(limits);
         let fillers = self.fillers(&listed);
         fillers.iter().for_each(|at| listed[*at] = true);
-        let others = self.unlisted(&listed);
+        let others = self.without(|at| listed[at]);
 
         let entry = |at: usize| {
             let bucket = &self.buckets[at];
@@ -127,24 +127,17 @@ impl<V: Value> Distribution<V> {
         listed
     }
 
-    fn unlisted(&self, listed: &[bool]) -> Totals {
-        let part = |(bucket, listed): (&Bucket<V>, &bool)| match listed {
-            true => Totals { rows: bucket.below, distinct: bucket.distinct_below },
-            false => Totals { rows: bucket.rows(), distinct: bucket.distinct() },
-        };
-        self.buckets.iter().zip(listed).map(part).chain([self.unplaced]).sum()
-    }
-
     /// Ordinary values to list as well. The planner caps a parameter's estimate at the first frequency and an unlisted
     /// constant's at the last, so a list that has a rare value needs two usual ones to stand around it.
     fn fillers(&self, listed: &[bool]) -> Vec<usize> {
-        let mean = self.unlisted(listed).per_value();
+        let mean = self.without(|at| listed[at]).per_value();
         let counts = self.buckets.iter().zip(listed).filter(|(_, listed)| **listed).map(|(bucket, _)| bucket.equal);
         let (rare, usual): (Vec<f64>, Vec<f64>) = counts.partition(|rows| *rows < mean * RARE);
         if rare.is_empty() || usual.len() >= 2 {
             return Vec::new();
         }
-        let mut others: Vec<usize> = (0..listed.len()).filter(|at| !listed[*at] && self.buckets[*at].equal > 0.0).collect();
+        let mut others: Vec<usize> =
+            (0..listed.len()).filter(|at| !listed[*at] && self.buckets[*at].equal > 0.0).collect();
         let miss = |at: &usize| (self.buckets[*at].equal - mean).abs();
         others.sort_by(|a, b| miss(a).total_cmp(&miss(b)));
         others.truncate(2 - usual.len());

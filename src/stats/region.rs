@@ -83,7 +83,9 @@ impl<V: Clone + Ord> Region<V> {
 
     pub fn overlaps(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Range(lower, upper), Self::Range(from, to)) => start(lower).max(start(from)) < end(upper).min(end(to)),
+            (Self::Range(lower, upper), Self::Range(from, to)) => {
+                start(lower).max(start(from)) < end(upper).min(end(to))
+            }
             (Self::Nulls, Self::Nulls) => true,
             _ => false,
         }
