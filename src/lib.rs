@@ -23,3 +23,13 @@ extern "C-unwind" fn _PG_init() {
     settings::define();
     pg::shared::register(SHARED_MEMORY);
 }
+
+/// What pgrx-tests asks of the crate.
+#[cfg(all(test, feature = "pg_test"))]
+mod pg_test {
+    pub fn setup(_options: Vec<&str>) {}
+
+    pub fn postgresql_conf_options() -> Vec<&'static str> {
+        vec!["shared_preload_libraries = 'pg_statkeeper'", "statkeeper.enabled = off"]
+    }
+}

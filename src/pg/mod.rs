@@ -20,6 +20,8 @@ pub mod security;
 pub mod shared;
 pub mod sql;
 pub mod statistic;
+#[cfg(feature = "pg_test")]
+mod tests;
 pub mod text;
 pub mod value;
 
