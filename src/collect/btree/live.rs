@@ -13,28 +13,20 @@ const DEEP_ONE_IN: u8 = 4;
 const LEAF_BUDGET: usize = 128;
 /// What a live value is charged, so that a table without dead rows gets only a handful of lookups a leaf.
 const LIVE_CHARGE: usize = 32;
-/// How many table pages are remembered, so as not to count them twice.
-const RECENT_PAGES: usize = 1 << 16;
 
 pub struct Heap {
-    pub pages_read: u64,
-    recent: Vec<Option<u32>>,
-    rng: Rng,
+    pub rng: Rng,
 }
 
 impl Heap {
-    pub fn new(rng: Rng) -> Self {
-        Self { pages_read: 0, recent: vec![None; RECENT_PAGES], rng }
-    }
-
     /// Whether the entry has a live row, for certain.
     pub fn entry_is_live<T: Tree>(&mut self, tree: &mut T, entry: &Entry<T::Key>) -> bool {
-        entry.rows.iter().any(|&row| tree.all_visible(row.block) || self.look_up(tree, row))
+        entry.rows.iter().any(|&row| tree.all_visible(row.block) || tree.is_live(row))
     }
 
     /// Whether a bounded search finds a live row among the entries of one value.
     pub fn value_is_live<T: Tree>(&mut self, tree: &mut T, value: &[Entry<T::Key>]) -> bool {
-        known_live(tree, value) || self.rows_to_check(value).into_iter().any(|row| self.look_up(tree, row))
+        known_live(tree, value) || self.rows_to_check(value).into_iter().any(|row| tree.is_live(row))
     }
 
     /// Estimates how many of a leaf's values are live.
@@ -64,7 +56,7 @@ impl Heap {
         if self.rng.u8(..DEEP_ONE_IN) != 0 {
             rows.truncate(QUICK_CHECKS);
         }
-        match rows.iter().position(|&row| self.look_up(tree, row)) {
+        match rows.iter().position(|&row| tree.is_live(row)) {
             Some(misses) if misses < QUICK_CHECKS => (1.0, LIVE_CHARGE),
             Some(misses) => (f64::from(DEEP_ONE_IN), LIVE_CHARGE.max(misses)),
             None => (0.0, rows.len()),
@@ -80,13 +72,6 @@ impl Heap {
         }
         rows.truncate(DEEP_CHECKS);
         rows
-    }
-
-    fn look_up(&mut self, tree: &mut impl Tree, row: Row) -> bool {
-        if self.recent[row.block as usize % RECENT_PAGES].replace(row.block) != Some(row.block) {
-            self.pages_read += 1;
-        }
-        tree.is_live(row)
     }
 }
 

@@ -15,29 +15,25 @@ use live::Heap;
 pub use tree::{Child, Comparison, Content, Entry, Key, Page, Root, Row, Tree};
 use walk::{Node, Walker};
 
+/// With the inner pages, under 2% of the smallest index that ten million rows can make (8,400 pages).
+pub const DEFAULT_SAMPLE_PAGES: u32 = 120;
 /// With short keys an inner page has more children than this, so that share of an index covers its inner pages.
 const PAGES_PER_INNER_PAGE: usize = 150;
 /// The most pages drawn from one inner level. Their links stay in memory.
-const MAX_INNER_PAGES: usize = 1024;
+const MAX_INNER_PAGES: usize = 512;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Prefix {
-    /// Values that have a live row. Zero if the sample met none.
-    pub distinct: f64,
-    /// Leaf pages sampled.
-    pub sample_size: u32,
-}
-
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct IndexSample {
     pub pages: u32,
     /// An estimate, unless the level above the leaves was read whole.
     pub leaf_pages: u32,
+    pub leaves_sampled: u32,
     /// Index pages only.
     pub pages_read: u64,
-    pub heap_pages_read: u64,
-    /// One for each key column. NULL counts as one value.
-    pub prefixes: Vec<Prefix>,
+    /// For each key prefix, the values that have a live row. NULL counts as one.
+    pub distinct: Vec<f64>,
+    /// Whether every leaf was read.
+    pub exact: bool,
     /// Whether a live row has NULL in the first column.
     pub leads_with_null: bool,
 }
@@ -48,18 +44,19 @@ pub fn sample(tree: &mut impl Tree, sample_pages: u32, seed: u64) -> IndexSample
     let mut rng = Rng::with_seed(seed);
     let mut walker = Walker { tree, pages_read: 0 };
     let (leaves, complete) = descend(&mut walker, budget, &mut rng);
-    let mut counter = Counter { walker, heap: Heap::new(rng.fork()), rng, leaves: &leaves };
-    let counts = if complete && leaves.len() <= budget { counter.whole() } else { counter.sampled(budget) };
+    let exact = complete && leaves.len() <= budget;
+    let mut counter = Counter { walker, heap: Heap { rng: rng.fork() }, rng, leaves: &leaves };
+    let counts = if exact { counter.whole() } else { counter.sampled(budget) };
 
     let pages = counter.walker.tree.pages();
     let leaf_pages = leaves.iter().fold(0.0, |sum, leaf| sum + leaf.weight).round() as u32;
-    let sample_size = counts.leaves_sampled as u32;
     IndexSample {
         pages,
         leaf_pages: leaf_pages.min(pages.saturating_sub(1)),
+        leaves_sampled: counts.leaves_sampled as u32,
         pages_read: counter.walker.pages_read,
-        heap_pages_read: counter.heap.pages_read,
-        prefixes: counts.distinct.into_iter().map(|distinct| Prefix { distinct, sample_size }).collect(),
+        distinct: counts.distinct,
+        exact,
         leads_with_null: counts.leads_with_null,
     }
 }
