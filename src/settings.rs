@@ -5,6 +5,7 @@ use std::ffi::{CStr, CString};
 use pgrx::GucContext::{Postmaster, Sighup, Suset};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 
+use crate::collect::btree::DEFAULT_SAMPLE_PAGES;
 use crate::pg::guc;
 use crate::schedule::window::Window;
 
@@ -45,7 +46,7 @@ pub static PARTIAL_MIN_ROWS: GucSetting<i32> = GucSetting::<i32>::new(25);
 pub static FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static FEEDBACK_Q_ERROR: GucSetting<f64> = GucSetting::<f64>::new(2.0);
 pub static FEEDBACK_MIN_ROWS: GucSetting<i32> = GucSetting::<i32>::new(100);
-pub static INDEX_SAMPLE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(100);
+pub static INDEX_SAMPLE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_SAMPLE_PAGES as i32);
 pub static JOBS_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * DAY);
 pub static HISTORY_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(31 * DAY);
 pub static MAX_TABLES: GucSetting<i32> = GucSetting::<i32>::new(20_000);

@@ -1,5 +1,8 @@
 //! Reading a table's data into statistics. Manual calls and automatic jobs share everything here.
 
+pub mod btree;
+pub mod index;
+
 /// A job's kind, as `jobs` shows it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Kind {

@@ -4,6 +4,7 @@
 //! the server must do nothing while `std::thread::panicking()`.
 #![allow(unsafe_code)]
 
+pub mod btree;
 pub mod call;
 pub mod catalog;
 pub mod clock;

@@ -55,8 +55,10 @@ fn a_small_index_of_any_shape_is_counted_exactly() {
 fn the_rows_describe_the_index_and_the_sample() {
     let cluster = manual();
     let db = cluster.connect();
-    db.run("CREATE TABLE t AS SELECT i % 10 AS a, i AS b FROM generate_series(1, 100000) i; CREATE INDEX i ON t (a, b)");
-    db.run("SET client_min_messages = error; SELECT statkeeper.set_options('t', index_sample_pages => 30)");
+    db.run(
+        "CREATE TABLE t AS SELECT i % 10 AS a, i AS b FROM generate_series(1, 100000) i; CREATE INDEX i ON t (a, b)",
+    );
+    db.run("SET statkeeper.index_sample_pages = 30");
     let rows = db.rows("SELECT stat_name, stat_value, sample_size, description FROM statkeeper.analyze_index('i')");
     let pages: i32 = db.one("SELECT relpages FROM pg_class WHERE oid = 'i'::regclass");
     assert_eq!(rows[0][..1], ["n_diff_pfx01"]);
@@ -64,7 +66,9 @@ fn the_rows_describe_the_index_and_the_sample() {
     assert_eq!(rows[1][2..], ["30", "a,b"]);
     assert_eq!(rows[2][..2], ["n_leaf_pages".to_owned(), (pages - 2).to_string()]);
     assert_eq!(rows[3][..2], ["size".to_owned(), pages.to_string()]);
-    assert!(db.one::<bool>("SELECT state = 'done' AND pages_read BETWEEN 30 AND 35 FROM statkeeper.jobs WHERE kind = 'index'"));
+    assert!(db.one::<bool>(
+        "SELECT state = 'done' AND pages_read BETWEEN 30 AND 35 FROM statkeeper.jobs WHERE kind = 'index'"
+    ));
 }
 
 #[test]
@@ -79,7 +83,7 @@ fn a_large_index_is_estimated_whether_built_or_grown_and_with_dead_entries() {
          FROM generate_series(1, 120000) i;
          CREATE INDEX tail ON t (tail DESC);
          CREATE INDEX zipf ON t (zipf);
-         SELECT statkeeper.set_options('t', index_sample_pages => 60)",
+         SET statkeeper.index_sample_pages = 60",
     );
     for change in ["", "DELETE FROM t WHERE i % 4 = 0 AND i < 100000", "VACUUM t"] {
         db.run(change);
@@ -133,7 +137,8 @@ fn a_partitioned_index_adds_up_where_partitions_share_no_value() {
     );
     let own = "SELECT stat_value FROM statkeeper.analyze_index('i') WHERE stat_name ~ '^n_diff'";
     assert_eq!(db.column::<i64>(own), [7, 2100]);
-    let low = "SELECT stat_value FROM statkeeper.index_stats WHERE rel = 'low'::regclass AND stat_name = 'n_diff_pfx02'";
+    let low =
+        "SELECT stat_value FROM statkeeper.index_stats WHERE rel = 'low'::regclass AND stat_name = 'n_diff_pfx02'";
     assert_eq!(db.one::<i64>(low), 700);
 }
 
@@ -154,7 +159,7 @@ fn anything_but_a_usable_btree_gets_a_clear_error() {
         ("'broken'", SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE, "not valid"),
         ("NULL", SqlState::NULL_VALUE_NOT_ALLOWED, "index"),
         ("4000000000", SqlState::UNDEFINED_TABLE, "does not exist"),
-        (&temporary, SqlState::FEATURE_NOT_SUPPORTED, "temporary"),
+        (&temporary, SqlState::WRONG_OBJECT_TYPE, "temporary"),
     ];
     for (argument, code, words) in cases {
         let error = db.error(&format!("SELECT statkeeper.analyze_index({argument})"));
@@ -169,7 +174,9 @@ fn anything_but_a_usable_btree_gets_a_clear_error() {
 fn ten_million_entries_are_counted_from_a_fiftieth_of_the_pages() {
     let cluster = manual();
     let db = cluster.connect();
-    db.run("SET statement_timeout = 0; SET maintenance_work_mem = '512MB'; SET work_mem = '256MB'; SELECT setseed(0.5)");
+    db.run(
+        "SET statement_timeout = 0; SET maintenance_work_mem = '512MB'; SET work_mem = '256MB'; SELECT setseed(0.5)",
+    );
     db.run(
         "CREATE UNLOGGED TABLE t AS SELECT i, floor(random() * 20000)::int AS uniform,
              hashint4(floor(1e6::float8 ^ random())::int) AS zipf,

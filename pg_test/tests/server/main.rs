@@ -2,4 +2,6 @@
 //! They share one binary, so that the harness is linked once.
 
 mod harness;
+mod index_planner;
+mod index_sampling;
 mod smoke;

@@ -38,6 +38,25 @@ pub struct IndexSample {
     pub leads_with_null: bool,
 }
 
+impl IndexSample {
+    /// The total over partitions. Where they may share a prefix's values, the largest count is all that is certain.
+    pub fn total(parts: &[Self], columns: usize, disjoint: impl Fn(usize) -> bool) -> Self {
+        let mut total = Self { distinct: vec![0.0; columns], exact: true, ..Self::default() };
+        for part in parts {
+            total.pages = total.pages.saturating_add(part.pages);
+            total.leaf_pages = total.leaf_pages.saturating_add(part.leaf_pages);
+            total.leaves_sampled = total.leaves_sampled.saturating_add(part.leaves_sampled);
+            total.pages_read += part.pages_read;
+            total.exact &= part.exact;
+            total.leads_with_null |= part.leads_with_null;
+            for (at, (sum, &count)) in total.distinct.iter_mut().zip(&part.distinct).enumerate() {
+                *sum = if disjoint(at + 1) { *sum + count } else { sum.max(count) };
+            }
+        }
+        total
+    }
+}
+
 /// Samples up to `sample_pages` leaves, and at least one. An index with no more leaves than that is counted exactly.
 pub fn sample(tree: &mut impl Tree, sample_pages: u32, seed: u64) -> IndexSample {
     let budget = sample_pages.max(1) as usize;

@@ -38,7 +38,10 @@ pub struct Child<K> {
 }
 
 pub enum Content<K> {
-    Inner { level: u32, children: Vec<Child<K>> },
+    Inner {
+        level: u32,
+        children: Vec<Child<K>>,
+    },
     /// Without the entries that are marked dead.
     Leaf(Vec<Entry<K>>),
     /// Deleted or half-dead: its key range has passed to the right.

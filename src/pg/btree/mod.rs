@@ -1,6 +1,6 @@
 //! Gives the B-tree sampler its pages and answers its questions about rows.
 //!
-//! A page is locked only while it is copied, and no pin outlives a call. The active snapshot keeps a page that is
+//! A page is locked only while it is copied, and no index page stays pinned. The active snapshot keeps a page that is
 //! deleted meanwhile from being reused, so a link that was read earlier still leads to the right level.
 
 mod order;
@@ -9,24 +9,33 @@ mod tuple;
 
 use std::rc::Rc;
 
-use pgrx::pg_sys::panic::ErrorReport;
-use pgrx::{PgLogLevel, PgSqlErrorCode, check_for_interrupts, pg_sys};
+use pgrx::{check_for_interrupts, pg_sys};
 
-use super::Relation;
+use super::{Code, Error, Relation};
 use crate::collect::btree::{Comparison, Page, Root, Row, Tree};
 use order::KeyOrder;
 use page::{Block, PAGE_SIZE};
 use tuple::{Layout, Tuple};
 
 const METAPAGE: u32 = 0;
+const NO_BUFFER: pg_sys::Buffer = pg_sys::InvalidBuffer as pg_sys::Buffer;
 
 pub struct BtreeReader<'a> {
     index: File<'a>,
     heap: File<'a>,
     layout: Layout,
     order: KeyOrder,
-    /// A standby inherits LP_DEAD marks for rows that its own snapshots may still see.
-    trust_dead_marks: bool,
+    /// The page of the visibility map that was asked last, which stays pinned.
+    map_page: pg_sys::Buffer,
+}
+
+impl Drop for BtreeReader<'_> {
+    fn drop(&mut self) {
+        if self.map_page != NO_BUFFER && !std::thread::panicking() {
+            // SAFETY: pinned once, by the last question to the map.
+            unsafe { pg_sys::ReleaseBuffer(self.map_page) }
+        }
+    }
 }
 
 /// A relation and its length when last asked. Under our lock it can only grow.
@@ -37,10 +46,7 @@ struct File<'a> {
 
 impl<'a> File<'a> {
     fn new(relation: &'a Relation) -> Self {
-        // SAFETY: the relation is open and has storage.
-        let pages =
-            unsafe { pg_sys::RelationGetNumberOfBlocksInFork(relation.raw(), pg_sys::ForkNumber::MAIN_FORKNUM) };
-        Self { relation, pages }
+        Self { relation, pages: relation.pages() }
     }
 
     /// Must be asked before each read: reading the invalid block number would extend the relation.
@@ -57,10 +63,8 @@ impl<'a> BtreeReader<'a> {
     pub fn new(index: &'a Relation, heap: &'a Relation) -> Self {
         // SAFETY: the reader borrows the open index.
         let (order, columns) = unsafe { KeyOrder::of(index.raw()) };
-        // SAFETY: only reads the server's state.
-        let trust_dead_marks = !unsafe { pg_sys::RecoveryInProgress() };
         let layout = Layout { columns, truncates_pivots: false };
-        Self { index: File::new(index), heap: File::new(heap), layout, order, trust_dead_marks }
+        Self { index: File::new(index), heap: File::new(heap), layout, order, map_page: NO_BUFFER }
     }
 
     fn copy(&mut self, block: u32) -> Rc<Block> {
@@ -80,14 +84,10 @@ impl<'a> BtreeReader<'a> {
     }
 
     fn fail(&self, detail: String) -> ! {
-        // SAFETY: an open relation has its pg_class row.
-        let name = unsafe { pg_sys::name_data_to_str(&(*(*self.index.relation.raw()).rd_rel).relname) };
-        let message = format!("index \"{name}\" is corrupted");
-        ErrorReport::new(PgSqlErrorCode::ERRCODE_INDEX_CORRUPTED, message, pgrx::function_name!())
-            .set_detail(detail)
-            .set_hint("Rebuild it with REINDEX.")
-            .report(PgLogLevel::ERROR);
-        unreachable!("an error does not return")
+        Error::new(Code::ERRCODE_INDEX_CORRUPTED, format!("index \"{}\" is corrupted", self.index.relation.name()))
+            .detail(detail)
+            .hint("Rebuild it with REINDEX.")
+            .raise()
     }
 }
 
@@ -115,7 +115,7 @@ impl Tree for BtreeReader<'_> {
     }
 
     fn read(&mut self, block: u32) -> Page<Tuple> {
-        let page = self.copy(block).decode(&self.layout, self.trust_dead_marks);
+        let page = self.copy(block).decode(&self.layout);
         page.unwrap_or_else(|problem| self.corrupt(block, problem))
     }
 
@@ -124,15 +124,10 @@ impl Tree for BtreeReader<'_> {
     }
 
     fn all_visible(&mut self, heap_block: u32) -> bool {
-        let mut buffer = pg_sys::InvalidBuffer as pg_sys::Buffer;
-        // SAFETY: the table is open. The map may be asked about any block, and pins a buffer only if it covers it.
-        unsafe {
-            let status = pg_sys::visibilitymap_get_status(self.heap.relation.raw(), heap_block, &mut buffer);
-            if buffer != pg_sys::InvalidBuffer as pg_sys::Buffer {
-                pg_sys::ReleaseBuffer(buffer);
-            }
-            u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0
-        }
+        // SAFETY: the table is open. The map may be asked about any block, and swaps the pin as it needs.
+        let status =
+            unsafe { pg_sys::visibilitymap_get_status(self.heap.relation.raw(), heap_block, &mut self.map_page) };
+        u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0
     }
 
     fn is_live(&mut self, row: Row) -> bool {

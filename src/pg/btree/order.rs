@@ -2,10 +2,11 @@
 
 use std::cmp::Ordering;
 
-use pgrx::{PgMemoryContexts, PgTupleDesc, pg_sys};
+use pgrx::{PgMemoryContexts, pg_sys};
 
 use super::tuple::{Layout, Storage, Tuple};
 use crate::collect::btree::Comparison;
+use crate::pg::relation::attribute;
 
 /// BTORDER_PROC, the three-way comparison that every B-tree operator class has.
 const ORDER_PROC: u16 = 1;
@@ -33,10 +34,9 @@ impl KeyOrder {
         // SAFETY: an open index has a descriptor, and a collation, options and support functions for each key column.
         // The relation cache keeps them in place while it is open.
         let (columns, storage) = unsafe {
-            let descriptor = PgTupleDesc::from_pg_unchecked((*index).rd_att);
-            let keys = descriptor.iter().take((*(*index).rd_index).indnkeyatts as usize);
-            keys.enumerate()
-                .map(|(i, attribute)| {
+            (0..(*(*index).rd_index).indnkeyatts as usize)
+                .map(|i| {
+                    let attribute = *attribute((*index).rd_att, i);
                     let options = *(*index).rd_indoption.add(i) as u32;
                     let column = Column {
                         function: pg_sys::index_getprocinfo(index, i as i16 + 1, ORDER_PROC),

@@ -68,8 +68,8 @@ impl Block {
         Ok(Meta { root: self.link_at(FAST_ROOT).map(|block| Root { block, level }), truncates_pivots: version == 4 })
     }
 
-    /// With `trust_dead_marks`, leaves out the entries marked LP_DEAD.
-    pub fn decode(self: &Rc<Self>, layout: &Layout, trust_dead_marks: bool) -> Decoded<Page<Tuple>> {
+    /// Leaves out the entries marked LP_DEAD, which only a standby could not trust.
+    pub fn decode(self: &Rc<Self>, layout: &Layout) -> Decoded<Page<Tuple>> {
         let (flags, level, right) = (self.flags()?, self.u32_at(LEVEL), self.link_at(RIGHT_LINK));
         if flags & (DELETED | HALF_DEAD) != 0 {
             right.ok_or("is deleted but has no right sibling")?;
@@ -84,7 +84,7 @@ impl Block {
             None => None,
         };
         let content = if level == 0 {
-            let entries = items.filter(|item| !(item.dead && trust_dead_marks)).map(|item| {
+            let entries = items.filter(|item| !item.dead).map(|item| {
                 let (key, rows) = Tuple::entry(self, item.at, layout)?;
                 Ok(Entry { key, rows })
             });

@@ -1,0 +1,88 @@
+//! When the count of an index's first column reaches the planner.
+
+use pg_test::{Cluster, Connection, q_error};
+
+/// 75 common values and 15,000 that occur once. A sample of 300 rows finds a few hundred of them.
+const LONG_TAIL: &str = "
+    SET default_statistics_target = 1;
+    CREATE TABLE t AS
+    SELECT i, CASE WHEN i % 4 > 0 THEN i % 100 ELSE 1000 + i END AS node FROM generate_series(1, 60000) i";
+const GROUPS: &str = "SELECT FROM t GROUP BY node";
+
+fn long_tail(cluster: &Cluster, index: &str) -> Connection {
+    let db = cluster.connect();
+    db.change(&format!("{LONG_TAIL}; CREATE INDEX i ON t {index}; ANALYZE t"));
+    db
+}
+
+fn manual() -> Cluster {
+    Cluster::builder().set("statkeeper.enabled", "off").start()
+}
+
+#[test]
+fn the_count_replaces_an_underestimate_in_all_connections_at_commit() {
+    let cluster = manual();
+    let (db, other) = (long_tail(&cluster, "(node, i)"), cluster.connect());
+    other.run(&format!("PREPARE groups AS {GROUPS}"));
+    db.run("BEGIN; SELECT statkeeper.analyze_index('i')");
+    assert!(other.estimate("EXECUTE groups") < 1000.0);
+    db.run("COMMIT");
+    assert!(q_error(other.estimate("EXECUTE groups"), 15075.0) < 1.2);
+}
+
+#[test]
+fn an_expression_gets_its_count() {
+    let cluster = manual();
+    let db = long_tail(&cluster, "(('n' || node) text_pattern_ops)");
+    let groups = "SELECT FROM t GROUP BY 'n' || node";
+    assert!(db.q_error(groups) > 10.0);
+    db.run("SELECT statkeeper.analyze_index('i')");
+    assert!(db.q_error(groups) < 1.2);
+}
+
+#[test]
+fn a_partitioned_table_gets_its_count() {
+    let cluster = manual();
+    let db = long_tail(&cluster, "(i)");
+    db.run(
+        "CREATE TABLE p (LIKE t) PARTITION BY HASH (node);
+         CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE p1 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+         INSERT INTO p TABLE t; CREATE INDEX nodes ON p (node); ANALYZE p",
+    );
+    assert!(db.q_error("SELECT FROM p GROUP BY node") > 10.0);
+    db.run("SELECT statkeeper.analyze_index('nodes')");
+    assert!(db.q_error("SELECT FROM p GROUP BY node") < 1.2);
+    assert!(db.q_error("SELECT FROM p1 GROUP BY node") < 1.2);
+}
+
+#[test]
+fn null_is_no_value_to_the_planner() {
+    let cluster = manual();
+    let db = cluster.connect();
+    db.run(
+        "CREATE TABLE t AS SELECT nullif(i % 5, 0) AS node FROM generate_series(1, 1000) i;
+         CREATE INDEX i ON t (node NULLS FIRST); ANALYZE t; INSERT INTO t VALUES (7); SELECT statkeeper.analyze_index('i')",
+    );
+    assert_eq!(db.one::<f32>("SELECT n_distinct FROM pg_stats WHERE tablename = 't'"), 5.0);
+}
+
+#[test]
+fn a_partial_index_another_equality_and_a_users_figure_leave_the_planner_alone() {
+    let cluster = manual();
+    let db = long_tail(&cluster, "(node) WHERE i > 10");
+    let unmoved = |index: &str, groups: &str| {
+        let before = db.estimate(groups);
+        db.run(&format!("SELECT statkeeper.analyze_index('{index}')"));
+        assert!(before < 5000.0 && db.estimate(groups) == before, "{index}");
+    };
+    unmoved("i", GROUPS);
+    db.run(
+        "CREATE TYPE boxed AS (n numeric); CREATE TABLE u AS SELECT ROW(node)::boxed AS node FROM t;
+         CREATE INDEX image ON u (node record_image_ops); ANALYZE u",
+    );
+    unmoved("image", "SELECT FROM u GROUP BY node");
+    db.run("CREATE INDEX whole ON t (node); ALTER TABLE t ALTER node SET (n_distinct = 42); ANALYZE t");
+    unmoved("whole", GROUPS);
+    assert_eq!(db.estimate(GROUPS), 42.0);
+}

@@ -1,0 +1,71 @@
+
+-- Samples of B-trees
+
+CREATE TABLE statkeeper._index_stats (
+    relid oid,
+    indexid oid,
+    stat_name text,
+    stat_value bigint NOT NULL,
+    sample_size bigint,
+    updated_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+    -- On a sampled n_diff_pfx01: what decides whether it is the better figure for the planner.
+    first_count jsonb,
+    PRIMARY KEY (relid, indexid, stat_name)
+);
+
+CREATE VIEW statkeeper.index_stats WITH (security_barrier) AS
+SELECT s.relid::regclass AS rel, c.relname AS index_name, s.stat_name, s.stat_value, s.sample_size,
+       CASE s.stat_name
+           WHEN 'size' THEN 'Pages in the index'
+           WHEN 'n_leaf_pages' THEN 'Leaf pages in the index'
+           ELSE (SELECT string_agg(coalesce(a.attname::text, pg_get_indexdef(s.indexid, n, true)), ',' ORDER BY n)
+                 FROM generate_series(1, right(s.stat_name, 2)::int) n
+                 LEFT JOIN pg_attribute a ON a.attrelid = s.relid AND a.attnum = i.indkey[n - 1])
+       END AS description,
+       s.updated_at
+FROM statkeeper._index_stats s
+JOIN pg_index i ON i.indexrelid = s.indexid AND i.indrelid = s.relid
+JOIN pg_class c ON c.oid = s.indexid
+WHERE statkeeper._sees(s.relid);
+GRANT SELECT ON statkeeper.index_stats TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.index_stats',
+    'What samples of B-trees found. An UPDATE or INSERT locks the table''s statistics, and one of n_diff_pfx01 reaches the planner.',
+    'rel', 'The table.',
+    'index_name', 'The index.',
+    'stat_name', 'size, n_leaf_pages, or n_diff_pfxNN for the distinct values of the first NN key columns.',
+    'stat_value', 'Pages, or distinct values that have a live row. NULL counts as one value.',
+    'sample_size', 'The leaf pages that a distinct count was taken from.',
+    'description', 'The columns of the prefix, or what is counted.',
+    'updated_at', 'When it was sampled or edited.');
+
+CREATE FUNCTION statkeeper._analyze_index(index regclass) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_index';
+COMMENT ON FUNCTION statkeeper._analyze_index IS 'Internal: analyze_index without its result.';
+
+CREATE FUNCTION statkeeper.analyze_index(index regclass) RETURNS SETOF statkeeper.index_stats
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM statkeeper._analyze_index(index);
+    RETURN QUERY
+    SELECT s.* FROM statkeeper.index_stats s
+    WHERE s.rel = (SELECT indrelid FROM pg_index WHERE indexrelid = index)
+      AND s.index_name = (SELECT relname FROM pg_class WHERE oid = index)
+    ORDER BY s.stat_name COLLATE "C";
+END $$;
+COMMENT ON FUNCTION statkeeper.analyze_index IS
+    'Counts the distinct values of each key prefix of a B-tree from a sample of its pages. Returns its rows of index_stats.';
+
+-- Partitions share no value of a prefix that holds every column by which they are split, compared the same way.
+CREATE FUNCTION statkeeper._disjoint_prefix(index oid) RETURNS int LANGUAGE sql STABLE
+RETURN (
+    SELECT CASE WHEN bool_and(prefix IS NOT NULL) THEN max(prefix) END
+    FROM (SELECT (SELECT min(k + 1) FROM generate_series(0, i.indnkeyatts - 1) k
+                  WHERE i.indkey[k] = p.partattrs[n] AND i.indkey[k] <> 0
+                    AND i.indcollation[k] = p.partcollation[n]) AS prefix
+          FROM pg_partition_tree(index) t
+          JOIN pg_index i ON i.indexrelid = t.relid
+          JOIN pg_partitioned_table p ON p.partrelid = i.indrelid,
+               generate_series(0, p.partnatts - 1) n) keys);
+COMMENT ON FUNCTION statkeeper._disjoint_prefix IS
+    'Internal: the shortest prefix of a partitioned index whose values each lie in one partition.';

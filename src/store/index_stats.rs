@@ -1,0 +1,56 @@
+//! The rows behind `index_stats`.
+
+use crate::collect::btree::IndexSample;
+use crate::collect::index::Count;
+use crate::pg::{IndexShape, Oid, sql};
+
+pub const SIZE: &str = "size";
+pub const LEAF_PAGES: &str = "n_leaf_pages";
+
+/// The name of the distinct count of the first `columns` key columns.
+pub fn prefix_name(columns: usize) -> String {
+    format!("n_diff_pfx{columns:02}")
+}
+
+pub fn save(index: &IndexShape, sample: &IndexSample, first: &Count) {
+    put(index, SIZE, sample.pages.into(), None, None);
+    put(index, LEAF_PAGES, sample.leaf_pages.into(), None, None);
+    for (at, &distinct) in sample.distinct.iter().enumerate() {
+        put(
+            index,
+            &prefix_name(at + 1),
+            distinct as i64,
+            Some(sample.leaves_sampled.into()),
+            (at == 0).then_some(first),
+        );
+    }
+}
+
+pub fn put(index: &IndexShape, name: &str, value: i64, sample_size: Option<i64>, first: Option<&Count>) {
+    sql::execute(
+        "INSERT INTO statkeeper._index_stats (relid, indexid, stat_name, stat_value, sample_size, first_count)
+         VALUES ($1, $2, $3, $4, $5, $6)
+         ON CONFLICT (relid, indexid, stat_name) DO UPDATE
+         SET stat_value = $4, sample_size = $5, first_count = $6, updated_at = DEFAULT",
+        &[&index.table, &index.oid, &name, &value, &sample_size, &first.map(|count| serde_json::json!(count))],
+    );
+}
+
+/// The sampled counts of first columns, by index, newest first.
+pub fn first_counts(table: Oid) -> Vec<(Oid, Count)> {
+    let rows = sql::query(
+        "SELECT indexid, first_count FROM statkeeper._index_stats
+         WHERE relid = $1 AND first_count IS NOT NULL ORDER BY updated_at DESC",
+        &[&table],
+        |row| Some((row.get(0), serde_json::from_value(row.get(1)).ok()?)),
+    );
+    rows.into_iter().flatten().collect()
+}
+
+pub fn prune() {
+    sql::execute(
+        "DELETE FROM statkeeper._index_stats s
+         WHERE NOT EXISTS (SELECT FROM pg_index WHERE indexrelid = s.indexid AND indrelid = s.relid)",
+        &[],
+    );
+}
