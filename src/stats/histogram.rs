@@ -11,7 +11,7 @@ use super::{Limits, Value};
 /// A range that takes in a section and its surroundings may be overestimated by this factor.
 const SURROUNDINGS: f64 = 1.5;
 /// The same for the section itself, when the planner cannot interpolate.
-const WHOLE_BUCKETS: f64 = 1.25;
+const WHOLE_BUCKETS: f64 = 1.3;
 /// Each bucket slows every plan. More than this many are used only where a section would otherwise be lost.
 const AFFORDABLE: usize = 300;
 /// A section that stands out less than this is not worth more buckets.
@@ -26,7 +26,7 @@ pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) 
         runs.retain(|run| error_without_scale(run, curve.total / most as f64) <= 2.0);
         let error = |buckets: usize| worst(&runs, |run| error_without_scale(run, curve.total / buckets as f64));
         let buckets = (least..=affordable).find(|buckets| error(*buckets) <= WHOLE_BUCKETS);
-        let buckets = buckets.or_else(|| (affordable..most).find(|buckets| error(*buckets) <= 1.4));
+        let buckets = buckets.or_else(|| (affordable..most).find(|buckets| error(*buckets) <= 1.45));
         return curve.quantiles(buckets.unwrap_or(most));
     }
 
@@ -36,9 +36,10 @@ pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) 
     let buckets = buckets.or_else(|| (least..=affordable).min_by(|a, b| error(*a).total_cmp(&error(*b))));
     let mut bounds = curve.quantiles(buckets.unwrap_or(least));
 
-    // Sections may compete for a bound. The newest rows usually lie at an end, so ends go first, then the largest.
+    // Sections compete for bounds. A small one has most to lose, and the newest rows usually lie at an end.
     let is_inner = |section: &Section| section.first > 0 && section.last + 1 < curve.points.len();
-    sections.sort_by(|a, b| is_inner(a).cmp(&is_inner(b)).then(b.rows.total_cmp(&a.rows)));
+    let rank = |section: &Section| section.rows * if is_inner(section) { 8.0 } else { 1.0 };
+    sections.sort_by(|a, b| rank(a).total_cmp(&rank(b)));
     let mut moved = vec![false; bounds.len()];
     for section in &sections {
         let lower = section.below.and_then(|_| lower_bound(curve, section, &bounds));
@@ -58,7 +59,7 @@ fn worst(sections: &[Section], error: impl Fn(&Section) -> f64) -> f64 {
 
 /// The planner takes half of the bucket in which a range ends.
 fn error_without_scale(run: &Section, depth: f64) -> f64 {
-    1.0 + (run.below.iter().chain(&run.above).count() as f64) * depth / 2.0 / run.rows
+    run.rows / (run.rows - run.below.iter().chain(&run.above).count() as f64 * depth / 2.0).max(0.0)
 }
 
 /// A section's buckets hold more rows than it has, and the bucket that spans a gap beside it adds its own.

@@ -24,7 +24,7 @@ impl<V: Value> Distribution<V> {
             self.clear(region, sample);
             if let Some(value) = region.as_point() {
                 let at = self.cut(value, Presence::Absent);
-                let equal = entries.iter().map(|entry| entry.rows).sum::<f64>() + 0.0;
+                let equal = totals(&entries).rows;
                 let bucket = &mut self.buckets[at];
                 (bucket.equal, bucket.common, bucket.asked, bucket.fresh) = (equal, true, true, true);
             } else {
@@ -109,7 +109,7 @@ impl<V: Value> Distribution<V> {
 
     /// Counts the entries into the buckets, after making bounds of those that change the shape.
     fn absorb(&mut self, entries: &[Entry<V>], exact: bool) {
-        let gain: f64 = entries.iter().map(|entry| entry.rows).sum();
+        let gain = totals(entries).rows;
         let total = self.rows() + gain;
         for entry in self.outstanding(entries, exact, total) {
             let at = self.cut(entry.value, Presence::Present);
@@ -122,7 +122,7 @@ impl<V: Value> Distribution<V> {
         let mut bounds = Vec::new();
         for (at, inside) in self.bins(entries).into_iter().filter_map(|(found, run)| Some((found.err()?, run))) {
             let held = self.buckets.get(at).map_or(0.0, |bucket| bucket.below);
-            let gained: f64 = inside.iter().map(|entry| entry.rows).sum();
+            let gained = totals(inside).rows;
             if held == 0.0 && few_values {
                 bounds.extend(inside.iter().map(|entry| entry.value));
             } else if held == 0.0 || gained >= (held / 4.0).max(total / 2000.0).max(10.0) {
@@ -133,14 +133,15 @@ impl<V: Value> Distribution<V> {
             self.cut(value, Presence::Unknown);
         }
 
-        for (found, run) in self.bins(entries) {
-            let mut gained: Totals =
-                run.iter().map(|entry| Totals { rows: entry.rows, distinct: entry.distinct }).sum();
+        let bins = self.bins(entries);
+        for (position, &(found, run)) in bins.iter().enumerate() {
+            let mut gained = totals(run);
             let (Ok(mut at) | Err(mut at)) = found;
             if found.is_ok() {
-                // The values that the sample missed lie beside the bound, on a side that holds rows.
-                let side = [at, at + 1].into_iter().find(|side| self.buckets.get(*side).is_some_and(|b| b.below > 0.0));
-                let own = if side.is_some() { gained.rows / gained.distinct } else { gained.rows };
+                // The values that the sample missed lie beside the bound, on a side where it found others.
+                let neighbours = &bins[position.saturating_sub(1)..bins.len().min(position + 2)];
+                let side = neighbours.iter().find_map(|bin| bin.0.err().filter(|side| (at..=at + 1).contains(side)));
+                let own = if side.is_some() { gained.per_value() } else { gained.rows };
                 let bucket = &mut self.buckets[at];
                 bucket.fresh |= own >= bucket.rows() / 10.0;
                 bucket.equal += own;
@@ -171,7 +172,7 @@ impl<V: Value> Distribution<V> {
 
     /// The entries that deserve a count of their own: well above the column's mean, or a good part of the sample.
     fn outstanding<'a, 'v>(&self, entries: &'a [Entry<'v, V>], exact: bool, total: f64) -> Vec<&'a Entry<'v, V>> {
-        let sample: Totals = entries.iter().map(|entry| Totals { rows: entry.rows, distinct: entry.distinct }).sum();
+        let sample = totals(entries);
         let ordinary = self.ordinary();
         let is_list = ordinary.distinct < 10.0 && entries.len() <= SHORT_LIST;
         let mean = if ordinary.distinct < 10.0 { sample.per_value() } else { ordinary.per_value() };
@@ -197,6 +198,10 @@ impl<V> Bucket<V> {
         self.below += gained.rows;
         self.distinct_below = (self.distinct_below + unknown).min(self.below);
     }
+}
+
+fn totals<V>(entries: &[Entry<V>]) -> Totals {
+    entries.iter().map(|entry| Totals { rows: entry.rows, distinct: entry.distinct }).sum()
 }
 
 /// Picks the first and the last entry, one every `depth` rows seen, and the edges of wide gaps.

@@ -16,6 +16,8 @@ mod publish;
 mod region;
 mod sample;
 mod splice;
+#[cfg(test)]
+mod tests;
 
 pub use distribution::{Bucket, Distribution};
 pub use document::{document_type, merge_documents};
@@ -45,7 +47,7 @@ fn ratio(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { part / whole } else { 0.0 }
 }
 
-/// A count from outside, which may have been typed in, made finite and non-negative.
+/// A count from outside, which may have been typed in, made one that a table could have.
 fn count(number: f64) -> f64 {
-    if number.is_finite() { number.max(0.0) } else { 0.0 }
+    if number.is_finite() { number.clamp(0.0, 1e14) } else { 0.0 }
 }

@@ -1,0 +1,5 @@
+mod documents;
+mod model;
+mod parts;
+mod properties;
+mod shapes;
