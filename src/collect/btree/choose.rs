@@ -27,13 +27,14 @@ pub fn choose<K: Key>(
     }
     for prefix in 1..=columns {
         let changes = |i: usize| nodes[i].constant < prefix;
+        let roomy = |i: usize| nodes[i].constant + usize::from(nodes[i].narrow) < prefix;
         // A page boundary that falls between two values, not inside one, suggests that values are short here.
         let between_values = |bound: &Option<K>| bound.as_ref().is_none_or(|pivot| pivot.ties() < prefix);
         let clean_bounds = |node: &Node<K>| [&node.lower, &node.upper].map(between_values);
         let around = |i: usize| &nodes[i.saturating_sub(NEIGHBOURS)..nodes.len().min(i + NEIGHBOURS + 1)];
         add_class(&mut scores, nodes, changes);
-        add_class(&mut scores, nodes, |i| changes(i) && around(i).iter().any(|n| clean_bounds(n).contains(&true)));
-        add_class(&mut scores, nodes, |i| changes(i) && clean_bounds(&nodes[i]) == [true; 2]);
+        add_class(&mut scores, nodes, |i| roomy(i) && around(i).iter().any(|n| clean_bounds(n).contains(&true)));
+        add_class(&mut scores, nodes, |i| roomy(i) && clean_bounds(&nodes[i]) == [true; 2]);
     }
 
     let mut order: Vec<usize> = (0..nodes.len()).filter(|&i| scores[i] * nodes[i].weight > 0.0).collect();

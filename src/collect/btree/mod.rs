@@ -87,7 +87,7 @@ fn descend<T: Tree>(walker: &mut Walker<T>, leaf_budget: usize, rng: &mut Rng) -
     let budget = (walker.tree.pages() as usize / PAGES_PER_INNER_PAGE)
         .clamp(leaf_budget.div_ceil(2), leaf_budget.saturating_mul(8))
         .min(MAX_INNER_PAGES);
-    let mut nodes = vec![Node { block: root.block, lower: None, upper: None, constant: 0, weight: 1.0 }];
+    let mut nodes = vec![Node { block: root.block, lower: None, upper: None, constant: 0, narrow: false, weight: 1.0 }];
     let mut complete = true;
     for level in (1..=root.level).rev() {
         // Subtrees of a single value get a chance too, since they count toward the number of leaves.

@@ -22,6 +22,8 @@ pub struct Comparison {
     pub shared: usize,
     /// Their order in the index. A pivot's row address breaks ties, and what is truncated sorts first.
     pub order: Ordering,
+    /// How far apart they are in the first column that differs, if its type is held in a machine word.
+    pub distance: Option<u64>,
 }
 
 /// A leaf entry: one key and the rows that have it.

@@ -6,6 +6,8 @@ use super::tree::{Child, Content, Entry, Tree};
 
 /// Ends the chase of a page that splits as fast as we follow it.
 const MAX_PAGES_PER_LINK: usize = 64;
+/// A leaf can hold twenty times as many values as this.
+const NARROW: u64 = 16;
 
 /// A subtree as its parent describes it. A missing bound is an end of the index.
 #[derive(Clone)]
@@ -15,6 +17,8 @@ pub struct Node<K> {
     pub upper: Option<K>,
     /// The leading columns in which the bounds agree, and so everything between them.
     pub constant: usize,
+    /// Whether the bounds are so close in the next column that few of its values fit between them.
+    pub narrow: bool,
     /// How many subtrees of its level it stands for. Zero if it is only kept to look for NULLs.
     pub weight: f64,
 }
@@ -43,8 +47,10 @@ impl<T: Tree> Walker<'_, T> {
             while let Some(Child { block, .. }) = children.next() {
                 let upper = children.peek().map_or_else(|| high_key.clone(), |next| next.lower.clone());
                 let lower = std::mem::replace(&mut start, upper.clone());
-                let constant = lower.as_ref().map_or(0, |lower| self.shared(lower, upper.as_ref()));
-                nodes.push(Node { block, lower, upper, constant, weight: node.weight });
+                let bounds = lower.as_ref().zip(upper.as_ref()).map(|(lower, upper)| self.tree.compare(lower, upper));
+                let constant = bounds.as_ref().map_or(0, |bounds| bounds.shared);
+                let narrow = bounds.and_then(|bounds| bounds.distance).is_some_and(|distance| distance < NARROW);
+                nodes.push(Node { block, lower, upper, constant, narrow, weight: node.weight });
             }
         }
         nodes

@@ -68,11 +68,12 @@ impl KeyOrder {
                 _ => Ordering::Greater,
             };
             if order.is_ne() {
-                return Comparison { shared, order };
+                let distance = pair.0.zip(pair.1).and_then(|(a, b)| Some(column.word(a)?.abs_diff(column.word(b)?)));
+                return Comparison { shared, order, distance };
             }
             shared += 1;
         }
-        Comparison { shared, order: (a.columns(), a.row()).cmp(&(b.columns(), b.row())) }
+        Comparison { shared, order: (a.columns(), a.row()).cmp(&(b.columns(), b.row())), distance: None }
     }
 }
 
@@ -91,12 +92,17 @@ impl Column {
     }
 
     fn datum(&self, bytes: &[u8]) -> pg_sys::Datum {
+        self.word(bytes).map_or(bytes.as_ptr().into(), |word| pg_sys::Datum::from(word as usize))
+    }
+
+    /// The value itself, for a type that is passed by value.
+    fn word(&self, bytes: &[u8]) -> Option<i64> {
         match (self.by_value, bytes) {
-            (true, &[a]) => (a as i8).into(),
-            (true, &[a, b]) => i16::from_ne_bytes([a, b]).into(),
-            (true, &[a, b, c, d]) => i32::from_ne_bytes([a, b, c, d]).into(),
-            (true, &[a, b, c, d, e, f, g, h]) => i64::from_ne_bytes([a, b, c, d, e, f, g, h]).into(),
-            _ => bytes.as_ptr().into(),
+            (true, &[a]) => Some((a as i8).into()),
+            (true, &[a, b]) => Some(i16::from_ne_bytes([a, b]).into()),
+            (true, &[a, b, c, d]) => Some(i32::from_ne_bytes([a, b, c, d]).into()),
+            (true, _) => bytes.try_into().ok().map(i64::from_ne_bytes),
+            (false, _) => None,
         }
     }
 }

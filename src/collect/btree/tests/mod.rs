@@ -73,6 +73,12 @@ fn long_tailed() {
 }
 
 #[test]
+fn a_short_tail_among_leaves_that_end_between_values() {
+    // 120 rows of a value fill a leaf exactly, as when inserts split pages between values.
+    assert_meets_the_bar(one_column(ROWS, |i, _| if i < 997_200 { i / 120 * 2 } else { i }));
+}
+
+#[test]
 fn unique() {
     assert_meets_the_bar(one_column(ROWS, |i, _| i));
 }

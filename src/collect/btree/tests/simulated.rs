@@ -185,7 +185,8 @@ impl Tree for Simulated {
         let both = a.columns.min(b.columns);
         let shared = (0..both).take_while(|&column| a.values[column] == b.values[column]).count();
         let order = if shared < both { a.values[shared].cmp(&b.values[shared]) } else { Ordering::Equal };
-        Comparison { shared, order: order.then((a.columns, a.row).cmp(&(b.columns, b.row))) }
+        let distance = (shared < both).then(|| a.values[shared].abs_diff(b.values[shared]).into());
+        Comparison { shared, order: order.then((a.columns, a.row).cmp(&(b.columns, b.row))), distance }
     }
 
     fn all_visible(&mut self, _: u32) -> bool {
