@@ -3,3 +3,4 @@
 pub mod access;
 mod index;
 pub mod manual;
+mod merge;

@@ -40,6 +40,12 @@ pub trait FromSql {
     fn from_sql(raw: Raw) -> Self;
 }
 
+impl FromSql for Raw {
+    fn from_sql(raw: Raw) -> Self {
+        raw
+    }
+}
+
 macro_rules! by_value {
     ($rust:ty, [$sql:ident $(, $also:ident)*], $encode:expr, $decode:expr) => {
         impl Encode for $rust {

@@ -4,4 +4,5 @@
 mod harness;
 mod index_planner;
 mod index_sampling;
+mod merge_stats;
 mod smoke;

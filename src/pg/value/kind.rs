@@ -6,7 +6,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use super::Value;
-use crate::pg::{Code, Error, guc, text};
+use crate::pg::{Code, Encode, Error, guc, text};
 
 /// A type and the collation in which its values compare. Clones are cheap.
 #[derive(Clone)]
@@ -55,6 +55,18 @@ impl ValueType {
             Facts { oid, base, collation, length, by_value, alignment, equal, less, order }
         };
         Self(Rc::new(facts))
+    }
+
+    /// The type's handle in the collation that a column of it gets by default.
+    pub fn in_own_collation(oid: Oid) -> Self {
+        // SAFETY: a catalog lookup.
+        Self::new(oid, unsafe { pg_sys::get_typcollation(oid) })
+    }
+
+    /// Finds a type by its SQL name, with the caller's search path and rights.
+    pub fn look_up(name: &str) -> Option<Oid> {
+        // SAFETY: the function takes one text, and returns an OID or NULL.
+        unsafe { pgrx::direct_function_call(pg_sys::to_regtype, &[name.encode()]) }
     }
 
     pub fn oid(&self) -> Oid {

@@ -169,3 +169,18 @@ impl Digits {
         string
     }
 }
+
+impl crate::stats::Value for Value {
+    fn share(&self, lower: &Self, upper: &Self) -> Option<f64> {
+        self.share_of(lower, upper)
+    }
+
+    fn between(lower: &Self, upper: &Self, share: f64) -> Option<Self> {
+        Self::part_way(lower, upper, share)
+    }
+
+    /// The planner has no scale for `uuid`, and one for strings that depends on the constant and the collation.
+    fn planner_shares_scale(&self) -> bool {
+        self.string().is_none()
+    }
+}
