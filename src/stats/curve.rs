@@ -27,6 +27,7 @@ pub(super) struct Section {
     pub first: usize,
     pub last: usize,
     pub rows: f64,
+    pub at_an_end: bool,
     pub below: Option<Flank>,
     pub above: Option<Flank>,
 }
@@ -35,7 +36,7 @@ pub(super) struct Section {
 #[derive(Clone, Copy)]
 pub(super) struct Flank {
     pub rows: f64,
-    /// How many times denser the section is.
+    /// How many times denser the section is than the hundredth of the rows next to it.
     pub contrast: f64,
 }
 
@@ -85,18 +86,17 @@ impl<'a, V: Value> Curve<'a, V> {
         bounds
     }
 
-    /// Whether the planner will interpolate between these values as we do.
     pub fn has_scale(&self) -> bool {
-        let inner = |window: &[Point<V>]| window[1].value.share(window[0].value, window[2].value).is_some();
-        self.points[0].value.planner_shares_scale() && self.points.windows(3).any(inner)
+        self.points.windows(3).any(|window| window[1].value.share(window[0].value, window[2].value).is_some())
     }
 
-    /// Without a scale there is no density, and each run of refreshed buckets counts as a section.
+    /// The runs of refreshed buckets that are much finer than ANALYZE makes them. No scale is needed to find these.
     pub fn fresh_runs(&self) -> Vec<Section> {
         let (mut sections, mut first) = (Vec::new(), 0);
         for run in self.points.chunk_by(|a, b| a.fresh == b.fresh) {
             let last = first + run.len() - 1;
-            if run[0].fresh {
+            let depth = (self.points[last].through - run[0].before) / run.len() as f64;
+            if run[0].fresh && depth < self.total / 800.0 {
                 let flank = Flank { rows: self.total, contrast: f64::INFINITY };
                 let (below, above) = ((first > 0).then_some(flank), (last + 1 < self.points.len()).then_some(flank));
                 sections.extend(self.section(first, last, below, above));
@@ -117,13 +117,19 @@ impl<'a, V: Value> Curve<'a, V> {
         knots.extend(rises.filter(|(_, rise)| !(1.0 / SHARP..SHARP).contains(rise)));
         knots.push((self.points.len() - 1, 1.0));
 
-        let flank = |from: usize, to: usize, contrast: f64| {
-            (contrast >= SHARP).then(|| Flank { rows: self.points[to].before - self.points[from].through, contrast })
-        };
         let section = |at: usize| {
             let ((first, rise), (last, fall)) = (knots[at], knots[at + 1]);
-            let below = at.checked_sub(1).and_then(|before| flank(knots[before].0, first, rise));
-            let above = knots.get(at + 2).and_then(|after| flank(last, after.0, 1.0 / fall));
+            let (before, through) = (self.points[first].before, self.points[last].through);
+            let reach =
+                |rows: f64| self.points.partition_point(|point| point.through < rows).min(self.points.len() - 1);
+            let below = (rise >= SHARP).then(|| Flank {
+                rows: before - self.points[knots[at - 1].0].through,
+                contrast: self.rise(reach(before - self.total / 100.0).min(first - 1), first, last),
+            });
+            let above = (fall <= 1.0 / SHARP).then(|| Flank {
+                rows: self.points[knots[at + 2].0].before - through,
+                contrast: 1.0 / self.rise(first, last, reach(through + self.total / 100.0).max(last + 1)),
+            });
             let fresh = self.points[first + 1..=last].iter().any(|point| point.fresh);
             self.section(first, last, below, above).filter(|_| fresh)
         };
@@ -133,7 +139,8 @@ impl<'a, V: Value> Curve<'a, V> {
     fn section(&self, first: usize, last: usize, below: Option<Flank>, above: Option<Flank>) -> Option<Section> {
         let (from, to) = (self.points[first].before, self.points[last].through);
         let matters = (below.is_some() || above.is_some()) && to - from >= self.tolerance(from, to);
-        matters.then_some(Section { first, last, rows: to - from, below, above })
+        let at_an_end = first == 0 || last + 1 == self.points.len();
+        matters.then_some(Section { first, last, rows: to - from, at_an_end, below, above })
     }
 
     /// The rows that may be misplaced unnoticed in a stretch. A query that runs to an end notices fewer.

@@ -15,21 +15,39 @@ const WHOLE_BUCKETS: f64 = 1.3;
 /// Each bucket slows every plan. More than this many are used only where a section would otherwise be lost.
 const AFFORDABLE: usize = 300;
 /// A section that stands out less than this is not worth more buckets.
-const STARK: f64 = 4.0;
+const STARK: f64 = 8.0;
 
 /// The bounds of a histogram of at least `least` buckets.
 pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) -> Vec<V> {
     let most = limits.max_buckets.max(least);
     let affordable = AFFORDABLE.clamp(least, most);
-    if !curve.has_scale() {
-        let mut runs = curve.fresh_runs();
-        runs.retain(|run| error_without_scale(run, curve.total / most as f64) <= 2.0);
-        let error = |buckets: usize| worst(&runs, |run| error_without_scale(run, curve.total / buckets as f64));
-        let buckets = (least..=affordable).find(|buckets| error(*buckets) <= WHOLE_BUCKETS);
-        let buckets = buckets.or_else(|| (affordable..most).find(|buckets| error(*buckets) <= 1.45));
-        return curve.quantiles(buckets.unwrap_or(most));
+    if curve.has_scale() && curve.points[0].value.planner_shares_scale() {
+        return fitted(curve, least, affordable);
     }
+    // A scale of our own still tells a burst from a range that was merely measured.
+    let mut runs = curve.fresh_runs();
+    if curve.has_scale() {
+        runs.retain(|run| run.at_an_end);
+        let is_stark =
+            |section: &Section| section.below.iter().chain(&section.above).any(|flank| flank.contrast >= STARK);
+        runs.extend(
+            curve.dense_sections().into_iter().filter(|section| is_stark(section) && is_weighty(curve, section)),
+        );
+    }
+    runs.retain(|run| error_without_scale(run, curve.total / most as f64) <= 2.0);
+    let error = |buckets: usize| worst(&runs, |run| error_without_scale(run, curve.total / buckets as f64));
+    let buckets = (least..=affordable).find(|buckets| error(*buckets) <= WHOLE_BUCKETS);
+    let buckets = buckets.or_else(|| (affordable..most).find(|buckets| error(*buckets) <= 1.45));
+    curve.quantiles(buckets.unwrap_or(most))
+}
 
+/// Real data has many small bumps. One in the middle that cannot fill a bucket is not worth slower plans.
+fn is_weighty<V>(curve: &Curve<V>, section: &Section) -> bool {
+    section.at_an_end || section.rows >= curve.total / AFFORDABLE as f64
+}
+
+/// Bounds that are moved to the edges of the dense sections.
+fn fitted<V: Value>(curve: &Curve<V>, least: usize, affordable: usize) -> Vec<V> {
     let mut sections = curve.dense_sections();
     let error = |buckets: usize| worst(&sections, |section| error_beside(curve, section, curve.total / buckets as f64));
     let buckets = (least..=affordable).find(|buckets| error(*buckets) <= SURROUNDINGS);
@@ -37,8 +55,8 @@ pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) 
     let mut bounds = curve.quantiles(buckets.unwrap_or(least));
 
     // Sections compete for bounds. A small one has most to lose, and the newest rows usually lie at an end.
-    let is_inner = |section: &Section| section.first > 0 && section.last + 1 < curve.points.len();
-    let rank = |section: &Section| section.rows * if is_inner(section) { 8.0 } else { 1.0 };
+
+    let rank = |section: &Section| section.rows * if section.at_an_end { 1.0 } else { 8.0 };
     sections.sort_by(|a, b| rank(a).total_cmp(&rank(b)));
     let mut moved = vec![false; bounds.len()];
     for section in &sections {
@@ -65,7 +83,9 @@ fn error_without_scale(run: &Section, depth: f64) -> f64 {
 /// A section's buckets hold more rows than it has, and the bucket that spans a gap beside it adds its own.
 fn error_beside<V>(curve: &Curve<V>, section: &Section, depth: f64) -> f64 {
     let misplaced = |flank: Option<Flank>, rows_outside: f64| match flank {
-        Some(flank) if flank.contrast >= STARK => rows_outside % depth + if flank.rows < depth { depth } else { 0.0 },
+        Some(flank) if flank.contrast >= STARK && is_weighty(curve, section) => {
+            rows_outside % depth + if flank.rows < depth { depth } else { 0.0 }
+        }
         _ => 0.0,
     };
     let (before, through) = (curve.points[section.first].before, curve.points[section.last].through);

@@ -11,6 +11,9 @@ const SHORT_LIST: usize = 150;
 /// The buckets that a sample gets, however small a part of the column it is.
 const SAMPLE_BUCKETS: usize = 32;
 
+/// The index of a bucket, and whether a value is its bound (`Ok`) or lies inside it (`Err`).
+type Place = Result<usize, usize>;
+
 impl<V: Value> Distribution<V> {
     /// Forgets what was believed about each region, and believes its sample. Values outside the region are ignored.
     pub fn replace(&mut self, measured: &[(Region<V>, Sample<V>)]) {
@@ -154,8 +157,8 @@ impl<V: Value> Distribution<V> {
         }
     }
 
-    /// Splits sorted entries into runs, each at one bound (`Ok`) or inside one bucket (`Err`).
-    fn bins<'a, 'v>(&self, mut entries: &'a [Entry<'v, V>]) -> Vec<(Result<usize, usize>, &'a [Entry<'v, V>])> {
+    /// Splits sorted entries into runs, each of which has one place.
+    fn bins<'a, 'v>(&self, mut entries: &'a [Entry<'v, V>]) -> Vec<(Place, &'a [Entry<'v, V>])> {
         let mut bins = Vec::new();
         while let Some(first) = entries.first() {
             let found = self.find(first.value);

@@ -53,19 +53,26 @@ impl<V: Value> Distribution<V> {
         let others = if has_others { rows * (1.0 - listed) } else { 0.0 };
         let others = Totals { rows: others, distinct: distinct - stats.common.len() as f64 }.consistent();
 
-        let buckets = buckets_of(&stats.histogram, others);
+        let mut steps = buckets_of(&stats.histogram, others).into_iter();
         let mut this = Self {
             nulls: fraction(stats.null_frac) * scale,
-            unplaced: if buckets.is_empty() { others } else { Totals::default() },
-            buckets,
+            buckets: Vec::new(),
+            unplaced: if steps.len() == 0 { others } else { Totals::default() },
             base_buckets: stats.histogram.len().saturating_sub(1),
             base_common: stats.common.len(),
         };
-        for (value, share) in &stats.common {
+        // In ascending order each value is inserted near the end, which matters at a statistics target of 10,000.
+        let mut common: Vec<_> = stats.common.iter().collect();
+        common.sort_by(|a, b| a.0.cmp(&b.0));
+        for (value, share) in common {
+            while steps.len() > 0 && this.buckets.last().is_none_or(|last| last.upper < *value) {
+                this.buckets.extend(steps.next());
+            }
             let at = this.cut(value, Presence::Absent);
             this.buckets[at].equal += fraction(*share) * scale;
             this.buckets[at].common = true;
         }
+        this.buckets.extend(steps);
         this.drop_idle_bounds();
         this
     }
@@ -121,8 +128,10 @@ impl<V: Value> Distribution<V> {
             bucket if bucket.asked => bucket.equal > mean * 1.1 || bucket.equal.max(1.0) < mean / 1.1,
             bucket => bucket.equal > if bucket.fresh && ordinary.distinct > 100.0 { mean * 1.25 } else { mean * RARE },
         };
+        let weighty = (self.rows() / 1000.0).max(2.0 * mean);
         for (rank, at) in self.common_by_merit().into_iter().filter(earns_place).take(most).enumerate() {
-            listed[at] = rank < usual || self.buckets[at].fresh || self.buckets[at].equal > 2.0 * mean;
+            let Bucket { asked, equal, .. } = self.buckets[at];
+            listed[at] = rank < usual || asked || equal > weighty;
         }
         listed
     }

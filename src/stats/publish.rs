@@ -14,7 +14,14 @@ pub fn worth_publishing<V: Value>(published: &PlannerStats<V>, new: &PlannerStat
     let differ = |a: f64, b: f64| a.max(b) > a.min(b) * FACTOR && (a - b).abs() > ROWS;
     let moves = |region: Region<V>| differ(old.estimate(&region), now.estimate(&region));
     let range = |lower: Bound<&V>, upper: Bound<&V>| moves(Region::Range(lower.cloned(), upper.cloned()));
-    let equality_moves = |(value, _): &(V, f64)| differ(old.equality(value), now.equality(value));
+    let (old_mean, mean) = (old.ordinary().per_value(), now.ordinary().per_value());
+    let equality_moves = |(value, _): &(V, f64)| {
+        differ(old.listed_rows(value).unwrap_or(old_mean), now.listed_rows(value).unwrap_or(mean))
+    };
+    let a_span_moves = |bounds: &Vec<V>| {
+        let probes: Vec<&V> = bounds.iter().step_by(bounds.len() / 400 + 1).collect();
+        probes.windows(3).any(|span| range(Included(span[0]), Included(span[2])))
+    };
     // The ends come first, since that is where most columns change.
     let bounds = || [&published.histogram, &new.histogram].into_iter();
     let tails = || bounds().flat_map(|bounds| bounds.iter().rev().take(4).chain(bounds.iter().take(4)));
@@ -24,14 +31,12 @@ pub fn worth_publishing<V: Value>(published: &PlannerStats<V>, new: &PlannerStat
         || moves(Region::not_null())
         || tails().any(|bound| range(Excluded(bound), Unbounded) || range(Unbounded, Excluded(bound)))
         || published.common.iter().chain(&new.common).any(equality_moves)
-        || bounds().any(|bounds| bounds.windows(3).any(|span| range(Included(&span[0]), Included(&span[2]))))
+        || bounds().any(a_span_moves)
 }
 
 impl<V: Value> Distribution<V> {
-    /// The planner's estimate for `= value`, which ignores the histogram.
-    fn equality(&self, value: &V) -> f64 {
-        let own = self.find(value).ok().map(|at| &self.buckets[at]).filter(|bucket| bucket.common);
-        own.map_or_else(|| self.ordinary().per_value(), |bucket| bucket.equal)
+    fn listed_rows(&self, value: &V) -> Option<f64> {
+        self.find(value).ok().map(|at| &self.buckets[at]).filter(|bucket| bucket.common).map(|bucket| bucket.equal)
     }
 
     /// Regions that are believed to hold no more than `allowance` rows together, so that an index counts them cheaply,

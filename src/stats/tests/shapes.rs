@@ -184,3 +184,13 @@ fn only_a_noticeable_change_is_worth_publishing() {
     assert!(after(vec![5001; 100]), "a common value");
     assert!(after((0..900).map(|i| 500_000 + i).collect()), "a burst");
 }
+
+#[test]
+fn evenly_spread_growth_needs_no_more_buckets() {
+    let mut rng = Rng::with_seed(5);
+    for new in [500, 10_000, 25_000] {
+        let mut column = Column::analyzed((0..ROWS).map(|_| Some(Opaque(rng.i64(..)))), 1);
+        column.append((0..new).map(|_| Opaque(rng.i64(..))));
+        assert_eq!(buckets(&column), 100);
+    }
+}
