@@ -22,6 +22,7 @@ extern "C-unwind" fn _PG_init() {
     }
     settings::define();
     pg::shared::register(SHARED_MEMORY);
+    store::install_hooks();
 }
 
 /// What pgrx-tests asks of the crate.

@@ -1,6 +1,9 @@
 //! The SQL functions. Each checks its caller, calls another module, and shapes the result.
 
 pub mod access;
+mod diff;
+mod edit;
 mod index;
 pub mod manual;
 mod merge;
+mod stored;

@@ -25,6 +25,20 @@ pub fn entry(oid: Oid) -> Option<Entry> {
     })
 }
 
+unsafe extern "C-unwind" {
+    fn find_all_inheritors(parent: Oid, lock: pg_sys::LOCKMODE, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
+}
+
+/// The table, and then its partitions and inheritance children level by level. They are not locked.
+pub fn family(table: Oid) -> Vec<Oid> {
+    // SAFETY: returns a new list of OIDs that starts with the table.
+    unsafe {
+        super::list::take_oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            find_all_inheritors(table, pg_sys::NoLock as i32, std::ptr::null_mut())
+        }))
+    }
+}
+
 /// Parents at every depth, nearest first.
 pub fn ancestors(table: Oid) -> Vec<Oid> {
     let mut line = vec![table];

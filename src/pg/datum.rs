@@ -272,3 +272,13 @@ impl Encode for () {
         Some(Datum::null())
     }
 }
+
+/// The bytes that a document takes as uncompressed `jsonb`.
+pub fn stored_size(json: &serde_json::Value) -> usize {
+    // SAFETY: encoding allocates a varlena, which is ours to free.
+    json.encode().map_or(0, |datum| unsafe {
+        let size = pg_sys::toast_raw_datum_size(datum);
+        pg_sys::pfree(datum.cast_mut_ptr());
+        size
+    })
+}

@@ -16,19 +16,25 @@ pub mod extension;
 pub mod guc;
 mod list;
 pub mod locks;
+pub mod lookup;
+mod nodes;
 mod relation;
 pub mod security;
 pub mod shared;
+pub mod sizing;
 pub mod sql;
 pub mod statistic;
 #[cfg(feature = "pg_test")]
 mod tests;
 pub mod text;
+pub mod trigger;
+mod typing;
+pub mod utility;
 pub mod value;
 
 pub use call::Call;
 pub use clock::Timestamp;
-pub use datum::{Encode, FromSql, Raw, ToSql};
+pub use datum::{Encode, FromSql, Raw, ToSql, stored_size};
 pub use error::{Caught, Code, Error, attempt};
 pub use pgrx::check_for_interrupts;
 pub use pgrx::pg_sys::Oid;

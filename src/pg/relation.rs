@@ -85,10 +85,6 @@ impl Drop for Relation {
     }
 }
 
-unsafe extern "C-unwind" {
-    fn find_all_inheritors(parent: Oid, lock: pg_sys::LOCKMODE, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
-}
-
 impl Relation {
     /// Waits for the lock. None if there is no such relation.
     pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
@@ -107,6 +103,12 @@ impl Relation {
             pg_sys::UnlockRelationOid(oid, lock as i32);
             relation.ok_or(Unavailable::Gone)
         }
+    }
+
+    /// For a hook whose caller holds a lock on the relation. It must be dropped, not released.
+    pub(super) fn locked_already(oid: Oid) -> Self {
+        // SAFETY: raises an error if there is no such relation.
+        Self { raw: unsafe { pg_sys::relation_open(oid, pg_sys::NoLock as i32) }, lock: Lock::Read }
     }
 
     /// Closes the relation and gives the lock back, for a caller that has written nothing.
@@ -209,15 +211,7 @@ impl Relation {
 
     /// Partitions and inheritance children at every depth, without the table itself. They are not locked.
     pub fn descendants(&self) -> Vec<Oid> {
-        let (oid, no_lock) = (self.oid(), pg_sys::NoLock as i32);
-        // SAFETY: returns a new list of OIDs that starts with the table.
-        let mut family = unsafe {
-            list::take_oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                find_all_inheritors(oid, no_lock, std::ptr::null_mut())
-            }))
-        };
-        family.remove(0);
-        family
+        super::catalog::family(self.oid()).split_off(1)
     }
 
     /// Parents at every depth, nearest first. They are not locked.

@@ -78,6 +78,13 @@ pub fn may_see(table: Oid) -> bool {
     sql::one("SELECT statkeeper._sees($1, pg_get_userbyid($2))", &[&table, &role]).unwrap_or(false)
 }
 
+/// Whether the caller is the owner or `pg_monitor`, who see the figures of columns whose values they may not read.
+pub fn oversees(table: Oid) -> bool {
+    let statement = "SELECT pg_has_role($2, relowner, 'USAGE') OR pg_has_role($2, 'pg_monitor', 'USAGE')
+                     FROM pg_class WHERE oid = $1";
+    sql::one(statement, &[&table, &caller()]).unwrap_or(false)
+}
+
 /// Raises the server's own error on a standby or in a read-only transaction.
 pub fn require_writable(what: &str) {
     let what = text::to_server(what);

@@ -37,8 +37,8 @@ pub fn unobserved<T>(work: impl FnOnce() -> T) -> T {
 }
 
 pub struct Row {
-    tuple: pg_sys::HeapTuple,
-    descriptor: pg_sys::TupleDesc,
+    pub(super) tuple: pg_sys::HeapTuple,
+    pub(super) descriptor: pg_sys::TupleDesc,
 }
 
 impl Row {

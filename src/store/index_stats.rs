@@ -47,6 +47,14 @@ pub fn first_counts(table: Oid) -> Vec<(Oid, Count)> {
     rows.into_iter().flatten().collect()
 }
 
+/// Deletes the rows of one index, or of all the table's.
+pub fn delete(table: Oid, index: Option<Oid>) {
+    sql::execute(
+        "DELETE FROM statkeeper._index_stats WHERE relid = $1 AND indexid = coalesce($2, indexid)",
+        &[&table, &index],
+    );
+}
+
 pub fn prune() {
     sql::execute(
         "DELETE FROM statkeeper._index_stats s

@@ -1,5 +1,29 @@
 //! The extension's tables, and what is kept in them.
 
+pub mod apply;
+mod beliefs;
+pub mod capture;
+pub mod deleted;
+pub mod document;
+pub mod edit;
+pub mod history;
 pub mod index_stats;
 pub mod jobs;
+pub mod locks;
 pub mod options;
+mod slots;
+pub mod transfer;
+mod utility;
+
+/// The hooks that keep locks and follow manual analyses.
+pub fn install_hooks() {
+    beliefs::install();
+    utility::install();
+}
+
+/// Prunes locks, versions and deleted rows, and repairs the locks that need it.
+pub fn prune() {
+    history::prune();
+    deleted::prune();
+    locks::prune();
+}

@@ -1,0 +1,98 @@
+-- Stored statistics. A `document` is in the format of export_stats, with an "id" on each column and index.
+
+CREATE TABLE statkeeper._locks (
+    relid oid PRIMARY KEY,
+    -- What the planner is told in place of pg_class's counts. The library reads these first two columns by number.
+    sizes jsonb NOT NULL,
+    -- False for a partition that is only locked because its parent is.
+    own boolean NOT NULL,
+    -- The table's autovacuum_analyze_threshold before the lock replaced it.
+    threshold text,
+    -- The partitions that the lock has met, by which it tells the attached and the detached ones.
+    children oid[] NOT NULL,
+    -- _lock_stamp when the catalogs last agreed with the document. NULL if they have yet to.
+    stamp bigint,
+    -- True between the first row that a statement edits and the statement's end.
+    editing boolean NOT NULL DEFAULT false,
+    locked_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+    document jsonb NOT NULL
+);
+
+CREATE TABLE statkeeper._history (
+    relid oid,
+    version bigint GENERATED ALWAYS AS IDENTITY,
+    saved_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+    source text NOT NULL,
+    stamp bigint NOT NULL,
+    analyzed_at timestamptz,
+    n_rows bigint,
+    document jsonb NOT NULL,
+    PRIMARY KEY (relid, version)
+);
+
+-- Tables whose row was deleted from table_stats.
+CREATE TABLE statkeeper._deleted (
+    relid oid PRIMARY KEY,
+    analyzed_at timestamptz,
+    -- The columns whose rows have been inserted since, with 0 for the table's own row.
+    inserted smallint[] NOT NULL DEFAULT '{}'
+);
+
+CREATE FUNCTION statkeeper._analyzed_at(relid oid) RETURNS timestamptz
+LANGUAGE sql STABLE
+RETURN greatest(pg_stat_get_last_analyze_time(relid), pg_stat_get_last_autoanalyze_time(relid));
+COMMENT ON FUNCTION statkeeper._analyzed_at IS 'Internal: when anyone last analyzed a table. NULL after a crash.';
+
+-- Times are compared for equality only, because the clock may have been set back.
+CREATE VIEW statkeeper._hidden AS
+SELECT relid, inserted
+FROM statkeeper._deleted
+WHERE statkeeper._analyzed_at(relid) IS NULL OR statkeeper._analyzed_at(relid) = analyzed_at;
+COMMENT ON VIEW statkeeper._hidden IS 'Internal: tables whose statistics were deleted, and not collected again since.';
+COMMENT ON COLUMN statkeeper._hidden.relid IS 'The table.';
+COMMENT ON COLUMN statkeeper._hidden.inserted IS 'The columns whose rows were inserted since, with 0 for the table.';
+
+CREATE FUNCTION statkeeper._stamp(relid oid) RETURNS bigint
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN hashtextextended(concat(
+        (SELECT reltuples = 0 FROM pg_class WHERE oid = relid),
+        (SELECT string_agg(concat(s.xmin, s.ctid), '' ORDER BY s.ctid)
+         FROM pg_statistic s
+         WHERE starelid = ANY (relid || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = relid)))), 0);
+END $$;
+COMMENT ON FUNCTION statkeeper._stamp IS 'Internal: a number that changes whenever anyone writes a table''s statistics.';
+
+CREATE FUNCTION statkeeper._children(relid oid) RETURNS oid[]
+LANGUAGE sql STABLE
+RETURN ARRAY(SELECT inhrelid FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid
+             WHERE inhparent = relid AND relpersistence <> 't' ORDER BY 1);
+COMMENT ON FUNCTION statkeeper._children IS 'Internal: a table''s direct partitions and children.';
+
+CREATE FUNCTION statkeeper._threshold(relid oid) RETURNS text
+LANGUAGE sql STABLE
+RETURN (SELECT option_value FROM pg_class, pg_options_to_table(reloptions)
+        WHERE oid = relid AND option_name = 'autovacuum_analyze_threshold');
+COMMENT ON FUNCTION statkeeper._threshold IS 'Internal: a table''s own autovacuum_analyze_threshold.';
+
+-- ALTER TABLE would fire the application's event triggers, and refuses a table that the calling query reads.
+CREATE FUNCTION statkeeper._set_threshold(relid oid, threshold text) RETURNS void
+LANGUAGE sql
+BEGIN ATOMIC
+    UPDATE pg_class
+    SET reloptions = nullif(CASE
+        WHEN statkeeper._threshold(relid) IS NULL THEN reloptions || ('autovacuum_analyze_threshold=' || threshold)
+        ELSE array_remove(array_replace(reloptions, 'autovacuum_analyze_threshold=' || statkeeper._threshold(relid),
+                                        'autovacuum_analyze_threshold=' || threshold), NULL) END, '{}')
+    WHERE oid = relid AND relkind IN ('r', 'm') AND statkeeper._threshold(relid) IS DISTINCT FROM threshold;
+END;
+COMMENT ON FUNCTION statkeeper._set_threshold IS 'Internal: sets or resets a table''s autovacuum_analyze_threshold.';
+
+CREATE FUNCTION statkeeper._lock_stamp(relid oid) RETURNS bigint
+LANGUAGE sql STABLE
+RETURN hashtextextended(concat(
+    statkeeper._stamp(relid), statkeeper._children(relid), statkeeper._threshold(relid),
+    ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = relid AND indisvalid ORDER BY 1)), 0);
+COMMENT ON FUNCTION statkeeper._lock_stamp IS 'Internal: a number that changes whenever a lock may need repair.';
+
+REVOKE ALL ON FUNCTION statkeeper._stamp, statkeeper._set_threshold, statkeeper._lock_stamp FROM PUBLIC;

@@ -1,0 +1,47 @@
+//! `diff_stats`.
+
+use super::{access, stored};
+use crate::pg::{self, security};
+use crate::sql_function;
+use crate::store::capture::{Layout, canonically, capture};
+use crate::store::document::diff::{self, Subject};
+
+/// How far two histograms lie apart, in the order of the type that the subject has today.
+fn measure(layout: &Layout, subject: Subject, old: &[String], new: &[String]) -> Option<f64> {
+    let place = match subject {
+        Subject::Table => return None,
+        Subject::Column(name) => &layout.columns[layout.document.columns.iter().position(|it| it.name == name)?],
+        Subject::Expression(name, key) => {
+            layout.expressions[layout.document.indexes.iter().position(|it| it.name == name)?].get(key)?
+        }
+    };
+    let kind = place.kind.ranges().unwrap_or_else(|| place.kind.clone());
+    let parse = |bounds: &[String]| bounds.iter().map(|bound| kind.parse(bound)).collect::<Vec<_>>();
+    pg::attempt(|| diff::distance(&parse(old), &parse(new))).ok()
+}
+
+sql_function!(statkeeper_diff_stats, |call| {
+    let table = access::readable(call.required(0, "rel"));
+    let version = |number| stored::version(&table, number).document;
+    let from = version(call.required(1, "from_version"));
+    let to = call.arg::<Option<i64>>(2).map_or_else(|| capture(&table), version);
+    let changes = canonically(&table, || {
+        let layout = Layout::of(&table);
+        diff::changes(&from, &to, &|subject, old, new| measure(&layout, subject, old, new))
+    });
+    let (columns, oversees) = (table.columns(), security::oversees(table.oid()));
+    let reads = |column| security::may_read(table.oid(), column);
+    let mut rows = call.rows();
+    for change in changes {
+        let (name, readable) = match change.subject {
+            Subject::Table => (None, true),
+            Subject::Column(name) => (Some(name), reads(columns.iter().find(|it| it.name == name).map(|it| it.number))),
+            Subject::Expression(index, _) => (Some(index), reads(None)),
+        };
+        // The rule of `column_stats`.
+        if readable || oversees {
+            let [old, new] = [change.old, change.new].map(|text| text.filter(|_| readable || !change.shows_values));
+            rows.push(&[&name, &change.inherited, &change.statistic, &old, &new, &change.amount]);
+        }
+    }
+});

@@ -1,0 +1,146 @@
+//! Which tables an ANALYZE or VACUUM ANALYZE covers, and the same statement without some of them.
+
+use std::collections::HashSet;
+use std::ffi::CStr;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, DefElem, List, Oid, PlannedStmt, VacuumRelation, VacuumStmt};
+
+use super::{find, may_look_up};
+use crate::pg::{Relation, RelationKind, catalog, nodes};
+
+/// No relation has this OID, and the server passes over an unnamed relation that is gone. An empty list would mean
+/// the whole database, and not running the statement would skip the checks on its options.
+const NO_RELATION: u32 = 1;
+
+pub struct Analyze {
+    statement: *mut PlannedStmt,
+    entries: Vec<Entry>,
+}
+
+/// One name in the statement's list. For the whole database there is one entry with no name.
+struct Entry {
+    node: *mut VacuumRelation,
+    /// The named table first.
+    tables: Vec<Oid>,
+}
+
+/// # Safety
+/// `option` is a statement's option.
+unsafe fn is_analyze(option: *mut DefElem) -> bool {
+    // SAFETY: an option has a name.
+    unsafe { CStr::from_ptr((*option).defname) == c"analyze" }
+}
+
+fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
+    // SAFETY: appends pointers to a list of pointers.
+    items.into_iter().fold(null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
+}
+
+/// # Safety
+/// `node` is valid. The copy shares what it points to.
+unsafe fn copy<T: Copy>(node: *const T) -> *mut T {
+    // SAFETY: the allocation is large enough, and aligned for any node.
+    unsafe {
+        let copy = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        copy.write(*node);
+        copy
+    }
+}
+
+impl Analyze {
+    /// None for a VACUUM that does not analyze. What the server will refuse is left for it to refuse.
+    ///
+    /// # Safety
+    /// `statement` holds a `VacuumStmt`, and outlives the result.
+    pub(super) unsafe fn of(statement: *mut PlannedStmt) -> Option<Self> {
+        // SAFETY: the caller's promise, and the lists hold options and relations.
+        unsafe {
+            let vacuum = &*(*statement).utilityStmt.cast::<VacuumStmt>();
+            let option = nodes::items::<DefElem>(vacuum.options).iter().rfind(|option| is_analyze(**option));
+            let on = |option: &*mut DefElem| crate::pg::attempt(|| pg_sys::defGetBoolean(*option)).unwrap_or(false);
+            if vacuum.is_vacuumcmd && !option.is_some_and(on) {
+                return None;
+            }
+            let entries = match nodes::items::<VacuumRelation>(vacuum.rels) {
+                [] => vec![Entry { node: null_mut(), tables: whole_database() }],
+                named => named.iter().map(|&node| Entry { node, tables: covered(&*node) }).collect(),
+            };
+            Some(Self { statement, entries })
+        }
+    }
+
+    /// Parents come before their partitions. They are not locked.
+    pub fn tables(&self) -> Vec<Oid> {
+        self.entries.iter().flat_map(|entry| entry.tables.iter().copied()).collect()
+    }
+
+    /// The statement for all but `skipped`, and the one that still vacuums those. None if there is nothing to change.
+    pub(super) fn without(&self, skipped: &[Oid]) -> Option<(*mut PlannedStmt, Option<*mut PlannedStmt>)> {
+        let spared: HashSet<Oid> = (!skipped.is_empty()).then(|| skipped.iter().copied().collect())?;
+        // SAFETY: the new nodes share parts with the old ones, which the server does not change. An entry with an OID
+        // is not expanded to its partitions again, and the caller's right to it is checked when it is opened.
+        unsafe {
+            let by_oid = |oid| pg_sys::makeVacuumRelation(null_mut(), oid, null_mut());
+            let mut kept = vec![by_oid(NO_RELATION.into())];
+            for Entry { node, tables } in &self.entries {
+                if !node.is_null() && !tables.iter().any(|table| spared.contains(table)) {
+                    kept.push(*node);
+                    continue;
+                }
+                let (name, columns) = node.as_ref().map_or((null_mut(), null_mut()), |it| (it.relation, it.va_cols));
+                for (place, table) in tables.iter().enumerate().filter(|(_, table)| !spared.contains(table)) {
+                    kept.push(pg_sys::makeVacuumRelation(if place == 0 { name } else { null_mut() }, *table, columns));
+                }
+            }
+            let original = (*self.statement).utilityStmt.cast::<VacuumStmt>();
+            let rewritten = |options, rels| {
+                let statement = copy(self.statement);
+                (*statement).utilityStmt = copy(&VacuumStmt { options, rels, ..*original }).cast();
+                statement
+            };
+            let vacuum = (*original).is_vacuumcmd.then(|| {
+                let options = nodes::items((*original).options).iter().copied().filter(|option| !is_analyze(*option));
+                rewritten(list(options), list(skipped.iter().copied().map(by_oid)))
+            });
+            Some((rewritten((*original).options, list(kept)), vacuum))
+        }
+    }
+}
+
+/// # Safety
+/// `entry` is from a statement's list.
+unsafe fn covered(entry: &VacuumRelation) -> Vec<Oid> {
+    if entry.oid != Oid::INVALID {
+        return vec![entry.oid];
+    }
+    // SAFETY: an entry without an OID has a name.
+    let Some(table) = (unsafe { may_look_up(entry.relation).then(|| find(entry.relation)).flatten() }) else {
+        return Vec::new();
+    };
+    let recurses = if cfg!(feature = "pg18") {
+        // SAFETY: as above.
+        unsafe { (*entry.relation).inh }
+    } else {
+        Relation::class_of(table).is_some_and(|class| RelationKind::of(&class) == RelationKind::Partitioned)
+    };
+    if recurses { catalog::family(table) } else { vec![table] }
+}
+
+fn whole_database() -> Vec<Oid> {
+    let mut tables = Vec::new();
+    // SAFETY: a catalog scan, whose rows start with that struct.
+    unsafe {
+        let classes = pg_sys::table_open(pg_sys::RelationRelationId, pg_sys::AccessShareLock as i32);
+        let scan = pg_sys::systable_beginscan(classes, Oid::INVALID, false, null_mut(), 0, null_mut());
+        while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
+            let class = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
+            if matches!(RelationKind::of(class), RelationKind::Table | RelationKind::Partitioned) {
+                tables.push(class.oid);
+            }
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(classes, pg_sys::AccessShareLock as i32);
+    }
+    tables
+}

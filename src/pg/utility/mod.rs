@@ -1,0 +1,219 @@
+//! The hook on utility statements. It can keep tables out of an ANALYZE, and reports what concerns statistics.
+
+mod analyze;
+
+use std::cell::OnceCell;
+use std::ffi::c_char;
+
+use pgrx::pg_sys::panic::pgrx_extern_c_guard;
+use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt};
+
+pub use analyze::Analyze;
+
+use super::extension::{self, State};
+use super::{IndexShape, catalog, nodes, security, text};
+
+/// Called only where the extension exists and may write. An error in one is the statement's error.
+#[derive(Clone, Copy)]
+pub struct Handlers {
+    /// Returns the tables to leave out, each once.
+    pub before_analyze: fn(&Analyze) -> Vec<Oid>,
+    pub after_analyze: fn(&Analyze),
+    /// The table's options, columns, indexes or partitions may have changed.
+    pub after_change: fn(Oid),
+    pub after_publication: fn(&str),
+    /// A superuser is about to drop the extension.
+    pub before_removal: fn(),
+}
+
+thread_local! {
+    static INSTALLED: OnceCell<(Handlers, pg_sys::ProcessUtility_hook_type)> = const { OnceCell::new() };
+}
+
+unsafe extern "C-unwind" {
+    /// Bare, so that the statement's errors do not pass through pgrx.
+    #[allow(improper_ctypes, reason = "the bindings' own types")]
+    fn standard_ProcessUtility(
+        statement: *mut PlannedStmt,
+        source: *const c_char,
+        read_only_tree: bool,
+        context: pg_sys::ProcessUtilityContext::Type,
+        parameters: pg_sys::ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+        destination: *mut pg_sys::DestReceiver,
+        completion: *mut pg_sys::QueryCompletion,
+    );
+}
+
+pub fn install(handlers: Handlers) {
+    // SAFETY: called once while the library is preloaded.
+    unsafe {
+        let next = pg_sys::ProcessUtility_hook;
+        INSTALLED.with(|installed| _ = installed.set((handlers, next)));
+        pg_sys::ProcessUtility_hook = Some(hook);
+    }
+}
+
+#[allow(clippy::too_many_arguments, reason = "the server's signature")]
+unsafe extern "C-unwind" fn hook(
+    statement: *mut PlannedStmt,
+    source: *const c_char,
+    read_only_tree: bool,
+    context: pg_sys::ProcessUtilityContext::Type,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    destination: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion,
+) {
+    let Some((handlers, next)) = INSTALLED.with(|installed| installed.get().copied()) else { return };
+    let next = next.unwrap_or(standard_ProcessUtility);
+    // SAFETY: the arguments are the server's, and this frame has no destructors for an error to skip. The tree lives
+    // in its portal's memory, which outlasts the commits inside VACUUM and the concurrent commands.
+    unsafe {
+        let run = |statement| {
+            next(statement, source, read_only_tree, context, parameters, environment, destination, completion)
+        };
+        let node = (*statement).utilityStmt;
+        if context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND {
+            return run(statement);
+        }
+        match nodes::tag(node) {
+            NodeTag::T_VacuumStmt => {
+                let split = pgrx_extern_c_guard(|| {
+                    let analyze = active().then(|| Analyze::of(statement))??;
+                    analyze.without(&(handlers.before_analyze)(&analyze))
+                });
+                let (analysis, vacuum) = split.unwrap_or((statement, None));
+                let memory = pg_sys::CurrentMemoryContext;
+                run(analysis);
+                if let Some(vacuum) = vacuum {
+                    // VACUUM ends in a transaction's memory, but must start in memory that outlasts its commits.
+                    pg_sys::CurrentMemoryContext = memory;
+                    run(vacuum);
+                }
+                afterwards(|| Analyze::of(statement).iter().for_each(handlers.after_analyze));
+            }
+            NodeTag::T_AlterTableStmt
+            | NodeTag::T_IndexStmt
+            | NodeTag::T_ReindexStmt
+            | NodeTag::T_CreateStmt
+            | NodeTag::T_CreateForeignTableStmt => {
+                run(statement);
+                afterwards(|| changed_tables(node).into_iter().for_each(handlers.after_change));
+            }
+            NodeTag::T_CreatePublicationStmt => {
+                run(statement);
+                let name = (*node.cast::<pg_sys::CreatePublicationStmt>()).pubname;
+                afterwards(|| (handlers.after_publication)(&text::from_pointer(name)));
+            }
+            NodeTag::T_DropStmt | NodeTag::T_DropOwnedStmt => {
+                pgrx_extern_c_guard(|| {
+                    if removes_extension(node) && active() && security::is_superuser() {
+                        (handlers.before_removal)();
+                    }
+                });
+                run(statement);
+            }
+            _ => run(statement),
+        }
+    }
+}
+
+fn active() -> bool {
+    // SAFETY: reads a flag.
+    let upgrading = unsafe { pg_sys::IsBinaryUpgrade };
+    !(super::internal() || upgrading || extension::script_runs() || catalog::in_recovery())
+        && matches!(extension::state(), State::Known { .. })
+}
+
+/// # Safety
+/// The caller's frame has no destructors.
+unsafe fn afterwards(work: impl FnOnce()) {
+    // SAFETY: a statement that commits ends in a new transaction with no snapshot. After an error the abort pops ours.
+    unsafe {
+        pgrx_extern_c_guard(|| {
+            if active() {
+                pg_sys::CommandCounterIncrement();
+                pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+                work();
+                pg_sys::PopActiveSnapshot();
+            }
+        });
+    }
+}
+
+/// Takes no lock. Raises an error if the caller may not use the schema.
+///
+/// # Safety
+/// `name` is null or a `RangeVar`.
+unsafe fn find(name: *const pg_sys::RangeVar) -> Option<Oid> {
+    let (lock, flags) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+    // SAFETY: the caller's promise.
+    let oid = unsafe { pg_sys::RangeVarGetRelidExtended(name.as_ref()?, lock, flags, None, std::ptr::null_mut()) };
+    (oid != Oid::INVALID).then_some(oid)
+}
+
+/// # Safety
+/// `node` is one of the statements for which the hook calls this, and has succeeded.
+unsafe fn changed_tables(node: *mut Node) -> Vec<Oid> {
+    // SAFETY: the tag is checked before the cast. CREATE FOREIGN TABLE's node begins with CREATE TABLE's.
+    unsafe {
+        let names = match nodes::tag(node) {
+            NodeTag::T_AlterTableStmt => &[(*node.cast::<pg_sys::AlterTableStmt>()).relation],
+            NodeTag::T_IndexStmt => &[(*node.cast::<pg_sys::IndexStmt>()).relation],
+            NodeTag::T_ReindexStmt => &[(*node.cast::<pg_sys::ReindexStmt>()).relation],
+            _ => nodes::items((*node.cast::<pg_sys::CreateStmt>()).inhRelations),
+        };
+        // The statement may have taken away the caller's right to the name, or never have looked it up.
+        let found = names.iter().filter(|name| may_look_up(**name)).filter_map(|name| find(*name));
+        found.map(|oid| IndexShape::of(oid).map_or(oid, |index| index.table)).collect()
+    }
+}
+
+/// Whether [`find`] is sure to raise no error.
+///
+/// # Safety
+/// As for [`find`].
+unsafe fn may_look_up(name: *const pg_sys::RangeVar) -> bool {
+    // SAFETY: the caller's promise, and catalog lookups.
+    unsafe {
+        let Some(name) = name.as_ref() else { return false };
+        let named = |part: *mut c_char| (!part.is_null()).then(|| text::from_pointer(part));
+        if named(name.catalogname)
+            .is_some_and(|it| Some(it) != text::take(pg_sys::get_database_name(catalog::database())))
+        {
+            return false;
+        }
+        if name.schemaname.is_null() {
+            return true;
+        }
+        let (schema, role, usage) =
+            (pg_sys::get_namespace_oid(name.schemaname, true), pg_sys::GetUserId(), pg_sys::ACL_USAGE);
+        #[cfg(feature = "pg15")]
+        let check = || pg_sys::pg_namespace_aclcheck(schema, role, usage);
+        #[cfg(not(feature = "pg15"))]
+        let check = || pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, usage.into());
+        schema != Oid::INVALID && check() == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
+/// # Safety
+/// `node` is a DROP or a DROP OWNED.
+unsafe fn removes_extension(node: *mut Node) -> bool {
+    // SAFETY: the tag is checked before the cast. Extensions and schemas are named by plain strings.
+    unsafe {
+        if nodes::tag(node) == NodeTag::T_DropOwnedStmt {
+            let roles = nodes::items::<pg_sys::RoleSpec>((*node.cast::<pg_sys::DropOwnedStmt>()).roles);
+            let State::Known { owner, .. } = extension::state() else { return false };
+            let named = roles.iter().filter(|role| (***role).roletype != pg_sys::RoleSpecType::ROLESPEC_PUBLIC);
+            return named.into_iter().any(|role| pg_sys::get_rolespec_oid(*role, true) == owner);
+        }
+        let drop = &*node.cast::<pg_sys::DropStmt>();
+        let ours = match drop.removeType {
+            pg_sys::ObjectType::OBJECT_EXTENSION => "pg_statkeeper",
+            pg_sys::ObjectType::OBJECT_SCHEMA => "statkeeper",
+            _ => return false,
+        };
+        nodes::items::<pg_sys::String>(drop.objects).iter().any(|name| text::from_pointer((**name).sval) == ours)
+    }
+}

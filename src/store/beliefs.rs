@@ -1,0 +1,100 @@
+//! Tells the planner a locked table's size. `pg_class` is left to VACUUM, which needs the truth and overwrites it.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use super::document::{Size, Sizes};
+use super::locks::NEVER_ANALYZE;
+use crate::installation;
+use crate::pg::sizing::{self, Planned};
+use crate::pg::{Oid, Relation, RelationKind, Unavailable, lookup, sql};
+
+/// The server's least size for a table whose rows were never counted.
+const UNCOUNTED_PAGES: u32 = 10;
+
+thread_local! {
+    /// The locked tables that this connection has planned, until each is invalidated.
+    static KNOWN: RefCell<HashMap<Oid, Rc<Sizes>>> = RefCell::default();
+}
+
+pub fn install() {
+    sizing::install(adjust, |table| {
+        KNOWN.with_borrow_mut(|known| match table {
+            Some(table) => drop(known.remove(&table)),
+            None => known.clear(),
+        });
+    });
+}
+
+/// The sizes in a table's lock, if it has one.
+pub fn held(table: Oid) -> Option<Sizes> {
+    serde_json::from_value(sql::one("SELECT sizes FROM statkeeper._locks WHERE relid = $1", &[&table])?).ok()
+}
+
+/// The same for a hook, which must not wait.
+pub fn peek(table: Oid) -> Result<Option<Sizes>, Unavailable> {
+    let Some(schema) = installation::schema() else { return Ok(None) };
+    Ok(lookup::by_oid(schema, c"_locks", table, |row| serde_json::from_value(row.get(1)).ok())?.flatten())
+}
+
+/// The pages that a size follows. Without storage there are none, and the size stays as it is.
+pub fn real_pages(table: &Relation, size: &Size) -> u32 {
+    if table.kind() == RelationKind::Table { table.pages() } else { size.real_pages.unwrap_or(size.pages) }
+}
+
+/// The size as the planner would work it out now.
+pub fn restated(table: &Relation, size: &Size) -> Size {
+    size.restated(real_pages(table, size), || table.rows_per_page())
+}
+
+fn adjust(planned: &Planned) -> bool {
+    let (table, oid) = (&planned.table, planned.table.oid());
+    // Every locked table that can have the option has it, so other tables' queries never read ours.
+    let marked = table.kind() == RelationKind::Foreign || table.analyze_threshold() == Some(NEVER_ANALYZE);
+    if !marked || !installation::present() {
+        return false;
+    }
+    let sizes = match KNOWN.with_borrow(|known| known.get(&oid).cloned()) {
+        Some(sizes) => sizes,
+        None => {
+            let before = sizing::invalidations();
+            let Ok(found) = peek(oid) else { return true };
+            let Some(sizes) = found.map(Rc::new) else { return false };
+            if sizing::invalidations() == before {
+                KNOWN.with_borrow_mut(|known| known.insert(oid, sizes.clone()));
+            }
+            sizes
+        }
+    };
+    resize(planned, &sizes);
+    true
+}
+
+fn resize(planned: &Planned, sizes: &Sizes) {
+    let (table, size) = (&planned.table, &sizes.table);
+    let mut real = real_pages(table, size);
+    if size.n_rows.is_none() {
+        if table.kind() != RelationKind::Table {
+            return;
+        }
+        real = if size.real_pages.is_none() { real.max(UNCOUNTED_PAGES) } else { real };
+    }
+    let rows = size.rows_at(real, || table.rows_per_page());
+    planned.set_size(size.pages_at(real), rows, size.all_visible_share(real));
+    planned.adjust_indexes(|index| {
+        let (size, real) = (sizes.indexes.get(&index.oid.to_u32()), index.pages);
+        // As in the server, the metapage holds no rows.
+        let scaled = |size: &Size| {
+            let (then, now) = (size.pages.checked_sub(1).filter(|then| *then > 0)?, size.pages_at(real).max(1) - 1);
+            Some((size.n_rows? * f64::from(now) / f64::from(then)).round_ties_even())
+        };
+        index.rows = if index.partial { size.and_then(scaled).unwrap_or(index.rows).min(rows) } else { rows };
+        if let Some(size) = size {
+            index.pages = size.pages_at(real).max(1);
+            if let Some(height) = size.tree_height.filter(|_| index.tree_height >= 0) {
+                index.tree_height = height.into();
+            }
+        }
+    });
+}

@@ -1,0 +1,146 @@
+//! Saved versions of each table's statistics.
+
+use super::capture::{self, capture};
+use super::document::Document;
+use super::{deleted, locks};
+use crate::pg::{Oid, Relation, Timestamp, sql};
+use crate::settings;
+
+/// A table keeps this many versions, and its last measured one.
+const MAX_VERSIONS: i64 = 100;
+/// Beyond its last two versions, it keeps no more than fit in this.
+const MAX_BYTES: i64 = 32 << 20;
+/// Partial refreshes save a version only when the last one is this old.
+const PARTIAL_SECONDS: f64 = 3600.0;
+
+pub struct Version {
+    pub number: i64,
+    pub saved_at: Timestamp,
+    /// Under today's names.
+    pub document: Document,
+}
+
+/// Saves a version after an `edit`, `restore` or `import`, and if the statistics have changed after a `full` analysis
+/// or a `partial` refresh. `core` may be passed on suspicion: it is checked against the server's counters.
+pub fn save(table: &Relation, source: &str) {
+    match source {
+        "full" => save_analysis(table, source),
+        "core" if analyzed_since(table.oid()) => save_analysis(table, source),
+        "core" | "partial" => {
+            if !has_recent(table.oid()) {
+                save_if_changed(table, "partial");
+            }
+        }
+        _ => insert(table, source),
+    }
+}
+
+/// For a caller who knows that the table has just been analyzed.
+pub fn save_analysis(table: &Relation, source: &str) {
+    deleted::reveal(table.oid());
+    save_if_changed(table, source);
+}
+
+/// Saves what is about to be replaced or locked, unless a version has it already.
+pub fn keep_present(table: &Relation) {
+    let measured =
+        "SELECT statkeeper._analyzed_at($1) IS NOT NULL OR EXISTS (SELECT FROM pg_statistic WHERE starelid = $1)";
+    if sql::one(measured, &[&table.oid()]) == Some(true) {
+        save_if_changed(table, if analyzed_since(table.oid()) { "core" } else { "partial" });
+    }
+}
+
+/// Whether the table was analyzed after its last version was saved, or has no version.
+fn analyzed_since(table: Oid) -> bool {
+    sql::one(
+        "SELECT statkeeper._analyzed_at(relid) IS NOT NULL AND statkeeper._analyzed_at(relid) IS DISTINCT FROM analyzed_at
+         FROM statkeeper._history WHERE relid = $1 ORDER BY version DESC LIMIT 1",
+        &[&table],
+    )
+    .unwrap_or(true)
+}
+
+fn has_recent(table: Oid) -> bool {
+    let last = "SELECT saved_at FROM statkeeper._history WHERE relid = $1 ORDER BY version DESC LIMIT 1";
+    let age = |saved_at: Timestamp| (Timestamp::now().seconds() - saved_at.seconds()).abs();
+    sql::one(last, &[&table]).is_some_and(|saved_at| age(saved_at) < PARTIAL_SECONDS)
+}
+
+/// Whether the last version still is what the planner has.
+pub fn is_current(table: Oid) -> bool {
+    let same = "SELECT stamp = statkeeper._stamp(relid) FROM statkeeper._history
+                WHERE relid = $1 ORDER BY version DESC LIMIT 1";
+    sql::one(same, &[&table]).unwrap_or(false)
+}
+
+fn save_if_changed(table: &Relation, source: &str) {
+    if !is_current(table.oid()) && !locks::is_locked(table.oid()) {
+        insert(table, source);
+    }
+}
+
+fn insert(table: &Relation, source: &str) {
+    let document = capture(table);
+    sql::execute(
+        "INSERT INTO statkeeper._history (relid, source, stamp, analyzed_at, n_rows, document)
+         VALUES ($1, $2, statkeeper._stamp($1), statkeeper._analyzed_at($1), $3, $4)",
+        &[&table.oid(), &source, &document.size.n_rows, &document.to_json()],
+    );
+    trim(table.oid(), table.oid());
+}
+
+/// Trims the tables in a range of OIDs.
+///
+/// A version's age counts from when the next one replaced it. Otherwise the analysis that flips a plan on a quiet
+/// table would expire the very version to go back to.
+fn trim(first: Oid, last: Oid) {
+    sql::execute(
+        "DELETE FROM statkeeper._history WHERE (relid, version) IN (
+             SELECT relid, version FROM statkeeper._history JOIN (
+                 SELECT relid, version, row_number() OVER newer AS place, lag(saved_at) OVER newer AS replaced_at,
+                        sum(pg_column_size(document)) OVER newer AS bytes,
+                        max(version) FILTER (WHERE source IN ('full', 'core', 'partial')) OVER newer AS measured
+                 FROM statkeeper._history WHERE relid BETWEEN $1 AND $2
+                 WINDOW newer AS (PARTITION BY relid ORDER BY version DESC)) ranked USING (relid, version)
+             WHERE relid BETWEEN $1 AND $2
+               AND (NOT EXISTS (SELECT FROM pg_class WHERE oid = relid)
+                    OR version IS DISTINCT FROM measured
+                       AND (place > $3 OR place > 2 AND bytes > $4
+                            OR replaced_at < clock_timestamp() - make_interval(secs => $5)))
+             FOR UPDATE OF _history SKIP LOCKED)",
+        &[&first, &last, &MAX_VERSIONS, &MAX_BYTES, &settings::HISTORY_RETENTION.get()],
+    );
+}
+
+pub fn prune() {
+    trim(Oid::INVALID, u32::MAX.into());
+}
+
+pub fn version(table: Oid, number: i64) -> Option<Version> {
+    let read = |row: &sql::Row| (row.get(0), row.get(1));
+    let found = sql::query(
+        "SELECT saved_at, statkeeper._renamed(relid, document) FROM statkeeper._history WHERE relid = $1 AND version = $2",
+        &[&table, &number],
+        read,
+    );
+    found.into_iter().next().map(|(saved_at, json)| Version { number, saved_at, document: capture::stored(&json) })
+}
+
+pub fn as_of(table: Oid, time: Timestamp) -> Option<Version> {
+    let last = "SELECT max(version) FROM statkeeper._history WHERE relid = $1 AND saved_at <= $2";
+    version(table, sql::one(last, &[&table, &time])?)
+}
+
+/// The last version that came from the table's data.
+pub fn last_measured(table: Oid) -> Option<Version> {
+    let last =
+        "SELECT max(version) FROM statkeeper._history WHERE relid = $1 AND source IN ('full', 'core', 'partial')";
+    version(table, sql::one(last, &[&table])?)
+}
+
+/// Whether the last version came from a person.
+pub fn is_altered(table: Oid) -> bool {
+    let altered = "SELECT source IN ('edit', 'restore', 'import') FROM statkeeper._history
+                   WHERE relid = $1 ORDER BY version DESC LIMIT 1";
+    sql::one(altered, &[&table]).unwrap_or(false)
+}
