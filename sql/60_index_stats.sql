@@ -14,7 +14,7 @@ CREATE TABLE statkeeper._index_stats (
 );
 
 CREATE VIEW statkeeper.index_stats WITH (security_barrier) AS
-SELECT s.relid::regclass AS rel, c.relname AS index_name, s.stat_name, s.stat_value, s.sample_size,
+SELECT s.relid::regclass AS rel, c.relname::text COLLATE "default" AS index_name, s.stat_name, s.stat_value, s.sample_size,
        CASE s.stat_name
            WHEN 'size' THEN 'Pages in the index'
            WHEN 'n_leaf_pages' THEN 'Leaf pages in the index'
@@ -39,6 +39,15 @@ CALL statkeeper._describe('statkeeper.index_stats',
     'description', 'The columns of the prefix, or what is counted.',
     'updated_at', 'When it was sampled or edited.');
 
+CREATE FUNCTION statkeeper._edit_index() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_edit_index';
+COMMENT ON FUNCTION statkeeper._edit_index IS 'Internal: carries out a change to a row of index_stats.';
+REVOKE ALL ON FUNCTION statkeeper._edit_index FROM PUBLIC;
+
+CREATE TRIGGER edit INSTEAD OF INSERT OR UPDATE OR DELETE ON statkeeper.index_stats
+FOR EACH ROW EXECUTE FUNCTION statkeeper._edit_index();
+CREATE TRIGGER finish AFTER INSERT OR UPDATE ON statkeeper.index_stats
+FOR EACH STATEMENT EXECUTE FUNCTION statkeeper._finish_edits();
+
 CREATE FUNCTION statkeeper._analyze_index(index regclass) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_index';
 COMMENT ON FUNCTION statkeeper._analyze_index IS 'Internal: analyze_index without its result.';
@@ -50,7 +59,7 @@ BEGIN
     RETURN QUERY
     SELECT s.* FROM statkeeper.index_stats s
     WHERE s.rel = (SELECT indrelid FROM pg_index WHERE indexrelid = index)
-      AND s.index_name = (SELECT relname FROM pg_class WHERE oid = index)
+      AND s.index_name = (SELECT relname::text COLLATE "default" FROM pg_class WHERE oid = index)
     ORDER BY s.stat_name COLLATE "C";
 END $$;
 COMMENT ON FUNCTION statkeeper.analyze_index IS

@@ -11,9 +11,9 @@ use crate::store::document::{MAX_PAGES, MAX_ROWS};
 use crate::store::edit::{self, ColumnEdit, SizeEdit};
 
 /// A view's column: its position from 0, and its name.
-type Field = (usize, &'static str);
+pub type Field = (usize, &'static str);
 
-const REL: Field = (0, "rel");
+pub const REL: Field = (0, "rel");
 const SIZES: [Field; 3] = [(1, "n_rows"), (2, "heap_pages"), (3, "index_pages")];
 const LOCKED: Field = (4, "locked");
 const COLUMN_NAME: Field = (1, "column_name");
@@ -25,12 +25,12 @@ thread_local! {
 }
 
 /// A row that is being inserted or updated.
-struct Change<'a> {
-    old: Option<&'a Row>,
-    new: &'a Row,
+pub struct Change<'a> {
+    pub old: Option<&'a Row>,
+    pub new: &'a Row,
 }
 
-fn not_null<T>(value: Option<T>, name: &str) -> T {
+pub fn not_null<T>(value: Option<T>, name: &str) -> T {
     value.unwrap_or_else(|| Error::new(Code::ERRCODE_NOT_NULL_VIOLATION, format!("{name} must not be null")).raise())
 }
 
@@ -49,7 +49,7 @@ impl Change<'_> {
         Some(entries.into_iter().map(|entry| not_null(entry, &format!("an entry of {}", field.1))).collect())
     }
 
-    fn count(&self, field: Field, most: f64) -> Option<f64> {
+    pub fn count(&self, field: Field, most: f64) -> Option<f64> {
         let count = self.value::<i64>(field)?;
         if count < 0 || count as f64 > most {
             let message = format!("{} must be between 0 and {most}, but is {count}", field.1);
@@ -58,25 +58,25 @@ impl Change<'_> {
         Some(count as f64)
     }
 
-    fn keeps<T: FromSql + PartialEq>(&self, field: Field) {
+    pub fn keeps<T: FromSql + PartialEq>(&self, field: Field) {
         if self.old.is_some() && self.nullable::<T>(field).is_some() {
             Error::new(
                 Code::ERRCODE_FEATURE_NOT_SUPPORTED,
                 format!("cannot change {} of a row of statistics", field.1),
             )
-            .hint("Insert a row for the other table or column.")
+            .hint("Insert another row instead.")
             .raise();
         }
     }
 }
 
-fn exists(what: String) -> ! {
+pub fn exists(what: String) -> ! {
     Error::new(Code::ERRCODE_UNIQUE_VIOLATION, format!("statistics of {what} already exist"))
         .hint("Use UPDATE.")
         .raise()
 }
 
-fn table_of(row: &Row) -> Relation {
+pub fn table_of(row: &Row) -> Relation {
     access::changeable(not_null(row.get(REL.0), REL.1))
 }
 

@@ -4,12 +4,17 @@ use crate::collect::btree::IndexSample;
 use crate::collect::index::Count;
 use crate::pg::{IndexShape, Oid, sql};
 
-pub const SIZE: &str = "size";
-pub const LEAF_PAGES: &str = "n_leaf_pages";
+const SIZE: &str = "size";
+const LEAF_PAGES: &str = "n_leaf_pages";
 
 /// The name of the distinct count of the first `columns` key columns.
 pub fn prefix_name(columns: usize) -> String {
     format!("n_diff_pfx{columns:02}")
+}
+
+/// The names of the rows that an index can have.
+pub fn names(index: &IndexShape) -> Vec<String> {
+    [SIZE, LEAF_PAGES].map(String::from).into_iter().chain((1..=index.keys.len()).map(prefix_name)).collect()
 }
 
 pub fn save(index: &IndexShape, sample: &IndexSample, first: &Count) {
@@ -47,6 +52,16 @@ pub fn first_counts(table: Oid) -> Vec<(Oid, Count)> {
     rows.into_iter().flatten().collect()
 }
 
+pub fn has_row(index: &IndexShape, name: &str) -> bool {
+    let statement = "SELECT true FROM statkeeper._index_stats WHERE (relid, indexid, stat_name) = ($1, $2, $3)";
+    sql::one(statement, &[&index.table, &index.oid, &name]).unwrap_or(false)
+}
+
+pub fn delete_row(index: &IndexShape, name: &str) {
+    let statement = "DELETE FROM statkeeper._index_stats WHERE (relid, indexid, stat_name) = ($1, $2, $3)";
+    sql::execute(statement, &[&index.table, &index.oid, &name]);
+}
+
 /// Deletes the rows of one index, or of all the table's.
 pub fn delete(table: Oid, index: Option<Oid>) {
     sql::execute(
@@ -57,8 +72,10 @@ pub fn delete(table: Oid, index: Option<Oid>) {
 
 pub fn prune() {
     sql::execute(
-        "DELETE FROM statkeeper._index_stats s
-         WHERE NOT EXISTS (SELECT FROM pg_index WHERE indexrelid = s.indexid AND indrelid = s.relid)",
+        "DELETE FROM statkeeper._index_stats WHERE (relid, indexid, stat_name) IN (
+             SELECT relid, indexid, stat_name FROM statkeeper._index_stats s
+             WHERE NOT EXISTS (SELECT FROM pg_index WHERE indexrelid = s.indexid AND indrelid = s.relid)
+             FOR UPDATE SKIP LOCKED)",
         &[],
     );
 }

@@ -21,9 +21,10 @@ pub fn install_hooks() {
     utility::install();
 }
 
-/// Prunes locks, versions and deleted rows, and repairs the locks that need it.
+/// Prunes locks, versions, index samples and deleted rows, and repairs the locks that need it.
 pub fn prune() {
     history::prune();
     deleted::prune();
+    index_stats::prune();
     locks::prune();
 }

@@ -1,6 +1,7 @@
 //! What the application's ANALYZE and DDL mean for locks and history.
 
 use super::{beliefs, history, locks};
+use crate::collect::index;
 use crate::installation;
 use crate::pg::utility::{self, Analyze, Handlers};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, guc, security, sql};
@@ -73,6 +74,7 @@ fn after_analyze(analyze: &Analyze) {
         quietly(|| {
             for table in tables {
                 if security::may_analyze(table.oid()) {
+                    index::reapply(&table);
                     history::save_analysis(&table, "core")
                 } else {
                     table.release()

@@ -86,3 +86,17 @@ fn a_partial_index_another_equality_and_a_users_figure_leave_the_planner_alone()
     unmoved("whole", GROUPS);
     assert_eq!(db.estimate(GROUPS), 42.0);
 }
+
+#[test]
+fn the_count_outlasts_an_analyze_until_the_data_is_another() {
+    let cluster = manual();
+    let db = long_tail(&cluster, "(node)");
+    db.run("SELECT statkeeper.analyze_index('i')");
+    for analysis in ["ANALYZE t", "VACUUM ANALYZE t", "ANALYZE t (node)", "ANALYZE"] {
+        db.run(analysis);
+        assert!(db.q_error(GROUPS) < 1.2, "{analysis}");
+    }
+    db.change("UPDATE t SET node = 1 WHERE node > 1000");
+    db.run("ANALYZE t");
+    assert!(db.q_error(GROUPS) < 1.5);
+}

@@ -2,6 +2,7 @@
 //! They share one binary, so that the harness is linked once.
 
 mod harness;
+mod index_edits;
 mod index_planner;
 mod index_sampling;
 mod merge_stats;

@@ -8,7 +8,7 @@ use super::btree::{self, IndexSample};
 use super::{Kind, Outcome};
 use crate::pg::btree::BtreeReader;
 use crate::pg::{Code, Error, IndexShape, Lock, Oid, Relation, RelationKind, Timestamp, catalog, sql};
-use crate::store::index_stats;
+use crate::store::{index_stats, locks};
 use belief::Accuracy;
 pub use belief::Count;
 use parts::Extent;
@@ -144,7 +144,7 @@ fn sample_partitions(table: &Relation, index: &IndexShape, sample_pages: u32) ->
         samples.push(partition.as_owner(|| {
             let sample = read(&partition, &open(&partition, part.oid).0, sample_pages);
             // A partition that is being vacuumed, or whose statistics are locked, only adds to the total.
-            if Relation::try_open(part.table, Lock::Statistics).is_ok() {
+            if Relation::try_open(part.table, Lock::Statistics).is_ok() && !locks::is_locked(part.table) {
                 keep(&partition, &part, &sample, false);
             }
             sample

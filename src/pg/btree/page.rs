@@ -140,3 +140,48 @@ struct Item {
     at: usize,
     dead: bool,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::tuple::Storage;
+    use super::*;
+
+    const TUPLES: usize = 20;
+    const TUPLE_SIZE: usize = 16;
+    const UPPER: usize = SPECIAL - TUPLES * TUPLE_SIZE;
+
+    /// The last leaf of an index on an integer and a text.
+    fn leaf() -> Block {
+        let mut page = [0; PAGE_SIZE];
+        let mut put = |at: usize, bytes: &[u8]| page[at..at + bytes.len()].copy_from_slice(bytes);
+        let header = [HEADER_SIZE + 4 * TUPLES, UPPER, SPECIAL].map(|offset| (offset as u16).to_ne_bytes());
+        put(offset_of!(PageHeaderData, pd_lower), header.as_flattened());
+        put(FLAGS, &LEAF.to_ne_bytes());
+        for (n, at) in (UPPER..SPECIAL).step_by(TUPLE_SIZE).enumerate() {
+            put(HEADER_SIZE + 4 * n, &((at | 1 << 15 | TUPLE_SIZE << 17) as u32).to_ne_bytes());
+            put(at, &[0, 0, 0, 0, 1, 0, TUPLE_SIZE as u8, 0, n as u8, 0, 0, 0, 9, b'a', b'b', b'c']);
+        }
+        Block(page)
+    }
+
+    #[test]
+    #[cfg(target_endian = "little")]
+    fn a_damaged_page_is_decoded_within_its_bounds_or_refused() {
+        let columns = [4, -1].map(|length| Storage { length, alignment: 4 }).into();
+        let layout = Layout { columns, truncates_pivots: true };
+        let intact = Rc::new(leaf()).decode(&layout).map(|page| page.content);
+        assert!(matches!(intact, Ok(Content::Leaf(entries)) if entries.len() == TUPLES));
+
+        let mut rng = fastrand::Rng::with_seed(1);
+        let refusals = (0..5000).filter_map(|_| {
+            let mut page = leaf();
+            for _ in 0..rng.u8(1..4) {
+                let used = [0..HEADER_SIZE + 4 * TUPLES, UPPER..SPECIAL, SPECIAL..PAGE_SIZE][rng.usize(..3)].clone();
+                page.0[rng.usize(used)] = rng.u8(..);
+            }
+            Rc::new(page).decode(&layout).err()
+        });
+        let kinds: std::collections::BTreeSet<_> = refusals.collect();
+        assert!(kinds.len() >= 8, "{kinds:?}");
+    }
+}
