@@ -8,12 +8,13 @@ mod schedule;
 mod settings;
 mod stats;
 mod store;
+mod usage;
 
 use pg::shared::Segment;
 
 pgrx::pg_module_magic!();
 
-static SHARED_MEMORY: &[&dyn Segment] = &[];
+static SHARED_MEMORY: &[&dyn Segment] = &[&usage::COLUMNS, &usage::GENERATION, &usage::DUMP_FILE];
 
 #[pgrx::pg_guard]
 extern "C-unwind" fn _PG_init() {
@@ -23,6 +24,7 @@ extern "C-unwind" fn _PG_init() {
     settings::define();
     pg::shared::register(SHARED_MEMORY);
     store::install_hooks();
+    pg::query::install();
 }
 
 /// What pgrx-tests asks of the crate.

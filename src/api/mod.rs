@@ -4,6 +4,7 @@ pub mod access;
 mod diff;
 mod edit;
 mod index;
+mod flush;
 pub mod manual;
 mod merge;
 mod stored;

@@ -14,6 +14,15 @@ impl Timestamp {
         Self(unsafe { pg_sys::GetCurrentTimestamp() })
     }
 
+    /// When the client's current statement arrived. Reads no clock, and is cheap enough for every query.
+    #[inline]
+    pub fn statement_start() -> Self {
+        unsafe extern "C" {
+            safe fn GetCurrentStatementStartTimestamp() -> i64;
+        }
+        Self(GetCurrentStatementStartTimestamp())
+    }
+
     pub fn from_seconds(seconds: f64) -> Self {
         Self((seconds * 1e6).round() as i64)
     }

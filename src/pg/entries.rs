@@ -19,14 +19,14 @@ pub struct Entries<'a, const N: usize, V> {
     values: PhantomData<V>,
 }
 
-impl<'a, const N: usize, V: Copy> Entries<'a, N, V> {
+impl<'a, const N: usize, V> Entries<'a, N, V> {
     pub(super) fn bytes(capacity: usize) -> usize {
         // SAFETY: arithmetic.
         unsafe { pg_sys::hash_estimate_size(capacity as _, size_of::<Entry<N, V>>()) }
     }
 
     pub(super) fn create(name: &CStr, capacity: usize) -> *mut pg_sys::HTAB {
-        const { assert!(align_of::<V>() <= 8) };
+        const { assert!(align_of::<V>() <= 8 && !std::mem::needs_drop::<V>()) };
         let mut shape = pg_sys::HASHCTL { keysize: 4 * N, entrysize: size_of::<Entry<N, V>>(), ..Default::default() };
         let flags = (pg_sys::HASH_ELEM | pg_sys::HASH_BLOBS) as i32;
         // SAFETY: the space was requested.
@@ -87,7 +87,7 @@ impl<'a, const N: usize, V: Copy> Entries<'a, N, V> {
 
     pub fn remove(&mut self, key: &[u32; N]) -> Option<V> {
         // SAFETY: a removed entry can be read until the next one is added.
-        unsafe { self.search(key, HASHACTION::HASH_REMOVE).as_ref().map(|entry| entry.value) }
+        unsafe { self.search(key, HASHACTION::HASH_REMOVE).as_ref().map(|entry| std::ptr::read(&entry.value)) }
     }
 
     fn scan(&self, mut visit: impl FnMut(*mut Entry<N, V>)) {

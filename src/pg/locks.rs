@@ -53,3 +53,20 @@ pub fn open_after_autovacuum(table: Oid) -> Option<Relation> {
         }
     }
 }
+
+/// Takes this database's turn to move entries from shared memory to the tables, until the transaction ends.
+/// Returns false if someone else has it and `wait` is false.
+pub fn take_flush_turn(wait: bool) -> bool {
+    let super::extension::State::Known { anchor, .. } = super::extension::state() else { return false };
+    // An object lock in the class of one of our tables: nobody else's, and unlike an advisory lock not open to SQL.
+    let tag = pg_sys::LOCKTAG {
+        locktag_field1: catalog::database().to_u32(),
+        locktag_field2: anchor.to_u32(),
+        locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        ..Default::default()
+    };
+    // SAFETY: the lock manager takes any tag, and releases the lock with the transaction.
+    let result = unsafe { pg_sys::LockAcquire(&tag, pg_sys::ExclusiveLock as i32, false, !wait) };
+    result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+}

@@ -18,6 +18,7 @@ mod list;
 pub mod locks;
 pub mod lookup;
 mod nodes;
+pub mod query;
 mod relation;
 pub mod security;
 pub mod shared;

@@ -18,13 +18,6 @@ unsafe extern "C-unwind" {
     #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
     pub fn query_tree_walker(query: *mut pg_sys::Query, visitor: Visitor, context: *mut c_void, flags: c_int) -> bool;
     safe fn stack_is_too_deep() -> bool;
-    safe fn GetCurrentStatementStartTimestamp() -> i64;
-}
-
-/// When the client's current statement arrived, in the server's microseconds. Reads no clock.
-#[inline]
-pub fn statement_start() -> i64 {
-    GetCurrentStatementStartTimestamp()
 }
 
 /// Whether a few more frames fit, so that our recursion never causes "stack depth limit exceeded".
@@ -43,8 +36,11 @@ pub fn stack_has_room() -> bool {
 #[inline]
 pub unsafe fn items<'a, T>(list: *const List) -> &'a [*mut T] {
     const { assert!(size_of::<pg_sys::ListCell>() == size_of::<*mut T>()) };
-    // SAFETY: a list's cells are one array, and a cell is a union the size of its pointer.
-    unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements.cast(), list.length as usize)) }
+    // SAFETY: the caller's promise. A cell is a union the size of its pointer.
+    unsafe {
+        let cells = super::list::cells(list);
+        std::slice::from_raw_parts(cells.as_ptr().cast(), cells.len())
+    }
 }
 
 /// The element at a position counted from 1, as range table indexes and column numbers are.

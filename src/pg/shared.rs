@@ -70,6 +70,22 @@ pub fn total_dropped() -> u64 {
     SEGMENTS.get().iter().map(|segment| segment.dropped()).sum()
 }
 
+/// Runs `save` when the server shuts down without a crash. Call it from [`Segment::create`].
+///
+/// That is in the postmaster, which cannot wait for a lock, so `save` may use `try_write` alone.
+pub fn at_clean_shutdown(save: fn()) {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn exit(status: std::ffi::c_int, save: pg_sys::Datum) {
+        if status == 0 {
+            // SAFETY: the datum was made from such a function below.
+            unsafe { std::mem::transmute::<*const (), fn()>(save.cast_mut_ptr())() }
+        }
+    }
+
+    // SAFETY: the postmaster's children forget its callbacks when they start.
+    unsafe { pg_sys::on_shmem_exit(Some(exit), (save as *const ()).into()) }
+}
+
 /// The allocator rounds each piece up to a cache line.
 const PADDING: usize = 128;
 
@@ -193,7 +209,8 @@ impl<T: Copy + Default> Segment for SharedCell<T> {
     }
 }
 
-/// A hash table with keys of `N` numbers. Values must hold no pointer to a process's own memory.
+/// A hash table with keys of `N` numbers. Values must hold no pointer to a process's own memory. Their atomic fields
+/// can be changed under `read`.
 pub struct SharedMap<const N: usize, V> {
     guarded: Guarded,
     capacity: fn() -> usize,
@@ -202,7 +219,7 @@ pub struct SharedMap<const N: usize, V> {
     values: PhantomData<fn() -> V>,
 }
 
-impl<const N: usize, V: Copy> SharedMap<N, V> {
+impl<const N: usize, V> SharedMap<N, V> {
     /// `capacity` must not change while the server runs.
     pub const fn new(name: &'static CStr, capacity: fn() -> usize) -> Self {
         let (table, dropped) = (AtomicPtr::new(null_mut()), SharedCounter::new(name));
@@ -228,7 +245,7 @@ impl<const N: usize, V: Copy> SharedMap<N, V> {
     }
 }
 
-impl<const N: usize, V: Copy> Segment for SharedMap<N, V> {
+impl<const N: usize, V> Segment for SharedMap<N, V> {
     fn name(&self) -> &'static CStr {
         self.guarded.name
     }

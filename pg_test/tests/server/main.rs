@@ -1,6 +1,7 @@
 //! Tests that drive a real server over a connection, one module for each behaviour.
 //! They share one binary, so that the harness is linked once.
 
+mod column_recording;
 mod harness;
 mod index_edits;
 mod index_planner;

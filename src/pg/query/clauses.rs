@@ -29,7 +29,7 @@ impl Walk<'_> {
                 }
             }
             if let Some(from) = query.jointree.as_ref() {
-                self.from_list(scope, from);
+                self.joined(scope, from);
             }
             if query.commandType != CmdType::CMD_SELECT {
                 self.actions(scope);
@@ -57,14 +57,14 @@ impl Walk<'_> {
         unsafe {
             if let Some(inner) = scope.nested(query)
                 && stack_has_room()
-                && self.visited.insert((query, None))
+                && self.first_visit(query, None)
             {
                 self.query(&inner);
             }
         }
     }
 
-    unsafe fn from_list(&mut self, scope: &Scope, from: &pg_sys::FromExpr) {
+    unsafe fn joined(&mut self, scope: &Scope, from: &pg_sys::FromExpr) {
         // SAFETY: a FROM list holds join tree nodes, and its quals are an expression or NULL.
         unsafe {
             for &item in items::<Node>(from.fromlist) {
@@ -86,7 +86,7 @@ impl Walk<'_> {
                     self.join_tree(scope, join.larg);
                     self.join_tree(scope, join.rarg);
                 }
-                NodeTag::T_FromExpr if stack_has_room() => self.from_list(scope, &*node.cast()),
+                NodeTag::T_FromExpr if stack_has_room() => self.joined(scope, &*node.cast()),
                 _ => {}
             }
         }

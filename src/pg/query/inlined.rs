@@ -14,7 +14,10 @@ const MOST_INLINED: u8 = 64;
 pub(super) enum Functions<'a> {
     /// A hash of the functions met and of how their results are used, or 0 while there are none.
     Noting(u32),
-    Inlining { plan: &'a PlannedStmt, left: u8 },
+    Inlining {
+        plan: &'a PlannedStmt,
+        left: u8,
+    },
 }
 
 impl<'a> Functions<'a> {

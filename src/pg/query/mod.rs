@@ -14,6 +14,8 @@ use std::collections::BTreeSet;
 
 use pgrx::pg_sys::{self, Oid, Query};
 
+use crate::usage::Recorder;
+
 pub use hook::install;
 
 /// A kind of clause. The numbers are the bits of `statkeeper._usage.uses`.
@@ -59,18 +61,21 @@ impl<'a> Scope<'a> {
     }
 }
 
+/// One of a query's output columns as used in a clause, or None for the query's own clauses.
+type Output = Option<(i16, Clause)>;
+
 /// The state of one walk. Its unsafe methods all ask the same: that their pointers lead into the query of `scope`,
 /// which is a well-formed tree from the rewriter.
 struct Walk<'a> {
-    found: &'a mut dyn FnMut(ColumnUse),
+    recorder: &'a mut Recorder,
     /// The nested queries and their output columns that were dealt with. Recursive CTEs would loop without it, and
     /// columns that are each used twice would take exponential time.
-    visited: BTreeSet<(*const Query, Option<(i16, Clause)>)>,
+    visited: Option<BTreeSet<(*const Query, Output)>>,
     functions: inlined::Functions<'a>,
 }
 
-impl<'a> Walk<'a> {
-    fn new(found: &'a mut dyn FnMut(ColumnUse), functions: inlined::Functions<'a>) -> Self {
-        Self { found, visited: BTreeSet::new(), functions }
+impl Walk<'_> {
+    fn first_visit(&mut self, query: *const Query, output: Output) -> bool {
+        self.visited.get_or_insert_default().insert((query, output))
     }
 }

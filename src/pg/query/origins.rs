@@ -18,7 +18,12 @@ impl Walk<'_> {
             // SAFETY: the entry is of this scope.
             unsafe { self.derived(scope, entry, var.varattno, clause) }
         } else if is_user_table(entry) {
-            (self.found)(ColumnUse { table: entry.relid, attnum: var.varattno, clause, with_children: entry.inh });
+            self.recorder.note(ColumnUse {
+                table: entry.relid,
+                attnum: var.varattno,
+                clause,
+                with_children: entry.inh,
+            });
         }
     }
 
@@ -38,7 +43,9 @@ impl Walk<'_> {
                 RTEKind::RTE_JOIN => cell(entry.joinaliasvars),
                 #[cfg(feature = "pg18")]
                 RTEKind::RTE_GROUP => cell(entry.groupexprs),
-                RTEKind::RTE_VALUES if entry.lateral => items(entry.values_lists).iter().copied().for_each(cell),
+                RTEKind::RTE_VALUES if scope.outer.is_some() => {
+                    items(entry.values_lists).iter().copied().for_each(cell)
+                }
                 RTEKind::RTE_SUBQUERY => self.nested_output(scope, entry.subquery, column, clause),
                 RTEKind::RTE_CTE => self.cte_output(scope, entry, column, clause),
                 RTEKind::RTE_FUNCTION => self.functions.note_use(column, clause),
@@ -68,7 +75,7 @@ impl Walk<'_> {
         // SAFETY: the callers take `query` from this scope's range table, CTEs or sublinks.
         unsafe {
             if let Some(inner) = scope.nested(query)
-                && self.visited.insert((query, Some((column, clause))))
+                && self.first_visit(query, Some((column, clause)))
             {
                 self.output(&inner, column, clause);
             }

@@ -1,0 +1,70 @@
+
+-- The columns that queries depend on
+
+CREATE TABLE statkeeper._usage (
+    relid oid,
+    attnum smallint,
+    -- A bit for each kind of clause, in the order that column_usage names them.
+    uses smallint NOT NULL,
+    -- Those that reach partitions and inheritance children too, which is all but the uses under ONLY.
+    child_uses smallint NOT NULL,
+    last_used_at timestamptz NOT NULL,
+    used_since timestamptz NOT NULL DEFAULT '-infinity',
+    PRIMARY KEY (relid, attnum)
+);
+
+-- One row for a table rather than for each column, so that analyzing a wide one writes little.
+CREATE TABLE statkeeper._analyzed (
+    relid oid PRIMARY KEY,
+    -- By column number.
+    times timestamptz[] NOT NULL
+);
+
+CREATE FUNCTION statkeeper._usage_horizon() RETURNS timestamptz LANGUAGE sql STABLE PARALLEL SAFE
+RETURN statement_timestamp() - coalesce(current_setting('statkeeper.usage_retention', true), '30d')::interval;
+COMMENT ON FUNCTION statkeeper._usage_horizon IS 'Internal: the time before which the use of a column has expired.';
+
+CREATE VIEW statkeeper._column_analyses AS
+SELECT a.attrelid AS relid, a.attnum, greatest(z.times[a.attnum], pg_stat_get_last_autoanalyze_time(a.attrelid)) AS at
+FROM pg_attribute a LEFT JOIN statkeeper._analyzed z ON z.relid = a.attrelid;
+
+CALL statkeeper._describe('statkeeper._column_analyses', 'Internal: when each column was last analyzed.',
+    'relid', 'The table.',
+    'attnum', 'The column''s number.',
+    'at', 'The last analysis by the extension or by autovacuum.');
+
+CREATE VIEW statkeeper.column_usage WITH (security_barrier) AS
+WITH RECURSIVE reached (relid, attname, uses, child_uses, last_used_at) AS (
+    SELECT u.relid, a.attname, u.uses, u.child_uses, u.last_used_at
+    FROM statkeeper._usage u JOIN pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
+    WHERE NOT a.attisdropped AND u.last_used_at > statkeeper._usage_horizon()
+  UNION
+    SELECT i.inhrelid, r.attname, r.child_uses, r.child_uses, r.last_used_at
+    FROM reached r JOIN pg_inherits i ON i.inhparent = r.relid
+    WHERE r.child_uses <> 0
+)
+SELECT r.relid::regclass AS rel, r.attname::text COLLATE "default" AS column_name,
+       ARRAY(SELECT kind
+             FROM unnest('{filter, join, group_by, distinct, set_operation, order_by, window}'::text[])
+                  WITH ORDINALITY kinds (kind, n)
+             WHERE r.uses & (1 << (n::int - 1)) <> 0 ORDER BY n) AS uses,
+       r.last_used_at,
+       (SELECT z.at FROM statkeeper._column_analyses z WHERE (z.relid, z.attnum) = (r.relid, a.attnum))
+           AS last_analyzed_at
+FROM (SELECT relid, attname, bit_or(uses) AS uses, max(last_used_at) AS last_used_at FROM reached GROUP BY 1, 2) r
+JOIN pg_attribute a ON (a.attrelid, a.attname) = (r.relid, r.attname)
+JOIN pg_class c ON c.oid = r.relid AND c.relpersistence <> 't'
+WHERE statkeeper._sees(r.relid);
+GRANT SELECT ON statkeeper.column_usage TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.column_usage',
+    'The columns that queries have depended on lately. A parent''s use counts for its children.',
+    'rel', 'The table.',
+    'column_name', 'The column.',
+    'uses', 'The kinds of clause: filter, join, group_by, distinct, set_operation, order_by and window.',
+    'last_used_at', 'When a query that uses it was last planned. It lags by up to a minute.',
+    'last_analyzed_at', 'When the extension or autovacuum last analyzed it.');
+
+CREATE FUNCTION statkeeper.flush() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_flush';
+COMMENT ON FUNCTION statkeeper.flush IS
+    'Writes the used columns and the misestimates that shared memory holds for this database to the tables now.';

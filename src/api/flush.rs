@@ -1,0 +1,9 @@
+//! `flush()`.
+
+use crate::pg::security;
+use crate::{sql_function, usage};
+
+sql_function!(statkeeper_flush, |_| {
+    security::require_writable("flush()");
+    usage::flush_all();
+});

@@ -1,0 +1,82 @@
+//! The planner hook.
+
+use std::cell::Cell;
+use std::ffi::{c_char, c_int};
+
+use pgrx::pg_sys::panic::pgrx_extern_c_guard;
+use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
+
+use super::inlined::Functions;
+use super::{Scope, Walk};
+use crate::usage::Recorder;
+
+type Planner = unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
+
+unsafe extern "C-unwind" {
+    fn standard_planner(query: *mut Query, text: *const c_char, options: c_int, _: ParamListInfo) -> *mut PlannedStmt;
+}
+
+thread_local! {
+    static NEXT: Cell<Planner> = const { Cell::new(standard_planner) };
+}
+
+/// Call once, while the library is preloaded.
+pub fn install() {
+    // SAFETY: the server has one thread.
+    unsafe {
+        NEXT.set(pg_sys::planner_hook.unwrap_or(standard_planner));
+        pg_sys::planner_hook = Some(plan);
+    }
+}
+
+/// The planner's errors jump over this frame, which owns nothing, and so reach the client untouched.
+unsafe extern "C-unwind" fn plan(
+    query: *mut Query,
+    text: *const c_char,
+    options: c_int,
+    parameters: ParamListInfo,
+) -> *mut PlannedStmt {
+    // SAFETY: the query comes from the rewriter, and is read before the planner scribbles on it.
+    unsafe {
+        let copy = pgrx_extern_c_guard(|| record(query));
+        if copy.is_null() {
+            return NEXT.get()(query, text, options, parameters);
+        }
+        let plan = NEXT.get()(query, text, options, parameters);
+        pgrx_extern_c_guard(|| record_inlined(copy, &*plan));
+        plan
+    }
+}
+
+/// Returns a copy of the query if it has functions whose bodies should be looked into, or else NULL.
+unsafe fn record(query: *mut Query) -> *mut Query {
+    // SAFETY: the caller's promise. The copy goes where the planner's own work does.
+    unsafe {
+        if (*query).rtable.is_null() && !(*query).hasSubLinks {
+            return std::ptr::null_mut();
+        }
+        let Some(mut recorder) = Recorder::start() else { return std::ptr::null_mut() };
+        let calls = walk(&*query, &mut recorder, Functions::Noting(0));
+        let inline = calls.is_some_and(|signature| recorder.is_new_call(signature));
+        recorder.finish();
+        if inline { pg_sys::copyObjectImpl(query.cast()).cast() } else { std::ptr::null_mut() }
+    }
+}
+
+#[cold]
+unsafe fn record_inlined(copy: *mut Query, plan: &PlannedStmt) {
+    if let Some(mut recorder) = Recorder::start() {
+        // SAFETY: the copy is ours to change.
+        unsafe { walk(&*copy, &mut recorder, Functions::inlining(plan)) };
+        recorder.finish();
+    }
+}
+
+/// Returns the signature of the function calls that were noted.
+#[inline]
+unsafe fn walk(query: &Query, recorder: &mut Recorder, functions: Functions) -> Option<u32> {
+    let mut walk = Walk { recorder, visited: None, functions };
+    // SAFETY: the callers pass a rewritten query.
+    unsafe { walk.query(&Scope { query, outer: None }) };
+    walk.functions.signature()
+}

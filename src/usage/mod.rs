@@ -1,0 +1,19 @@
+//! The columns that queries depend on. The planner hook notes them in shared memory, and a flush moves them to a table.
+
+mod file;
+mod memory;
+mod record;
+mod table;
+
+pub use file::DUMP_FILE;
+pub use memory::{COLUMNS, GENERATION, forget_database, pending_databases};
+pub use record::{Recorder, cached_plans_are_old};
+pub use table::{flush, flush_all, mark_analyzed, prune, unanalyzed_columns, used_columns};
+
+use crate::settings;
+
+/// A quarter of `usage_retention`, in microseconds: a column in use must be noted at least this often.
+#[inline]
+fn renewal() -> u64 {
+    settings::USAGE_RETENTION.get() as u64 * 250_000
+}

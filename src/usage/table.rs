@@ -1,0 +1,119 @@
+//! `statkeeper._usage` and `statkeeper._analyzed`, which `column_usage` shows.
+
+use pgrx::{PgXactCallbackEvent, register_xact_callback};
+
+use super::memory::{self, GENERATION, Usage};
+use crate::pg::extension::{self, State};
+use crate::pg::{Oid, Relation, Timestamp, catalog, locks, sql};
+
+/// The worker's flush. Returns the tables with a newly used column, whose children have it too.
+///
+/// The entries count as written once the transaction commits, so do not roll this back in a subtransaction.
+pub fn flush() -> Vec<Oid> {
+    let unwritten = memory::collect(catalog::database(), |entry| !entry.is_written());
+    if !unwritten.iter().any(|(_, due)| due.now) || !locks::take_flush_turn(false) {
+        return Vec::new();
+    }
+    write(unwritten.iter().map(|(usage, _)| usage));
+    let (tables, columns) = keys(unwritten.iter().filter(|(_, due)| due.first).map(|(usage, _)| usage));
+    let gained = sql::column(
+        "SELECT DISTINCT relid FROM unnest($1, $2) new (relid, attnum)
+         JOIN statkeeper._usage u USING (relid, attnum) JOIN statkeeper._column_analyses z USING (relid, attnum)
+         WHERE (z.at >= u.used_since) IS NOT TRUE",
+        &[&tables, &columns],
+    );
+    register_xact_callback(PgXactCallbackEvent::Commit, move || {
+        memory::mark_written(unwritten.into_iter().map(|(usage, _)| usage));
+    });
+    gained
+}
+
+/// A user's flush. It may be rolled back, and starts no job, so the worker still gets to see every entry.
+pub fn flush_all() {
+    locks::take_flush_turn(true);
+    GENERATION.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+    write(memory::collect(catalog::database(), |_| true).iter().map(|(usage, _)| usage));
+}
+
+fn keys<'a>(entries: impl Iterator<Item = &'a Usage>) -> (Vec<Oid>, Vec<i16>) {
+    entries.map(|usage| (Oid::from(usage.key[1]), usage.key[2] as i16)).unzip()
+}
+
+/// A table that cannot be seen is written all the same, because the transaction that makes it may still be open.
+fn write<'a>(entries: impl Iterator<Item = &'a Usage> + Clone) {
+    let State::Known { anchor, .. } = extension::state() else { return };
+    let entries = entries.filter(|usage| usage.installation == anchor.to_u32());
+    let (tables, columns) = keys(entries.clone());
+    let (uses, times): (Vec<i32>, Vec<Timestamp>) =
+        entries.map(|usage| (i32::from(usage.uses), Timestamp(usage.last_used))).unzip();
+    sql::execute(
+        "INSERT INTO statkeeper._usage (relid, attnum, uses, child_uses, last_used_at, used_since)
+         SELECT new.relid, new.attnum, merged.*, new.at, coalesce(old.used_since, new.at)
+         FROM unnest($1, $2, $3, $4) new (relid, attnum, uses, at)
+         LEFT JOIN statkeeper._usage old
+             ON (old.relid, old.attnum) = (new.relid, new.attnum) AND old.last_used_at > statkeeper._usage_horizon(),
+         LATERAL (VALUES (coalesce(old.uses, 0) | (new.uses & 255), coalesce(old.child_uses, 0) | (new.uses >> 8)))
+             merged (uses, child_uses)
+         WHERE new.at > statkeeper._usage_horizon()
+           AND (old.uses, old.child_uses, old.last_used_at) IS DISTINCT FROM (merged.uses, merged.child_uses, new.at)
+         ON CONFLICT (relid, attnum) DO UPDATE
+         SET (uses, child_uses, last_used_at, used_since) =
+             (excluded.uses, excluded.child_uses, excluded.last_used_at, excluded.used_since)",
+        &[&tables, &columns, &uses, &times],
+    );
+}
+
+/// The columns that queries have used lately, on the table itself or through a parent.
+pub fn used_columns(table: &Relation) -> Vec<i16> {
+    columns(table, false)
+}
+
+/// The used columns that were not analyzed since queries started to use them.
+pub fn unanalyzed_columns(table: &Relation) -> Vec<i16> {
+    columns(table, true)
+}
+
+fn columns(table: &Relation, only_unanalyzed: bool) -> Vec<i16> {
+    sql::column(
+        "SELECT own.attnum FROM statkeeper._usage u
+         JOIN pg_attribute used ON (used.attrelid, used.attnum) = (u.relid, u.attnum) AND NOT used.attisdropped
+         JOIN pg_attribute own ON (own.attrelid, own.attname) = ($1, used.attname)
+         WHERE u.relid = ANY ($2 || $1) AND (u.relid = $1 OR u.child_uses <> 0)
+           AND u.last_used_at > statkeeper._usage_horizon()
+         GROUP BY own.attnum
+         HAVING NOT $3 OR NOT EXISTS (SELECT FROM statkeeper._column_analyses z
+                                      WHERE (z.relid, z.attnum) = ($1, own.attnum) AND z.at >= min(u.used_since))
+         ORDER BY 1",
+        &[&table.oid(), &table.ancestors(), &only_unanalyzed],
+    )
+}
+
+/// Notes that these columns were analyzed just now.
+pub fn mark_analyzed(table: &Relation, columns: &[i16]) {
+    sql::execute(
+        "INSERT INTO statkeeper._analyzed AS old (relid, times)
+         SELECT $1, array_agg(CASE WHEN n = ANY ($2) THEN $3 END ORDER BY n)
+         FROM pg_class c, generate_series(1, c.relnatts) n WHERE c.oid = $1 HAVING count(*) > 0
+         ON CONFLICT (relid) DO UPDATE
+         SET times = ARRAY(SELECT coalesce(new, kept) FROM unnest(excluded.times, old.times) pair (new, kept))",
+        &[&table.oid(), &columns, &Timestamp::now()],
+    );
+}
+
+/// Removes what has expired, and the rows of dropped tables and columns.
+pub fn prune() {
+    if !locks::take_flush_turn(false) {
+        return;
+    }
+    // What an open transaction is creating cannot be seen yet, but its lock can.
+    sql::execute(
+        "DELETE FROM statkeeper._usage u
+         WHERE last_used_at <= statkeeper._usage_horizon()
+            OR NOT EXISTS (SELECT FROM pg_attribute a
+                           WHERE (a.attrelid, a.attnum) = (u.relid, u.attnum) AND NOT a.attisdropped)
+               AND relid NOT IN (SELECT relation FROM pg_locks
+                                 WHERE locktype = 'relation' AND mode = 'AccessExclusiveLock')",
+        &[],
+    );
+    sql::execute("DELETE FROM statkeeper._analyzed WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = relid)", &[]);
+}
