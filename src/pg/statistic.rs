@@ -104,6 +104,11 @@ impl Key {
         })
     }
 
+    pub fn null_frac(self) -> Option<f32> {
+        // SAFETY: the row is one of pg_statistic.
+        self.with_row(|row| unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row)).stanullfrac })
+    }
+
     pub fn read(self) -> Option<Statistic> {
         // SAFETY: the row is one of pg_statistic, whose fixed part has five kinds, operators and collations in a row,
         // and whose other columns are arrays without NULLs.
@@ -246,6 +251,11 @@ pub fn publish(table: &Relation) {
         pg_sys::CacheInvalidateRelcache(table.raw());
         pg_sys::CommandCounterIncrement();
     }
+}
+
+/// `reltuples` of a relation that need not be locked. Negative if the rows were never counted.
+pub fn recorded_rows(relation: Oid) -> f64 {
+    Relation::class_of(relation).map_or(-1.0, |class| class.reltuples.into())
 }
 
 /// Sets `relpages` and `reltuples` of a table or index in place, as ANALYZE does: a rollback does not undo it.

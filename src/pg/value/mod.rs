@@ -99,6 +99,17 @@ impl Value {
         size_of::<Self>() + self.bytes().len()
     }
 
+    /// The bytes that the value takes without compression.
+    pub fn width(&self) -> usize {
+        if self.kind.by_value() { self.kind.length() as usize } else { self.bytes().len() }
+    }
+
+    /// The same value, ordered in the collation of another handle of its type.
+    pub fn in_order_of(&self, kind: &ValueType) -> Self {
+        assert!(self.kind.base() == kind.base(), "a value is not of its column's type");
+        Self { kind: kind.clone(), datum: self.datum.clone() }
+    }
+
     pub fn to_raw(&self) -> RawValue {
         match self.datum {
             Datum::Word(word) => RawValue::Word(word as i64),

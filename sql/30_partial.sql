@@ -1,0 +1,61 @@
+
+-- Partial refreshes
+
+-- Rewritten by every refresh, so it is neither logged nor compressed.
+CREATE UNLOGGED TABLE statkeeper._partial_state (
+    relid oid,
+    inherited boolean,
+    format smallint NOT NULL,
+    state bytea NOT NULL,
+    PRIMARY KEY (relid, inherited)
+);
+ALTER TABLE statkeeper._partial_state ALTER state SET STORAGE EXTERNAL, ALTER state SET STATISTICS 0;
+
+CREATE TABLE statkeeper._partial_stats (
+    relid oid,
+    inherited boolean,
+    -- The table, or the index of an expression.
+    source oid,
+    attnum smallint,
+    slot smallint,
+    collected_at timestamptz NOT NULL,
+    kind text NOT NULL,
+    -- A template for format(), so that it follows a renamed column.
+    predicate text NOT NULL,
+    n_rows bigint NOT NULL,
+    n_distinct bigint NOT NULL,
+    prefix_distinct bigint[],
+    -- The xmin and ctid of the row of pg_statistic that was current afterwards.
+    stamp text NOT NULL,
+    PRIMARY KEY (relid, inherited, source, attnum, slot)
+) WITH (fillfactor = 50);
+
+CREATE VIEW statkeeper.partial_stats WITH (security_barrier) AS
+SELECT p.relid::regclass AS rel, coalesce(expression, a.attname::text) AS column_name, p.kind,
+       CASE WHEN reads THEN format(p.predicate, coalesce('(' || expression || ')', quote_ident(a.attname))) END AS predicate,
+       CASE WHEN counts THEN p.n_rows END AS n_rows, CASE WHEN counts THEN p.n_distinct END AS n_distinct,
+       CASE WHEN counts THEN p.prefix_distinct END AS prefix_distinct, p.inherited, p.collected_at
+FROM statkeeper._partial_stats p
+JOIN pg_attribute a ON (a.attrelid, a.attnum) = (p.source, p.attnum),
+     LATERAL (SELECT CASE WHEN p.source <> p.relid THEN pg_get_indexdef(p.source, p.attnum, true) END AS expression,
+                     statkeeper._reads(p.relid, CASE WHEN p.source = p.relid THEN p.attnum END) AS reads) known,
+     -- Whoever picks a range could learn the column's values from its count.
+     LATERAL (SELECT reads OR p.kind <> 'range' OR pg_has_role('pg_monitor', 'USAGE') AS counts) shown
+WHERE statkeeper._sees(p.relid)
+  AND EXISTS (SELECT FROM statkeeper._partial_stats latest
+              JOIN pg_statistic s ON (s.starelid, s.staattnum, s.stainherit) = (p.source, p.attnum, p.inherited)
+              WHERE (latest.relid, latest.inherited, latest.source, latest.attnum) = (p.relid, p.inherited, p.source, p.attnum)
+                AND latest.stamp = s.xmin::text || s.ctid::text);
+GRANT SELECT ON statkeeper.partial_stats TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.partial_stats',
+    'What partial refreshes found, until a later one or a full analysis supersedes it. At most 16 rows for a column.',
+    'rel', 'The table.',
+    'column_name', 'The column, or an index''s expression.',
+    'kind', 'extremes, range or appended.',
+    'predicate', 'The rows that were read. Hidden from a role that may not read the column.',
+    'n_rows', 'The live rows among them: counted, or estimated if there were many.',
+    'n_distinct', 'Their distinct values, without NULL.',
+    'prefix_distinct', 'If an index of several columns leads with this one, the distinct values of each of its prefixes.',
+    'inherited', 'Whether it is about the table together with its partitions or children.',
+    'collected_at', 'When the refresh started.');

@@ -1,0 +1,146 @@
+//! The refreshes that the worker runs: after enough changes, after a misestimate, and after a full analysis.
+
+use super::appended::{self, Report};
+use super::column::differ;
+use super::leaf::Changes;
+use super::reader::{Effort, Reader};
+use super::regions::Route;
+use super::scope::Scope;
+use super::survey::{self, Count, Ends};
+use super::{Refusal, Tally};
+use crate::collect::{Kind, Outcome};
+use crate::pg::scan::Field;
+use crate::pg::value::Value;
+use crate::pg::{Relation, RelationKind};
+use crate::stats::Region;
+
+/// The rows that an index may count for each change, where few are believed to be, and the bounds of that.
+const ALLOWANCE: f64 = 2.0;
+pub const LEAST_ALLOWANCE: f64 = 1_000.0;
+const MOST_ALLOWANCE: f64 = 100_000.0;
+
+pub struct Refresh {
+    pub outcomes: Vec<Outcome>,
+    /// The changes since the last analysis that no refresh could cover.
+    pub uncovered: f64,
+}
+
+/// Covers a table's changes in the cheapest way, for these columns and all index expressions.
+pub fn refresh(table: &Relation, columns: &[i16]) -> Refresh {
+    Reader::run(Effort::AUTOMATIC, |reader| {
+        let (mut tally, mut uncovered) = (Tally::new(reader), None::<f64>);
+        for mut scope in Scope::all(table, reader) {
+            let positions = scope.positions(|attnum| columns.contains(&attnum));
+            cover(&mut scope, &positions, &mut tally);
+            if !scope.leaves.is_empty() || scope.inherited {
+                uncovered.get_or_insert(scope.uncovered);
+            }
+            scope.close();
+        }
+        let modified = crate::pg::counters::reported(table.oid()).modified as f64;
+        let limit = if table.kind() == RelationKind::Partitioned { f64::MAX } else { modified };
+        Refresh { outcomes: tally.outcomes(Kind::Appended), uncovered: uncovered.unwrap_or(modified).min(limit) }
+    })
+}
+
+/// New rows are found in the heap. Only if that leaves changes unexplained are the indexes asked.
+fn cover(scope: &mut Scope, positions: &[usize], tally: &mut Tally) {
+    let is_whole = scope.open();
+    let changes = scope.leaves.iter().fold(Changes::default(), |sum, leaf| sum.zip(leaf.changes(), |a, b| a + b));
+    let known: Vec<Ends> = positions.iter().map(|position| survey::ends(scope, *position)).collect();
+    let missing = appended::refresh(scope, positions, Report::IfNew);
+    tally.note(Kind::Appended, positions.iter().map(|position| &scope.columns[*position].name));
+
+    let (unexplained, mut explained) = (changes.moved + changes.deleted + missing, 0f64);
+    let allowance = (ALLOWANCE * unexplained).clamp(LEAST_ALLOWANCE, MOST_ALLOWANCE);
+    for (&position, known) in positions.iter().zip(known).filter(|_| is_whole && unexplained > 0.0) {
+        let (route, mut counts) = (Route::new(scope, position, None), Vec::new());
+        if route.is_ordered() {
+            counts = survey::extremes(scope, &route, known, allowance, Report::IfNew);
+            tally.note(Kind::Extremes, [&scope.columns[position].name]);
+        }
+        let rows = scope.rows();
+        let mut cheap = scope.columns[position].believed(rows).cheap_regions(allowance);
+        cheap.retain(|region| route.finds(region) && !scope.columns[position].has_measured(region));
+        if !cheap.is_empty() {
+            counts.extend(survey::regions(scope, &route, &cheap, Report::IfNew));
+            tally.note(Kind::Range, [&scope.columns[position].name]);
+        }
+        explained = explained.max(counts.iter().map(|Count { believed, found }| (found - believed).abs()).sum());
+    }
+    scope.uncovered += (changes.updated + changes.deleted + missing - explained).max(0.0);
+    scope.leaves.iter_mut().for_each(|leaf| leaf.mark.counted = leaf.counted());
+}
+
+/// Measures regions of a column that a query misestimated, and returns the rows in each.
+pub fn remeasure(table: &Relation, attnum: i16, regions: &[Region<Value>]) -> (Outcome, Vec<f64>) {
+    Reader::run(Effort::REPAIR, |reader| {
+        let mut tally = Tally::new(reader);
+        let mut scope = Scope::all(table, reader).next().unwrap_or_else(|| Refusal::NoStatistics.raise(table, None));
+        let name = table.column(attnum).map(|column| column.name);
+        let position = scope.position(Field::Column(attnum));
+        let position = position.unwrap_or_else(|| Refusal::NoStatistics.raise(table, name.as_deref()));
+        if !scope.open() {
+            Refusal::NoHeap.raise(table, None);
+        }
+        let kind = &scope.columns[position].kind;
+        let regions: Vec<_> = regions.iter().map(|region| region.map(|value| value.in_order_of(kind))).collect();
+        let route = Route::new(&scope, position, None);
+        let counts = survey::regions(&mut scope, &route, &regions, Report::Always);
+        regions.iter().zip(&counts).for_each(|(region, count)| scope.columns[position].learn(region, count.found));
+        tally.note(Kind::Range, &name);
+        scope.close();
+        (tally.outcomes(Kind::Range).remove(0), counts.iter().map(|count| count.found).collect())
+    })
+}
+
+/// Starts from the analysis that this transaction has just made of these columns.
+pub fn rebase(table: &Relation, analyzed: &[i16]) {
+    Reader::run(Effort::REPAIR, |reader| {
+        for inherited in [false, true] {
+            if let Some(mut scope) = Scope::load(table, inherited, reader, analyzed) {
+                let unchecked = scope.positions(|_| true).into_iter().filter(|at| scope.columns[*at].kept.unchecked);
+                let unchecked: Vec<usize> = unchecked.collect();
+                unchecked.iter().for_each(|position| recheck(&mut scope, *position));
+                if scope.has_new_base || !unchecked.is_empty() {
+                    scope.close();
+                }
+            }
+        }
+    });
+}
+
+/// Starts from whatever statistics the table has. Writes nothing if that is what the last refresh left.
+pub fn adopt(table: &Relation) {
+    rebase(table, &[]);
+}
+
+/// Measures again what an analysis' sample is likely to have missed: the regions that queries have asked about, and
+/// the values of an indexed column that seems to be all NULL.
+fn recheck(scope: &mut Scope, position: usize) {
+    let (rows, column) = (scope.base_rows(), &mut scope.columns[position]);
+    column.kept.unchecked = false;
+    let seems_null = column.seems_all_null();
+    if !seems_null && column.kept.learned.is_empty() {
+        return;
+    }
+    let learned: Vec<_> = column.kept.learned.iter().map(|(region, found)| (column.region(region), *found)).collect();
+    let believed = column.believed(rows);
+    let forgotten = |(region, found): &(Region<Value>, f64)| {
+        let estimate = believed.estimate(region);
+        (estimate.max(*found) > 1.5 * estimate.min(*found) && differ(estimate, *found)) || (estimate < 0.5 && *found >= 1.0)
+    };
+    let mut regions: Vec<_> = learned.into_iter().filter(forgotten).map(|(region, _)| region).collect();
+    if !scope.open() {
+        return;
+    }
+    let (route, relearned) = (Route::new(scope, position, None), regions.len());
+    if seems_null && route.finds(&Region::not_null()) && !regions.contains(&Region::not_null()) {
+        regions.push(Region::not_null());
+    }
+    if !regions.is_empty() {
+        let counts = survey::regions(scope, &route, &regions, Report::Never);
+        let measured = regions.iter().zip(counts).take(relearned);
+        measured.for_each(|(region, count)| scope.columns[position].learn(region, count.found));
+    }
+}

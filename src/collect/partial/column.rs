@@ -1,0 +1,224 @@
+//! One column or index expression during a refresh: what is believed about it, and how that is published.
+
+use super::findings::Finding;
+use super::state::{Kept, Tuning};
+use crate::pg::Relation;
+use crate::pg::scan::{Field, Horizon};
+use crate::pg::statistic::{self, Key, Slot, Stamp, Statistic};
+use crate::pg::value::{RawValue, Value, ValueType};
+use crate::stats::{self, Distribution, Limits, PlannerStats, Region, Sample};
+
+const MAX_LEARNED: usize = 16;
+
+impl stats::Value for Value {
+    fn share(&self, lower: &Self, upper: &Self) -> Option<f64> {
+        self.share_of(lower, upper)
+    }
+
+    fn between(lower: &Self, upper: &Self, share: f64) -> Option<Self> {
+        Self::part_way(lower, upper, share)
+    }
+
+    fn planner_shares_scale(&self) -> bool {
+        self.has_planner_scale()
+    }
+}
+
+pub struct Column {
+    pub key: Key,
+    pub field: Field,
+    pub kind: ValueType,
+    /// For an expression, its index's.
+    pub name: String,
+    pub kept: Kept,
+    /// What this refresh adds to `partial_stats`, each with its slot.
+    pub findings: Vec<(i16, Finding)>,
+    /// Whether some of the column's rows of `partial_stats` have to go.
+    pub supersedes: bool,
+    believed: Option<Distribution<Value>>,
+    /// The regions that this refresh has measured.
+    measured: Vec<Region<Value>>,
+    changed: bool,
+}
+
+/// Whether two counts differ by enough to matter to a plan.
+pub fn differ(a: f64, b: f64) -> bool {
+    a.max(b) > a.min(b) * 1.1 && (a - b).abs() > 15.0
+}
+
+impl Column {
+    /// `kept` is taken over if its values are of this type. Otherwise the column starts from `since`.
+    pub fn new(key: Key, field: Field, kind: ValueType, name: String, stamp: Stamp, kept: Option<Kept>) -> Self {
+        let types = (kind.oid().to_u32(), kind.collation().to_u32());
+        let kept = kept.filter(|kept| kept.kind == types);
+        let supersedes = kept.is_none();
+        let kept = kept.unwrap_or_else(|| Kept {
+            key: (key.relation, key.attnum),
+            kind: types,
+            stamp,
+            tuning: Tuning::default(),
+            distribution: None,
+            since: Horizon::at(stamp.into()),
+            covered: Vec::new(),
+            learned: Vec::new(),
+            unchecked: true,
+            shown: Vec::new(),
+        });
+        let (findings, measured) = (Vec::new(), Vec::new());
+        Self { key, field, kind, name, kept, findings, supersedes, believed: None, measured, changed: false }
+    }
+
+    /// Makes someone else's row the base. If an analysis wrote it, `counted` says which rows that has seen.
+    pub fn rebase(&mut self, stamp: Stamp, counted: Option<Horizon>) {
+        (self.kept.stamp, self.kept.distribution, self.supersedes) = (stamp, None, true);
+        self.kept.shown.clear();
+        if let Some(horizon) = counted {
+            self.kept.unchecked = true;
+            self.catch_up(horizon);
+        }
+    }
+
+    /// Notes that all rows written before `horizon` are counted.
+    pub fn catch_up(&mut self, horizon: Horizon) {
+        self.kept.since = horizon;
+        self.kept.covered.clear();
+    }
+
+    /// A descendant has the column under the same name, but perhaps not the same number.
+    pub fn field_in(&self, table: &Relation) -> Field {
+        match self.field {
+            Field::Column(_) if table.oid().to_u32() != self.key.relation => {
+                Field::Column(table.column_named(&self.name).expect("a descendant has its ancestors' columns").number)
+            }
+            own => own,
+        }
+    }
+
+    pub fn seems_all_null(&self) -> bool {
+        self.key.null_frac().is_some_and(|share| share >= 1.0)
+    }
+
+    pub fn region(&self, raw: &Region<RawValue>) -> Region<Value> {
+        raw.map(|value| Value::from_raw(&self.kind, value))
+    }
+
+    /// The distribution. If there is none yet, it is that of the planner's statistics in a table of `rows`.
+    pub fn believed(&mut self, rows: f64) -> &mut Distribution<Value> {
+        if self.believed.is_none() {
+            self.believed = Some(match self.kept.distribution.take() {
+                Some(raw) => raw.map(|value| Value::from_raw(&self.kind, value)),
+                None => Distribution::from_planner(&self.planner_form(&self.published()), rows.max(1.0)),
+            });
+        }
+        self.believed.as_mut().expect("it was just set")
+    }
+
+    /// Replaces what was believed about the regions, as they were at `horizon`, in a table that now has `rows`.
+    pub fn replace(&mut self, measured: Vec<(Region<Value>, Sample<Value>)>, horizon: &Horizon, rows: f64) {
+        let mut keep = self.still_true(rows);
+        self.believed(rows).replace(&measured);
+        for (region, _) in measured {
+            if self.kept.since != *horizon {
+                let covered = std::mem::take(&mut self.kept.covered);
+                self.kept.covered = covered.into_iter().filter(|old| !region.covers(&self.region(&old.0))).collect();
+                self.kept.covered.push((region.map(Value::to_raw), horizon.clone()));
+            }
+            self.measured.push(region);
+        }
+        keep.extend(self.measured.iter().cloned());
+        self.believed(rows).settle(rows, &keep);
+        self.changed = true;
+    }
+
+    /// Adds rows that were not counted before, in a table that now has `rows`.
+    pub fn add(&mut self, samples: &[Sample<Value>], rows: f64) {
+        let keep = self.still_true(rows);
+        let believed = self.believed(rows);
+        believed.settle(rows - samples.iter().map(Sample::rows).sum::<f64>(), &keep);
+        samples.iter().for_each(|sample| believed.add(sample));
+        self.changed = true;
+    }
+
+    /// The regions of earlier refreshes, unless the table has grown or shrunk since, for all we know in them too.
+    fn still_true(&mut self, rows: f64) -> Vec<Region<Value>> {
+        let same_size = (self.believed(rows).rows() - rows).abs() <= rows / 100.0;
+        self.kept.covered.iter().filter(|_| same_size).map(|(region, _)| self.region(region)).collect()
+    }
+
+    /// Whether this refresh has measured all of the region.
+    pub fn has_measured(&self, region: &Region<Value>) -> bool {
+        self.measured.iter().any(|measured| measured.covers(region))
+    }
+
+    /// Remembers a region, to be measured again after each analysis.
+    pub fn learn(&mut self, region: &Region<Value>, rows: f64) {
+        let mut learned = std::mem::take(&mut self.kept.learned);
+        learned.retain(|(old, _)| self.region(old) != *region);
+        learned.drain(..(learned.len() + 1).saturating_sub(MAX_LEARNED));
+        learned.push((region.map(Value::to_raw), rows));
+        self.kept.learned = learned;
+    }
+
+    /// Writes the column's row of `pg_statistic` if an estimate would move noticeably, and says whether it did.
+    pub fn publish(&mut self, rows: f64) -> bool {
+        // An empty table has no distribution. ANALYZE leaves the old one too.
+        let Some(believed) = self.believed.as_ref().filter(|_| self.changed && rows >= 1.0) else { return false };
+        let mut row = self.published();
+        let (old, mut new) = (self.planner_form(&row), believed.to_planner(&self.limits()));
+        if self.kept.tuning.own_distinct {
+            new.n_distinct = old.n_distinct;
+        }
+        let moves_where_measured = || {
+            let (old, new) = (Distribution::from_planner(&old, rows), Distribution::from_planner(&new, rows));
+            self.measured.iter().any(|region| differ(old.estimate(region), new.estimate(region)))
+        };
+        // For a column that is all NULL, the planner expects no row at all, however few there are.
+        let stops_being_null = old.null_frac >= 1.0 && new.null_frac < 1.0;
+        if !(stops_being_null || stats::worth_publishing(&old, &new, rows) || !self.measured.is_empty() && moves_where_measured()) {
+            return false;
+        }
+        let (values, shares): (Vec<_>, Vec<_>) = new.common.into_iter().map(|(value, share)| (value, share as f32)).unzip();
+        if row.width == 0 {
+            let known = || values.iter().chain(&new.histogram);
+            row.width = (known().map(Value::width).sum::<usize>() / known().count().max(1)) as i32;
+        }
+        let ours = [Slot::common_values(&self.kind, values, shares), Slot::histogram(&self.kind, new.histogram)];
+        row.slots.retain(|slot| ![statistic::COMMON_VALUES, statistic::HISTOGRAM].contains(&slot.kind));
+        row.slots.splice(..0, ours.into_iter().filter(|slot| !slot.values.is_empty()));
+        row.slots.truncate(statistic::MAX_SLOTS);
+        let null_frac = if new.null_frac < 1.0 { (new.null_frac as f32).min(1f32.next_down()) } else { 1.0 };
+        self.key.write(&Statistic { null_frac, n_distinct: new.n_distinct as f32, ..row });
+        true
+    }
+
+    pub fn into_kept(self) -> Kept {
+        let distribution = self.believed.map(|believed| believed.map(Value::to_raw)).or(self.kept.distribution);
+        Kept { distribution, ..self.kept }
+    }
+
+    fn published(&self) -> Statistic {
+        self.key.read().expect("the lock on the table keeps its statistics in place")
+    }
+
+    fn planner_form(&self, row: &Statistic) -> PlannerStats<Value> {
+        // The planner, too, ignores a slot that is for another type.
+        let slot = |kind| row.slot(kind).filter(|slot| slot.values.iter().all(|v| v.kind().base() == self.kind.base()));
+        let own = |value: &Value| value.in_order_of(&self.kind);
+        let common = slot(statistic::COMMON_VALUES).into_iter().flat_map(|slot| slot.values.iter().zip(&slot.numbers));
+        PlannerStats {
+            null_frac: row.null_frac.into(),
+            n_distinct: row.n_distinct.into(),
+            common: common.map(|(value, share)| (own(value), f64::from(*share))).collect(),
+            histogram: slot(statistic::HISTOGRAM).into_iter().flat_map(|slot| &slot.values).map(own).collect(),
+        }
+    }
+
+    /// The defaults, in proportion to a statistics target that the user has set.
+    fn limits(&self) -> Limits {
+        let (usual, Tuning { buckets, common, .. }) = (Limits::default(), self.kept.tuning);
+        let buckets = buckets.map_or(usual.buckets, |buckets| buckets.max(1) as usize);
+        let common = common.map_or(usual.common, |common| common.max(0) as usize);
+        let max_buckets = (buckets * usual.max_buckets / usual.buckets).min(usual.max_buckets).max(buckets);
+        Limits { buckets, max_buckets, common, max_common: common * usual.max_common / usual.common }
+    }
+}

@@ -1,0 +1,75 @@
+//! One refresh's snapshot, and the limits on what it reads.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use super::reservoir::Reservoir;
+use crate::pg::scan::{self, Snapshot};
+use crate::pg::{Lock, Oid, Relation, Timestamp, clock};
+
+/// A throttled refresh works for about this long between two pauses.
+const SHIFT: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy)]
+pub struct Effort {
+    /// Up to this many rows are all read. Of more, a sample is.
+    pub rows: usize,
+    /// Likewise for heap pages.
+    pub pages: u64,
+    /// Whether to wait for a lock on a partition or an index, rather than go without it.
+    pub waits: bool,
+    /// The share of the time to spend idle.
+    pub throttle: f64,
+}
+
+impl Effort {
+    pub const AUTOMATIC: Self = Self { rows: 6_000, pages: 1_000, waits: false, throttle: 0.0 };
+    /// A query has suffered, and may have read the whole table for it.
+    pub const REPAIR: Self = Self { rows: 15_000, pages: 10_000, ..Self::AUTOMATIC };
+
+    pub fn manual(throttle: f64) -> Self {
+        Self { rows: 30_000, pages: 3_000, waits: true, throttle }
+    }
+}
+
+pub struct Reader<'a> {
+    pub snapshot: &'a Snapshot,
+    pub effort: Effort,
+    pub started: Timestamp,
+    working_since: Cell<Instant>,
+}
+
+impl Reader<'_> {
+    pub fn run<T>(effort: Effort, work: impl FnOnce(&Reader) -> T) -> T {
+        Snapshot::latest(|snapshot| {
+            let reader = Reader { snapshot, effort, started: Timestamp::now(), working_since: Instant::now().into() };
+            let result = work(&reader);
+            reader.pause_after(Duration::ZERO);
+            result
+        })
+    }
+
+    /// Call it often, and never while a page is locked.
+    pub fn pace(&self) {
+        self.pause_after(SHIFT);
+    }
+
+    fn pause_after(&self, shift: Duration) {
+        let throttle = self.effort.throttle;
+        if throttle > 0.0 && self.working_since.get().elapsed() >= shift {
+            let pause = self.working_since.get().elapsed().as_secs_f64() * throttle / (1.0 - throttle);
+            clock::sleep(Duration::try_from_secs_f64(pause).unwrap_or(Duration::MAX));
+            self.working_since.set(Instant::now());
+        }
+    }
+
+    /// None if the relation is gone, or locked and not to be waited for.
+    pub fn open(&self, oid: Oid) -> Option<Relation> {
+        if self.effort.waits { Relation::open(oid, Lock::Read) } else { Relation::try_open(oid, Lock::Read).ok() }
+    }
+
+    /// One of `among` reservoirs that are alive together. Sorting and merging need as much memory again.
+    pub fn reservoir<T>(&self, capacity: usize, among: usize) -> Reservoir<T> {
+        Reservoir::new(capacity, scan::maintenance_memory() / 2 / among.max(1))
+    }
+}

@@ -1,0 +1,222 @@
+//! A set of statistics during a refresh: a table's own, or those of a table together with its descendants.
+
+use super::column::Column;
+use super::findings;
+use super::leaf::{Changes, Leaf, Mark};
+use super::reader::Reader;
+use super::state::{self, State, Tuning};
+use crate::pg::scan::{Field, Heap, Horizon};
+use crate::pg::statistic::{self, Key, Stamp};
+use crate::pg::value::ValueType;
+use crate::pg::{Oid, Relation, RelationKind, catalog, counters, sql};
+use crate::store::options;
+
+/// An automatic refresh holds locks on no more partitions than this.
+const MAX_OPEN_LEAVES: usize = 128;
+
+pub struct Scope<'a> {
+    pub table: &'a Relation,
+    pub inherited: bool,
+    pub reader: &'a Reader<'a>,
+    /// Those that have statistics and an order.
+    pub columns: Vec<Column>,
+    /// The heaps that are open.
+    pub leaves: Vec<Leaf>,
+    /// The last look at the heaps, or the last analysis.
+    pub horizon: Horizon,
+    /// The changes since the last analysis that no refresh could cover.
+    pub uncovered: f64,
+    /// Whether the stored state is out of date even before anything is read.
+    pub has_new_base: bool,
+    /// The marks of the heaps that are not open.
+    resting: Vec<Mark>,
+    analyzed_at: Option<i64>,
+}
+
+impl<'a> Scope<'a> {
+    /// The table's own statistics and then its family's, of which it may have either, both or none.
+    pub fn all(table: &'a Relation, reader: &'a Reader<'a>) -> impl Iterator<Item = Self> {
+        [false, true].into_iter().filter_map(|inherited| Self::load(table, inherited, reader, &[]))
+    }
+
+    /// Compares the stored state with `pg_statistic`. A row that someone else wrote becomes its column's base.
+    /// `just_analyzed` names the columns that this transaction has analyzed.
+    pub fn load(table: &'a Relation, inherited: bool, reader: &'a Reader<'a>, just_analyzed: &[i16]) -> Option<Self> {
+        let heaps = heaps(table, inherited)?;
+        let subjects = subjects(table, inherited);
+        let newest = subjects.iter().map(|subject| subject.stamp).min_by_key(|s| reader.snapshot.age(s.xmin))?;
+        let analyzed_at = counters::reported(table.oid()).last_analysis.map(|at| at.0);
+        let mut old = state::load(table.oid(), inherited);
+        // An edit, or a better distinct count, leaves the rows that are counted as they were.
+        let analyzed = analyzed_at.is_none() || old.as_ref().is_none_or(|old| old.analyzed_at != analyzed_at);
+        let analyzed = analyzed || !just_analyzed.is_empty();
+        let seen_by = |stamp: Stamp, ours: bool| match ours {
+            true => reader.snapshot.horizon().clone(),
+            false => Horizon::at(stamp.into()),
+        };
+
+        let mut kept = old.as_mut().map(|old| std::mem::take(&mut old.columns)).unwrap_or_default();
+        let mut columns = Vec::new();
+        for Subject { key, field, kind, name, stamp } in subjects {
+            let own = kept.iter().position(|kept| kept.key == (key.relation, key.attnum)).map(|at| kept.swap_remove(at));
+            let mut column = Column::new(key, field, kind, name, stamp, own);
+            if column.supersedes || column.kept.stamp != stamp {
+                let ours = matches!(field, Field::Column(attnum) if just_analyzed.contains(&attnum));
+                column.rebase(stamp, (analyzed || column.supersedes).then(|| seen_by(stamp, ours)));
+            }
+            columns.push(column);
+        }
+        let has_new_base = columns.iter().any(|column| column.supersedes);
+        if has_new_base {
+            tune(table, &mut columns);
+        }
+
+        let (horizon, uncovered, mut marks) = match old.filter(|_| !(has_new_base && analyzed)) {
+            Some(old) => (old.horizon, old.uncovered, old.marks),
+            None if inherited => (seen_by(newest, !just_analyzed.is_empty()), 0.0, Vec::new()),
+            None => (seen_by(newest, !just_analyzed.is_empty()), 0.0, vec![Mark::analyzed(table)]),
+        };
+        marks.sort_by_key(|mark| mark.table);
+        let mark = |heap: Oid| match marks.binary_search_by_key(&heap.to_u32(), |mark| mark.table) {
+            Ok(at) => marks[at].clone(),
+            Err(_) => Mark::new(heap),
+        };
+        let (resting, leaves) = (heaps.into_iter().map(mark).collect(), Vec::new());
+        Some(Self { table, inherited, reader, columns, leaves, horizon, uncovered, has_new_base, resting, analyzed_at })
+    }
+
+    /// Opens the heaps, and says whether that is all of them. Foreign tables and other access methods stay closed, and
+    /// so do, for a reader that does not wait, locked partitions and the unchanged ones among very many.
+    pub fn open(&mut self) -> bool {
+        let all = self.reader.effort.waits || self.leaves.len() + self.resting.len() <= MAX_OPEN_LEAVES;
+        for mark in std::mem::take(&mut self.resting) {
+            let changed = || mark.changes(&counters::reported(mark.table.into())) != Changes::default();
+            let wanted = all || (self.leaves.len() < MAX_OPEN_LEAVES && changed());
+            match wanted.then(|| self.reader.open(mark.table.into())).flatten().filter(Heap::holds) {
+                Some(relation) => self.leaves.push(Leaf::new(relation, mark)),
+                None => self.resting.push(mark),
+            }
+        }
+        self.resting.is_empty()
+    }
+
+    pub fn rows(&self) -> f64 {
+        self.leaves.iter().map(|leaf| &leaf.mark).chain(&self.resting).map(|mark| mark.rows).sum()
+    }
+
+    /// Settles the row counts, if this refresh has not yet. A measurement has found `gain` more rows than believed.
+    pub fn count_rows(&mut self, gain: f64) {
+        for leaf in self.leaves.iter_mut().filter(|leaf| !leaf.has_count) {
+            let before = leaf.mark.rows;
+            leaf.count_rows(self.reader, &[before + gain, before]);
+            leaf.mark.in_step &= leaf.mark.rows == before;
+        }
+    }
+
+    /// The rows to take the planner's fractions of. Partitions may have no count of their own yet.
+    pub fn base_rows(&self) -> f64 {
+        if self.inherited { self.rows().max(self.table.recorded_size().1) } else { self.rows() }
+    }
+
+    pub fn position(&self, field: Field) -> Option<usize> {
+        self.columns.iter().position(|column| column.field == field && column.kept.tuning.buckets != Some(0))
+    }
+
+    /// The positions of the columns named, and of all index expressions.
+    pub fn positions(&self, wanted: impl Fn(i16) -> bool) -> Vec<usize> {
+        let is_wanted = |field: &Field| !matches!(*field, Field::Column(attnum) if !wanted(attnum));
+        self.columns.iter().map(|column| column.field).filter(is_wanted).filter_map(|field| self.position(field)).collect()
+    }
+
+    /// Publishes what has moved, and stores the rest for the next refresh.
+    pub fn close(mut self) {
+        let rows = self.rows();
+        let written: Vec<bool> = self.columns.iter_mut().map(|column| column.publish(rows)).collect();
+        let any_written = written.contains(&true);
+        if any_written {
+            statistic::publish(self.table);
+            for (column, _) in self.columns.iter_mut().zip(&written).filter(|(_, written)| **written) {
+                column.kept.stamp = column.key.stamp().expect("the row was just written");
+            }
+        }
+        findings::store(self.table.oid(), self.inherited, self.reader.started, &self.columns, &written);
+        let pages = self.leaves.first().map(|leaf| leaf.relation.pages());
+        let state = State {
+            analyzed_at: self.analyzed_at,
+            horizon: self.horizon,
+            uncovered: self.uncovered,
+            marks: self.leaves.into_iter().map(|leaf| leaf.mark).chain(self.resting).collect(),
+            columns: self.columns.into_iter().map(Column::into_kept).collect(),
+        };
+        state::save(self.table.oid(), self.inherited, &state);
+
+        // Last, since a rollback does not undo it.
+        let Some(pages) = pages else { return };
+        let (recorded_pages, recorded_rows) = self.table.recorded_size();
+        let (pages, expected) = match (self.table.kind(), self.inherited) {
+            (RelationKind::Partitioned, _) => (u32::MAX, recorded_rows),
+            (_, false) => (pages, recorded_rows / f64::from(recorded_pages.max(1)) * f64::from(pages)),
+            (_, true) => return,
+        };
+        if any_written || (expected - rows).abs() > (rows / 50.0).max(10.0) {
+            statistic::set_size(self.table, pages, rows.round());
+        }
+    }
+}
+
+/// The tables whose rows the statistics describe. None if there can be no such statistics.
+fn heaps(table: &Relation, inherited: bool) -> Option<Vec<Oid>> {
+    let is_partitioned = table.kind() == RelationKind::Partitioned;
+    if !inherited {
+        // After TRUNCATE the columns' statistics are still there, but describe nothing.
+        return (!is_partitioned && table.recorded_size().1 >= 0.0).then(|| vec![table.oid()]);
+    }
+    let mut heaps = table.descendants();
+    heaps.retain(|oid| catalog::entry(*oid).is_some_and(|it| !it.temporary && it.kind != RelationKind::Partitioned));
+    (!heaps.is_empty()).then(|| heaps.into_iter().chain((!is_partitioned).then(|| table.oid())).collect())
+}
+
+struct Subject {
+    key: Key,
+    field: Field,
+    kind: ValueType,
+    name: String,
+    stamp: Stamp,
+}
+
+fn subjects(table: &Relation, inherited: bool) -> Vec<Subject> {
+    let mut subjects = Vec::new();
+    let mut add = |key: Key, field: Field, name: String| {
+        subjects.extend(key.stamp().map(|stamp| Subject { key, field, kind: field.kind(table), name, stamp }));
+    };
+    for column in table.columns() {
+        add(Key::new(table.oid(), column.number, inherited), Field::Column(column.number), column.name);
+    }
+    // The planner takes no statistics from a partial index, and other kinds of index rarely hold ordered values.
+    for index in table.indexes().iter().filter(|index| !inherited && index.btree && index.valid && !index.partial) {
+        for position in (1..).zip(&index.keys).filter(|(_, attnum)| **attnum == 0).map(|(position, _)| position) {
+            let name = catalog::entry(index.oid).map(|entry| entry.name).unwrap_or_default();
+            add(Key::new(index.oid, position, false), Field::of_key(index, position), name);
+        }
+    }
+    subjects.retain(|subject| subject.kind.is_ordered());
+    subjects
+}
+
+/// Looks up what the user has set. As for ANALYZE, a change takes effect with the next base.
+fn tune(table: &Relation, columns: &mut [Column]) {
+    let options = options::of(table.oid());
+    let relations: Vec<Oid> = columns.iter().map(|column| column.key.relation.into()).collect();
+    let set: Vec<(Oid, i16, Option<i32>, bool)> = sql::query(
+        "SELECT attrelid, attnum, nullif(attstattarget::int, -1), attoptions IS NOT NULL FROM pg_attribute
+         WHERE attrelid = ANY ($1) AND attnum > 0 AND (attstattarget >= 0 OR attoptions IS NOT NULL)",
+        &[&relations],
+        |row| (row.get(0), row.get(1), row.get(2), row.get(3)),
+    );
+    for column in columns {
+        let own = set.iter().find(|own| (own.0.to_u32(), own.1) == column.kept.key);
+        let (target, own_distinct) = own.map_or((None, false), |own| (own.2, own.3));
+        let (buckets, common) = (target.or(options.buckets), target.or(options.top_values));
+        column.kept.tuning = Tuning { buckets, common, own_distinct };
+    }
+}

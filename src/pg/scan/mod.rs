@@ -1,0 +1,15 @@
+//! Reads live rows straight from heap pages and B-trees, with no SQL in between.
+
+mod heap;
+mod index;
+mod snapshot;
+
+pub use heap::{Cell, Field, Heap, Row, WIDEST};
+pub use index::{Btree, Place};
+pub use snapshot::{Birth, Horizon, Snapshot};
+
+/// `maintenance_work_mem`, in bytes.
+pub fn maintenance_memory() -> usize {
+    // SAFETY: reads a setting.
+    unsafe { pgrx::pg_sys::maintenance_work_mem as usize * 1024 }
+}
