@@ -7,4 +7,5 @@ mod index;
 mod flush;
 pub mod manual;
 mod merge;
+mod partial;
 mod stored;

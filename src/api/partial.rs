@@ -49,7 +49,9 @@ fn invalid(message: impl Into<String>) -> Error {
 fn region(call: &Call, first: usize, kind: &ValueType) -> Region<Value> {
     let bounds: String = call.required(first + 2, "bounds");
     let &[open @ (b'[' | b'('), close @ (b']' | b')')] = bounds.as_bytes() else {
-        invalid("invalid value for argument \"bounds\"").hint("Valid values are \"[]\", \"[)\", \"(]\" and \"()\".").raise()
+        invalid("invalid value for argument \"bounds\"")
+            .hint("Valid values are \"[]\", \"[)\", \"(]\" and \"()\".")
+            .raise()
     };
     let parse = |at: usize| {
         let text = call.arg::<Option<String>>(at)?;
@@ -62,9 +64,9 @@ fn region(call: &Call, first: usize, kind: &ValueType) -> Region<Value> {
     };
     let bound = |end: Option<Value>, included: bool| end.map_or(Unbounded, if included { Included } else { Excluded });
     match (parse(first), parse(first + 1)) {
-        (Some(lower), Some(upper)) if lower > upper => {
-            invalid("lower bound is above upper bound").hint("Give the lesser value first, also for a descending index.").raise()
-        }
+        (Some(lower), Some(upper)) if lower > upper => invalid("lower bound is above upper bound")
+            .hint("Give the lesser value first, also for a descending index.")
+            .raise(),
         (Some(lower), Some(upper)) if lower == upper => Region::point(lower),
         (lower, upper) => Region::Range(bound(lower, open == b'['), bound(upper, close == b']')),
     }
@@ -89,7 +91,8 @@ fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
     manual::run(table.oid(), |table| {
         Reader::run(Effort::manual(throttle), |reader| {
             let mut tally = Tally::new(reader);
-            let mut perform = |request: &Request, table: &Relation| table.as_owner(|| request.perform(table, reader, &mut tally));
+            let mut perform =
+                |request: &Request, table: &Relation| table.as_owner(|| request.perform(table, reader, &mut tally));
             let own = perform(request, table);
             let below: Vec<_> = descendants.iter().map(|table| perform(request, table).map(|()| table.oid())).collect();
             let tables = match own {
@@ -103,7 +106,9 @@ fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
             };
             shown.extend(tables.into_iter().map(|oid| (oid, reader.started)));
             let above = match request {
-                Request::Range { column, region, .. } => Request::Range { column: column.clone(), indexes: None, region: region.clone() },
+                Request::Range { column, region, .. } => {
+                    Request::Range { column: column.clone(), indexes: None, region: region.clone() }
+                }
                 other => other.clone(),
             };
             // An ancestor that has no statistics yet, or a sibling without an index, is not the caller's concern.

@@ -2,6 +2,7 @@
 
 pub mod btree;
 pub mod index;
+pub mod partial;
 
 /// A job's kind, as `jobs` shows it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

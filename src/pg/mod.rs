@@ -20,6 +20,7 @@ pub mod lookup;
 mod nodes;
 pub mod query;
 mod relation;
+pub mod scan;
 pub mod security;
 pub mod shared;
 pub mod sizing;

@@ -106,7 +106,9 @@ impl Key {
 
     pub fn null_frac(self) -> Option<f32> {
         // SAFETY: the row is one of pg_statistic.
-        self.with_row(|row| unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row)).stanullfrac })
+        self.with_row(|row| unsafe {
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row)).stanullfrac
+        })
     }
 
     pub fn read(self) -> Option<Statistic> {

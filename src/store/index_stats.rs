@@ -2,6 +2,7 @@
 
 use crate::collect::btree::IndexSample;
 use crate::collect::index::Count;
+use crate::pg::scan::Birth;
 use crate::pg::{IndexShape, Oid, sql};
 
 const SIZE: &str = "size";
@@ -38,6 +39,29 @@ pub fn put(index: &IndexShape, name: &str, value: i64, sample_size: Option<i64>,
          ON CONFLICT (relid, indexid, stat_name) DO UPDATE
          SET stat_value = $4, sample_size = $5, first_count = $6, updated_at = DEFAULT",
         &[&index.table, &index.oid, &name, &value, &sample_size, &first.map(|count| serde_json::json!(count))],
+    );
+}
+
+/// When an index's counts were last written.
+pub fn counted_at(table: Oid, index: Oid) -> Option<Birth> {
+    let rows = sql::query(
+        "SELECT xmin::text::bigint, cmin::text::bigint FROM statkeeper._index_stats
+         WHERE relid = $1 AND indexid = $2 AND stat_name LIKE 'n_diff%' ORDER BY updated_at DESC LIMIT 1",
+        &[&table, &index],
+        |row| Birth { xid: row.get::<i64>(0) as u32, command: row.get::<i64>(1) as u32 },
+    );
+    rows.into_iter().next()
+}
+
+/// Merges a partial refresh's count of each prefix into those that the index has. Values beyond the extremes are all
+/// new, so their counts add. A range only shows how many there are at least.
+pub fn merge_prefixes(table: Oid, index: Oid, counts: &[f64], extremes: bool) {
+    sql::execute(
+        "UPDATE statkeeper._index_stats s
+         SET stat_value = found + CASE WHEN $5 THEN stat_value ELSE 0 END, updated_at = DEFAULT
+         FROM unnest($3, $4::bigint[]) f(name, found)
+         WHERE (relid, indexid, stat_name) = ($1, $2, name) AND found > CASE WHEN $5 THEN 0 ELSE stat_value END",
+        &[&table, &index, &(1..=counts.len()).map(prefix_name).collect::<Vec<_>>(), &counts, &extremes],
     );
 }
 

@@ -8,3 +8,4 @@ mod index_planner;
 mod index_sampling;
 mod merge_stats;
 mod smoke;
+mod partial;

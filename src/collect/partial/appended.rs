@@ -48,7 +48,13 @@ pub fn refresh(scope: &mut Scope, positions: &[usize], report: Report) -> f64 {
 }
 
 /// The new rows that this column has not counted, by way of an analysis or of a region that was measured.
-fn uncounted(column: &mut Column, cell: usize, look: &Look, snapshot: &Snapshot, rows: f64) -> Option<Vec<Sample<Value>>> {
+fn uncounted(
+    column: &mut Column,
+    cell: usize,
+    look: &Look,
+    snapshot: &Snapshot,
+    rows: f64,
+) -> Option<Vec<Sample<Value>>> {
     look.batches.first()?;
     let believed = column.believed(rows);
     let ends = believed.ends().map(|(least, greatest)| (least.clone(), greatest.clone()));
@@ -56,7 +62,8 @@ fn uncounted(column: &mut Column, cell: usize, look: &Look, snapshot: &Snapshot,
     if ends.is_none() && believed.rows() - believed.nulls() >= 1.0 {
         return None;
     }
-    let covered: Vec<_> = column.kept.covered.iter().map(|(region, horizon)| (column.region(region), horizon)).collect();
+    let covered: Vec<_> =
+        column.kept.covered.iter().map(|(region, horizon)| (column.region(region), horizon)).collect();
     let mut owed = 0.5;
     let mut is_uncounted = |row: &&Record| {
         let value = row.cells[cell].value();

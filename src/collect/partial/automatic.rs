@@ -128,7 +128,8 @@ fn recheck(scope: &mut Scope, position: usize) {
     let believed = column.believed(rows);
     let forgotten = |(region, found): &(Region<Value>, f64)| {
         let estimate = believed.estimate(region);
-        (estimate.max(*found) > 1.5 * estimate.min(*found) && differ(estimate, *found)) || (estimate < 0.5 && *found >= 1.0)
+        (estimate.max(*found) > 1.5 * estimate.min(*found) && differ(estimate, *found))
+            || (estimate < 0.5 && *found >= 1.0)
     };
     let mut regions: Vec<_> = learned.into_iter().filter(forgotten).map(|(region, _)| region).collect();
     if !scope.open() {

@@ -10,20 +10,6 @@ use crate::stats::{self, Distribution, Limits, PlannerStats, Region, Sample};
 
 const MAX_LEARNED: usize = 16;
 
-impl stats::Value for Value {
-    fn share(&self, lower: &Self, upper: &Self) -> Option<f64> {
-        self.share_of(lower, upper)
-    }
-
-    fn between(lower: &Self, upper: &Self, share: f64) -> Option<Self> {
-        Self::part_way(lower, upper, share)
-    }
-
-    fn planner_shares_scale(&self) -> bool {
-        self.has_planner_scale()
-    }
-}
-
 pub struct Column {
     pub key: Key,
     pub field: Field,
@@ -174,10 +160,14 @@ impl Column {
         };
         // For a column that is all NULL, the planner expects no row at all, however few there are.
         let stops_being_null = old.null_frac >= 1.0 && new.null_frac < 1.0;
-        if !(stops_being_null || stats::worth_publishing(&old, &new, rows) || !self.measured.is_empty() && moves_where_measured()) {
+        if !(stops_being_null
+            || stats::worth_publishing(&old, &new, rows)
+            || !self.measured.is_empty() && moves_where_measured())
+        {
             return false;
         }
-        let (values, shares): (Vec<_>, Vec<_>) = new.common.into_iter().map(|(value, share)| (value, share as f32)).unzip();
+        let (values, shares): (Vec<_>, Vec<_>) =
+            new.common.into_iter().map(|(value, share)| (value, share as f32)).unzip();
         if row.width == 0 {
             let known = || values.iter().chain(&new.histogram);
             row.width = (known().map(Value::width).sum::<usize>() / known().count().max(1)) as i32;

@@ -74,7 +74,13 @@ pub fn store(table: Oid, inherited: bool, at: Timestamp, columns: &[Column], wri
             "DELETE FROM statkeeper._partial_stats p USING unnest($3, $4, $5) c(source, attnum, in_use)
              WHERE (p.relid, p.inherited, p.source, p.attnum) = ($1, $2, c.source, c.attnum)
                AND c.in_use & (1 << p.slot) = 0",
-            &[&table, &inherited, &sources(&thinned), &attnums(&thinned), &thinned.iter().map(in_use).collect::<Vec<i32>>()],
+            &[
+                &table,
+                &inherited,
+                &sources(&thinned),
+                &attnums(&thinned),
+                &thinned.iter().map(in_use).collect::<Vec<i32>>(),
+            ],
         );
     }
 
@@ -83,7 +89,14 @@ pub fn store(table: Oid, inherited: bool, at: Timestamp, columns: &[Column], wri
             sql::execute(
                 "UPDATE statkeeper._partial_stats SET stamp = $6
                  WHERE (relid, inherited, source, attnum, slot) = ($1, $2, $3, $4, $5)",
-                &[&table, &inherited, &Oid::from(column.key.relation), &column.key.attnum, &newest.slot, &column.stamp()],
+                &[
+                    &table,
+                    &inherited,
+                    &Oid::from(column.key.relation),
+                    &column.key.attnum,
+                    &newest.slot,
+                    &column.stamp(),
+                ],
             );
         }
     }
@@ -128,12 +141,16 @@ fn predicate(rows: &RowsOf) -> String {
     match rows {
         RowsOf::Heap(Some((block, offset))) => format!("ctid >= '({block},{offset})'"),
         RowsOf::Heap(None) => "rows added since the last look".into(),
-        RowsOf::Regions(regions) => with_canonical_formats(|| regions.iter().map(condition).collect::<Vec<_>>().join(" OR ")),
+        RowsOf::Regions(regions) => {
+            with_canonical_formats(|| regions.iter().map(condition).collect::<Vec<_>>().join(" OR "))
+        }
     }
 }
 
 fn condition(region: &Region<Value>) -> String {
-    let compare = |operator, value: &Value| format!("{NAME} {operator} '{}'", value.to_string().replace('\'', "''").replace('%', "%%"));
+    let compare = |operator, value: &Value| {
+        format!("{NAME} {operator} '{}'", value.to_string().replace('\'', "''").replace('%', "%%"))
+    };
     let side = |bound: &Bound<Value>, included, excluded| match bound {
         Included(value) => Some(compare(included, value)),
         Excluded(value) => Some(compare(excluded, value)),

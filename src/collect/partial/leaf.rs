@@ -61,7 +61,8 @@ impl Mark {
     pub fn new(table: Oid) -> Self {
         let counters = counters::reported(table);
         // Nobody knows which kind the changes since the analysis were, so each counter may hold them all.
-        let counted = Changes::of(&counters).zip(Changes::default(), |all, _| (all - counters.modified as f64).max(0.0));
+        let counted =
+            Changes::of(&counters).zip(Changes::default(), |all, _| (all - counters.modified as f64).max(0.0));
         let (table, rows) = (table.to_u32(), statistic::recorded_rows(table).max(0.0));
         let revisit = Pages::default();
         Self { table, file: 0, end: 0, revisit, reuses_space: false, rows, in_step: false, counted, credit: 0.0 }

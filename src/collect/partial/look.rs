@@ -72,7 +72,8 @@ impl Look {
         };
         // Counted after the snapshot was taken, so the rows on any later page are newer.
         let ends: Vec<u32> = scope.leaves.iter().map(|leaf| leaf.relation.pages()).collect();
-        let beyond: Vec<Pages> = scope.leaves.iter().zip(&ends).map(|(leaf, end)| Pages::run(leaf.mark.end..*end)).collect();
+        let beyond: Vec<Pages> =
+            scope.leaves.iter().zip(&ends).map(|(leaf, end)| Pages::run(leaf.mark.end..*end)).collect();
         let behind: Vec<Pages> = scope.leaves.iter().map(|leaf| search.behind_end(leaf)).collect();
         search.read(&behind, reader.effort.pages);
         search.read(&beyond, reader.effort.pages);
@@ -114,7 +115,8 @@ fn advance(leaf: &mut Leaf, reader: &Reader, found: &Found, end: u32) -> f64 {
     }
     leaf.mark.counted.inserted = leaf.counted().inserted;
     let mark = &mut leaf.mark;
-    mark.credit = if mark.in_step { (found.inserted - counted).max(0.0) } else { (found.inserted - changes.inserted).max(0.0) };
+    mark.credit =
+        if mark.in_step { (found.inserted - counted).max(0.0) } else { (found.inserted - changes.inserted).max(0.0) };
     mark.revisit = Pages::of(found.awaited.iter().cloned()).joined_to(MAX_REVISITED_RUNS);
     (mark.end, mark.in_step) = (end, true);
     (arrived - found.inserted).clamp(0.0, found.updated)

@@ -19,7 +19,11 @@ pub enum Request {
     /// Of one column, or of all that lead an index.
     Extremes(Option<String>),
     /// Of a column, or else of the expression that leads one of `indexes`, which narrows the choice if given.
-    Range { column: Option<String>, indexes: Option<Vec<Oid>>, region: Region<Value> },
+    Range {
+        column: Option<String>,
+        indexes: Option<Vec<Oid>>,
+        region: Region<Value>,
+    },
     Appended,
 }
 
@@ -90,7 +94,9 @@ impl Request {
     fn positions(&self, scope: &Scope) -> Vec<usize> {
         let one = |field: Field| scope.position(field);
         match (self, self.column()) {
-            (_, Some(name)) => scope.table.column_named(name).and_then(|it| one(Field::Column(it.number))).into_iter().collect(),
+            (_, Some(name)) => {
+                scope.table.column_named(name).and_then(|it| one(Field::Column(it.number))).into_iter().collect()
+            }
             (Self::Range { indexes, .. }, None) => {
                 indexes.iter().flatten().filter_map(|&index| one(Field::Expression { index, position: 1 })).collect()
             }
@@ -107,9 +113,8 @@ impl Request {
 fn chosen_columns(table: &Relation) -> Option<Vec<i16>> {
     let options = options::of(table.oid());
     let named = match options.column_choice() {
-        ColumnChoice::All | ColumnChoice::Adaptive => return None,
+        ColumnChoice::All | ColumnChoice::Adaptive | ColumnChoice::Predicate => return None,
         ColumnChoice::List => options.column_list.unwrap_or_default(),
-        ColumnChoice::Predicate => crate::usage::used_columns(table),
     };
     Some(named.into_iter().chain(table.indexes().into_iter().flat_map(|index| index.keys)).collect())
 }

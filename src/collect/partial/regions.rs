@@ -30,7 +30,8 @@ impl Route {
         for leaf in &scope.leaves {
             let (table, field) = (&leaf.relation, scope.columns[position].field_in(&leaf.relation));
             let mut shapes = table.indexes();
-            shapes.retain(|shape| Field::of_key(shape, 1) == field && only.is_none_or(|only| only.contains(&shape.oid)));
+            shapes
+                .retain(|shape| Field::of_key(shape, 1) == field && only.is_none_or(|only| only.contains(&shape.oid)));
             let mut trees: Vec<Btree> =
                 shapes.iter().filter_map(|shape| Btree::new(table, scope.reader.open(shape.oid)?)).collect();
             trees.sort_by_key(|tree| (!tree.is_ordered(), tree.keys().len()));

@@ -58,7 +58,8 @@ impl<'a> Scope<'a> {
         let mut kept = old.as_mut().map(|old| std::mem::take(&mut old.columns)).unwrap_or_default();
         let mut columns = Vec::new();
         for Subject { key, field, kind, name, stamp } in subjects {
-            let own = kept.iter().position(|kept| kept.key == (key.relation, key.attnum)).map(|at| kept.swap_remove(at));
+            let own =
+                kept.iter().position(|kept| kept.key == (key.relation, key.attnum)).map(|at| kept.swap_remove(at));
             let mut column = Column::new(key, field, kind, name, stamp, own);
             if column.supersedes || column.kept.stamp != stamp {
                 let ours = matches!(field, Field::Column(attnum) if just_analyzed.contains(&attnum));
@@ -125,7 +126,12 @@ impl<'a> Scope<'a> {
     /// The positions of the columns named, and of all index expressions.
     pub fn positions(&self, wanted: impl Fn(i16) -> bool) -> Vec<usize> {
         let is_wanted = |field: &Field| !matches!(*field, Field::Column(attnum) if !wanted(attnum));
-        self.columns.iter().map(|column| column.field).filter(is_wanted).filter_map(|field| self.position(field)).collect()
+        self.columns
+            .iter()
+            .map(|column| column.field)
+            .filter(is_wanted)
+            .filter_map(|field| self.position(field))
+            .collect()
     }
 
     /// Publishes what has moved, and stores the rest for the next refresh.

@@ -44,9 +44,12 @@ pub fn extremes(scope: &mut Scope, route: &Route, known: Ends, allowance: f64, r
         let least = present.0.value().into_iter().chain([&least]).max().unwrap_or(&least).clone();
         let greatest = present.1.value().into_iter().chain([&greatest]).min().unwrap_or(&greatest).clone();
         // Today's date keeps gaining rows after it has become the end.
-        let bound = |end: &Value| if is_cheap(&Region::point(end.clone())) { Included(end.clone()) } else { Excluded(end.clone()) };
+        let bound = |end: &Value| {
+            if is_cheap(&Region::point(end.clone())) { Included(end.clone()) } else { Excluded(end.clone()) }
+        };
         measured = Region::union([Region::Range(Unbounded, bound(&least)), Region::Range(bound(&greatest), Unbounded)]);
-        shown = Region::union([Region::Range(Unbounded, Excluded(least)), Region::Range(Excluded(greatest), Unbounded)]);
+        shown =
+            Region::union([Region::Range(Unbounded, Excluded(least)), Region::Range(Excluded(greatest), Unbounded)]);
     }
     if matches!(report, Report::Always) || is_cheap(&Region::Nulls) {
         measured.push(Region::Nulls);
@@ -55,7 +58,9 @@ pub fn extremes(scope: &mut Scope, route: &Route, known: Ends, allowance: f64, r
 
     let (counts, mut batches) = replace(scope, route, &measured);
     for batch in &mut batches {
-        batch.rows.retain(|row| matches!(row.cells[0], Cell::Wide) || shown.iter().any(|it| it.contains(row.cells[0].value())));
+        batch.rows.retain(|row| {
+            matches!(row.cells[0], Cell::Wide) || shown.iter().any(|it| it.contains(row.cells[0].value()))
+        });
     }
     if report.shows(counts.iter().any(|count| differ(count.believed, count.found))) {
         show(scope, route, Kind::Extremes, shown, &batches);
@@ -119,6 +124,7 @@ fn show(scope: &mut Scope, route: &Route, kind: Kind, regions: Vec<Region<Value>
 
 /// The batches are of regions that share no value, so their counts add.
 fn prefixes(batches: &[Batch], cells: &[usize], counts: impl Fn(&Record) -> bool) -> Vec<f64> {
-    let add = |sum: Vec<f64>, batch: &Batch| sum.iter().zip(batch.prefixes(cells, &counts)).map(|(a, b)| a + b).collect();
+    let add =
+        |sum: Vec<f64>, batch: &Batch| sum.iter().zip(batch.prefixes(cells, &counts)).map(|(a, b)| a + b).collect();
     batches.iter().fold(vec![0.0; cells.len()], add)
 }

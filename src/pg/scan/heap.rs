@@ -19,7 +19,10 @@ pub const WIDEST: usize = 1024;
 pub enum Field {
     Column(i16),
     /// The expression at a position, from 1, of an index. It is the owner's code.
-    Expression { index: Oid, position: i16 },
+    Expression {
+        index: Oid,
+        position: i16,
+    },
 }
 
 #[derive(Clone)]
@@ -85,7 +88,10 @@ impl<'a> Heap<'a> {
                 Field::Column(attnum) => (Source::Column(attnum as usize), pg_sys::get_atttype(table.oid(), attnum)),
                 Field::Expression { index, position } => {
                     let expression = index_expression(index, position);
-                    (Source::Expression(pg_sys::ExecPrepareExpr(expression, executor)), pg_sys::exprType(expression.cast()))
+                    (
+                        Source::Expression(pg_sys::ExecPrepareExpr(expression, executor)),
+                        pg_sys::exprType(expression.cast()),
+                    )
                 }
             };
             let fields = fields.iter().map(|(field, kind)| {
@@ -133,7 +139,8 @@ impl<'a> Heap<'a> {
         // SAFETY: the buffer is pinned and locked, and each normal line pointer leads to a tuple on the page.
         let find = |buffer: Buffer| unsafe {
             let page = pg_sys::BufferGetPage(buffer);
-            let all_visible = u32::from((*page.cast::<pg_sys::PageHeaderData>()).pd_flags) & pg_sys::PD_ALL_VISIBLE != 0;
+            let all_visible =
+                u32::from((*page.cast::<pg_sys::PageHeaderData>()).pd_flags) & pg_sys::PD_ALL_VISIBLE != 0;
             let last = pg_sys::PageGetMaxOffsetNumber(page);
             let mut live = Vec::with_capacity(last.into());
             for offset in 1..=last {
@@ -166,13 +173,28 @@ impl<'a> Heap<'a> {
             let (mut tuple, mut start) = (pg_sys::HeapTupleData::default(), tid(block, offset));
             // SAFETY: the buffer is pinned and locked. The server checks the offset, and a slot that was reused since
             // the entry was read holds nothing that the snapshot sees.
-            unsafe { pg_sys::heap_hot_search_buffer(&mut start, table, buffer, snapshot, &mut tuple, std::ptr::null_mut(), true) }
-                .then_some(tuple)
+            unsafe {
+                pg_sys::heap_hot_search_buffer(
+                    &mut start,
+                    table,
+                    buffer,
+                    snapshot,
+                    &mut tuple,
+                    std::ptr::null_mut(),
+                    true,
+                )
+            }
+            .then_some(tuple)
         };
         self.read(block, |buffer| offsets.filter_map(|offset| follow(buffer, offset)).collect(), visit);
     }
 
-    fn read(&self, block: u32, find: impl FnOnce(Buffer) -> Vec<pg_sys::HeapTupleData>, mut visit: impl FnMut(&mut Row)) {
+    fn read(
+        &self,
+        block: u32,
+        find: impl FnOnce(Buffer) -> Vec<pg_sys::HeapTupleData>,
+        mut visit: impl FnMut(&mut Row),
+    ) {
         check_for_interrupts!();
         if block >= self.pages {
             return;

@@ -58,7 +58,8 @@ impl Btree {
     pub fn new(table: &Relation, index: Relation) -> Option<Self> {
         let shape = IndexShape::of(index.oid()).filter(|shape| shape.btree && shape.valid && !shape.partial)?;
         let fields = (1..=shape.keys.len() as i16).map(|position| Field::of_key(&shape, position));
-        let keys: Vec<_> = fields.map(|field| (field, field.kind(table))).take_while(|key| key.1.is_ordered()).collect();
+        let keys: Vec<_> =
+            fields.map(|field| (field, field.kind(table))).take_while(|key| key.1.is_ordered()).collect();
         let kind = &keys.first()?.1;
         // SAFETY: an open index has these for each key. The rest are catalog lookups.
         unsafe {
@@ -95,10 +96,17 @@ impl Btree {
     }
 
     /// Hands `visit` the place of each entry in the region, dead rows' too, for as long as it returns true.
-    pub fn entries(&self, table: &Relation, snapshot: &Snapshot, region: &Region<Value>, mut visit: impl FnMut(Place) -> bool) {
+    pub fn entries(
+        &self,
+        table: &Relation,
+        snapshot: &Snapshot,
+        region: &Region<Value>,
+        mut visit: impl FnMut(Place) -> bool,
+    ) {
         // SAFETY: the scan is open, and the place that it returns is valid until the next call.
         self.scan(table, snapshot, region, |scan| unsafe {
-            while let Some(tid) = pg_sys::index_getnext_tid(scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref() {
+            while let Some(tid) = pg_sys::index_getnext_tid(scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()
+            {
                 check_for_interrupts!();
                 if !visit(pgrx::itemptr::item_pointer_get_both(*tid)) {
                     break;
@@ -128,7 +136,13 @@ impl Btree {
         })
     }
 
-    fn scan<T>(&self, table: &Relation, snapshot: &Snapshot, region: &Region<Value>, read: impl FnOnce(pg_sys::IndexScanDesc) -> T) -> T {
+    fn scan<T>(
+        &self,
+        table: &Relation,
+        snapshot: &Snapshot,
+        region: &Region<Value>,
+        read: impl FnOnce(pg_sys::IndexScanDesc) -> T,
+    ) -> T {
         assert!(self.finds(region), "the index cannot find that region");
         let mut keys = self.conditions(region);
         let count = keys.len() as i32;
@@ -157,8 +171,14 @@ impl Btree {
 
     fn conditions(&self, region: &Region<Value>) -> Vec<pg_sys::ScanKeyData> {
         use pg_sys::{BTEqualStrategyNumber as EQUAL, BTGreaterEqualStrategyNumber as FROM};
-        use pg_sys::{BTGreaterStrategyNumber as ABOVE, BTLessEqualStrategyNumber as UP_TO, BTLessStrategyNumber as BELOW};
-        let null_test = |flag: u32| pg_sys::ScanKeyData { sk_flags: (pg_sys::SK_ISNULL | flag) as i32, sk_attno: 1, ..Default::default() };
+        use pg_sys::{
+            BTGreaterStrategyNumber as ABOVE, BTLessEqualStrategyNumber as UP_TO, BTLessStrategyNumber as BELOW,
+        };
+        let null_test = |flag: u32| pg_sys::ScanKeyData {
+            sk_flags: (pg_sys::SK_ISNULL | flag) as i32,
+            sk_attno: 1,
+            ..Default::default()
+        };
         let bound = |bound: &Bound<Value>, included, excluded| match bound {
             Bound::Included(value) => Some(self.comparison(included, value)),
             Bound::Excluded(value) => Some(self.comparison(excluded, value)),
@@ -168,7 +188,9 @@ impl Btree {
             (_, Some(value)) => vec![self.comparison(EQUAL, value)],
             (Region::Nulls, _) => vec![null_test(pg_sys::SK_SEARCHNULL)],
             (Region::Range(Bound::Unbounded, Bound::Unbounded), _) => vec![null_test(pg_sys::SK_SEARCHNOTNULL)],
-            (Region::Range(lower, upper), _) => bound(lower, FROM, ABOVE).into_iter().chain(bound(upper, UP_TO, BELOW)).collect(),
+            (Region::Range(lower, upper), _) => {
+                bound(lower, FROM, ABOVE).into_iter().chain(bound(upper, UP_TO, BELOW)).collect()
+            }
         }
     }
 
@@ -180,7 +202,16 @@ impl Btree {
             let operator = pg_sys::get_opfamily_member(self.family, self.input_type, self.input_type, strategy as i16);
             let function = pg_sys::get_opcode(operator);
             assert!(function != Oid::INVALID, "the index's operator family is incomplete");
-            pg_sys::ScanKeyEntryInitialize(&mut key, 0, 1, strategy as u16, Oid::INVALID, self.collation, function, value.datum());
+            pg_sys::ScanKeyEntryInitialize(
+                &mut key,
+                0,
+                1,
+                strategy as u16,
+                Oid::INVALID,
+                self.collation,
+                function,
+                value.datum(),
+            );
         }
         key
     }

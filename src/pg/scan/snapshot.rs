@@ -68,14 +68,18 @@ impl Snapshot {
         let snapshot = unsafe {
             pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
             let raw = pg_sys::GetActiveSnapshot();
-            let list = |xids: *mut pg_sys::TransactionId, count: usize| (0..count).map(move |i| (*xids.add(i)).into_inner());
+            let list =
+                |xids: *mut pg_sys::TransactionId, count: usize| (0..count).map(move |i| (*xids.add(i)).into_inner());
             let mut running: Vec<u32> = list((*raw).xip, (*raw).xcnt as usize).collect();
             running.extend(list((*raw).subxip, (*raw).subxcnt as usize));
             running.sort_unstable();
             let mut children = std::ptr::null_mut();
             let count = pg_sys::xactGetCommittedChildren(&mut children);
             let mut own: Vec<u32> = list(children, count as usize).collect();
-            own.extend([pg_sys::GetTopTransactionIdIfAny(), pg_sys::GetCurrentTransactionIdIfAny()].map(|xid| xid.into_inner()));
+            own.extend(
+                [pg_sys::GetTopTransactionIdIfAny(), pg_sys::GetCurrentTransactionIdIfAny()]
+                    .map(|xid| xid.into_inner()),
+            );
             own.sort_unstable();
             let horizon = Horizon { first_unfinished: (*raw).xmax.into_inner(), running, own, command: (*raw).curcid };
             Self { raw, horizon, next_xid: pg_sys::ReadNextFullTransactionId().value as u32, pages_read: Cell::new(0) }
@@ -118,7 +122,8 @@ impl Snapshot {
             return birth.command >= then.command;
         }
         let elapsed = self.age(then.first_unfinished);
-        (elapsed < 1 << 31 && (1..=elapsed).contains(&self.age(birth.xid))) || then.running.binary_search(&birth.xid).is_ok()
+        (elapsed < 1 << 31 && (1..=elapsed).contains(&self.age(birth.xid)))
+            || then.running.binary_search(&birth.xid).is_ok()
     }
 
     /// Whether this snapshot counts the transaction as still running.

@@ -49,11 +49,6 @@ impl Value {
         (*lower < value && value < *upper).then_some(value)
     }
 
-    /// Whether the planner, too, interpolates between values of this type.
-    pub fn has_planner_scale(&self) -> bool {
-        !matches!(self.kind.base(), pg_sys::UUIDOID | pg_sys::MONEYOID)
-    }
-
     fn number(&self) -> Option<f64> {
         let datum = self.datum();
         // SAFETY: each arm reads the datum as the type that it has.
