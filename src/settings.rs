@@ -52,6 +52,17 @@ pub static HISTORY_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(31 * DAY)
 pub static MAX_TABLES: GucSetting<i32> = GucSetting::<i32>::new(20_000);
 pub static MAX_COLUMNS: GucSetting<i32> = GucSetting::<i32>::new(50_000);
 
+pub fn naptime() -> f64 {
+    f64::from(NAPTIME.get()) / 1000.0
+}
+
+/// The settings that decide what is due. When one changes, every table is assessed again.
+pub fn schedule_rules() -> impl PartialEq {
+    let ratios = [&FULL_RATIO, &MAX_AGE, &COOLDOWN_MIN, &COOLDOWN_MAX, &PARTIAL_RATIO].map(GucSetting::get);
+    let counts = [&FULL_MIN_ROWS, &PARTIAL_MIN_ROWS, &USAGE_RETENTION].map(GucSetting::get);
+    (ratios, counts, AUTO_PARTIAL.get(), COLUMN_CHOICE.get(), full_window())
+}
+
 pub fn full_window() -> Option<Window> {
     Window::parse(FULL_WINDOW.get()?.to_str().ok()?).ok()?
 }

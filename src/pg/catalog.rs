@@ -11,6 +11,10 @@ pub struct Entry {
     pub temporary: bool,
     /// A system catalog, or a table of the information schema.
     pub system: bool,
+    pub file: Oid,
+    pub has_children: bool,
+    /// `reltuples`, which is negative if the rows were never counted.
+    pub recorded_rows: f64,
 }
 
 /// None if there is no such relation.
@@ -22,6 +26,9 @@ pub fn entry(oid: Oid) -> Option<Entry> {
         schema: class.relnamespace,
         temporary: class.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP,
         system: oid.to_u32() < pg_sys::FirstNormalObjectId,
+        file: class.relfilenode,
+        has_children: class.relhassubclass,
+        recorded_rows: class.reltuples.into(),
     })
 }
 

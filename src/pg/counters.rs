@@ -145,10 +145,15 @@ pub fn of(table: &Relation) -> Counters {
     sum
 }
 
-/// Takes changes that an analysis has seen off the counter, and leaves those that came during it.
-pub fn settle(table: Oid, seen: i64) {
+/// Sets the changes since the last analysis, and nothing that vacuum relies on.
+pub fn set_modified(table: Oid, changes: i64) {
     with_entry(catalog::database(), table, |entry| {
-        let modified = renamed!(&mut entry.changes_since_analyze, &mut entry.mod_since_analyze);
-        *modified = (*modified - seen).max(0);
+        *renamed!(&mut entry.changes_since_analyze, &mut entry.mod_since_analyze) = changes.max(0);
     });
+}
+
+impl Counters {
+    pub fn written(&self) -> i64 {
+        self.inserted + self.updated + self.deleted
+    }
 }

@@ -1,3 +1,21 @@
-//! What is due, and in which order. The policy is pure, and takes times as seconds on any one clock.
+//! What is due, and in which order.
+//!
+//! `databases`, `queue` and `watch` live in shared memory. The rest is pure, and takes times as seconds on any one
+//! clock. That clock may step back, so a time in the future counts as long ago.
 
+pub mod budget;
+pub mod cooldown;
+pub mod databases;
+pub mod due;
+pub mod entry;
+pub mod queue;
+pub mod score;
+pub mod watch;
 pub mod window;
+
+/// The seconds from `then` to `now`.
+pub fn elapsed(then: f64, now: f64) -> f64 {
+    /// Processes read the clock at slightly different moments.
+    const SKEW: f64 = 1.0;
+    if then > now + SKEW { f64::INFINITY } else { (now - then).max(0.0) }
+}

@@ -1,0 +1,29 @@
+
+-- What the scheduler remembers of each table. It is not dumped: a restored table starts anew.
+
+CREATE TABLE statkeeper._tables (
+    relid oid PRIMARY KEY,
+    last_full timestamptz,
+    n_rows float8 NOT NULL,
+    pages bigint NOT NULL,
+    file oid NOT NULL,
+    seen_analysis timestamptz,
+    counters_lost boolean NOT NULL,
+    children bigint NOT NULL,
+    children_written bigint NOT NULL,
+    hopeless bigint[] NOT NULL,
+    narrowings_left int NOT NULL,
+    watched smallint[] NOT NULL,
+    skipped smallint[] NOT NULL,
+    wants_index boolean NOT NULL,
+    last_partial timestamptz,
+    refreshed_changes float8 NOT NULL,
+    uncovered float8 NOT NULL,
+    -- The automatic full analyses, in seconds since 2000, and the pause after each.
+    pause_starts float8[] NOT NULL,
+    pause_lengths float8[] NOT NULL,
+    -- One element for each task: full, partial, repair, index.
+    failures int[] NOT NULL,
+    last_failures float8[] NOT NULL,
+    costs float8[] NOT NULL
+) WITH (fillfactor = 70);

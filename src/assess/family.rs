@@ -1,0 +1,50 @@
+//! A parent's children, summed up without locking them.
+
+use crate::pg::{Oid, RelationKind, catalog, counters};
+
+/// All zero for a table without children.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Family {
+    pub children: usize,
+    /// Differs once a child is attached, detached, truncated or rewritten.
+    pub hash: i64,
+    pub rows: f64,
+    /// The children's counters of all writes, which their own analyses do not reset.
+    pub written: i64,
+}
+
+impl Family {
+    pub fn of(table: Oid) -> Self {
+        let mut family = Self::default();
+        if !catalog::entry(table).is_some_and(|entry| entry.has_children) {
+            return family;
+        }
+        for child in catalog::family(table).split_off(1) {
+            let Some(entry) = catalog::entry(child).filter(|entry| !entry.temporary) else { continue };
+            let counters = counters::reported(child);
+            let identity = u64::from(child.to_u32()) << 32 | u64::from(entry.file.to_u32());
+            family.children += 1;
+            family.hash = family.hash.wrapping_add(mix(identity) as i64);
+            family.written += counters.written();
+            family.rows += match entry.kind {
+                RelationKind::Partitioned => 0.0,
+                // Unknown until the parent's analysis asks the other server.
+                RelationKind::Foreign => entry.recorded_rows.max(1.0),
+                _ if counters.last_analysis.is_some() => counters.live as f64,
+                _ => entry.recorded_rows.max(counters.live as f64),
+            };
+        }
+        family
+    }
+
+    /// Since the counters summed to `mark`. If they went back, whatever they hold is new.
+    pub fn changes_since(&self, mark: i64) -> i64 {
+        if self.written >= mark { self.written - mark } else { self.written }
+    }
+}
+
+/// The hash is stored, so it cannot be the standard library's, which may change.
+fn mix(value: u64) -> u64 {
+    let product = u128::from(value) * 0x9e37_79b9_7f4a_7c15;
+    (product >> 64) as u64 ^ product as u64
+}

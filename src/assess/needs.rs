@@ -1,0 +1,83 @@
+//! The queue entries that an assessment calls for.
+
+use super::Assessment;
+use crate::pg::RelationKind;
+use crate::schedule::budget::CHEAP;
+use crate::schedule::due::{Facts, Reason};
+use crate::schedule::entry::{Need, Task};
+use crate::schedule::{cooldown, elapsed};
+use crate::settings;
+
+/// A table's partial refreshes rest this many times as long as they run, up to `LONGEST_REST` seconds.
+const REST: f64 = 50.0;
+const LONGEST_REST: f64 = 30.0;
+/// The seconds that a job is taken to cost before it has run once.
+const FIRST_GUESS: f64 = 0.005;
+
+pub fn cooldown_rules() -> cooldown::Rules {
+    cooldown::Rules {
+        min: settings::COOLDOWN_MIN.get(),
+        scale: settings::COOLDOWN_SCALE.get(),
+        max: settings::COOLDOWN_MAX.get(),
+        slack: 2.0 * settings::naptime(),
+    }
+}
+
+impl Assessment<'_> {
+    /// Whether the table's options allow automatic jobs.
+    pub fn is_automatic(&self) -> bool {
+        self.options.auto.unwrap_or(self.table.kind() != RelationKind::Foreign)
+    }
+
+    /// `misestimated` says whether a query has asked for a repair.
+    pub fn needs(&self, facts: &Facts, misestimated: bool, now: f64) -> Vec<Need> {
+        if self.locked || !self.is_automatic() || self.columns.skips_table() {
+            return Vec::new();
+        }
+        let (memory, rules, pauses) = (&self.memory, self.rules(), cooldown_rules());
+        let family = self.table.ancestors().last().map_or(self.table.oid(), |root| *root).to_u32();
+        let need = |task: Task, reason| {
+            let interval = if task == Task::Full { memory.pauses.mean_interval(&pauses) } else { pauses.min };
+            let back_off = memory.failures[task as usize].back_off(interval);
+            let cost = memory.costs[task as usize].max(FIRST_GUESS);
+            Need { task, reason, change: 1.0, event: 1.0, back_off, cooldown_until: 0.0, cost, family }
+        };
+
+        let mut needs = Vec::new();
+        let cooling = memory.pauses.until(&pauses, now);
+        if let Some(full) = facts.full(&rules, cooling.is_some(), now) {
+            let cooldown_until = cooling.filter(|_| !full.ignores_cooldown).unwrap_or(0.0);
+            let need = need(Task::Full, full.reason);
+            let cost = need.cost.max(self.likely_cost(facts));
+            needs.push(Need { change: full.change, event: full.event, cooldown_until, cost, ..need });
+        }
+        let window_is_open = crate::worker::window_opens_in(now) == 0.0;
+        let full_comes_at_once = needs.first().is_some_and(|full| {
+            window_is_open && full.cost <= CHEAP && full.cooldown_until <= now && full.back_off.until(now).is_none()
+        });
+        if full_comes_at_once {
+            return needs;
+        }
+        if facts.partial(&rules) {
+            let need = need(Task::Partial, Reason::Changed);
+            let rest = (REST * need.cost).min(LONGEST_REST);
+            let resting = memory.last_partial.map(|at| at.seconds()).filter(|at| elapsed(*at, now) < rest);
+            needs.push(Need { cooldown_until: resting.map_or(0.0, |at| at + rest), ..need });
+        }
+        if misestimated && memory.last_full.is_some() {
+            needs.push(need(Task::Repair, Reason::Misestimate));
+        }
+        if memory.wants_index && facts.missing.is_none() {
+            needs.push(Need { change: 0.5, ..need(Task::Index, Reason::IndexSample) });
+        }
+        needs
+    }
+
+    /// The seconds of a full analysis from cached pages, roughly. ANALYZE samples 30,000 rows from as many pages.
+    fn likely_cost(&self, facts: &Facts) -> f64 {
+        const SAMPLE: f64 = 30_000.0;
+        let pages = (f64::from(self.table.pages()) + self.family.rows / 100.0).min(SAMPLE);
+        let values = facts.rows.max(pages).min(SAMPLE) * self.columns.required().len() as f64;
+        FIRST_GUESS + pages * 1e-5 + values * 3e-7
+    }
+}

@@ -1,0 +1,77 @@
+//! The server's own ANALYZE, for one table and without its children.
+
+use pgrx::pg_sys;
+
+use super::{Relation, text};
+
+/// With None, covers all columns and the expression indexes, and resets the change counter.
+/// The caller holds the table's lock, and has an active snapshot.
+pub fn run(table: &Relation, columns: Option<&[String]>) {
+    let mut parameters =
+        pg_sys::VacuumParams { options: pg_sys::VACOPT_ANALYZE, log_min_duration: -1, ..Default::default() };
+    // SAFETY: the list and the strategy live in the current context. Saying that a transaction is open around the
+    // analysis only keeps it from clearing flags in pg_class that a rollback could need.
+    unsafe {
+        let mut list = std::ptr::null_mut();
+        for name in columns.unwrap_or_default() {
+            list = pg_sys::lappend(list, pg_sys::makeString(pg_sys::pstrdup(text::to_server(name).as_ptr())).cast());
+        }
+        let strategy = pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_VACUUM);
+        let _running = Running::start();
+        pg_sys::analyze_rel(table.oid(), std::ptr::null_mut(), &mut parameters, list, true, strategy);
+        pg_sys::FreeAccessStrategy(strategy);
+        pg_sys::CommandCounterIncrement();
+    }
+}
+
+/// ANALYZE keeps its state in static variables, so it must not start inside another, as from an index expression.
+struct Running;
+
+impl Running {
+    fn start() -> Self {
+        // SAFETY: reads this backend's own status entry.
+        let busy = unsafe { pg_sys::MyBEEntry.as_ref() }.is_some_and(|status| {
+            use pg_sys::ProgressCommandType::{PROGRESS_COMMAND_ANALYZE, PROGRESS_COMMAND_VACUUM};
+            [PROGRESS_COMMAND_ANALYZE, PROGRESS_COMMAND_VACUUM].contains(&status.st_progress_command)
+        });
+        if busy || RUNNING.replace(true) {
+            let message = "an analysis cannot be started from within VACUUM or ANALYZE";
+            super::Error::new(super::Code::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise();
+        }
+        Self
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        RUNNING.set(false);
+    }
+}
+
+thread_local!(static RUNNING: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+
+/// Whether [`run`] is at work in this backend.
+pub fn is_running() -> bool {
+    RUNNING.get()
+}
+
+/// A column's own `SET STATISTICS`, of a table or an index.
+pub fn own_target(relation: pg_sys::Oid, column: i16) -> Option<i32> {
+    // SAFETY: the value is read before the row is released. It is an int2 from 16, and never exceeds one.
+    unsafe {
+        let cache = pg_sys::SysCacheIdentifier::ATTNUM as i32;
+        let row = pg_sys::SearchSysCache2(cache, relation.into(), column.into());
+        if row.is_null() {
+            return None;
+        }
+        let mut null = false;
+        let target = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_attribute_attstattarget as i16, &mut null);
+        pg_sys::ReleaseSysCache(row);
+        Some(i32::from(target.value() as i16)).filter(|target| !null && *target >= 0)
+    }
+}
+
+pub fn has_extended_statistics(table: &Relation) -> bool {
+    // SAFETY: returns a copy of the list.
+    !unsafe { super::list::take_oids(pg_sys::RelationGetStatExtList(table.raw())) }.is_empty()
+}

@@ -1,0 +1,122 @@
+//! What a transaction changed, read as it commits from what the server keeps anyway.
+
+use std::cell::Cell;
+use std::ffi::c_void;
+
+use pgrx::pg_sys::{self, Oid, XactEvent};
+
+/// `PgStat_SubXactStatus`, which has no binding. The list and its count are one struct from 16, of the same size.
+#[repr(C)]
+struct Level {
+    nesting: i32,
+    previous: *mut Level,
+    pending_drops: pg_sys::dlist_head,
+    pending_drop_count: i32,
+    first: *mut pg_sys::PgStat_TableXactStatus,
+}
+
+unsafe extern "C-unwind" {
+    fn pgstat_get_xact_stack_level(nesting: i32) -> *mut Level;
+}
+
+pub enum Change {
+    Rows { table: Oid, count: i64 },
+    /// Of a relation of any kind, which may be gone.
+    Definition(Oid),
+    Statistics,
+    Databases,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum End {
+    Committed,
+    Prepared,
+    Aborted,
+}
+
+/// A transaction that wrote something, just before it commits or prepares. It can still read the catalogs.
+pub struct Ending(());
+
+impl Ending {
+    pub fn changes(&self, mut visit: impl FnMut(Change)) {
+        // SAFETY: all subtransactions have ended, so their counts and messages are at the top level. Reading the
+        // catalogs changes neither list. The messages are a copy that ends with the transaction.
+        unsafe {
+            let mut next = (*pg_sys::ffi::pg_guard_ffi_boundary(|| pgstat_get_xact_stack_level(1))).first;
+            while let Some(counts) = next.as_ref() {
+                #[cfg(feature = "pg15")]
+                let table = (*counts.parent).t_id;
+                #[cfg(not(feature = "pg15"))]
+                let table = (*counts.parent).id;
+                next = counts.next;
+                visit(Change::Rows { table, count: counts.tuples_inserted + counts.tuples_updated + counts.tuples_deleted });
+            }
+
+            let (mut messages, mut init_file) = (std::ptr::null_mut(), false);
+            let count = pg_sys::xactGetCommittedInvalidationMessages(&mut messages, &mut init_file);
+            for message in (0..count as usize).map(|at| &*messages.add(at)) {
+                match i32::from(message.id) {
+                    pg_sys::SHAREDINVALRELCACHE_ID => visit(Change::Definition(message.rc.relId)),
+                    id if id == pg_sys::SysCacheIdentifier::STATRELATTINH as i32 => visit(Change::Statistics),
+                    id if id == pg_sys::SysCacheIdentifier::DATABASEOID as i32 => visit(Change::Databases),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    /// Has the backend report its counters right after this transaction, and not up to ten seconds later.
+    pub fn report_counters(&self) {
+        // SAFETY: sets a flag.
+        unsafe { pg_sys::pgstat_force_next_flush() }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Observer {
+    /// Returns whether `after` has anything to do.
+    pub before: fn(&Ending) -> bool,
+    /// Must not fail, since the transaction is over.
+    pub after: fn(End),
+}
+
+thread_local! {
+    static OBSERVER: Cell<Option<Observer>> = const { Cell::new(None) };
+    static AWAITED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Call once, while the library is preloaded.
+pub fn observe(observer: Observer) {
+    unsafe extern "C-unwind" fn callback(event: XactEvent::Type, _: *mut c_void) {
+        unsafe extern "C" {
+            /// Declared again to spare each read-only transaction pgrx's guard. It cannot fail.
+            fn GetTopTransactionIdIfAny() -> pg_sys::TransactionId;
+        }
+        let end = match event {
+            XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => None,
+            XactEvent::XACT_EVENT_COMMIT => Some(End::Committed),
+            XactEvent::XACT_EVENT_PREPARE => Some(End::Prepared),
+            XactEvent::XACT_EVENT_ABORT => Some(End::Aborted),
+            _ => return,
+        };
+        // SAFETY: the guard turns a panic back into the server's error, and this frame has no destructors.
+        unsafe {
+            let wanted = if end.is_some() { AWAITED.replace(false) } else { GetTopTransactionIdIfAny().into_inner() != 0 };
+            if let Some(observer) = OBSERVER.get().filter(|_| wanted) {
+                pg_sys::panic::pgrx_extern_c_guard(|| match end {
+                    Some(end) => (observer.after)(end),
+                    None => AWAITED.set((observer.before)(&Ending(()))),
+                });
+            }
+        }
+    }
+
+    OBSERVER.set(Some(observer));
+    // SAFETY: backends inherit the callback.
+    unsafe { pg_sys::RegisterXactCallback(Some(callback), std::ptr::null_mut()) };
+}
+
+/// For a process that keeps track of its own changes.
+pub fn stop_observing() {
+    OBSERVER.set(None);
+}

@@ -1,0 +1,175 @@
+//! Whether a table needs work, and why.
+
+use super::{elapsed, score};
+
+/// A tenfold change in size ends a cooldown only if one of the sizes is at least this.
+const NOTICEABLE_ROWS: f64 = 50.0;
+/// The change factor of a table whose changes are unknown.
+const UNKNOWN_CHANGE: f64 = 0.01;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Reason {
+    #[default]
+    NeverAnalyzed,
+    StatisticsLost,
+    NewColumn,
+    NewIndex,
+    NewExtendedStatistics,
+    NewlyUsed,
+    ChildrenChanged,
+    Resized,
+    Changed,
+    Uncovered,
+    Aged,
+    CountersLost,
+    Misestimate,
+    IndexSample,
+}
+
+impl Reason {
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::NeverAnalyzed => "never analyzed",
+            Self::StatisticsLost => "statistics lost",
+            Self::NewColumn => "column without statistics",
+            Self::NewIndex => "index without statistics",
+            Self::NewExtendedStatistics => "extended statistics not built",
+            Self::NewlyUsed => "newly used column",
+            Self::ChildrenChanged => "children attached or detached",
+            Self::Resized => "size doubled or halved",
+            Self::Changed => "rows changed",
+            Self::Uncovered => "changes beyond partial refreshes",
+            Self::Aged => "older than max_age",
+            Self::CountersLost => "change counters lost",
+            Self::Misestimate => "misestimate",
+            Self::IndexSample => "distinct counts",
+        }
+    }
+
+    /// Whether the planner lacks statistics, or has useless ones, until the analysis.
+    pub fn is_event(self) -> bool {
+        use Reason::*;
+        matches!(self, NeverAnalyzed | StatisticsLost | NewColumn | NewIndex | NewExtendedStatistics | NewlyUsed)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Threshold {
+    pub min_rows: f64,
+    pub ratio: f64,
+}
+
+impl Threshold {
+    pub fn at(self, rows: f64) -> f64 {
+        self.min_rows + self.ratio * rows
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Rules {
+    pub full: Threshold,
+    pub partial: Threshold,
+    pub max_age: f64,
+}
+
+/// A table as it is now. A parent's rows and changes include its children's.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Facts {
+    pub rows: f64,
+    pub analyzed_rows: f64,
+    pub analyzed_at: f64,
+    /// Since the last full analysis.
+    pub changes: f64,
+    /// `changes` at the last partial refresh, and how many of them it could not cover.
+    pub refreshed_changes: f64,
+    pub uncovered: f64,
+    /// Statistics that it should have and lacks.
+    pub missing: Option<Reason>,
+    /// Whether queries have begun to use a column that the last analysis or the refreshes since left out.
+    pub stale_in_use: bool,
+    pub children_changed: bool,
+    /// A foreign table's changes are never counted.
+    pub foreign: bool,
+    pub counters_lost: bool,
+    /// Whether partial refreshes are on, and have columns to refresh.
+    pub refreshable: bool,
+}
+
+/// A full analysis that is due.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Full {
+    pub reason: Reason,
+    pub change: f64,
+    pub event: f64,
+    pub ignores_cooldown: bool,
+}
+
+impl Facts {
+    /// Whether the larger of the present and the analyzed size is `factor` times the smaller.
+    fn resized_by(&self, factor: f64) -> bool {
+        let (smaller, larger) = (self.rows.min(self.analyzed_rows), self.rows.max(self.analyzed_rows));
+        self.changes > 0.0 && larger >= 1.0 && larger >= factor * smaller
+    }
+
+    /// The reason that holds for the table as a whole, whatever columns queries use.
+    pub fn staleness(&self, rules: &Rules, now: f64) -> Option<Reason> {
+        let may_have_changed = self.changes > 0.0 || self.foreign;
+        let reasons = [
+            (self.children_changed, Reason::ChildrenChanged),
+            (self.changes > rules.full.at(self.analyzed_rows), Reason::Changed),
+            (self.resized_by(2.0), Reason::Resized),
+            (self.uncovered > (1000.0 * self.analyzed_rows.max(1.0)).sqrt(), Reason::Uncovered),
+            (may_have_changed && elapsed(self.analyzed_at, now) >= rules.max_age, Reason::Aged),
+            (self.counters_lost, Reason::CountersLost),
+        ];
+        self.missing.or(reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason)))
+    }
+
+    /// While the table is `cooling`, a newly used column is analyzed by itself. Otherwise it joins what is due.
+    pub fn full(&self, rules: &Rules, cooling: bool, now: f64) -> Option<Full> {
+        let tenfold = self.resized_by(10.0) && self.rows.max(self.analyzed_rows) >= NOTICEABLE_ROWS;
+        let whole = self.staleness(rules, now);
+        let held = whole.is_none_or(|reason| cooling && !reason.is_event() && !tenfold);
+        let reason = if held && self.stale_in_use { Reason::NewlyUsed } else { whole? };
+        let least = match reason {
+            _ if reason.is_event() => 1.0,
+            Reason::ChildrenChanged => 1.0,
+            _ if self.changes == 0.0 => UNKNOWN_CHANGE,
+            _ => 0.0,
+        };
+        Some(Full {
+            reason,
+            change: score::change(self.changes / self.analyzed_rows.max(1.0)).max(least),
+            event: if reason.is_event() { score::EVENT } else { 1.0 },
+            ignores_cooldown: reason.is_event() || tenfold,
+        })
+    }
+
+    fn partial_at(&self, rules: &Rules) -> f64 {
+        self.refreshed_changes + rules.partial.at(self.analyzed_rows).max(1.0)
+    }
+
+    pub fn partial(&self, rules: &Rules) -> bool {
+        let has_base = !matches!(self.missing, Some(Reason::NeverAnalyzed | Reason::StatisticsLost));
+        self.refreshable && has_base && self.changes >= self.partial_at(rules)
+    }
+
+    /// The fewest further changes that could alter a decision made now. The table is looked at by `next_sweep` anyway.
+    pub fn quiet_changes(&self, rules: &Rules, now: f64, next_sweep: f64) -> f64 {
+        let ages_soon = self.analyzed_at + rules.max_age <= next_sweep && self.changes == 0.0;
+        if ages_soon {
+            return 1.0;
+        }
+        let to_resize = (2.0 * self.analyzed_rows - self.rows).min(self.rows - self.analyzed_rows / 2.0);
+        let to_full = match self.staleness(rules, now) {
+            // Only its score can move.
+            Some(_) => self.changes / 20.0,
+            None => to_resize.min(rules.full.at(self.analyzed_rows) - self.changes),
+        };
+        let to_partial = if self.refreshable { self.partial_at(rules) - self.changes } else { f64::INFINITY };
+        to_full.min(to_partial).floor().max(1.0)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,219 @@
+//! An entry of the queue: its score, what holds it back, and which one runs next.
+
+use super::budget::CHEAP;
+use super::due::Reason;
+use super::score::{self, BackOff};
+
+/// A job of more seconds than this never takes the last free worker.
+pub const LONG: f64 = 2.0;
+/// Scores within this factor count as equal, since no two entries have waited exactly as long.
+const TIE: f64 = 1.02;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Task {
+    #[default]
+    Full,
+    /// The cheapest of the partial kinds that cover the changes.
+    Partial,
+    Repair,
+    Index,
+}
+
+impl Task {
+    pub const ALL: [Self; 4] = [Self::Full, Self::Partial, Self::Repair, Self::Index];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Full => "full",
+            Self::Partial => "partial",
+            Self::Repair => "range",
+            Self::Index => "index",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum State {
+    #[default]
+    Ready,
+    Running,
+    Disabled,
+    BackOff,
+    Cooldown,
+    Window,
+    /// Someone else holds or wants the table's lock.
+    Locked,
+    Vacuum,
+    Budget,
+    /// A long job, while the other workers run long jobs.
+    Workers,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ready => "ready",
+            Self::Running => "running",
+            Self::Disabled => "disabled",
+            Self::BackOff => "back-off",
+            Self::Cooldown => "cooldown",
+            Self::Window => "window",
+            Self::Locked => "table locked",
+            Self::Vacuum => "vacuum",
+            Self::Budget => "budget",
+            Self::Workers => "workers busy",
+        }
+    }
+}
+
+/// What may start now, over all databases.
+#[derive(Clone, Copy, Debug)]
+pub struct Gate {
+    pub now: f64,
+    pub enabled: bool,
+    pub window_opens_in: f64,
+    pub cheap: bool,
+    pub costly: bool,
+    pub long: bool,
+    /// Whose turn it was last.
+    pub last_family: u32,
+}
+
+/// What a look at the table decides.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Need {
+    pub task: Task,
+    pub reason: Reason,
+    pub change: f64,
+    pub event: f64,
+    pub back_off: BackOff,
+    pub cooldown_until: f64,
+    /// The seconds that it will likely take.
+    pub cost: f64,
+    /// The table's topmost parent, or the table.
+    pub family: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Entry {
+    pub need: Need,
+    pub since: f64,
+    pub running: bool,
+    /// What stopped the last try, when to try again, and how long that try ran.
+    pub obstacle: State,
+    pub retry_at: f64,
+    pub ran_for: f64,
+}
+
+impl Entry {
+    /// Change, failure, event and wait.
+    pub fn factors(&self, now: f64) -> [f64; 4] {
+        [self.need.change, self.need.back_off.factor(now), self.need.event, score::wait(self.since, now)]
+    }
+
+    pub fn score(&self, now: f64) -> f64 {
+        self.factors(now).iter().product()
+    }
+
+    pub fn cost(&self) -> f64 {
+        self.need.cost.max(self.ran_for)
+    }
+
+    /// The wait that ends last, among those whose end is known.
+    fn longest_wait(&self, gate: &Gate) -> Option<(State, f64)> {
+        let window = if self.need.task == Task::Full { gate.window_opens_in } else { 0.0 };
+        let waits = [
+            (self.obstacle, self.retry_at),
+            (State::Cooldown, self.need.cooldown_until),
+            (State::BackOff, self.need.back_off.until(gate.now).unwrap_or(gate.now)),
+            (State::Window, gate.now + window),
+        ];
+        waits.into_iter().filter(|(_, until)| *until > gate.now).max_by(|a, b| a.1.total_cmp(&b.1))
+    }
+
+    pub fn not_before(&self, gate: &Gate) -> Option<f64> {
+        self.longest_wait(gate).map(|(_, until)| until)
+    }
+
+    pub fn state(&self, gate: &Gate) -> State {
+        let affordable = if self.cost() > CHEAP { gate.costly } else { gate.cheap };
+        match self.longest_wait(gate) {
+            _ if self.running => State::Running,
+            Some((state, _)) => state,
+            None if !gate.enabled => State::Disabled,
+            None if !affordable => State::Budget,
+            None if self.cost() > LONG && !gate.long => State::Workers,
+            None => State::Ready,
+        }
+    }
+}
+
+/// The highest score among the ready entries, and among equals the cheapest. A family of partitions does not get two
+/// turns in a row while another table is ready.
+pub fn choose<K: Copy>(entries: &[(K, Entry)], gate: &Gate) -> Option<K> {
+    let ready = || entries.iter().filter(|(_, entry)| entry.state(gate) == State::Ready);
+    let others_wait = ready().any(|(_, entry)| entry.need.family != gate.last_family);
+    let scored: Vec<_> = ready()
+        .filter(|(_, entry)| !others_wait || entry.need.family != gate.last_family)
+        .map(|(key, entry)| (*key, entry.score(gate.now), entry.cost()))
+        .collect();
+    let best = scored.iter().map(|&(_, score, _)| score).fold(0.0, f64::max);
+    scored.into_iter().filter(|&(_, score, _)| score * TIE >= best).min_by(|a, b| a.2.total_cmp(&b.2)).map(|it| it.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::schedule::score::Failures;
+
+    const OPEN: Gate =
+        Gate { now: 100.0, enabled: true, window_opens_in: 0.0, cheap: true, costly: true, long: true, last_family: 0 };
+
+    fn entry(family: u32, change: f64, cost: f64) -> Entry {
+        Entry { need: Need { family, change, event: 1.0, cost, ..Default::default() }, since: 99.0, ..Default::default() }
+    }
+
+    fn order(mut entries: Vec<(char, Entry)>, mut gate: Gate) -> String {
+        std::iter::from_fn(|| {
+            let key = choose(&entries, &gate)?;
+            gate.last_family = entries.remove(entries.iter().position(|it| it.0 == key)?).1.need.family;
+            Some(key)
+        })
+        .collect()
+    }
+
+    #[test]
+    fn the_most_urgent_goes_first_and_among_equals_the_cheaper() {
+        let older = Entry { since: 95.0, ..entry(4, 1.0, 0.05) };
+        let entries = vec![('d', entry(1, 0.3, 0.0)), ('a', entry(2, 1.5, 9.0)), ('b', entry(3, 1.0, 0.01)), ('c', older)];
+        assert_eq!(order(entries, OPEN), "abcd");
+    }
+
+    #[test]
+    fn partitions_take_turns_with_other_tables() {
+        let mut entries = vec![('p', entry(1, 1.5, 0.0)); 3];
+        entries.push(('t', entry(2, 0.2, 0.0)));
+        assert_eq!(order(entries, OPEN), "ptpp");
+    }
+
+    #[test]
+    fn a_cheap_job_passes_what_is_held_back() {
+        let mut failed = entry(1, 1.5, 0.0);
+        failed.need.back_off = Failures { count: 1, last: 95.0 }.back_off(10.0);
+        let mut cooling = entry(2, 1.5, 0.0);
+        cooling.need.cooldown_until = 101.0;
+        let entries = vec![('f', failed), ('c', cooling), ('x', entry(3, 1.5, 1.0)), ('s', entry(4, 0.1, 0.01))];
+        let gate = Gate { costly: false, ..OPEN };
+        let states: Vec<_> = entries.iter().map(|(_, entry)| (entry.state(&gate), entry.not_before(&gate))).collect();
+        let held = [(State::BackOff, Some(105.0)), (State::Cooldown, Some(101.0)), (State::Budget, None)];
+        assert_eq!(states[..3], held);
+        assert_eq!(order(entries, gate), "s");
+    }
+
+    #[test]
+    fn the_window_holds_only_full_analyses() {
+        let mut partial = entry(1, 1.0, 0.0);
+        partial.need.task = Task::Partial;
+        assert_eq!(order(vec![('f', entry(2, 1.5, 0.0)), ('p', partial)], Gate { window_opens_in: 5.0, ..OPEN }), "p");
+    }
+}

@@ -1,0 +1,155 @@
+//! The tables that were written to lately, in shared memory. Only these are polled, so idle ones cost nothing.
+//!
+//! A commit marks its tables. The launcher compares their counters with what the last look allowed, and so starts a
+//! worker only where a decision could change.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::pg::{Oid, SharedCounter, SharedMap, counters};
+use crate::settings;
+
+/// A backend reports its counters up to ten seconds after its commit.
+const REPORTED_WITHIN: f64 = 15.0;
+/// A quiet table keeps its entry this long, and a prepared transaction's tables are polled this long.
+const KEPT_FOR: f64 = 600.0;
+
+#[derive(Clone, Copy, Default)]
+pub struct Watch {
+    mark: Mark,
+    polled_until: f64,
+    /// The change counter at the last look, and how far it may move before the next.
+    seen: i64,
+    quiet_changes: i64,
+    /// Polls at which to look whatever the counter says.
+    looks_owed: u8,
+    look_at: Option<f64>,
+    no_look_before: f64,
+    wants_look: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd, Eq, Ord)]
+pub enum Mark {
+    #[default]
+    None,
+    Written,
+    /// Its definition changed.
+    Altered,
+    /// Written or altered by a transaction that will commit without telling us.
+    Prepared,
+}
+
+pub static WATCHED: SharedMap<2, Watch> = SharedMap::new(c"statkeeper_watch", || settings::MAX_TABLES.get() as usize);
+/// Counts polls. A backend need not mark a table twice between two of them.
+pub static POLLS: SharedCounter = SharedCounter::new(c"statkeeper_polls");
+
+fn key(database: Oid, table: Oid) -> [u32; 2] {
+    [database.to_u32(), table.to_u32()]
+}
+
+/// False if there was no room for some of them.
+pub fn mark(database: Oid, tables: &[(Oid, Mark)]) -> bool {
+    WATCHED.write(|watched| {
+        let mut marked = 0;
+        for &(table, mark) in tables {
+            if let Some(watch) = watched.entry(&key(database, table), Watch::default()) {
+                watch.mark = watch.mark.max(mark);
+                marked += 1;
+            }
+        }
+        marked == tables.len()
+    })
+}
+
+/// Asks for a look at a table, at `time` or as soon after as its pace allows. False if there was no room.
+pub fn look_at(database: Oid, table: Oid, time: f64) -> bool {
+    WATCHED.write(|watched| {
+        let watch = watched.entry(&key(database, table), Watch::default());
+        watch.map(|watch| watch.look_at = Some(watch.look_at.map_or(time, |asked| asked.min(time)))).is_some()
+    })
+}
+
+/// Notes the result of a look, if the table is watched.
+pub fn looked(database: Oid, table: Oid, seen: i64, quiet_changes: i64, no_look_before: f64) {
+    WATCHED.write(|watched| {
+        if let Some(watch) = watched.get_mut(&key(database, table)) {
+            *watch = Watch { seen, quiet_changes, no_look_before, ..*watch };
+        }
+    });
+}
+
+/// Returns the databases with tables to look at.
+pub fn poll(now: f64) -> Vec<Oid> {
+    POLLS.fetch_add(1, Relaxed);
+    let (mut polled, mut databases) = (Vec::new(), Vec::new());
+    WATCHED.write(|watched| {
+        let kept_for = if watched.len() * 2 > settings::MAX_TABLES.get() as usize { 0.0 } else { KEPT_FOR };
+        watched.retain(|key, watch| {
+            watch.advance(now);
+            if watch.wants_look {
+                databases.push(key[0]);
+            } else if watch.polled_until > now {
+                polled.push((*key, watch.seen, watch.quiet_changes));
+            }
+            watch.wants_look || watch.look_at.is_some() || now < watch.polled_until + kept_for
+        });
+    });
+    // The counters have locks of their own.
+    polled.retain(|&([database, table], seen, quiet_changes)| {
+        let modified = counters::reported_in(database.into(), table.into()).modified;
+        modified < seen || modified - seen >= quiet_changes
+    });
+    if !polled.is_empty() {
+        WATCHED.write(|watched| {
+            for (key, ..) in &polled {
+                watched.get_mut(key).into_iter().for_each(|watch| watch.wants_look = true);
+                databases.push(key[0]);
+            }
+        });
+    }
+    databases.sort_unstable();
+    databases.dedup();
+    databases.into_iter().map(Oid::from).collect()
+}
+
+impl Watch {
+    fn advance(&mut self, now: f64) {
+        let mark = std::mem::take(&mut self.mark);
+        if mark != Mark::None {
+            let lag = if mark == Mark::Prepared { KEPT_FOR } else { REPORTED_WITHIN };
+            self.polled_until = self.polled_until.max(now + lag);
+        }
+        if mark >= Mark::Altered {
+            // The mark comes a moment before other backends learn of the change, so one look could be too early.
+            self.looks_owed = 2;
+        }
+        if now < self.no_look_before {
+            self.polled_until = self.polled_until.max(self.no_look_before);
+        } else if self.looks_owed > 0 || self.look_at.is_some_and(|time| time <= now) {
+            self.looks_owed = self.looks_owed.saturating_sub(1);
+            self.look_at = self.look_at.filter(|time| *time > now);
+            self.wants_look = true;
+        }
+    }
+}
+
+/// The tables that want a look, which the caller now owes them.
+pub fn take(database: Oid) -> Vec<Oid> {
+    let mut tables = Vec::new();
+    WATCHED.write(|watched| {
+        watched.retain(|key, watch| {
+            if key[0] == database.to_u32() && std::mem::take(&mut watch.wants_look) {
+                tables.push(key[1].into());
+            }
+            true
+        });
+    });
+    tables
+}
+
+pub fn forget(database: Oid, table: Oid) {
+    WATCHED.write(|watched| watched.remove(&key(database, table)));
+}
+
+pub fn clear(forget: impl Fn(Oid) -> bool) {
+    WATCHED.write(|watched| watched.retain(|key, _| !forget(key[0].into())));
+}

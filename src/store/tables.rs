@@ -1,0 +1,113 @@
+//! What the scheduler remembers of each table. A row is written under its table's statistics lock.
+
+use crate::pg::{Oid, Timestamp, sql};
+use crate::schedule::cooldown::{History, Pause};
+use crate::schedule::entry::Task;
+use crate::schedule::score::Failures;
+
+const TASKS: usize = Task::ALL.len();
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Memory {
+    /// The last full analysis by anyone, and the table at that time.
+    pub last_full: Option<Timestamp>,
+    pub rows: f64,
+    pub pages: i64,
+    pub file: Oid,
+    /// The server's time of the last analysis that is accounted for.
+    pub seen_analysis: Option<Timestamp>,
+    pub counters_lost: bool,
+    /// A hash of its children, and the sum of their write counters.
+    pub children: i64,
+    pub children_written: i64,
+    /// The gaps that the last full analysis could not fill.
+    pub hopeless: Vec<i64>,
+    /// Full analyses that may still leave columns out before one covers them all.
+    pub narrowings_left: i32,
+    /// The columns that are kept fresh, and those that the last full analysis left out.
+    pub watched: Vec<i16>,
+    pub skipped: Vec<i16>,
+    pub wants_index: bool,
+    pub last_partial: Option<Timestamp>,
+    pub refreshed_changes: f64,
+    pub uncovered: f64,
+    pub pauses: History,
+    pub failures: [Failures; TASKS],
+    /// The seconds that each task last took, or zero.
+    pub costs: [f64; TASKS],
+}
+
+pub fn load(table: Oid) -> Option<Memory> {
+    let statement = "SELECT last_full, n_rows, pages, file, seen_analysis, counters_lost, children, children_written,
+                            hopeless, narrowings_left, watched, skipped, wants_index, last_partial, refreshed_changes,
+                            uncovered, pause_starts, pause_lengths, failures, last_failures, costs
+                     FROM statkeeper._tables WHERE relid = $1";
+    sql::query(statement, &[&table], |row| {
+        let [starts, lengths, last_failures, costs]: [Vec<f64>; 4] = [16, 17, 19, 20].map(|at| row.get(at));
+        let failures: Vec<i32> = row.get(18);
+        Memory {
+            last_full: row.get(0),
+            rows: row.get(1),
+            pages: row.get(2),
+            file: row.get(3),
+            seen_analysis: row.get(4),
+            counters_lost: row.get(5),
+            children: row.get(6),
+            children_written: row.get(7),
+            hopeless: row.get(8),
+            narrowings_left: row.get(9),
+            watched: row.get(10),
+            skipped: row.get(11),
+            wants_index: row.get(12),
+            last_partial: row.get(13),
+            refreshed_changes: row.get(14),
+            uncovered: row.get(15),
+            pauses: History(starts.into_iter().zip(lengths).map(|(at, length)| Pause { at, length }).collect()),
+            failures: std::array::from_fn(|task| Failures { count: failures[task], last: last_failures[task] }),
+            costs: std::array::from_fn(|task| costs[task]),
+        }
+    })
+    .pop()
+}
+
+pub fn save(table: Oid, memory: &Memory) {
+    let (starts, lengths): (Vec<f64>, Vec<f64>) = memory.pauses.0.iter().map(|pause| (pause.at, pause.length)).unzip();
+    let (failures, last_failures): (Vec<i32>, Vec<f64>) = memory.failures.iter().map(|it| (it.count, it.last)).unzip();
+    sql::execute(
+        "INSERT INTO statkeeper._tables
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22)
+         ON CONFLICT (relid) DO UPDATE
+         SET (last_full, n_rows, pages, file, seen_analysis, counters_lost, children, children_written, hopeless,
+              narrowings_left, watched, skipped, wants_index, last_partial, refreshed_changes, uncovered, pause_starts,
+              pause_lengths, failures, last_failures, costs)
+           = ($2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22)",
+        &[
+            &table,
+            &memory.last_full,
+            &memory.rows,
+            &memory.pages,
+            &memory.file,
+            &memory.seen_analysis,
+            &memory.counters_lost,
+            &memory.children,
+            &memory.children_written,
+            &memory.hopeless,
+            &memory.narrowings_left,
+            &memory.watched,
+            &memory.skipped,
+            &memory.wants_index,
+            &memory.last_partial,
+            &memory.refreshed_changes,
+            &memory.uncovered,
+            &starts,
+            &lengths,
+            &failures,
+            &last_failures,
+            &memory.costs.to_vec(),
+        ],
+    );
+}
+
+pub fn prune() {
+    sql::execute("DELETE FROM statkeeper._tables t WHERE NOT EXISTS (SELECT FROM pg_class c WHERE c.oid = t.relid)", &[]);
+}

@@ -1,0 +1,177 @@
+//! A worker's life in one database: chores and jobs while there are any, then a short wait for more.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use super::crew::{self, CREW, Orphan, Seat, Stop};
+use super::look::Looker;
+use super::sweep::Sweeper;
+use super::{job, now};
+use crate::pg::extension::{self, State};
+use crate::pg::{Oid, commit, guc, process};
+use crate::schedule::databases::{self, Sweep};
+use crate::schedule::{elapsed, entry, queue, watch};
+use crate::{feedback, installation, usage};
+
+/// Starting a worker costs more than a refresh, so one waits this many seconds for the next change.
+const LINGER: f64 = 5.0;
+/// Its caches grow with the tables that it has seen, so it makes way for a new one after this.
+const LIFETIME: f64 = 600.0;
+const LONGEST_START_DELAY: f64 = 300.0;
+
+/// What a database's or a role's settings must not change for a worker.
+const PINNED: [(&std::ffi::CStr, &str); 12] = [
+    (c"role", "none"),
+    (c"search_path", "pg_catalog, pg_temp"),
+    (c"default_transaction_isolation", "read committed"),
+    (c"default_transaction_read_only", "off"),
+    (c"default_transaction_deferrable", "off"),
+    (c"exit_on_error", "off"),
+    (c"zero_damaged_pages", "off"),
+    (c"session_replication_role", "origin"),
+    (c"stats_fetch_consistency", "none"),
+    (c"jit", "off"),
+    // Lost statistics are made again, and must never wait for a standby.
+    (c"synchronous_commit", "off"),
+    // Below any sensible deadlock_timeout, so that a wait cancels no autovacuum.
+    (c"lock_timeout", "100ms"),
+];
+
+thread_local! {
+    static SEAT: Cell<Option<Seat>> = const { Cell::new(None) };
+    static FINISHED: Cell<bool> = const { Cell::new(false) };
+}
+
+crate::worker_entry!(statkeeper_worker, |argument| run(Seat::from_argument(argument)));
+
+pub fn start(seat: Seat) -> bool {
+    process::start(c"pg_statkeeper worker", c"statkeeper_worker", seat.argument())
+}
+
+fn run(seat: Seat) {
+    SEAT.set(Some(seat));
+    process::at_exit(leave);
+    let seated = seat.update(|slot| {
+        slot.pid = process::own_pid();
+        slot.database
+    });
+    let Some(database) = seated else { return };
+    commit::stop_observing();
+    process::connect(Some(database));
+    PINNED.iter().for_each(|(name, value)| guc::pin(name, value));
+    if guc::get::<i32>(c"transaction_timeout").is_some() {
+        guc::pin(c"transaction_timeout", "0");
+    }
+    process::show_activity(None);
+    serve(seat, database);
+    FINISHED.set(true);
+}
+
+fn serve(seat: Seat, database: Oid) {
+    let (mut looker, mut sweeper) = (Looker::new(database), Sweeper::default());
+    let (born, mut worked_at) = (now(), now());
+    loop {
+        process::reload_if_asked();
+        let orders = seat.update(|slot| {
+            slot.idle = false;
+            (slot.dismissed, slot.stop.take())
+        });
+        let Some((dismissed, stop)) = orders else { return };
+        if matches!(stop, Some((Stop::Database, _))) {
+            return sweeper.abandon(database);
+        }
+        if (dismissed || elapsed(born, now()) > LIFETIME) && sweeper.is_done() {
+            return;
+        }
+        let Some(did_chores) = chores(database, &mut looker, &mut sweeper) else { return };
+        let ran_job = job::run_next(seat, database, &mut looker);
+        if sweeper.advance(database, &mut looker) || did_chores || ran_job {
+            worked_at = now();
+            databases::update(database, |database| database.served_at = worked_at);
+            continue;
+        }
+        let left = LINGER - elapsed(worked_at, now());
+        if left <= 0.0 || seat.update(|slot| std::mem::replace(&mut slot.idle, true) | slot.dismissed) != Some(false) {
+            return;
+        }
+        process::rest(Duration::from_secs_f64(left));
+    }
+}
+
+/// Whether there were any. None if the database is not to be served.
+fn chores(database: Oid, looker: &mut Looker, sweeper: &mut Sweeper) -> Option<bool> {
+    let now = now();
+    let (asked, sweep) = databases::update(database, |entry| {
+        let (asked, sweep) = (*entry, if sweeper.is_done() { entry.due_sweep(now) } else { Sweep::None });
+        (entry.has_looks, entry.has_usage, entry.has_misestimates) = (false, false, false);
+        if sweep != Sweep::None {
+            entry.sweep = if entry.sweep > sweep { entry.sweep } else { Sweep::None };
+            entry.swept_at = now;
+        }
+        (asked, sweep)
+    })?;
+    if (sweep != Sweep::None || !asked.is_installed()) && !greet(database, sweep) {
+        return None;
+    }
+    let orphans = CREW.write(|crew| crew.orphans.each_mut().map(|it| it.take_if(|orphan| orphan.database == database)));
+    orphans.into_iter().flatten().for_each(|orphan| job::bury(orphan, looker));
+    if asked.has_usage {
+        looker.chore("save the used columns", usage::flush).into_iter().flatten().for_each(|table| looker.look(table));
+    }
+    if asked.has_looks {
+        watch::take(database).into_iter().for_each(|table| looker.look_at_line(table));
+    }
+    if asked.has_misestimates {
+        let tables = looker.chore("save misestimates", feedback::receive);
+        tables.into_iter().flatten().for_each(|table| looker.look_for_repair(table));
+    }
+    sweeper.begin(database, sweep, looker);
+    Some(asked.has_usage || asked.has_looks || asked.has_misestimates || sweep != Sweep::None)
+}
+
+/// Notes whether the extension exists here, and returns whether there is anything to serve.
+fn greet(database: Oid, sweep: Sweep) -> bool {
+    let greeted = process::transaction(|| {
+        let state = extension::fresh_state();
+        let unknown = state == State::Unknown;
+        let first = databases::update(database, |entry| {
+            entry.anchor = if let State::Known { anchor, .. } = state { Some(anchor) } else { None };
+            !std::mem::replace(&mut entry.unknown_version, unknown)
+        });
+        if unknown && first == Some(true) {
+            installation::unknown_version().log();
+        }
+        matches!(state, State::Known { .. })
+    });
+    match greeted {
+        Ok(true) => return true,
+        Ok(false) => {
+            queue::clear(|other| other == database);
+            watch::clear(|other| other == database);
+        }
+        Err(_) => databases::ask(database, sweep),
+    }
+    false
+}
+
+/// Frees the slot. A worker that did not finish leaves its job to be recorded, and its looks to a sweep.
+fn leave() {
+    let Some(slot) = SEAT.get().and_then(Seat::vacate) else { return };
+    let now = now();
+    if !FINISHED.get() {
+        job::release_claim(entry::State::Ready, now);
+    }
+    if let Some(job) = slot.job {
+        let orphan = Orphan { database: slot.database, job, stop: slot.stop.map(|(stop, _)| stop) };
+        CREW.write(|crew| crew.orphans.iter_mut().find(|place| place.is_none()).map(|place| *place = Some(orphan)));
+    }
+    databases::update(slot.database, |database| {
+        // One that ends in a job has that job's back-off.
+        database.lost_workers = if FINISHED.get() || slot.job.is_some() { 0 } else { database.lost_workers + 1 };
+        if !FINISHED.get() {
+            database.sweep = Sweep::Deep;
+            database.no_worker_before = now + (f64::from(database.lost_workers).exp2() - 1.0).min(LONGEST_START_DELAY);
+        }
+    });
+    process::wake(crew::snapshot().launcher);
+}

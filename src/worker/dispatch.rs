@@ -1,0 +1,121 @@
+//! Giving each database that has work a worker, the most urgent first.
+
+use std::cell::Cell;
+use std::collections::HashMap;
+
+use super::crew::{self, CREW, Crew, Seat, Slot, Stop};
+use super::{database, supervise};
+use crate::pg::{Code, Error, Oid, process, waiters};
+use crate::schedule::entry::{LONG, State};
+use crate::schedule::{databases, elapsed, queue};
+use crate::settings;
+
+/// A worker that has been at one job for longer gets a second beside it.
+const PATIENCE: f64 = 0.5;
+/// How long a worker may keep its slot while other databases wait.
+const TURN: f64 = 1.0;
+const COMPLAIN_EVERY: f64 = 3600.0;
+
+/// Returns when the next job that is held back falls due.
+pub fn serve_databases(now: f64) -> f64 {
+    let gate = crew::gate(now);
+    let (mut scores, mut next_job) = (HashMap::<u32, f64>::new(), f64::INFINITY);
+    for (key, entry) in queue::entries(None) {
+        next_job = next_job.min(entry.not_before(&gate).unwrap_or(f64::INFINITY));
+        if entry.state(&gate) == State::Ready {
+            let best = scores.entry(key[0]).or_default();
+            *best = best.max(entry.score(now));
+        }
+    }
+    let mut waiting: Vec<(Oid, f64)> = databases::all()
+        .into_iter()
+        .filter(|(_, database)| now >= database.no_worker_before)
+        .filter_map(|(oid, database)| {
+            // Chores are short, and may turn up the most urgent job of all.
+            let chores = database.has_chores(now).then_some(1.0);
+            let score = scores.get(&oid.to_u32()).copied().into_iter().chain(chores).reduce(f64::max)?;
+            Some((oid, (1.0 + score) * (1.0 + elapsed(database.served_at, now).min(1e6))))
+        })
+        .collect();
+    waiting.sort_by(|a, b| b.1.total_cmp(&a.1));
+    let mut unseated = 0;
+    for (database, _) in waiting {
+        if !has_attention(database, now) && !start_worker(database, now) {
+            unseated += 1;
+        }
+    }
+    make_room(unseated, now);
+    next_job
+}
+
+/// Whether a worker in the database will get to the work soon.
+fn has_attention(database: Oid, now: f64) -> bool {
+    let available = |slot: &Slot| !slot.dismissed && slot.job.is_none_or(|job| job.age(now) < PATIENCE);
+    let worker = crew::snapshot().workers().map(|(_, slot)| slot).find(|slot| slot.database == database && available(slot));
+    worker.inspect(|slot| if slot.idle { process::wake(slot.pid) }).is_some()
+}
+
+/// False if there is no room for it.
+fn start_worker(database: Oid, now: f64) -> bool {
+    if crew::snapshot().workers().count() >= settings::MAX_WORKERS.get() as usize {
+        return false;
+    }
+    if waiters::database_is_wanted(database) {
+        return true;
+    }
+    let Some(seat) = CREW.write(|crew| {
+        let at = crew.slots.iter().position(Option::is_none)?;
+        crew.tickets = crew.tickets.wrapping_add(1);
+        crew.slots[at] = Some(Slot { database, ticket: crew.tickets, since: now, ..Default::default() });
+        Some(Seat::new(at, crew.tickets))
+    }) else {
+        return false;
+    };
+    let started = database::start(seat);
+    if started {
+        databases::update(database, |database| database.served_at = now);
+    } else {
+        seat.vacate();
+        complain(now);
+    }
+    started
+}
+
+fn complain(now: f64) {
+    thread_local!(static COMPLAINED_AT: Cell<f64> = const { Cell::new(0.0) });
+    // A worker that has just left may still hold its place.
+    let others_work = crew::snapshot().workers().next().is_some();
+    if !others_work && elapsed(COMPLAINED_AT.get(), now) >= COMPLAIN_EVERY {
+        COMPLAINED_AT.set(now);
+        Error::new(Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, "pg_statkeeper could not start a worker, and keeps trying")
+            .hint("You might need to increase max_worker_processes.")
+            .log();
+    }
+}
+
+/// Sends workers away for the databases that found no slot: idle ones, then those that have had their turn.
+fn make_room(unseated: usize, now: f64) {
+    if unseated == 0 {
+        return;
+    }
+    let crew = crew::snapshot();
+    let in_long_job = |slot: &Slot| slot.job.is_some_and(|job| job.age(now) > LONG);
+    let mut workers: Vec<(usize, Slot)> = crew.workers().filter(|(_, slot)| !in_long_job(slot)).collect();
+    if workers.is_empty() {
+        return preempt(&crew, now);
+    }
+    workers.retain(|(_, slot)| slot.idle || slot.dismissed || now - slot.since > TURN);
+    workers.sort_by_key(|(_, slot)| (!slot.idle, !slot.dismissed));
+    for (at, slot) in workers.into_iter().take(unseated) {
+        Seat::new(at, slot.ticket).update(|slot| slot.dismissed = true);
+        process::wake(slot.pid);
+    }
+}
+
+/// Jobs that were taken for short ones hold every worker. The youngest gives way, and is known to be long from now on.
+fn preempt(crew: &Crew, now: f64) {
+    let jobs: Vec<_> = crew.workers().filter_map(|(at, slot)| Some((slot.job?.started, at, slot))).collect();
+    if jobs.len() > 1 && jobs.iter().all(|(.., slot)| slot.stop.is_none()) {
+        jobs.iter().max_by_key(|job| job.0).into_iter().for_each(|(_, at, slot)| supervise::stop(*at, slot, Stop::Crowded, now));
+    }
+}

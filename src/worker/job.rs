@@ -1,0 +1,172 @@
+//! One automatic job's life: claimed, run, recorded, and paid for.
+
+use std::cell::Cell;
+
+use super::crew::{self, CREW, Orphan, Running, Seat, Stop};
+use super::look::{self, Looker};
+use super::{now, tasks};
+use crate::assess::Assessment;
+use crate::collect::Outcome;
+use crate::pg::counters::{self, Counters};
+use crate::pg::{Caught, Code, Error, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
+use crate::schedule::entry::{Entry, State, Task};
+use crate::schedule::queue::{self, Key};
+use crate::store::jobs::{Ending, Job};
+use crate::store::tables;
+use crate::{installation, settings};
+
+const RETRY_AFTER: f64 = 1.0;
+
+thread_local!(static CLAIMED: Cell<Option<Key>> = const { Cell::new(None) });
+
+/// Gives back the entry that this worker has claimed, if any.
+pub fn release_claim(obstacle: State, retry_at: f64) {
+    CLAIMED.take().inspect(|key| queue::put_off(key, obstacle, retry_at, 0.0));
+}
+
+/// Whether an entry was ready.
+pub fn run_next(seat: Seat, database: Oid, looker: &mut Looker) -> bool {
+    let Some((key, entry)) = queue::claim(database, &crew::gate(now())) else { return false };
+    CLAIMED.set(Some(key));
+    let (table, cpu) = (Oid::from(key[1]), clock::cpu_seconds());
+    let mut before = Counters::default();
+    let result = process::transaction(|| {
+        before = counters::reported(table);
+        attempt(seat, table, entry)
+    });
+    let (running, stop) = seat.update(|slot| (slot.job.take(), slot.stop.map(|(stop, _)| stop))).unwrap_or_default();
+    if stop != Some(Stop::Database) {
+        seat.update(|slot| slot.stop = None);
+    }
+    process::show_activity(None);
+    let (now, rate, spent) = (now(), settings::BUDGET.get(), clock::cpu_seconds() - cpu);
+    CREW.write(|crew| {
+        crew.budget.advance(rate, now);
+        crew.budget.charge(rate, spent);
+        crew.last_family = entry.need.family;
+    });
+
+    let ran_for = running.map_or(0.0, |job| job.age(now));
+    let retry = match (result, running) {
+        (Ok(Ok(rows)), _) => {
+            CREW.write(|crew| crew.done += rows as i64);
+            running.inspect(|job| log_if_slow(job, ran_for, looker));
+            None
+        }
+        (Ok(Err(obstacle)), _) => Some((obstacle, RETRY_AFTER)),
+        (Err(error), None) if look::gave_way(&error) => Some((State::Locked, RETRY_AFTER)),
+        (Err(_), None) => Some((State::BackOff, settings::COOLDOWN_MIN.get().max(RETRY_AFTER))),
+        (Err(error), Some(job)) => {
+            undo_counters(&job, &before, looker);
+            conclude(&job, Some(cpu), Some(&error), stop, looker)
+        }
+    };
+    CLAIMED.set(None);
+    match retry {
+        Some((obstacle, after)) => queue::put_off(&key, obstacle, now + after, ran_for),
+        None => queue::remove(&key),
+    }
+    if entry.need.task == Task::Full && running.is_some() { looker.look_at_line(table) } else { looker.look(table) }
+    true
+}
+
+/// The number of rows that it added to `jobs`, or what is in the way.
+fn attempt(seat: Seat, oid: Oid, mut entry: Entry) -> Result<usize, State> {
+    if !installation::present() {
+        return Ok(0);
+    }
+    let table = match Relation::try_open(oid, Lock::Statistics) {
+        Ok(table) => table,
+        Err(Unavailable::Gone) => return Ok(0),
+        Err(Unavailable::Locked) => return Err(if locks::held_by_autovacuum(oid) { State::Vacuum } else { State::Locked }),
+    };
+    let mut state = Assessment::of(&table);
+    state.catch_up();
+    let (task, now) = (entry.need.task, now());
+    let need = state.needs(&state.facts(), task == Task::Repair, now).into_iter().find(|need| need.task == task);
+    let Some(need) = need.filter(|need| need.cooldown_until <= now && need.back_off.until(now).is_none()) else {
+        state.save();
+        return Ok(0);
+    };
+    entry.need = need;
+
+    let job = Job::start(oid, need.reason.text(), true);
+    let (kind, cost) = (tasks::kind(task), entry.cost());
+    let running = Running { id: job.id, table: oid, task, kind, reason: need.reason, started: job.started, cost };
+    seat.update(|slot| slot.job = Some(running));
+    process::show_activity(Some(&format!("pg_statkeeper: {} job on {}", task.name(), table.sql_name())));
+    let outcomes = table.as_owner(|| tasks::run(&mut state, &entry));
+    job.record(&outcomes, Ending::Done);
+    state.save();
+    Ok(outcomes.len())
+}
+
+/// ANALYZE reports to the counters before its transaction commits, and a rollback does not take that back.
+fn undo_counters(job: &Running, before: &Counters, looker: &mut Looker) {
+    let after = counters::reported(job.table);
+    if job.task == Task::Full && after.last_analysis != before.last_analysis {
+        counters::set_modified(job.table, before.modified + after.written() - before.written());
+        looker.chore("note a rollback", || remember(job.table, |memory| memory.seen_analysis = after.last_analysis));
+    }
+}
+
+/// Without the table's lock, which the job may have just given up for someone else.
+fn remember(table: Oid, change: impl FnOnce(&mut tables::Memory)) {
+    let mut memory = tables::load(table).unwrap_or_default();
+    change(&mut memory);
+    tables::save(table, &memory);
+}
+
+/// Records a job that did not finish. Returns when to try again if it was cancelled; a failure has its back-off.
+fn conclude(
+    job: &Running,
+    cpu_at_start: Option<f64>,
+    error: Option<&Caught>,
+    stop: Option<Stop>,
+    looker: &mut Looker,
+) -> Option<(State, f64)> {
+    let ran_for = job.age(now());
+    let (ending, retry) = match (stop.filter(|_| error.is_none_or(look::gave_way)), error) {
+        (Some(Stop::Timeout), _) => (Ending::Failed(Stop::Timeout.text()), None),
+        (Some(stop @ (Stop::Waiter | Stop::Database)), _) => (Ending::Cancelled(stop.text()), Some(State::Locked)),
+        (Some(stop), _) => (Ending::Cancelled(stop.text()), Some(State::Workers)),
+        (None, Some(error)) if look::gave_way(error) => (Ending::Cancelled(&error.message), Some(State::Locked)),
+        (None, Some(error)) => (Ending::Failed(&error.message), None),
+        (None, None) => (Ending::Failed("its worker was terminated"), None),
+    };
+    let recorded = looker.chore("record a job", || {
+        let name = catalog::entry(job.table)?.name;
+        let (reason, started) = (job.reason.text(), job.started);
+        let outcome = Outcome { kind: job.kind, columns: Vec::new(), pages_read: 0 };
+        Job { id: job.id, table: job.table, reason, automatic: true, started, cpu_at_start }.record(&[outcome], ending);
+        if let Ending::Failed(problem) = ending {
+            remember(job.table, |memory| {
+                memory.failures[job.task as usize].add(now());
+                memory.costs[job.task as usize] = ran_for;
+            });
+            let message = format!("pg_statkeeper: {} job on \"{name}\" failed: {problem}", job.task.name());
+            Error::new(Code::ERRCODE_WARNING, message.replace('\n', " ")).log();
+        }
+        Some(())
+    });
+    CREW.write(|crew| if retry.is_some() { crew.cancelled += 1 } else { crew.failed += 1 });
+    // A failure that could not be written down must still not be retried at once.
+    let unrecorded = recorded.is_none().then_some((State::BackOff, settings::COOLDOWN_MIN.get().max(RETRY_AFTER)));
+    retry.map(|obstacle| (obstacle, RETRY_AFTER + ran_for.min(60.0))).or(unrecorded)
+}
+
+pub fn bury(orphan: Orphan, looker: &mut Looker) {
+    let Orphan { database, job, stop } = orphan;
+    if let Some((obstacle, after)) = conclude(&job, None, None, stop, looker) {
+        queue::put_off(&queue::key(database, job.table, job.task), obstacle, now() + after, job.age(now()));
+    }
+    looker.look(job.table);
+}
+
+fn log_if_slow(job: &Running, seconds: f64, looker: &mut Looker) {
+    if (0.0..=seconds).contains(&settings::LOG_MIN_DURATION.get()) {
+        let name = looker.chore("name a table", || catalog::entry(job.table)).flatten().map(|entry| entry.name);
+        let message = format!("pg_statkeeper: {} job on \"{}\" took {seconds:.1} s", job.task.name(), name.unwrap_or_default());
+        Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).log();
+    }
+}

@@ -1,0 +1,94 @@
+//! The launcher: one process, connected to no database, that notices work and keeps the workers in line.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::crew::{self, CREW};
+use super::{dispatch, now, supervise};
+use crate::pg::{Oid, Timestamp, cluster, process};
+use crate::schedule::databases::{self, Database, LIST_VERSION, Sweep};
+use crate::schedule::{elapsed, queue, watch};
+use crate::{feedback, settings, usage};
+
+/// How often running workers are checked on.
+const TICK: f64 = 0.2;
+
+crate::worker_entry!(statkeeper_launcher, |_| run());
+
+pub fn register() {
+    process::register(c"pg_statkeeper launcher", c"statkeeper_launcher");
+}
+
+fn run() {
+    process::at_exit(|| CREW.write(|crew| crew.launcher = 0));
+    process::connect(None);
+    process::show_activity(None);
+    CREW.write(|crew| crew.launcher = process::own_pid());
+    let (mut listed, mut rules) = (None, settings::schedule_rules());
+    let (mut polled_at, mut ticked_at) = (0.0, now());
+    loop {
+        if process::reload_if_asked() && std::mem::replace(&mut rules, settings::schedule_rules()) != rules {
+            databases::update_all(|database| database.sweep = Sweep::Deep);
+        }
+        let version = LIST_VERSION.load(Relaxed);
+        if listed != Some(version) && list_databases() {
+            listed = Some(version);
+        }
+        let now = now();
+        if elapsed(ticked_at, now).is_infinite() {
+            forget_times(now);
+        }
+        ticked_at = now;
+        if elapsed(polled_at, now) >= settings::naptime() {
+            poll(now);
+            polled_at = now;
+        }
+        supervise::check_workers(now);
+        let next_job = dispatch::serve_databases(now);
+        let next_check = if crew::snapshot().workers().next().is_some() { now + TICK } else { f64::INFINITY };
+        let next = next_job.min(next_check).min(polled_at + settings::naptime());
+        process::rest(Duration::from_secs_f64((next - now).max(0.001)));
+    }
+}
+
+fn list_databases() -> bool {
+    let Ok(list) = process::transaction(cluster::databases) else { return false };
+    databases::set_list(&list);
+    queue::clear(|database| !list.contains(&database));
+    watch::clear(|database| !list.contains(&database));
+    CREW.write(|crew| {
+        crew.orphans.iter_mut().for_each(|orphan| drop(orphan.take_if(|orphan| !list.contains(&orphan.database))));
+    });
+    true
+}
+
+fn poll(now: f64) {
+    let utc_offset = cluster::utc_offset();
+    CREW.write(|crew| crew.utc_offset = utc_offset);
+    let flag = |pending: Vec<Oid>, set: fn(&mut Database)| {
+        for oid in pending {
+            databases::update(oid, set);
+        }
+    };
+    flag(watch::poll(now), |database| database.has_looks = true);
+    flag(usage::pending_databases(), |database| database.has_usage = database.is_installed());
+    flag(feedback::pending_databases(), |database| database.has_misestimates = database.is_installed());
+}
+
+/// After the clock has stepped back, every time in shared memory lies too far ahead. Sweeps work them out again.
+fn forget_times(now: f64) {
+    queue::clear(|_| true);
+    watch::clear(|_| true);
+    databases::update_all(|database| {
+        let Database { anchor, unknown_version, .. } = *database;
+        *database = Database { anchor, unknown_version, sweep: Sweep::Deep, ..Default::default() };
+    });
+    CREW.write(|crew| {
+        crew.budget.advance(settings::BUDGET.get(), now);
+        for slot in crew.slots.iter_mut().flatten() {
+            slot.since = now;
+            slot.stop = slot.stop.map(|(stop, _)| (stop, now));
+            slot.job.iter_mut().for_each(|job| job.started = Timestamp::from_seconds(now));
+        }
+    });
+}

@@ -1,0 +1,121 @@
+//! Telling the launcher what each transaction changed. This runs in every commit that wrote, so it must be cheap.
+
+use std::cell::RefCell;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::assess;
+use crate::pg::commit::{self, Change, End, Ending, Observer};
+use crate::pg::extension::{self, State};
+use crate::pg::{Oid, catalog};
+use crate::schedule::databases::{self, Sweep};
+use crate::schedule::watch::{self, Mark};
+use crate::schedule::queue;
+
+/// A backend reports its counters at once after a transaction of this many rows, or after small ones of this many.
+const BULK_ROWS: i64 = 20;
+const UNREPORTED_ROWS: i64 = 500;
+const REMEMBERED: usize = 64;
+
+struct Notes {
+    /// Tables that need no second mark before the next poll, with the poll's number.
+    marked: [(Oid, u64); REMEMBERED],
+    unreported_rows: i64,
+    pending: Pending,
+}
+
+/// What to announce if the transaction commits.
+#[derive(Default)]
+struct Pending {
+    marks: Vec<(Oid, Mark)>,
+    dropped: Vec<Oid>,
+    /// The extension's anchor, if one of its own tables was made or altered.
+    installation: Option<Oid>,
+    statistics: bool,
+    databases: bool,
+}
+
+thread_local! {
+    static NOTES: RefCell<Notes> =
+        RefCell::new(Notes { marked: [(Oid::INVALID, 0); REMEMBERED], unreported_rows: 0, pending: Pending::default() });
+}
+
+pub fn install() {
+    commit::observe(Observer { before, after });
+}
+
+fn before(ending: &Ending) -> bool {
+    let (state, poll) = (extension::state(), watch::POLLS.load(Relaxed));
+    let installed = matches!(state, State::Known { .. });
+    NOTES.with_borrow_mut(|Notes { marked, unreported_rows, pending }| {
+        *pending = Pending::default();
+        let (mut rows, mut altered) = (0, Vec::new());
+        ending.changes(|change| match change {
+            Change::Databases => pending.databases = true,
+            _ if !installed => {}
+            Change::Statistics => pending.statistics = true,
+            Change::Definition(relation) => altered.push(relation),
+            Change::Rows { table, count } => {
+                rows += count;
+                let place = &mut marked[table.to_u32() as usize % REMEMBERED];
+                if std::mem::replace(place, (table, poll)) != (table, poll)
+                    && catalog::entry(table).is_some_and(|entry| assess::looks_after(&entry))
+                {
+                    pending.marks.push((table, Mark::Written));
+                }
+            }
+        });
+        altered.sort_unstable_by_key(|oid| oid.to_u32());
+        altered.dedup();
+        for relation in altered {
+            match (catalog::entry(relation), state) {
+                (None, _) => pending.dropped.push(relation),
+                (Some(entry), State::Known { schema, anchor, .. }) if entry.schema == schema => pending.installation = Some(anchor),
+                (Some(entry), _) if assess::looks_after(&entry) => pending.marks.push((relation, Mark::Altered)),
+                _ => {}
+            }
+        }
+        *unreported_rows += rows;
+        let defined = pending.marks.iter().any(|(_, mark)| *mark == Mark::Altered);
+        if rows >= BULK_ROWS || *unreported_rows >= UNREPORTED_ROWS || defined {
+            *unreported_rows = 0;
+            ending.report_counters();
+        }
+        let Pending { marks, dropped, installation, statistics, databases } = pending;
+        !marks.is_empty() || !dropped.is_empty() || installation.is_some() || *statistics || *databases
+    })
+}
+
+fn after(end: End) {
+    let mut pending = NOTES.with_borrow_mut(|notes| {
+        if end == End::Aborted {
+            notes.marked.fill((Oid::INVALID, 0));
+        }
+        std::mem::take(&mut notes.pending)
+    });
+    let database = catalog::database();
+    match end {
+        End::Aborted => return,
+        End::Prepared => pending.marks.iter_mut().for_each(|(_, mark)| *mark = Mark::Prepared),
+        End::Committed => pending.dropped.iter().for_each(|&table| {
+            queue::replace(database, table, &[], 0.0);
+            watch::forget(database, table);
+        }),
+    }
+    if !pending.marks.is_empty() && !watch::mark(database, &pending.marks) {
+        let altered = pending.marks.iter().any(|(_, mark)| *mark != Mark::Written);
+        databases::ask(database, if altered { Sweep::Deep } else { Sweep::Light });
+    }
+    if pending.statistics {
+        databases::ask(database, Sweep::Light);
+    }
+    if pending.installation.is_some() {
+        databases::update(database, |entry| {
+            if entry.anchor != pending.installation {
+                (entry.sweep, entry.no_sweep_before, entry.no_deep_sweep_before) = (Sweep::Deep, 0.0, 0.0);
+            }
+        });
+    }
+    if pending.databases {
+        databases::note_list_changed();
+    }
+}
