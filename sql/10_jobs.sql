@@ -19,10 +19,19 @@ CREATE TABLE statkeeper._jobs (
 );
 CREATE INDEX _jobs_of_table ON statkeeper._jobs (relid, id);
 
+CREATE FUNCTION statkeeper._running_jobs()
+RETURNS TABLE (id bigint, relid oid, kind text, reason text, started_at timestamptz)
+LANGUAGE c ROWS 2 AS 'MODULE_PATHNAME', 'statkeeper_running_jobs';
+COMMENT ON FUNCTION statkeeper._running_jobs IS 'Internal: the jobs that run in this database.';
+
 CREATE VIEW statkeeper.jobs WITH (security_barrier) AS
 SELECT id, relid::regclass AS rel, kind, reason, state, started_at, finished_at, pages_read, cpu_ms, automatic, columns,
        CASE WHEN statkeeper._reads(relid) THEN fail_reason END AS fail_reason
-FROM statkeeper._jobs
+FROM (SELECT * FROM statkeeper._jobs
+      UNION ALL
+      SELECT id, relid, kind, reason, true, NULL, 'running', started_at, NULL, NULL, NULL, NULL
+      FROM statkeeper._running_jobs() r
+      WHERE NOT EXISTS (SELECT FROM statkeeper._jobs j WHERE j.id = r.id)) j
 WHERE statkeeper._sees(relid);
 GRANT SELECT ON statkeeper.jobs TO PUBLIC;
 
@@ -39,3 +48,17 @@ CALL statkeeper._describe('statkeeper.jobs', 'Automatic jobs, running or finishe
     'automatic', 'Whether the worker ran it.',
     'columns', 'The columns that it covered.',
     'fail_reason', 'Why it failed or was cancelled. Hidden from a role that may not read the whole table.');
+
+CREATE FUNCTION statkeeper._analyze_table(rel regclass, columns text[], column_choice text) RETURNS bigint
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_table';
+COMMENT ON FUNCTION statkeeper._analyze_table IS 'Internal: analyze_table, returning the id of its job.';
+
+CREATE FUNCTION statkeeper.analyze_table(rel regclass, columns text[] DEFAULT NULL, column_choice text DEFAULT NULL)
+RETURNS SETOF statkeeper.jobs LANGUAGE plpgsql ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    job bigint := statkeeper._analyze_table(rel, columns, column_choice);
+BEGIN
+    RETURN QUERY SELECT * FROM statkeeper.jobs j WHERE j.id = job;
+END $$;
+COMMENT ON FUNCTION statkeeper.analyze_table IS
+    'Analyzes a table now, under its options unless columns or a column choice are given. Returns its row of jobs.';

@@ -8,6 +8,7 @@ use crate::store::locks;
 
 /// Checks the caller, runs `work` as the table's owner, and returns the id of its row of `jobs`.
 pub fn run(oid: Oid, work: impl FnOnce(&Relation) -> Outcome) -> i64 {
+    crate::pg::security::refuse_if_restricted();
     let table = access::changeable(oid);
     locks::refuse_if_locked(&table);
     let job = Job::start(oid, "manual", false);

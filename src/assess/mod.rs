@@ -37,11 +37,10 @@ pub struct Assessment<'a> {
 }
 
 impl<'a> Assessment<'a> {
-    /// Writes nothing. `adjust` may change the options for this once.
-    pub fn with_options(table: &'a Relation, adjust: impl FnOnce(&mut Options)) -> Self {
+    /// Writes nothing.
+    pub fn of(table: &'a Relation) -> Self {
         let oid = table.oid();
-        let mut options = options::of(oid);
-        adjust(&mut options);
+        let options = options::of(oid);
         let saved = tables::load(oid);
         let mut this = Self {
             table,
@@ -60,10 +59,6 @@ impl<'a> Assessment<'a> {
             this.memory.watched.clone_from(&this.columns.chosen);
         }
         this
-    }
-
-    pub fn of(table: &'a Relation) -> Self {
-        Self::with_options(table, |_| ())
     }
 
     fn notice_analysis(&mut self) {

@@ -2,7 +2,7 @@
 
 use super::{Kind, Outcome, index, partial, shape};
 use crate::assess::gaps::{self, Gap};
-use crate::assess::Assessment;
+use crate::assess::{Assessment, Columns};
 use crate::pg::{Lock, Relation, Timestamp, analyze, counters, guc};
 use crate::store::history;
 use crate::usage;
@@ -11,16 +11,16 @@ use crate::usage;
 const NARROWINGS: i32 = 2;
 
 /// The columns of a full analysis for which nobody named any.
-pub fn usual_columns(state: &Assessment) -> Vec<i16> {
-    let gaps = state.gaps();
+pub fn usual_columns(state: &Assessment, columns: &Columns) -> Vec<i16> {
+    let gaps = gaps::find(state.table, &state.family, columns.required());
     if gaps.contains(&Gap::Size) || state.table.file() != state.memory.file {
-        return state.columns.required().to_vec();
+        return columns.required().to_vec();
     }
     let lacking = gaps.into_iter().filter_map(|gap| match gap {
         Gap::Column { number, .. } if !state.memory.hopeless.contains(&gap.code()) => Some(number),
         _ => None,
     });
-    state.columns.for_full(state.memory.narrowings_left == 0).into_iter().chain(lacking).collect()
+    columns.for_full(state.memory.narrowings_left == 0).into_iter().chain(lacking).collect()
 }
 
 /// If the columns include all chosen ones, the table's changes count from here. Otherwise only they are made fresh.

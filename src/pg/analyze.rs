@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys;
 
-use super::{Relation, text};
+use super::{Code, Error, Relation, text};
 
 /// With None, covers all columns and the expression indexes, and resets the change counter.
 /// The caller holds the table's lock, and has an active snapshot.
@@ -24,20 +24,11 @@ pub fn run(table: &Relation, columns: Option<&[String]>) {
     }
 }
 
-/// ANALYZE keeps its state in static variables, so it must not start inside another, as from an index expression.
 struct Running;
 
 impl Running {
     fn start() -> Self {
-        // SAFETY: reads this backend's own status entry.
-        let busy = unsafe { pg_sys::MyBEEntry.as_ref() }.is_some_and(|status| {
-            use pg_sys::ProgressCommandType::{PROGRESS_COMMAND_ANALYZE, PROGRESS_COMMAND_VACUUM};
-            [PROGRESS_COMMAND_ANALYZE, PROGRESS_COMMAND_VACUUM].contains(&status.st_progress_command)
-        });
-        if busy || RUNNING.replace(true) {
-            let message = "an analysis cannot be started from within VACUUM or ANALYZE";
-            super::Error::new(super::Code::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise();
-        }
+        RUNNING.set(true);
         Self
     }
 }
@@ -50,9 +41,11 @@ impl Drop for Running {
 
 thread_local!(static RUNNING: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
 
-/// Whether [`run`] is at work in this backend.
-pub fn is_running() -> bool {
-    RUNNING.get()
+/// ANALYZE keeps its state in static variables, so none may start inside ours, as from an index expression.
+pub(super) fn refuse_nesting() {
+    if RUNNING.get() {
+        Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "ANALYZE cannot be executed from VACUUM or ANALYZE").raise();
+    }
 }
 
 /// A column's own `SET STATISTICS`, of a table or an index.

@@ -94,3 +94,12 @@ pub fn require_writable(what: &str) {
         pg_sys::PreventCommandIfReadOnly(what.as_ptr());
     }
 }
+
+/// Keeps a job from starting inside another job, an ANALYZE or an index build, by way of the table owner's code.
+pub fn refuse_if_restricted() {
+    // SAFETY: reads the process's own state.
+    if unsafe { pg_sys::InSecurityRestrictedOperation() } {
+        let message = "cannot collect statistics within security-restricted operation";
+        super::Error::new(super::Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
+    }
+}

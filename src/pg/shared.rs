@@ -18,6 +18,9 @@ pub trait Segment: Sync {
     fn bytes(&self) -> usize;
     /// Makes it. The postmaster does so at each start, and again after a crash.
     fn create(&self);
+    fn used(&self) -> usize {
+        0
+    }
     /// Entries that found no room.
     fn dropped(&self) -> u64 {
         0
@@ -64,6 +67,10 @@ pub fn register(segments: &'static [&'static dyn Segment]) {
 
 pub fn total_bytes() -> usize {
     SEGMENTS.get().iter().map(|segment| segment.bytes()).sum()
+}
+
+pub fn total_entries() -> usize {
+    SEGMENTS.get().iter().map(|segment| segment.used()).sum()
 }
 
 pub fn total_dropped() -> u64 {
@@ -258,6 +265,10 @@ impl<const N: usize, V> Segment for SharedMap<N, V> {
         self.guarded.create();
         self.dropped.create();
         self.table.store(Entries::<N, V>::create(self.name(), (self.capacity)()), Relaxed);
+    }
+
+    fn used(&self) -> usize {
+        self.read(|entries| entries.len())
     }
 
     fn dropped(&self) -> u64 {

@@ -55,6 +55,11 @@ pub(super) unsafe fn take(pointer: *mut c_char) -> Option<String> {
     })
 }
 
+pub fn quote_literal(value: &str) -> String {
+    // SAFETY: returns a palloc'd C string.
+    unsafe { take(pg_sys::quote_literal_cstr(to_server(value).as_ptr())) }.unwrap_or_default()
+}
+
 /// The name as SQL would need it written.
 pub fn quote_identifier(name: &str) -> String {
     let name = to_server(name);

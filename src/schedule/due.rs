@@ -145,7 +145,8 @@ impl Facts {
         })
     }
 
-    fn partial_at(&self, rules: &Rules) -> f64 {
+    /// The changes at which the next partial refresh is due.
+    pub fn partial_at(&self, rules: &Rules) -> f64 {
         self.refreshed_changes + rules.partial.at(self.analyzed_rows).max(1.0)
     }
 

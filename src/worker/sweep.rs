@@ -71,12 +71,11 @@ impl Sweeper {
     }
 }
 
-const PRUNES: [fn(); 8] = [
+const PRUNES: [fn(); 7] = [
     store::jobs::prune,
     store::options::prune,
     store::tables::prune,
     store::prune,
-    store::index_stats::prune,
     collect::partial::prune,
     usage::prune,
     feedback::prune,

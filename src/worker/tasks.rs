@@ -27,7 +27,7 @@ pub fn run(state: &mut Assessment, entry: &Entry) -> Vec<Outcome> {
     let outcomes = match task {
         Task::Full if entry.need.reason == Reason::NewlyUsed => vec![full::analyze(state, &state.stale_in_use())],
         Task::Full => {
-            let outcome = full::analyze(state, &full::usual_columns(state));
+            let outcome = full::analyze(state, &full::usual_columns(state, &state.columns));
             state.memory.pauses.record(&cooldown_rules(), entry.since, now());
             vec![outcome]
         }

@@ -80,6 +80,7 @@ unsafe extern "C-unwind" fn hook(
         match nodes::tag(node) {
             NodeTag::T_VacuumStmt => {
                 let split = pgrx_extern_c_guard(|| {
+                    super::analyze::refuse_nesting();
                     let analyze = active().then(|| Analyze::of(statement))??;
                     analyze.without(&(handlers.before_analyze)(&analyze))
                 });

@@ -1,0 +1,100 @@
+
+-- Monitoring
+
+CREATE FUNCTION statkeeper._queue()
+RETURNS TABLE (relid oid, kind text, reason text, state text, not_before timestamptz, score float8, change float8,
+               failure float8, event float8, wait float8, queued_at timestamptz, cost_ms float8)
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_queue';
+COMMENT ON FUNCTION statkeeper._queue IS 'Internal: the entries of the queue for this database.';
+
+CREATE VIEW statkeeper.queue WITH (security_barrier) AS
+SELECT relid::regclass AS rel, kind, reason, state, not_before, score, change, failure, event, wait, queued_at, cost_ms
+FROM statkeeper._queue()
+WHERE statkeeper._sees(relid)
+ORDER BY score DESC, cost_ms;
+GRANT SELECT ON statkeeper.queue TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.queue', 'The work that is due in this database, most urgent first.',
+    'rel', 'The table.',
+    'kind', 'full, partial (whichever partial kinds cover the changes), range (for a misestimate) or index.',
+    'reason', 'Why it is due.',
+    'state', 'ready, running, or what holds it back: disabled, cooldown, back-off, window, budget, table locked, '
+             'vacuum or workers busy.',
+    'not_before', 'The earliest time at which it can start.',
+    'score', 'change * failure * event * wait.',
+    'change', 'Grows with the share of rows changed: 1 from 50%, 1.3 from 70%, 1.5 from 80%.',
+    'failure', '0 and then 0.5 for a while after a failure, otherwise 1.',
+    'event', '1.5 if statistics are missing, otherwise 1.',
+    'wait', 'Doubles with every ten minutes in the queue.',
+    'queued_at', 'When it became due.',
+    'cost_ms', 'How long it will likely take, in milliseconds. Among equal scores the cheaper goes first.');
+
+CREATE FUNCTION statkeeper._modified(relid oid, children_written bigint) RETURNS bigint
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'statkeeper_modified';
+COMMENT ON FUNCTION statkeeper._modified IS 'Internal: the changes to a table and its children since its analysis.';
+
+CREATE VIEW statkeeper.health WITH (security_barrier) AS
+WITH tables AS MATERIALIZED (
+    SELECT c.oid, c.reltuples, t.last_partial, t.pause_starts, t.pause_lengths, t.failures,
+           coalesce(nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
+           statkeeper._modified(c.oid, coalesce(t.children_written, 0)) AS modified,
+           greatest(t.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
+               AS last_full
+    FROM pg_class c LEFT JOIN statkeeper._tables t ON t.relid = c.oid
+    WHERE c.relkind IN ('r', 'm', 'p', 'f') AND c.relpersistence <> 't' AND c.oid >= 16384
+      AND c.relnamespace <> 'statkeeper'::regnamespace AND statkeeper._sees(c.oid))
+SELECT oid::regclass AS rel,
+       CASE WHEN (last_full IS NULL OR reltuples < 0) AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0
+            ELSE greatest(0, round(100 - 100 * modified / greatest(analyzed_rows, 1)))::int END AS health,
+       CASE WHEN reltuples >= 0 THEN reltuples::bigint END AS n_rows,
+       modified, last_full, last_partial,
+       make_interval(secs => pause_lengths[cardinality(pause_lengths)]) AS cooldown,
+       coalesce((SELECT max(n) FROM unnest(failures) n), 0) AS failures,
+       (SELECT jsonb_build_object('history', coalesce(jsonb_agg(jsonb_build_object(
+                   'timestamp', (start * 1e6)::bigint + 946684800000000, 'cooldown', (length * 1e6)::bigint)
+                   ORDER BY place), '[]'))
+        FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) AS cooldown_history
+FROM tables
+ORDER BY health, modified DESC, oid;
+GRANT SELECT ON statkeeper.health TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.health', 'How far each table has changed since its full analysis, worst first.',
+    'rel', 'The table.',
+    'health', '100 less the percentage of rows changed, and 0 for rows that were never analyzed.',
+    'n_rows', 'The rows at the last analysis, refresh or vacuum.',
+    'modified', 'Rows changed since the last full analysis, in its partitions and children too.',
+    'last_full', 'The last full analysis, by anyone.',
+    'last_partial', 'The last partial refresh.',
+    'cooldown', 'The pause that follows its last automatic full analysis.',
+    'failures', 'Automatic jobs that have failed in a row.',
+    'cooldown_history', 'Its last 100 automatic full analyses, as {"history": [{"timestamp", "cooldown"}]} in '
+                        'microseconds. Timestamps count from 1970.');
+
+CREATE FUNCTION statkeeper._status()
+RETURNS TABLE (launcher_running boolean, enabled boolean, core_analyzes boolean, workers int,
+               shared_memory_bytes bigint, entries_used bigint, entries_dropped bigint, budget_used float8,
+               jobs_queued bigint, jobs_running bigint, jobs_done bigint, jobs_failed bigint, jobs_cancelled bigint)
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_status';
+COMMENT ON FUNCTION statkeeper._status IS 'Internal: the row of status.';
+
+CREATE VIEW statkeeper.status AS SELECT * FROM statkeeper._status();
+GRANT SELECT ON statkeeper.status TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.status', 'One row on the whole server. Counts start with the server.',
+    'launcher_running', 'Whether the launcher runs. It does not on a standby.',
+    'enabled', 'Whether automatic jobs are on.',
+    'core_analyzes', 'Whether autovacuum still analyzes tables too.',
+    'workers', 'Worker processes, busy or idle.',
+    'shared_memory_bytes', 'The size of the extension''s shared memory.',
+    'entries_used', 'Entries in shared memory: tables, columns, misestimates and databases.',
+    'entries_dropped', 'Entries that found no room there, or gave way.',
+    'budget_used', 'The share of statkeeper.budget that jobs have used over the last minute or so.',
+    'jobs_queued', 'Entries of the queue that wait, in all databases.',
+    'jobs_running', 'Automatic jobs that run now.',
+    'jobs_done', 'Automatic jobs that finished.',
+    'jobs_failed', 'Automatic jobs that failed.',
+    'jobs_cancelled', 'Automatic jobs that gave way, and were tried again.');
+
+CREATE FUNCTION statkeeper.why(rel regclass) RETURNS SETOF text LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_why';
+COMMENT ON FUNCTION statkeeper.why IS
+    'Says in plain English how stale a table''s statistics are, what happens next and when, and what would help.';

@@ -1,0 +1,87 @@
+//! `set_options` and `reset_options`.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+use super::access;
+use crate::pg::{Call, Code, Error, FromSql, Relation, statistic};
+use crate::store::options::{self, ColumnChoice, Options};
+
+pub fn invalid(message: impl Into<String>) -> Error {
+    Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message)
+}
+
+/// None for `default`.
+pub fn column_choice(name: &str) -> Option<ColumnChoice> {
+    ColumnChoice::parse(name).unwrap_or_else(|| {
+        invalid(format!("invalid value for \"column_choice\": \"{name}\""))
+            .hint(format!("Valid values are {}.", ColumnChoice::NAMES))
+            .raise()
+    })
+}
+
+/// The numbers of the columns that an argument names, each once.
+pub fn columns(table: &Relation, argument: &str, names: &[Option<String>]) -> Vec<i16> {
+    if names.is_empty() || names.contains(&None) {
+        invalid(format!("\"{argument}\" must name at least one column, and hold no null")).raise();
+    }
+    let mut numbers = Vec::new();
+    for number in names.iter().flatten().map(|name| access::column(table, name).number) {
+        if !numbers.contains(&number) {
+            numbers.push(number);
+        }
+    }
+    numbers
+}
+
+fn number<T: FromSql + PartialOrd + Display>(call: &Call, at: usize, name: &str, range: RangeInclusive<T>) -> Option<T> {
+    call.arg::<Option<T>>(at).inspect(|value| {
+        if !range.contains(value) {
+            invalid(format!("value {value} is out of range for option \"{name}\""))
+                .detail(format!("Valid values are between {} and {}.", range.start(), range.end()))
+                .raise();
+        }
+    })
+}
+
+crate::sql_function!(statkeeper_set_options, |call| {
+    let table = access::changeable(call.required(0, "rel"));
+    let old = options::of(table.oid());
+    let choice = call.arg::<Option<String>>(1).map(|name| column_choice(&name));
+    let list = call.arg::<Option<Vec<_>>>(2).map(|names| columns(&table, "column_list", &names));
+    let rows = number(call, 3, "sample_rows", 1..=3_000_000);
+    let rate = number(call, 4, "sample_rate", 0.000_000_001..=1.0);
+    if rows.is_some() && rate.is_some() {
+        invalid("options \"sample_rows\" and \"sample_rate\" cannot be used together").raise();
+    }
+    if list.is_some() && choice.is_some_and(|choice| choice != Some(ColumnChoice::List)) {
+        invalid("option \"column_list\" needs \"column_choice\" to be \"list\"").raise();
+    }
+    let new = Options {
+        column_choice: choice.unwrap_or(if list.is_some() { Some(ColumnChoice::List) } else { old.column_choice }),
+        column_list: list.or(old.column_list),
+        // Either one replaces the other.
+        sample_rows: rows.or(old.sample_rows.filter(|_| rate.is_none())),
+        sample_rate: rate.or(old.sample_rate.filter(|_| rows.is_none())),
+        buckets: number(call, 5, "buckets", 1..=10_000).or(old.buckets),
+        top_values: number(call, 6, "top_values", 0..=10_000).or(old.top_values),
+        index_sample_pages: number(call, 7, "index_sample_pages", 1..=100_000).or(old.index_sample_pages),
+        full_ratio: number(call, 8, "full_ratio", 0.0..=100.0).or(old.full_ratio),
+        full_min_rows: number(call, 9, "full_min_rows", 0..=i32::MAX).or(old.full_min_rows),
+        auto: call.arg::<Option<bool>>(10).or(old.auto),
+    };
+    if new.column_choice == Some(ColumnChoice::List) && new.column_list.is_none() {
+        invalid("column_choice \"list\" needs the option \"column_list\"").raise();
+    }
+    save(&table, &new);
+});
+
+crate::sql_function!(statkeeper_reset_options, |call| {
+    save(&access::changeable(call.required(0, "rel")), &Options::default());
+});
+
+fn save(table: &Relation, new: &Options) {
+    options::save(table.oid(), new);
+    // The invalidation also has the worker assess the table again.
+    statistic::publish(table);
+}

@@ -1,0 +1,150 @@
+//! `why`: the state of a table's statistics in plain English.
+
+use super::access;
+use crate::assess::{Assessment, cooldown_rules};
+use crate::pg::{Timestamp, catalog, security, sql, text};
+use crate::schedule::due::Facts;
+use crate::schedule::entry::{Entry, Gate, State, Task};
+use crate::schedule::queue;
+use crate::worker::{crew, now};
+use crate::{collect, feedback, settings};
+
+const MAX_NAMES: usize = 12;
+const LAST_JOBS: i32 = 3;
+
+crate::sql_function!(statkeeper_why, |call| {
+    let table = access::readable(call.required(0, "rel"));
+    let (state, now) = (Assessment::of(&table), now());
+    let facts = state.facts();
+    let lines = [
+        staleness(&state, &facts, now),
+        vec![watched(&state)],
+        last_jobs(&state, now),
+        outlook(&state, &facts, now),
+        feedback::advice(&table),
+        collect::index::advice(&table),
+    ];
+    let mut rows = call.rows();
+    lines.iter().flatten().for_each(|line| rows.push(&[line]));
+});
+
+fn span(seconds: f64) -> String {
+    match seconds.max(0.0) {
+        seconds @ ..120.0 => format!("{seconds:.0} s"),
+        seconds @ ..7200.0 => format!("{:.0} min", seconds / 60.0),
+        seconds @ ..172_800.0 => format!("{:.0} h", seconds / 3600.0),
+        seconds => format!("{:.0} days", seconds / 86_400.0),
+    }
+}
+
+fn staleness(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
+    let (name, memory) = (state.table.sql_name(), &state.memory);
+    let Some(last_full) = memory.last_full else { return vec![format!("{name} has never been analyzed.")] };
+    let (ago, share) = (span(now - last_full.seconds()), 100.0 * facts.changes / memory.rows.max(1.0));
+    let mut lines = vec![format!(
+        "{name} was analyzed {ago} ago, at {:.0} rows. Since then {:.0} rows have changed ({share:.1}%).",
+        memory.rows, facts.changes
+    )];
+    if let Some(refreshed) = memory.last_partial.filter(|refreshed| *refreshed > last_full) {
+        let (ago, covered) = (span(now - refreshed.seconds()), (facts.refreshed_changes - facts.uncovered).max(0.0));
+        lines.push(format!("Partial refreshes have covered {covered:.0} of these changes, the last one {ago} ago."));
+    }
+    if facts.counters_lost {
+        lines.push("The server lost its change counters, so more may have changed.".into());
+    }
+    lines
+}
+
+fn watched(state: &Assessment) -> String {
+    let (choice, chosen) = (state.options.column_choice().name(), &state.columns.chosen);
+    let columns = state.table.columns().into_iter().filter(|column| chosen.contains(&column.number));
+    let names: Vec<String> = columns.take(MAX_NAMES).map(|column| text::quote_identifier(&column.name)).collect();
+    let more = if chosen.len() > MAX_NAMES { format!(" and {} more", chosen.len() - MAX_NAMES) } else { String::new() };
+    let names = if names.is_empty() { "none, since no query or index uses one".into() } else { names.join(", ") };
+    format!("Watched columns ({choice}): {names}{more}.")
+}
+
+fn last_jobs(state: &Assessment, now: f64) -> Vec<String> {
+    let (table, shows_errors) = (state.table.oid(), security::may_read(state.table.oid(), None));
+    let statement = "SELECT kind, reason, state, finished_at, fail_reason FROM statkeeper._jobs
+                     WHERE relid = $1 ORDER BY id DESC LIMIT $2";
+    sql::query(statement, &[&table, &LAST_JOBS], |row| {
+        let [kind, reason, ending]: [String; 3] = [0, 1, 2].map(|at| row.get(at));
+        let ago = span(now - row.get::<Timestamp>(3).seconds());
+        let problem = row.get::<Option<String>>(4).filter(|_| shows_errors).map(|problem| format!(": {problem}"));
+        format!("Job {ago} ago: {kind} ({reason}), {ending}{}.", problem.unwrap_or_default())
+    })
+}
+
+fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
+    let name = text::quote_literal(&state.table.sql_name());
+    if catalog::in_recovery() {
+        return vec!["This server is a standby. Its statistics come from the primary, so ask there.".into()];
+    }
+    if state.locked {
+        return vec![format!("Its statistics are locked, so no job runs. To unlock: SELECT statkeeper.unlock_stats({name});")];
+    }
+    if !state.is_automatic() {
+        return vec![format!("Automatic jobs are off for it. To turn them on: SELECT statkeeper.set_options({name}, auto => true);")];
+    }
+    if state.columns.skips_table() {
+        return vec!["It is skipped until a query or an index uses one of its columns.".into()];
+    }
+    let (gate, queued) = (crew::gate(now), queue::entries(Some(catalog::database())));
+    let queued = |task| queued.iter().find(|(key, _)| *key == queue::key(catalog::database(), state.table.oid(), task));
+    let needs = state.needs(facts, queued(Task::Repair).is_some(), now);
+    let entries = needs.iter().map(|&need| Entry { need, ..queued(need.task).map_or_else(Entry::default, |it| it.1) });
+    let mut lines: Vec<String> = entries.map(|entry| next_job(&entry, &gate)).collect();
+    if needs.iter().all(|need| need.task != Task::Full) {
+        lines.push(thresholds(state, facts, now));
+    }
+    if !gate.enabled {
+        lines.push("Automatic jobs are switched off, because statkeeper.enabled is off.".into());
+    } else if crew::snapshot().launcher == 0 {
+        lines.push("The launcher is not running. Check max_worker_processes and the server's log.".into());
+    }
+    if !settings::AUTO_PARTIAL.get() {
+        lines.push("Partial refreshes are switched off, because statkeeper.auto_partial is off.".into());
+    }
+    if !needs.is_empty() {
+        lines.push(format!("To analyze it now: SELECT statkeeper.analyze_table({name});"));
+    }
+    lines
+}
+
+fn next_job(entry: &Entry, gate: &Gate) -> String {
+    let what = match entry.need.task {
+        Task::Full => "a full analysis",
+        Task::Partial => "a partial refresh",
+        Task::Repair => "a refresh of a range",
+        Task::Index => "a sample of its indexes",
+    };
+    let wait = span(entry.not_before(gate).map_or(0.0, |time| time - gate.now));
+    let when = match entry.state(gate) {
+        State::Ready => "as soon as a worker is free".into(),
+        State::Running => "running now".into(),
+        State::Disabled => "once automatic jobs are enabled".into(),
+        State::BackOff => format!("in {wait}, after the back-off that follows a failure"),
+        State::Cooldown => format!("in {wait}, when its cooldown ends"),
+        State::Window => format!("in {wait}, when statkeeper.full_window opens"),
+        State::Locked => "once another statement releases its lock on the table".into(),
+        State::Vacuum => "once the running vacuum ends, which is never cancelled for this".into(),
+        State::Budget => "once statkeeper.budget allows".into(),
+        State::Workers => "once another long job ends, since a worker is kept for short ones".into(),
+    };
+    format!("Next: {what} ({}), {when}.", entry.need.reason.text())
+}
+
+fn thresholds(state: &Assessment, facts: &Facts, now: f64) -> String {
+    if state.memory.last_full.is_none() {
+        return "Next: a full analysis, once it has rows.".into();
+    }
+    let rules = state.rules();
+    let to_full = (rules.full.at(facts.analyzed_rows) - facts.changes).floor() + 1.0;
+    let to_partial = (facts.partial_at(&rules) - facts.changes).ceil();
+    let partial = (facts.refreshable && (1.0..to_full).contains(&to_partial))
+        .then(|| format!("a partial refresh after {to_partial:.0} more changes, and "));
+    let cooldown = state.memory.pauses.until(&cooldown_rules(), now);
+    let cooldown = cooldown.map(|until| format!(", but not before its cooldown ends in {}", span(until - now)));
+    format!("Next: {}a full analysis after {to_full:.0} more changes{}.", partial.unwrap_or_default(), cooldown.unwrap_or_default())
+}
