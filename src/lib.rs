@@ -1,7 +1,9 @@
 //! pg_statkeeper keeps the planner's statistics true while data changes. docs/design.md shows how the parts fit.
 
 mod api;
+mod assess;
 mod collect;
+mod feedback;
 mod installation;
 mod pg;
 mod schedule;
@@ -9,12 +11,23 @@ mod settings;
 mod stats;
 mod store;
 mod usage;
+mod worker;
 
 use pg::shared::Segment;
 
 pgrx::pg_module_magic!();
 
-static SHARED_MEMORY: &[&dyn Segment] = &[&usage::COLUMNS, &usage::GENERATION, &usage::DUMP_FILE];
+static SHARED_MEMORY: &[&dyn Segment] = &[
+    &schedule::queue::QUEUE,
+    &schedule::watch::WATCHED,
+    &schedule::watch::POLLS,
+    &schedule::databases::DATABASES,
+    &schedule::databases::LIST_VERSION,
+    &worker::crew::CREW,
+    &usage::COLUMNS,
+    &usage::GENERATION,
+    &usage::DUMP_FILE,
+];
 
 #[pgrx::pg_guard]
 extern "C-unwind" fn _PG_init() {
@@ -25,6 +38,8 @@ extern "C-unwind" fn _PG_init() {
     pg::shared::register(SHARED_MEMORY);
     store::install_hooks();
     pg::query::install();
+    worker::notice::install();
+    worker::launcher::register();
 }
 
 /// What pgrx-tests asks of the crate.

@@ -1,11 +1,15 @@
 //! The SQL functions. Each checks its caller, calls another module, and shapes the result.
 
 pub mod access;
+mod analyze;
 mod diff;
 mod edit;
-mod index;
 mod flush;
+mod index;
 pub mod manual;
 mod merge;
+mod monitor;
+mod options;
 mod partial;
 mod stored;
+mod why;

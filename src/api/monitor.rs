@@ -10,10 +10,24 @@ crate::sql_function!(statkeeper_queue, |call| {
     for (key, entry) in queue::entries(Some(catalog::database())) {
         let [change, failure, event, wait] = entry.factors(gate.now);
         let (table, need) = (crate::pg::Oid::from(key[1]), entry.need);
-        let [not_before, since] = [entry.not_before(&gate).unwrap_or(entry.since), entry.since].map(Timestamp::from_seconds);
+        let [not_before, since] =
+            [entry.not_before(&gate).unwrap_or(entry.since), entry.since].map(Timestamp::from_seconds);
         let (state, score) = (entry.state(&gate).name(), entry.score(gate.now));
         let (kind, reason, cost) = (need.task.name(), need.reason.text(), entry.cost() * 1e3);
-        rows.push(&[&table, &kind, &reason, &state, &not_before, &score, &change, &failure, &event, &wait, &since, &cost]);
+        rows.push(&[
+            &table,
+            &kind,
+            &reason,
+            &state,
+            &not_before,
+            &score,
+            &change,
+            &failure,
+            &event,
+            &wait,
+            &since,
+            &cost,
+        ]);
     }
 });
 

@@ -34,7 +34,12 @@ pub fn columns(table: &Relation, argument: &str, names: &[Option<String>]) -> Ve
     numbers
 }
 
-fn number<T: FromSql + PartialOrd + Display>(call: &Call, at: usize, name: &str, range: RangeInclusive<T>) -> Option<T> {
+fn number<T: FromSql + PartialOrd + Display>(
+    call: &Call,
+    at: usize,
+    name: &str,
+    range: RangeInclusive<T>,
+) -> Option<T> {
     call.arg::<Option<T>>(at).inspect(|value| {
         if !range.contains(value) {
             invalid(format!("value {value} is out of range for option \"{name}\""))

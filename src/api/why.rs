@@ -82,10 +82,14 @@ fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
         return vec!["This server is a standby. Its statistics come from the primary, so ask there.".into()];
     }
     if state.locked {
-        return vec![format!("Its statistics are locked, so no job runs. To unlock: SELECT statkeeper.unlock_stats({name});")];
+        return vec![format!(
+            "Its statistics are locked, so no job runs. To unlock: SELECT statkeeper.unlock_stats({name});"
+        )];
     }
     if !state.is_automatic() {
-        return vec![format!("Automatic jobs are off for it. To turn them on: SELECT statkeeper.set_options({name}, auto => true);")];
+        return vec![format!(
+            "Automatic jobs are off for it. To turn them on: SELECT statkeeper.set_options({name}, auto => true);"
+        )];
     }
     if state.columns.skips_table() {
         return vec!["It is skipped until a query or an index uses one of its columns.".into()];
@@ -146,5 +150,9 @@ fn thresholds(state: &Assessment, facts: &Facts, now: f64) -> String {
         .then(|| format!("a partial refresh after {to_partial:.0} more changes, and "));
     let cooldown = state.memory.pauses.until(&cooldown_rules(), now);
     let cooldown = cooldown.map(|until| format!(", but not before its cooldown ends in {}", span(until - now)));
-    format!("Next: {}a full analysis after {to_full:.0} more changes{}.", partial.unwrap_or_default(), cooldown.unwrap_or_default())
+    format!(
+        "Next: {}a full analysis after {to_full:.0} more changes{}.",
+        partial.unwrap_or_default(),
+        cooldown.unwrap_or_default()
+    )
 }

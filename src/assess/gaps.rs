@@ -9,9 +9,18 @@ use crate::schedule::due::Reason;
 pub enum Gap {
     /// The rows were never counted, or not since a TRUNCATE.
     Size,
-    Column { number: i16, sql_type: Oid, inherited: bool },
-    Expression { index: Oid, number: i16 },
-    Extended { object: Oid },
+    Column {
+        number: i16,
+        sql_type: Oid,
+        inherited: bool,
+    },
+    Expression {
+        index: Oid,
+        number: i16,
+    },
+    Extended {
+        object: Oid,
+    },
 }
 
 impl Gap {
@@ -38,7 +47,8 @@ impl Gap {
 
 /// Whether any column has statistics.
 pub fn has_statistics(table: &Relation) -> bool {
-    let has = |number| [false, true].iter().any(|&inherited| Key::new(table.oid(), number, inherited).stamp().is_some());
+    let has =
+        |number| [false, true].iter().any(|&inherited| Key::new(table.oid(), number, inherited).stamp().is_some());
     table.columns().iter().any(|column| has(column.number))
 }
 
@@ -76,7 +86,9 @@ pub fn find(table: &Relation, family: &Family, required: &[i16]) -> Vec<Gap> {
 pub fn expressions(table: &Relation) -> Vec<(Oid, i16)> {
     let indexes = table.indexes().into_iter().filter(|index| index.valid && table.kind() == RelationKind::Table);
     indexes
-        .flat_map(|index| (1..).zip(index.keys).filter(|&(_, key)| key == 0).map(move |(number, _)| (index.oid, number)))
+        .flat_map(|index| {
+            (1..).zip(index.keys).filter(|&(_, key)| key == 0).map(move |(number, _)| (index.oid, number))
+        })
         .filter(|&(index, number)| analyze::own_target(index, number) != Some(0))
         .collect()
 }

@@ -89,7 +89,8 @@ impl<'a> Assessment<'a> {
         let memory = &mut self.memory;
         memory.last_full = Some(at);
         // A partitioned table's own count includes its partitions.
-        memory.rows = if self.table.kind() == RelationKind::Partitioned { own_rows } else { own_rows + self.family.rows };
+        memory.rows =
+            if self.table.kind() == RelationKind::Partitioned { own_rows } else { own_rows + self.family.rows };
         (memory.pages, memory.file) = (self.table.pages().into(), self.table.file());
         (memory.children, memory.children_written) = (self.family.hash, self.family.written);
         (memory.refreshed_changes, memory.uncovered, memory.counters_lost) = (0.0, 0.0, false);
@@ -133,7 +134,8 @@ impl<'a> Assessment<'a> {
     pub fn rules(&self) -> Rules {
         let min_rows = self.options.full_min_rows.unwrap_or_else(|| settings::FULL_MIN_ROWS.get()).into();
         let ratio = self.options.full_ratio.unwrap_or_else(|| settings::FULL_RATIO.get());
-        let partial = Threshold { min_rows: settings::PARTIAL_MIN_ROWS.get().into(), ratio: settings::PARTIAL_RATIO.get() };
+        let partial =
+            Threshold { min_rows: settings::PARTIAL_MIN_ROWS.get().into(), ratio: settings::PARTIAL_RATIO.get() };
         Rules { full: Threshold { min_rows, ratio }, partial, max_age: settings::MAX_AGE.get() }
     }
 

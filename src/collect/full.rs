@@ -1,6 +1,6 @@
 //! A full analysis: the server's ANALYZE on the chosen columns, and what follows from a new base.
 
-use super::{Kind, Outcome, index, partial, shape};
+use super::{Kind, Outcome, expressions, index, partial, shape};
 use crate::assess::gaps::{self, Gap};
 use crate::assess::{Assessment, Columns};
 use crate::pg::{Lock, Relation, Timestamp, analyze, counters, guc};
@@ -27,23 +27,22 @@ pub fn usual_columns(state: &Assessment, columns: &Columns) -> Vec<i16> {
 pub fn analyze(state: &mut Assessment, wanted: &[i16]) -> Outcome {
     let table = state.table;
     let (all, extended) = (state.columns.all.clone(), &state.columns.extended);
-    let covered: Vec<i16> = all.iter().copied().filter(|it| wanted.contains(it) || extended.contains(it)).collect();
-    let columns = table.columns().into_iter().filter(|column| covered.contains(&column.number));
-    let names: Vec<String> = columns.map(|column| column.name).collect();
-    let narrowed = covered != all;
-    if narrowed && covered.is_empty() {
-        return Outcome { kind: Kind::Full, columns: names, pages_read: 0 };
+    let mut covered: Vec<i16> = all.iter().copied().filter(|it| wanted.contains(it) || extended.contains(it)).collect();
+    if covered != all && covered.is_empty() {
+        return Outcome { kind: Kind::Full, columns: Vec::new(), pages_read: 0 };
     }
 
     let (started, before) = (Timestamp::now(), counters::reported(table.oid()));
     let shape = shape::Shape::of(&state.options, state.facts().rows.max(table.recorded_size().1));
-    guc::with(&[(c"default_statistics_target", &shape.target.to_string())], || {
-        analyze::run(table, narrowed.then_some(&names));
-        if narrowed {
-            super::expressions::analyze(table, &gaps::expressions(table), shape.target);
-        }
-    });
-    shape.apply(table, &covered, &gaps::expressions(table));
+    let computed = gaps::expressions(table);
+    if covered != all && !expressions::analyze(table, &computed, shape.target) {
+        covered.clone_from(&all);
+    }
+    let columns = table.columns().into_iter().filter(|column| covered.contains(&column.number));
+    let (names, narrowed): (Vec<String>, _) = (columns.map(|column| column.name).collect(), covered != all);
+    let target = [(c"default_statistics_target", &*shape.target.to_string())];
+    guc::with(&target, || analyze::run(table, narrowed.then_some(&names)));
+    shape.apply(table, &covered, &computed);
     index::reapply(table);
     partial::rebase(table, &covered);
     usage::mark_analyzed(table, &covered);

@@ -1,8 +1,14 @@
 //! Reading a table's data into statistics. Manual calls and automatic jobs share everything here.
 
 pub mod btree;
+mod expressions;
+mod form;
+pub mod full;
 pub mod index;
+mod pages;
 pub mod partial;
+mod reservoir;
+mod shape;
 
 /// A job's kind, as `jobs` shows it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

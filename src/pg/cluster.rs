@@ -9,7 +9,8 @@ pub fn databases() -> Vec<Oid> {
     // SAFETY: a scan of a shared catalog without its indexes, as autovacuum's launcher makes.
     unsafe {
         let catalog = pg_sys::table_open(pg_sys::DatabaseRelationId, pg_sys::AccessShareLock as i32);
-        let scan = pg_sys::systable_beginscan(catalog, Oid::INVALID, false, std::ptr::null_mut(), 0, std::ptr::null_mut());
+        let scan =
+            pg_sys::systable_beginscan(catalog, Oid::INVALID, false, std::ptr::null_mut(), 0, std::ptr::null_mut());
         while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
             let database = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(row);
             if database.datallowconn && database.datconnlimit != HALF_DROPPED {
@@ -33,7 +34,8 @@ pub fn utc_offset() -> f64 {
 
 /// Whether autovacuum analyzes tables too, or a DBA has put its threshold out of reach.
 pub fn core_analyzes() -> bool {
-    autovacuum_runs() && super::guc::get::<i32>(c"autovacuum_analyze_threshold").is_some_and(|rows| rows < 1_000_000_000)
+    autovacuum_runs()
+        && super::guc::get::<i32>(c"autovacuum_analyze_threshold").is_some_and(|rows| rows < 1_000_000_000)
 }
 
 pub fn autovacuum_runs() -> bool {

@@ -20,7 +20,10 @@ unsafe extern "C-unwind" {
 }
 
 pub enum Change {
-    Rows { table: Oid, count: i64 },
+    Rows {
+        table: Oid,
+        count: i64,
+    },
     /// Of a relation of any kind, which may be gone.
     Definition(Oid),
     Statistics,
@@ -49,7 +52,10 @@ impl Ending {
                 #[cfg(not(feature = "pg15"))]
                 let table = (*counts.parent).id;
                 next = counts.next;
-                visit(Change::Rows { table, count: counts.tuples_inserted + counts.tuples_updated + counts.tuples_deleted });
+                visit(Change::Rows {
+                    table,
+                    count: counts.tuples_inserted + counts.tuples_updated + counts.tuples_deleted,
+                });
             }
 
             let (mut messages, mut init_file) = (std::ptr::null_mut(), false);
@@ -101,7 +107,8 @@ pub fn observe(observer: Observer) {
         };
         // SAFETY: the guard turns a panic back into the server's error, and this frame has no destructors.
         unsafe {
-            let wanted = if end.is_some() { AWAITED.replace(false) } else { GetTopTransactionIdIfAny().into_inner() != 0 };
+            let wanted =
+                if end.is_some() { AWAITED.replace(false) } else { GetTopTransactionIdIfAny().into_inner() != 0 };
             if let Some(observer) = OBSERVER.get().filter(|_| wanted) {
                 pg_sys::panic::pgrx_extern_c_guard(|| match end {
                     Some(end) => (observer.after)(end),

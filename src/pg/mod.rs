@@ -4,10 +4,13 @@
 //! the server must do nothing while `std::thread::panicking()`.
 #![allow(unsafe_code)]
 
+pub mod analyze;
 pub mod btree;
 pub mod call;
 pub mod catalog;
 pub mod clock;
+pub mod cluster;
+pub mod commit;
 pub mod counters;
 mod datum;
 mod entries;
@@ -18,6 +21,7 @@ mod list;
 pub mod locks;
 pub mod lookup;
 mod nodes;
+pub mod process;
 pub mod query;
 mod relation;
 pub mod scan;
@@ -30,9 +34,11 @@ pub mod statistic;
 mod tests;
 pub mod text;
 pub mod trigger;
+pub mod typanalyze;
 mod typing;
 pub mod utility;
 pub mod value;
+pub mod waiters;
 
 pub use call::Call;
 pub use clock::Timestamp;

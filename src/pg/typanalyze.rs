@@ -17,18 +17,28 @@ unsafe extern "C-unwind" fn fetch(stats: *mut pg_sys::VacAttrStats, row: c_int, 
 
 /// `sample` is in the table's order, and not empty. None if the type can have no statistics.
 pub fn compute(kind: &ValueType, sample: &[Option<Value>], table_rows: f64, target: i32) -> Option<Statistic> {
-    let mut datums: Vec<Datum> = sample.iter().map(|value| value.as_ref().map_or(Datum::null(), Value::datum)).collect();
+    let mut datums: Vec<Datum> =
+        sample.iter().map(|value| value.as_ref().map_or(Datum::null(), Value::datum)).collect();
     let mut nulls: Vec<bool> = sample.iter().map(Option::is_none).collect();
     // SAFETY: fills in what `examine_attribute` does. All that the type's function allocates lies in a context of its
     // own, from which the result is copied. The values outlive the call.
     unsafe {
         pgrx::PgMemoryContexts::new("pg_statkeeper expression").switch_to(|_| {
-            let row = pg_sys::SearchSysCacheCopy(pg_sys::SysCacheIdentifier::TYPEOID as i32, kind.oid().into(), 0.into(), 0.into(), 0.into());
+            let row = pg_sys::SearchSysCacheCopy(
+                pg_sys::SysCacheIdentifier::TYPEOID as i32,
+                kind.oid().into(),
+                0.into(),
+                0.into(),
+                0.into(),
+            );
             assert!(!row.is_null(), "the type of an expression exists");
             let form = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row);
             #[cfg(any(feature = "pg15", feature = "pg16"))]
-            let mut attribute =
-                pg_sys::FormData_pg_attribute { attstattarget: target as _, atttypid: kind.oid(), ..Default::default() };
+            let mut attribute = pg_sys::FormData_pg_attribute {
+                attstattarget: target as _,
+                atttypid: kind.oid(),
+                ..Default::default()
+            };
             let mut stats = pg_sys::VacAttrStats {
                 #[cfg(any(feature = "pg15", feature = "pg16"))]
                 attr: &mut attribute,

@@ -38,7 +38,9 @@ pub fn suspects(pid: i32) -> Vec<i32> {
             let lock = (&raw const (*process).waitLock).read_volatile();
             let tag = (!lock.is_null()).then(|| (&raw const (*lock).tag).read_volatile())?;
             let possible = match u32::from(tag.locktag_type) {
-                LockTagType::LOCKTAG_RELATION | LockTagType::LOCKTAG_OBJECT => [0, database].contains(&tag.locktag_field1),
+                LockTagType::LOCKTAG_RELATION | LockTagType::LOCKTAG_OBJECT => {
+                    [0, database].contains(&tag.locktag_field1)
+                }
                 LockTagType::LOCKTAG_TRANSACTION => tag.locktag_field1 == xid.into_inner(),
                 LockTagType::LOCKTAG_VIRTUALTRANSACTION => true,
                 _ => false,
@@ -60,6 +62,7 @@ pub fn blocks(pid: i32, waiter: i32) -> bool {
         let (mut datums, mut count, align) = (std::ptr::null_mut(), 0, pg_sys::TYPALIGN_INT as _);
         let (array, nulls) = (array.cast_mut_ptr(), std::ptr::null_mut());
         pg_sys::deconstruct_array(array, pg_sys::INT4OID, 4, true, align, &mut datums, nulls, &mut count);
-        (0..count as usize).any(|at| i32::from_sql(Raw { datum: Some(*datums.add(at)), sql_type: pg_sys::INT4OID }) == pid)
+        (0..count as usize)
+            .any(|at| i32::from_sql(Raw { datum: Some(*datums.add(at)), sql_type: pg_sys::INT4OID }) == pid)
     }
 }

@@ -170,7 +170,11 @@ mod tests {
         Gate { now: 100.0, enabled: true, window_opens_in: 0.0, cheap: true, costly: true, long: true, last_family: 0 };
 
     fn entry(family: u32, change: f64, cost: f64) -> Entry {
-        Entry { need: Need { family, change, event: 1.0, cost, ..Default::default() }, since: 99.0, ..Default::default() }
+        Entry {
+            need: Need { family, change, event: 1.0, cost, ..Default::default() },
+            since: 99.0,
+            ..Default::default()
+        }
     }
 
     fn order(mut entries: Vec<(char, Entry)>, mut gate: Gate) -> String {
@@ -185,7 +189,8 @@ mod tests {
     #[test]
     fn the_most_urgent_goes_first_and_among_equals_the_cheaper() {
         let older = Entry { since: 95.0, ..entry(4, 1.0, 0.05) };
-        let entries = vec![('d', entry(1, 0.3, 0.0)), ('a', entry(2, 1.5, 9.0)), ('b', entry(3, 1.0, 0.01)), ('c', older)];
+        let entries =
+            vec![('d', entry(1, 0.3, 0.0)), ('a', entry(2, 1.5, 9.0)), ('b', entry(3, 1.0, 0.01)), ('c', older)];
         assert_eq!(order(entries, OPEN), "abcd");
     }
 

@@ -23,12 +23,13 @@ pub fn replace(database: Oid, table: Oid, needs: &[Need], now: f64) {
             let key = key(database, table, task);
             match (needs.iter().find(|need| need.task == task), queue.get_mut(&key)) {
                 (Some(need), Some(entry)) => entry.need = *need,
-                (None, Some(entry)) if !entry.running => drop(queue.remove(&key)),
+                (None, Some(entry)) if !entry.running => _ = queue.remove(&key),
                 (None, _) => {}
                 (Some(need), None) => {
                     let new = Entry { need: *need, since: now, ..Default::default() };
                     if queue.is_full() {
-                        let urgency = |entry: &Entry| if entry.need.cooldown_until > now { 0.0 } else { entry.score(now) };
+                        let urgency =
+                            |entry: &Entry| if entry.need.cooldown_until > now { 0.0 } else { entry.score(now) };
                         let mut least = (key, urgency(&new));
                         queue.for_each(|key, entry| {
                             if !entry.running && urgency(entry) < least.1 {

@@ -78,9 +78,8 @@ mod tests {
     #[test]
     fn a_failure_holds_for_one_interval_and_halves_for_another() {
         let factors = |count, interval| {
-            [1.0, 59.0, 60.0, 119.0, 120.0, 240.0].map(|after| {
-                Failures { count, last: 1000.0 }.back_off(interval).factor(1000.0 + after)
-            })
+            [1.0, 59.0, 60.0, 119.0, 120.0, 240.0]
+                .map(|after| Failures { count, last: 1000.0 }.back_off(interval).factor(1000.0 + after))
         };
         assert_eq!(factors(0, 60.0), [1.0; 6]);
         assert_eq!(factors(1, 60.0), [0.0, 0.0, 0.5, 0.5, 1.0, 1.0]);

@@ -12,6 +12,7 @@ pub mod jobs;
 pub mod locks;
 pub mod options;
 mod slots;
+pub mod tables;
 pub mod transfer;
 mod utility;
 

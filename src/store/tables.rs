@@ -109,5 +109,8 @@ pub fn save(table: Oid, memory: &Memory) {
 }
 
 pub fn prune() {
-    sql::execute("DELETE FROM statkeeper._tables t WHERE NOT EXISTS (SELECT FROM pg_class c WHERE c.oid = t.relid)", &[]);
+    sql::execute(
+        "DELETE FROM statkeeper._tables t WHERE NOT EXISTS (SELECT FROM pg_class c WHERE c.oid = t.relid)",
+        &[],
+    );
 }

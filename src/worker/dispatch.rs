@@ -51,8 +51,15 @@ pub fn serve_databases(now: f64) -> f64 {
 /// Whether a worker in the database will get to the work soon.
 fn has_attention(database: Oid, now: f64) -> bool {
     let available = |slot: &Slot| !slot.dismissed && slot.job.is_none_or(|job| job.age(now) < PATIENCE);
-    let worker = crew::snapshot().workers().map(|(_, slot)| slot).find(|slot| slot.database == database && available(slot));
-    worker.inspect(|slot| if slot.idle { process::wake(slot.pid) }).is_some()
+    let worker =
+        crew::snapshot().workers().map(|(_, slot)| slot).find(|slot| slot.database == database && available(slot));
+    worker
+        .inspect(|slot| {
+            if slot.idle {
+                process::wake(slot.pid)
+            }
+        })
+        .is_some()
 }
 
 /// False if there is no room for it.
@@ -87,9 +94,12 @@ fn complain(now: f64) {
     let others_work = crew::snapshot().workers().next().is_some();
     if !others_work && elapsed(COMPLAINED_AT.get(), now) >= COMPLAIN_EVERY {
         COMPLAINED_AT.set(now);
-        Error::new(Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, "pg_statkeeper could not start a worker, and keeps trying")
-            .hint("You might need to increase max_worker_processes.")
-            .log();
+        Error::new(
+            Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+            "pg_statkeeper could not start a worker, and keeps trying",
+        )
+        .hint("You might need to increase max_worker_processes.")
+        .log();
     }
 }
 
@@ -116,6 +126,9 @@ fn make_room(unseated: usize, now: f64) {
 fn preempt(crew: &Crew, now: f64) {
     let jobs: Vec<_> = crew.workers().filter_map(|(at, slot)| Some((slot.job?.started, at, slot))).collect();
     if jobs.len() > 1 && jobs.iter().all(|(.., slot)| slot.stop.is_none()) {
-        jobs.iter().max_by_key(|job| job.0).into_iter().for_each(|(_, at, slot)| supervise::stop(*at, slot, Stop::Crowded, now));
+        jobs.iter()
+            .max_by_key(|job| job.0)
+            .into_iter()
+            .for_each(|(_, at, slot)| supervise::stop(*at, slot, Stop::Crowded, now));
     }
 }

@@ -66,7 +66,11 @@ pub fn run_next(seat: Seat, database: Oid, looker: &mut Looker) -> bool {
         Some((obstacle, after)) => queue::put_off(&key, obstacle, now + after, ran_for),
         None => queue::remove(&key),
     }
-    if entry.need.task == Task::Full && running.is_some() { looker.look_at_line(table) } else { looker.look(table) }
+    if entry.need.task == Task::Full && running.is_some() {
+        looker.look_at_line(table)
+    } else {
+        looker.look(table)
+    }
     true
 }
 
@@ -78,7 +82,9 @@ fn attempt(seat: Seat, oid: Oid, mut entry: Entry) -> Result<usize, State> {
     let table = match Relation::try_open(oid, Lock::Statistics) {
         Ok(table) => table,
         Err(Unavailable::Gone) => return Ok(0),
-        Err(Unavailable::Locked) => return Err(if locks::held_by_autovacuum(oid) { State::Vacuum } else { State::Locked }),
+        Err(Unavailable::Locked) => {
+            return Err(if locks::held_by_autovacuum(oid) { State::Vacuum } else { State::Locked });
+        }
     };
     let mut state = Assessment::of(&table);
     state.catch_up();
@@ -166,7 +172,8 @@ pub fn bury(orphan: Orphan, looker: &mut Looker) {
 fn log_if_slow(job: &Running, seconds: f64, looker: &mut Looker) {
     if (0.0..=seconds).contains(&settings::LOG_MIN_DURATION.get()) {
         let name = looker.chore("name a table", || catalog::entry(job.table)).flatten().map(|entry| entry.name);
-        let message = format!("pg_statkeeper: {} job on \"{}\" took {seconds:.1} s", job.task.name(), name.unwrap_or_default());
+        let message =
+            format!("pg_statkeeper: {} job on \"{}\" took {seconds:.1} s", job.task.name(), name.unwrap_or_default());
         Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).log();
     }
 }

@@ -53,11 +53,13 @@ fn run() {
 
 fn list_databases() -> bool {
     let Ok(list) = process::transaction(cluster::databases) else { return false };
+    let gone = databases::all().into_iter().map(|(oid, _)| oid).filter(|oid| !list.contains(oid));
+    gone.for_each(usage::forget_database);
     databases::set_list(&list);
     queue::clear(|database| !list.contains(&database));
     watch::clear(|database| !list.contains(&database));
     CREW.write(|crew| {
-        crew.orphans.iter_mut().for_each(|orphan| drop(orphan.take_if(|orphan| !list.contains(&orphan.database))));
+        crew.orphans.iter_mut().for_each(|orphan| _ = orphan.take_if(|orphan| !list.contains(&orphan.database)));
     });
     true
 }

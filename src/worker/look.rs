@@ -115,11 +115,24 @@ fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
 
     let next_sweep = now + 2.0 * databases::sweep_interval();
     let ages_at = facts.analyzed_at + rules.max_age;
-    if (facts.changes > 0.0 || facts.foreign) && state.memory.last_full.is_some() && (now..next_sweep).contains(&ages_at) {
+    if (facts.changes > 0.0 || facts.foreign)
+        && state.memory.last_full.is_some()
+        && (now..next_sweep).contains(&ages_at)
+    {
         watch::look_at(database, oid, ages_at);
     }
-    let rest = if state.family.children > 0 { (PARENT_REST * (clock::cpu_seconds() - cpu)).min(RETRY_AFTER_ERROR) } else { 0.0 };
-    watch::looked(database, oid, state.counters.modified, facts.quiet_changes(&rules, now, next_sweep) as i64, now + rest);
+    let rest = if state.family.children > 0 {
+        (PARENT_REST * (clock::cpu_seconds() - cpu)).min(RETRY_AFTER_ERROR)
+    } else {
+        0.0
+    };
+    watch::looked(
+        database,
+        oid,
+        state.counters.modified,
+        facts.quiet_changes(&rules, now, next_sweep) as i64,
+        now + rest,
+    );
     if parents {
         table.ancestors().into_iter().for_each(|parent| look_later(database, parent, now));
     }

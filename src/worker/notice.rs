@@ -8,8 +8,8 @@ use crate::pg::commit::{self, Change, End, Ending, Observer};
 use crate::pg::extension::{self, State};
 use crate::pg::{Oid, catalog};
 use crate::schedule::databases::{self, Sweep};
-use crate::schedule::watch::{self, Mark};
 use crate::schedule::queue;
+use crate::schedule::watch::{self, Mark};
 
 /// A backend reports its counters at once after a transaction of this many rows, or after small ones of this many.
 const BULK_ROWS: i64 = 20;
@@ -69,7 +69,9 @@ fn before(ending: &Ending) -> bool {
         for relation in altered {
             match (catalog::entry(relation), state) {
                 (None, _) => pending.dropped.push(relation),
-                (Some(entry), State::Known { schema, anchor, .. }) if entry.schema == schema => pending.installation = Some(anchor),
+                (Some(entry), State::Known { schema, anchor, .. }) if entry.schema == schema => {
+                    pending.installation = Some(anchor)
+                }
                 (Some(entry), _) if assess::looks_after(&entry) => pending.marks.push((relation, Mark::Altered)),
                 _ => {}
             }

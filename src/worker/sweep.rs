@@ -37,7 +37,9 @@ impl Sweeper {
             looker.chore("remove old rows", prune);
         }
         let rest = (REST_AFTER_LISTING * (clock::cpu_seconds() - start)).clamp(settings::naptime().min(1.0), 60.0);
-        databases::update(database, |database| database.no_sweep_before = now() + rest.min(databases::sweep_interval()));
+        databases::update(database, |database| {
+            database.no_sweep_before = now() + rest.min(databases::sweep_interval())
+        });
         if cluster::autovacuum_runs() && !cluster::core_analyzes() && settings::ENABLED.get() {
             for table in looker.chore("list the catalogs", stale_catalogs).unwrap_or_default() {
                 looker.chore("analyze a catalog", || {

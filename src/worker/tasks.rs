@@ -41,7 +41,10 @@ pub fn run(state: &mut Assessment, entry: &Entry) -> Vec<Outcome> {
         Task::Index => {
             state.memory.wants_index = false;
             let pages = state.options.index_sample_pages();
-            collect::index::worthwhile(table).into_iter().map(|index| collect::index::analyze(table, index, pages)).collect()
+            collect::index::worthwhile(table)
+                .into_iter()
+                .map(|index| collect::index::analyze(table, index, pages))
+                .collect()
         }
     };
     if task != Task::Full && !outcomes.is_empty() {
@@ -51,7 +54,8 @@ pub fn run(state: &mut Assessment, entry: &Entry) -> Vec<Outcome> {
         state.memory.last_partial = Some(Timestamp::now());
     }
     // A refresh's cost sets its pace, which a crowded machine should not slow. An analysis may wait for the disk.
-    state.memory.costs[task as usize] = if task == Task::Partial { clock::cpu_seconds() - cpu } else { (now() - started).max(0.0) };
+    state.memory.costs[task as usize] =
+        if task == Task::Partial { clock::cpu_seconds() - cpu } else { (now() - started).max(0.0) };
     state.memory.failures[task as usize] = Failures::default();
     outcomes
 }

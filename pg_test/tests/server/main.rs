@@ -7,5 +7,5 @@ mod index_edits;
 mod index_planner;
 mod index_sampling;
 mod merge_stats;
-mod smoke;
 mod partial;
+mod smoke;

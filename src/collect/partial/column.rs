@@ -2,11 +2,12 @@
 
 use super::findings::Finding;
 use super::state::{Kept, Tuning};
+use crate::collect::form;
 use crate::pg::Relation;
 use crate::pg::scan::{Field, Horizon};
-use crate::pg::statistic::{self, Key, Slot, Stamp, Statistic};
+use crate::pg::statistic::{Key, Stamp, Statistic};
 use crate::pg::value::{RawValue, Value, ValueType};
-use crate::stats::{self, Distribution, Limits, PlannerStats, Region, Sample};
+use crate::stats::{self, Distribution, Limits, Region, Sample};
 
 const MAX_LEARNED: usize = 16;
 
@@ -93,7 +94,7 @@ impl Column {
         if self.believed.is_none() {
             self.believed = Some(match self.kept.distribution.take() {
                 Some(raw) => raw.map(|value| Value::from_raw(&self.kind, value)),
-                None => Distribution::from_planner(&self.planner_form(&self.published()), rows.max(1.0)),
+                None => Distribution::from_planner(&form::read(&self.published(), &self.kind), rows.max(1.0)),
             });
         }
         self.believed.as_mut().expect("it was just set")
@@ -150,7 +151,7 @@ impl Column {
         // An empty table has no distribution. ANALYZE leaves the old one too.
         let Some(believed) = self.believed.as_ref().filter(|_| self.changed && rows >= 1.0) else { return false };
         let mut row = self.published();
-        let (old, mut new) = (self.planner_form(&row), believed.to_planner(&self.limits()));
+        let (old, mut new) = (form::read(&row, &self.kind), believed.to_planner(&self.limits()));
         if self.kept.tuning.own_distinct {
             new.n_distinct = old.n_distinct;
         }
@@ -166,16 +167,11 @@ impl Column {
         {
             return false;
         }
-        let (values, shares): (Vec<_>, Vec<_>) =
-            new.common.into_iter().map(|(value, share)| (value, share as f32)).unzip();
         if row.width == 0 {
-            let known = || values.iter().chain(&new.histogram);
+            let known = || new.common.iter().map(|(value, _)| value).chain(&new.histogram);
             row.width = (known().map(Value::width).sum::<usize>() / known().count().max(1)) as i32;
         }
-        let ours = [Slot::common_values(&self.kind, values, shares), Slot::histogram(&self.kind, new.histogram)];
-        row.slots.retain(|slot| ![statistic::COMMON_VALUES, statistic::HISTOGRAM].contains(&slot.kind));
-        row.slots.splice(..0, ours.into_iter().filter(|slot| !slot.values.is_empty()));
-        row.slots.truncate(statistic::MAX_SLOTS);
+        form::set_values(&mut row, &self.kind, new.common, new.histogram);
         let null_frac = if new.null_frac < 1.0 { (new.null_frac as f32).min(1f32.next_down()) } else { 1.0 };
         self.key.write(&Statistic { null_frac, n_distinct: new.n_distinct as f32, ..row });
         true
@@ -188,19 +184,6 @@ impl Column {
 
     fn published(&self) -> Statistic {
         self.key.read().expect("the lock on the table keeps its statistics in place")
-    }
-
-    fn planner_form(&self, row: &Statistic) -> PlannerStats<Value> {
-        // The planner, too, ignores a slot that is for another type.
-        let slot = |kind| row.slot(kind).filter(|slot| slot.values.iter().all(|v| v.kind().base() == self.kind.base()));
-        let own = |value: &Value| value.in_order_of(&self.kind);
-        let common = slot(statistic::COMMON_VALUES).into_iter().flat_map(|slot| slot.values.iter().zip(&slot.numbers));
-        PlannerStats {
-            null_frac: row.null_frac.into(),
-            n_distinct: row.n_distinct.into(),
-            common: common.map(|(value, share)| (own(value), f64::from(*share))).collect(),
-            histogram: slot(statistic::HISTOGRAM).into_iter().flat_map(|slot| &slot.values).map(own).collect(),
-        }
     }
 
     /// The defaults, in proportion to a statistics target that the user has set.
