@@ -27,6 +27,8 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &usage::COLUMNS,
     &usage::GENERATION,
     &usage::DUMP_FILE,
+    &feedback::INBOX,
+    &pg::executor::SHARES,
 ];
 
 #[pgrx::pg_guard]
@@ -38,6 +40,7 @@ extern "C-unwind" fn _PG_init() {
     pg::shared::register(SHARED_MEMORY);
     store::install_hooks();
     pg::query::install();
+    pg::executor::install();
     worker::notice::install();
     worker::launcher::register();
 }

@@ -1,18 +1,22 @@
-//! Misestimates that queries reveal.
+//! Misestimates that queries reveal, and their repair. docs/feedback.md has the rules.
+//!
+//! A backend judges a scan (`estimate`) and posts it (`report`, `inbox`). The worker files it (`receive`, `table`),
+//! measures the data again (`repair`), and decides whether that helped (`policy`).
 
-use crate::collect::Outcome;
-use crate::pg::{Oid, Relation};
+mod condition;
+mod estimate;
+mod inbox;
+mod policy;
+mod receive;
+mod regions;
+mod repair;
+mod report;
+mod table;
 
-pub fn pending_databases() -> Vec<Oid> {
-    Vec::new()
-}
-pub fn receive() -> Vec<Oid> {
-    Vec::new()
-}
-pub fn repair(_table: &Relation) -> Vec<Outcome> {
-    Vec::new()
-}
-pub fn advice(_table: &Relation) -> Vec<String> {
-    Vec::new()
-}
-pub fn prune() {}
+pub use condition::{Comparison, Condition, Test};
+pub use estimate::{Estimate, Extent};
+pub use inbox::{INBOX, forget_database, pending_databases};
+pub use receive::{flush, receive};
+pub use repair::repair;
+pub use report::{Clause, report, watching};
+pub use table::{advice, prune};

@@ -80,6 +80,18 @@ fn parents(child: Oid) -> Vec<Oid> {
     parents
 }
 
+/// A column's type and collation. None if there is no such column, or if it was dropped.
+pub fn column_type(table: Oid, column: i16) -> Option<(Oid, Oid)> {
+    // SAFETY: the lookup returns NULL or a row of pg_attribute, which is read before it is released.
+    unsafe {
+        let row = std::ptr::NonNull::new(pg_sys::SearchSysCacheAttNum(table, column))?.as_ptr();
+        let attribute = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(row);
+        let found = (attribute.atttypid, attribute.attcollation);
+        pg_sys::ReleaseSysCache(row);
+        Some(found)
+    }
+}
+
 /// The database that this process is connected to.
 pub fn database() -> Oid {
     // SAFETY: reads a variable.

@@ -15,6 +15,7 @@ pub mod counters;
 mod datum;
 mod entries;
 mod error;
+pub mod executor;
 pub mod extension;
 pub mod guc;
 mod list;

@@ -1,8 +1,12 @@
 //! Tests that drive a real server over a connection, one module for each behaviour.
 //! They share one binary, so that the harness is linked once.
 
+mod column_lifetime;
 mod column_recording;
+mod feedback_noticing;
+mod feedback_repair;
 mod harness;
+mod hooks_invisible;
 mod index_edits;
 mod index_planner;
 mod index_sampling;

@@ -1,0 +1,190 @@
+//! What the worker makes of misestimates. Nothing but feedback refreshes statistics here.
+
+use pg_test::{Cluster, Connection};
+
+fn start(setup: &str) -> (Cluster, Connection) {
+    let cluster = Cluster::builder()
+        .set("statkeeper.auto_partial", "off")
+        .set("statkeeper.full_min_rows", "1000000")
+        .set("statkeeper.column_choice", "all")
+        .set("statkeeper.budget", "2")
+        .set("statkeeper.enabled", "off")
+        .start();
+    let db = cluster.connect();
+    db.change(setup);
+    db.run("VACUUM ANALYZE");
+    cluster.set("statkeeper.enabled", "on");
+    cluster.reload();
+    (cluster, db)
+}
+
+/// Has the worker meet the columns first, so that their first use starts no full analysis later on.
+fn introduce(db: &Connection, table: &str, columns: &str) {
+    db.estimate(&format!("SELECT FROM {table} ORDER BY {columns}"));
+    db.run(&format!("SELECT statkeeper.flush(); SELECT statkeeper.analyze_table('{table}')"));
+}
+
+fn settle(db: &Connection) {
+    db.run("SELECT statkeeper.flush()");
+    db.wait_for("NOT EXISTS (SELECT FROM statkeeper._misestimates WHERE wants_job)");
+}
+
+fn repairs(db: &Connection, table: &str) -> i64 {
+    db.one(&format!("SELECT count(*) FROM statkeeper.jobs WHERE rel = '{table}'::regclass AND kind = 'range'"))
+}
+
+fn outcomes(db: &Connection, table: &str) -> String {
+    db.text(&format!("SELECT DISTINCT outcome FROM statkeeper.misestimates WHERE rel = '{table}'::regclass"))
+}
+
+fn every_kind_of_condition_is_repaired(indexed: bool) {
+    let cases = [
+        ("int", "i % 500", "7", "= 7"),
+        ("smallint", "i % 50", "CASE WHEN c = 7 THEN 8 ELSE c END", "= 7::bigint"),
+        ("varchar(9)", "'k' || i % 500", "'new' || id % 2", "IN ('new0', 'new1', 'none')"),
+        ("numeric", "i", "5000.5", "BETWEEN 5000.1 AND 5000.9"),
+        ("text", "md5(i::text)", "'8x' || id", "LIKE '8x%'"),
+        ("uuid", "md5(i::text)::uuid", "NULL", "IS NULL"),
+        ("int", "NULL", "id", "IS NOT NULL"),
+        ("boolean", "false", "true", ""),
+        ("boolean", "true", "NULL", "IS NOT TRUE"),
+        ("text", "'done'", "'failed'", "<> 'done'"),
+        (
+            "timestamptz",
+            "now() - i * interval '1 day'",
+            "now() - interval '100.5 days' + id * interval '1 s'",
+            "BETWEEN now() - interval '100.9 days' AND current_timestamp - interval '100.1 days'",
+        ),
+    ];
+    let table = |(n, (sql_type, before, ..)): (usize, &(&str, &str, &str, &str))| {
+        let index = if indexed { format!("CREATE INDEX ON t{n} (c);") } else { String::new() };
+        format!(
+            "CREATE TABLE t{n} (id int, c {sql_type}) WITH (fillfactor = 70);
+                 INSERT INTO t{n} SELECT i, {before} FROM generate_series(1, 10000) i; {index}"
+        )
+    };
+    let (_cluster, db) = start(&cases.iter().enumerate().map(table).collect::<String>());
+    let query = |n: usize| format!("SELECT FROM t{n} WHERE c {}", cases[n].3);
+    for (n, (_, _, after, _)) in cases.iter().enumerate() {
+        introduce(&db, &format!("t{n}"), "c, id");
+        db.run(&format!(
+            "SET statkeeper.feedback = off; UPDATE t{n} SET c = {after} WHERE id % 10 = 7; RESET statkeeper.feedback"
+        ));
+        assert!(db.q_error(&query(n)) > 5.0, "{}", query(n));
+    }
+    settle(&db);
+    for n in 0..cases.len() {
+        let table = format!("t{n}");
+        assert_eq!((repairs(&db, &table), outcomes(&db, &table).as_str()), (1, "repaired"), "{}", query(n));
+        let (estimated, actual) = (db.estimate(&query(n)), db.count(&query(n)));
+        let close = pg_test::q_error(estimated, actual) < 1.5 || (estimated - actual).abs() < 25.0;
+        assert!(close, "{estimated} for {actual} rows in {}", query(n));
+    }
+}
+
+#[test]
+fn by_index() {
+    every_kind_of_condition_is_repaired(true);
+}
+
+#[test]
+fn by_sample() {
+    every_kind_of_condition_is_repaired(false);
+}
+
+#[test]
+fn a_nested_loop_from_a_stale_estimate_goes_away_unasked() {
+    let (_cluster, db) = start(
+        "CREATE TABLE orders AS SELECT i AS id, i % 5000 AS customer, 'done' AS state FROM generate_series(1, 50000) i;
+         CREATE INDEX ON orders (state);
+         CREATE TABLE customers AS SELECT i AS id, i % 7 AS region FROM generate_series(0, 4999) i;
+         CREATE UNIQUE INDEX ON customers (id)",
+    );
+    introduce(&db, "orders", "id, customer, state");
+    db.run("UPDATE orders SET state = 'held' WHERE id <= 10000");
+    let join = "SELECT sum(region) FROM orders o JOIN customers c ON c.id = o.customer WHERE state = 'held'";
+    assert!(db.plan(join).contains("Nested Loop"), "{}", db.plan(join));
+    db.run(join);
+    db.wait_until("a hash join", || db.plan(join).contains("Hash Join"));
+}
+
+#[test]
+fn overlapping_reports_become_one_job() {
+    let (_cluster, db) =
+        start("CREATE TABLE t AS SELECT i AS c FROM generate_series(1, 20000) i; CREATE INDEX ON t (c)");
+    introduce(&db, "t", "c");
+    db.run("DELETE FROM t WHERE c BETWEEN 5000 AND 7000");
+    // The worker cannot file anything while this transaction has flushed.
+    db.run("BEGIN; SELECT statkeeper.flush()");
+    (0..5).for_each(|n| db.run(&format!("SELECT FROM t WHERE c BETWEEN {} AND {}", 5000 + 100 * n, 6000 + 200 * n)));
+    db.run("COMMIT");
+    settle(&db);
+    assert_eq!(
+        db.text("SELECT count(*), min(outcome), max(outcome) FROM statkeeper.misestimates"),
+        "5|repaired|repaired"
+    );
+    assert_eq!(repairs(&db, "t"), 1);
+}
+
+/// Runs the query for a thousand numbers, and lets the worker catch up after each hundred.
+fn repeat(db: &Connection, query: impl Fn(u32) -> String) {
+    for hundred in 0..10 {
+        db.run(&(0..100).map(|n| query(hundred * 100 + n) + ";").collect::<String>());
+        settle(db);
+    }
+}
+
+#[test]
+fn what_statistics_cannot_fix_is_given_up_with_the_reason() {
+    let create = |name| {
+        format!(
+            "CREATE TABLE {name} AS SELECT i % 20 AS \"A\", i % 20 AS b, CASE WHEN i % 2 = 0 THEN 0 ELSE i END AS c
+                 FROM generate_series(1, 3000) i;"
+        )
+    };
+    let (_cluster, db) = start(&["\"Correlated\"", "opaque", "generic"].map(create).concat());
+    repeat(&db, |n| format!("SELECT count(*) FROM \"Correlated\" WHERE \"A\" = {0} AND b = {0}", n % 20));
+    repeat(&db, |n| format!("SELECT count(*) FROM opaque WHERE b % 2 = {}", n % 2));
+    db.run("SET plan_cache_mode = force_generic_plan; PREPARE p (int) AS SELECT count(*) FROM generic WHERE c = $1");
+    repeat(&db, |_| "EXECUTE p (0)".into());
+    for (table, most, reason) in
+        [("\"Correlated\"", 3, "correlated"), ("opaque", 0, "opaque"), ("generic", 1, "generic plan")]
+    {
+        assert!(repairs(&db, table) <= most, "{} jobs on {table}", repairs(&db, table));
+        assert!(
+            outcomes(&db, table).starts_with("gave up") && outcomes(&db, table).contains(reason),
+            "{}",
+            outcomes(&db, table)
+        );
+    }
+
+    assert_eq!(db.text("SELECT count(*) FROM pg_statistic_ext"), "0");
+    let outcome = outcomes(&db, "\"Correlated\"");
+    db.run(&outcome[outcome.find("CREATE STATISTICS").unwrap()..]);
+    db.run("ANALYZE \"Correlated\"");
+    assert!(db.q_error("SELECT FROM \"Correlated\" WHERE \"A\" = 3 AND b = 3") < 1.1);
+}
+
+#[test]
+fn what_a_query_alone_can_see_does_not_reach_the_statistics() {
+    let (cluster, db) =
+        start("CREATE TABLE t AS SELECT i % 100 AS c FROM generate_series(1, 10000) i; CREATE INDEX ON t (c)");
+    introduce(&db, "t", "c");
+    let writer = cluster.connect();
+    writer.run("BEGIN; UPDATE t SET c = 7 WHERE c < 20; SELECT FROM t WHERE c = 7");
+    db.wait_for("EXISTS (SELECT FROM statkeeper.misestimates WHERE outcome LIKE 'not confirmed%')");
+    assert!(db.q_error("SELECT FROM t WHERE c = 7") < 1.3);
+}
+
+#[test]
+fn a_locked_table_is_left_alone_until_it_is_unlocked() {
+    let (_cluster, db) =
+        start("CREATE TABLE t AS SELECT i % 100 AS c FROM generate_series(1, 10000) i; CREATE INDEX ON t (c)");
+    introduce(&db, "t", "c");
+    db.run("SELECT statkeeper.lock_stats('t')");
+    db.run("UPDATE t SET c = 7 WHERE c < 20; SELECT FROM t WHERE c = 7");
+    db.wait_for("EXISTS (SELECT FROM statkeeper.misestimates WHERE outcome LIKE '%locked%')");
+    assert_eq!(repairs(&db, "t"), 0);
+    db.run("SELECT statkeeper.unlock_stats('t')");
+    db.wait_until("the repair", || db.q_error("SELECT FROM t WHERE c = 7") < 1.3);
+}

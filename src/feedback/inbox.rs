@@ -1,0 +1,107 @@
+//! Misestimates on their way from backends to the worker. A backend never waits for the lock.
+
+use std::collections::BTreeSet;
+
+use super::estimate::{Extent, Miss};
+use crate::pg::{Oid, SharedMap, Timestamp, catalog};
+
+/// The bytes of a description.
+pub const CAPACITY: usize = 2000;
+/// So that a flood on one table leaves room for the others.
+const PER_TABLE: u32 = 32;
+/// How long, in microseconds, the report of a scan that is still running waits for the final count.
+const PATIENCE: u64 = 2_000_000;
+/// The lock is only ever held for microseconds, so a few more tries nearly always get it.
+const TRIES: usize = 100;
+
+/// By database, table and place. A letter without a table only calls the worker.
+pub static INBOX: SharedMap<3, Letter> = SharedMap::new(c"statkeeper_misestimates", || 384);
+
+#[derive(Clone, Copy)]
+pub struct Letter {
+    description: [u8; CAPACITY],
+    length: usize,
+    pub miss: Miss,
+    pub times: u32,
+    /// When the last statement that saw it began.
+    pub seen_at: Timestamp,
+    posted_at: Timestamp,
+}
+
+impl Letter {
+    fn new(bytes: &[u8], miss: Miss) -> Self {
+        let mut description = [0; CAPACITY];
+        description[..bytes.len()].copy_from_slice(bytes);
+        let (times, seen_at) = (u32::from(miss.extent != Extent::SoFar), Timestamp::statement_start());
+        Self { description, length: bytes.len(), miss, times, seen_at, posted_at: Timestamp::now() }
+    }
+
+    pub fn description(&self) -> &[u8] {
+        &self.description[..self.length]
+    }
+
+    fn is_ready(&self, now: Timestamp) -> bool {
+        self.miss.extent != Extent::SoFar || now.0.abs_diff(self.posted_at.0) > PATIENCE
+    }
+}
+
+pub fn post(table: Oid, description: &[u8], miss: Miss) {
+    let letter = Letter::new(description, miss);
+    let database = catalog::database().to_u32();
+    let keys: Vec<_> = (0..PER_TABLE).map(|place| [database, table.to_u32(), place]).collect();
+    (0..TRIES).find_map(|_| {
+        INBOX.try_write(|inbox| {
+            let mut least = (miss.gap(), None);
+            for key in &keys {
+                let Some(held) = inbox.get_mut(key) else {
+                    inbox.entry(key, letter);
+                    return;
+                };
+                if held.description() == description {
+                    if miss.extent != Extent::SoFar {
+                        *held = Letter { times: held.times.saturating_add(1), ..letter };
+                    }
+                    return;
+                }
+                if held.miss.gap() < least.0 {
+                    least = (held.miss.gap(), Some(key));
+                }
+            }
+            inbox.count_dropped();
+            if let Some(held) = least.1.and_then(|key| inbox.get_mut(key)) {
+                *held = letter;
+            }
+        })
+    });
+}
+
+/// Makes this database pending, though it has no letters.
+pub fn call_worker() {
+    let letter = Letter::new(&[], Miss { estimated: 0.0, actual: 0.0, extent: Extent::Whole });
+    let key = [catalog::database().to_u32(), Oid::INVALID.to_u32(), 0];
+    INBOX.write(|inbox| inbox.entry(&key, letter).is_some());
+}
+
+/// Takes this database's letters out.
+pub fn collect() -> Vec<(Oid, Letter)> {
+    let (database, now, mut letters) = (catalog::database().to_u32(), Timestamp::now(), Vec::new());
+    INBOX.write(|inbox| {
+        inbox.retain(|key, letter| {
+            let take = key[0] == database && letter.is_ready(now);
+            letters.extend(take.then(|| (key[1].into(), *letter)));
+            !take
+        });
+    });
+    letters
+}
+
+pub fn pending_databases() -> Vec<Oid> {
+    let (now, mut databases) = (Timestamp::now(), BTreeSet::new());
+    INBOX.read(|inbox| inbox.for_each(|key, letter| databases.extend(letter.is_ready(now).then_some(key[0]))));
+    databases.into_iter().map(Oid::from).collect()
+}
+
+/// For a database that is gone, or that no longer has the extension.
+pub fn forget_database(database: Oid) {
+    INBOX.write(|inbox| inbox.retain(|key, _| key[0] != database.to_u32()));
+}

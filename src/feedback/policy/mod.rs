@@ -1,0 +1,179 @@
+//! When a misestimate is worth a job, and what came of one. Times are in seconds.
+
+use serde::{Deserialize, Serialize};
+
+/// Jobs in a row that may fail to help before we stop.
+const MOST_TRIES: u8 = 3;
+/// After that, a table that has changed enough gets another after this pause, doubled each time up to a day.
+const FIRST_PAUSE: f64 = 60.0;
+const LONGEST_PAUSE: f64 = 86_400.0;
+/// A repair that held for this long did help, and a failure this old is forgotten.
+const LONG: f64 = 600.0;
+/// A statement that began this soon after a repair may have been planned before its commit.
+const IN_FLIGHT: f64 = 1.0;
+/// Two numbers of rows within this factor say the same.
+const SAME: f64 = 1.3;
+
+/// The factor between two numbers of rows. The planner never estimates below one, so neither side does.
+pub fn q_error(a: f64, b: f64) -> f64 {
+    a.max(b).max(1.0) / a.min(b).max(1.0)
+}
+
+/// The view `misestimates` words each of them.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Verdict {
+    Pending,
+    Repaired,
+    /// The data does not show what the query saw.
+    Unconfirmed,
+    /// It comes back however fresh the statistics are.
+    Persistent,
+    Correlated,
+    Opaque,
+    Generic,
+    Locked,
+    Unanalyzed,
+}
+
+/// A misestimate as it was last reported.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Sighting {
+    pub estimated: f64,
+    pub actual: f64,
+    /// Otherwise `actual` is a lower bound.
+    pub whole: bool,
+    /// A hash of the condition with its values.
+    pub values: u32,
+    pub at: f64,
+    /// The table's count of changed rows.
+    pub changes: i64,
+}
+
+/// What the condition is like.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub columns: usize,
+    pub separable: bool,
+    pub generic: bool,
+}
+
+impl Shape {
+    /// Whether true statistics should give a true estimate.
+    pub fn is_simple(self) -> bool {
+        self.columns == 1 && self.separable && !self.generic
+    }
+}
+
+/// What the statistics say of the table, and of the condition on each column that it tests.
+pub struct Beliefs {
+    pub rows: f64,
+    pub matching: Vec<f64>,
+}
+
+impl Beliefs {
+    /// Whether the scan returned more rows than some column's statistics allow, which no correlation explains.
+    pub fn rule_out(&self, actual: f64, tolerance: f64) -> bool {
+        self.matching.iter().any(|&rows| actual > rows.max(1.0) * tolerance)
+    }
+
+    fn if_independent(&self) -> f64 {
+        self.matching.iter().fold(self.rows, |rows, matching| rows * matching / self.rows.max(1.0))
+    }
+}
+
+/// The course of one misestimate.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Case {
+    pub seen: Sighting,
+    pub verdict: Verdict,
+    pub wants_job: bool,
+    tries: u8,
+    /// What the last job was for, with that job's time and count of changes.
+    tried: Option<Sighting>,
+    measured: bool,
+}
+
+impl Case {
+    pub fn new(seen: Sighting) -> Self {
+        Self { seen, verdict: Verdict::Pending, wants_job: true, tries: 0, tried: None, measured: false }
+    }
+
+    /// Ends it for a reason that needs no job, until it is seen again.
+    pub fn dismiss(&mut self, verdict: Verdict) {
+        (self.verdict, self.wants_job) = (verdict, false);
+    }
+
+    /// Whether the table has changed enough since the last job to explain the error.
+    fn has_changed(&self, tried: &Sighting) -> bool {
+        2.0 * self.seen.changes.abs_diff(tried.changes) as f64 >= (self.seen.estimated - self.seen.actual).abs()
+    }
+
+    /// `tired` is what [`is_tired`] says of its table.
+    pub fn see_again(&mut self, seen: Sighting, shape: Shape, tired: bool) {
+        let adds_nothing = !seen.whole && (seen.values, seen.estimated) == (self.seen.values, self.seen.estimated);
+        let kept = if adds_nothing && self.seen.actual > seen.actual { self.seen } else { seen };
+        self.seen = Sighting { actual: kept.actual, whole: kept.whole, ..seen };
+        self.wants_job |= self.tried.is_none_or(|tried| self.deserves_another(&tried, !shape.is_simple() && tired));
+        if self.wants_job && matches!(self.verdict, Verdict::Repaired | Verdict::Locked | Verdict::Unanalyzed) {
+            self.verdict = Verdict::Pending;
+        }
+    }
+
+    fn deserves_another(&self, tried: &Sighting, tired: bool) -> bool {
+        let (since, changed) = (self.seen.at - tried.at, self.has_changed(tried));
+        let same_values = self.seen.values == tried.values;
+        let same_rows = q_error(self.seen.actual, tried.actual) < SAME || !(self.seen.whole && tried.whole);
+        if same_values && same_rows && self.seen.estimated == tried.estimated && (-LONG..IN_FLIGHT).contains(&since) {
+            return false;
+        }
+        match self.verdict {
+            Verdict::Pending | Verdict::Repaired | Verdict::Locked | Verdict::Unanalyzed => true,
+            _ if tired => false,
+            Verdict::Unconfirmed if self.tries < MOST_TRIES => true,
+            _ if self.tries < MOST_TRIES => changed || !same_values,
+            _ => {
+                changed && since.abs() > (FIRST_PAUSE * 2f64.powi((self.tries - MOST_TRIES).into())).min(LONGEST_PAUSE)
+            }
+        }
+    }
+
+    /// After a job. `after` is None if it measured nothing for this case. `now` has the job's time and changes.
+    pub fn conclude(&mut self, shape: Shape, before: &Beliefs, after: Option<&Beliefs>, now: Sighting, tolerance: f64) {
+        let Sighting { estimated, actual, whole, .. } = now;
+        let fresh = after.unwrap_or(before);
+        let moved = before.matching.iter().zip(&fresh.matching).any(|(&old, &new)| q_error(old, new) > SAME);
+        let expected = fresh.if_independent();
+        let fits = q_error(expected, actual) <= tolerance || !whole && expected > actual;
+        let verdict = match () {
+            _ if shape.generic => Verdict::Generic,
+            _ if !shape.separable && !moved => Verdict::Opaque,
+            _ if !shape.separable || fits => Verdict::Repaired,
+            _ if shape.columns == 1 && q_error(expected, estimated) > tolerance => Verdict::Repaired,
+            _ if shape.columns == 1 || fresh.rule_out(actual, tolerance) => Verdict::Unconfirmed,
+            _ => Verdict::Correlated,
+        };
+        let is_news = self.tried.is_none_or(|tried| {
+            let explained = self.has_changed(&tried) || tried.values != now.values;
+            moved && explained || self.tries < MOST_TRIES && (now.at - tried.at).abs() > LONG
+        });
+        self.tries = if verdict == Verdict::Repaired && is_news { 1 } else { self.tries.saturating_add(1) };
+        let keeps_coming = verdict == Verdict::Repaired && self.tries >= MOST_TRIES;
+        self.dismiss(if keeps_coming { Verdict::Persistent } else { verdict });
+        (self.tried, self.measured) = (Some(now), after.is_some());
+    }
+
+    /// When data was last measured for it, if that could not help.
+    pub fn in_vain_at(&self) -> Option<f64> {
+        let in_vain = matches!(self.verdict, Verdict::Correlated | Verdict::Opaque | Verdict::Generic);
+        self.tried.filter(|_| self.measured && in_vain).map(|tried| tried.at)
+    }
+}
+
+/// Whether a table has had enough jobs in vain for now. An application can have hundreds of conditions that are not
+/// simple, and each would otherwise get its own tries.
+pub fn is_tired(jobs_in_vain: impl Iterator<Item = f64>, now: f64) -> bool {
+    jobs_in_vain.filter(|at| (now - at).abs() < LONG).count() >= MOST_TRIES.into()
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,99 @@
+use super::*;
+
+const SIMPLE: Shape = Shape { columns: 1, separable: true, generic: false };
+const PAIR: Shape = Shape { columns: 2, ..SIMPLE };
+const OPAQUE: Shape = Shape { separable: false, ..SIMPLE };
+const GENERIC: Shape = Shape { generic: true, ..SIMPLE };
+
+fn sighting(at: f64) -> Sighting {
+    Sighting { estimated: 100.0, actual: 1000.0, whole: true, values: 0, at, changes: 0 }
+}
+
+fn job(case: &mut Case, shape: Shape, before: &[f64], after: &[f64]) {
+    let beliefs = |matching: &[f64]| Beliefs { rows: 10_000.0, matching: matching.to_vec() };
+    case.conclude(shape, &beliefs(before), Some(&beliefs(after)), case.seen, 2.0);
+}
+
+/// The times of the jobs when a misestimate is seen every two seconds.
+fn jobs(shape: Shape, before: &[f64], after: &[f64], seen: impl Fn(u32) -> Sighting) -> Vec<f64> {
+    let mut case = Case::new(seen(0));
+    let mut times = Vec::new();
+    for round in 0..1000 {
+        case.see_again(seen(round), shape, false);
+        if case.wants_job {
+            times.push(case.seen.at);
+            job(&mut case, shape, before, after);
+        }
+    }
+    times
+}
+
+fn steady(round: u32) -> Sighting {
+    sighting(2.0 * f64::from(round))
+}
+
+fn busy(round: u32) -> Sighting {
+    Sighting { changes: 1000 * i64::from(round), ..steady(round) }
+}
+
+#[test]
+fn the_verdict_names_the_cause() {
+    let cases: [(Shape, &[f64], &[f64], Verdict); 8] = [
+        (SIMPLE, &[100.0], &[1000.0], Verdict::Repaired),
+        (SIMPLE, &[100.0], &[100.0], Verdict::Unconfirmed),
+        (PAIR, &[1000.0, 1000.0], &[1000.0, 1000.0], Verdict::Correlated),
+        (PAIR, &[200.0, 5000.0], &[2000.0, 5000.0], Verdict::Repaired),
+        (PAIR, &[200.0, 5000.0], &[200.0, 5000.0], Verdict::Unconfirmed),
+        (OPAQUE, &[1000.0], &[1000.0], Verdict::Opaque),
+        (OPAQUE, &[200.0], &[2000.0], Verdict::Repaired),
+        (GENERIC, &[1000.0], &[1000.0], Verdict::Generic),
+    ];
+    for (shape, before, after, verdict) in cases {
+        let mut case = Case::new(sighting(0.0));
+        job(&mut case, shape, before, after);
+        assert_eq!((case.verdict, case.wants_job), (verdict, false), "{before:?} to {after:?}");
+    }
+}
+
+#[test]
+fn what_cannot_be_fixed_gets_three_jobs_at_most() {
+    let varied = |round| Sighting { values: round, ..steady(round) };
+    assert_eq!(jobs(PAIR, &[1000.0; 2], &[1000.0; 2], steady).len(), 1);
+    assert_eq!(jobs(PAIR, &[1000.0; 2], &[1000.0; 2], varied).len(), 3);
+    assert_eq!(jobs(GENERIC, &[10.0], &[1000.0], varied).len(), 3);
+    assert_eq!(jobs(SIMPLE, &[100.0], &[100.0], steady).len(), 3);
+    assert_eq!(jobs(SIMPLE, &[1000.0], &[1000.0], steady).len(), 3);
+    assert_eq!(jobs(SIMPLE, &[100.0], &[1000.0], steady).len(), 3);
+}
+
+#[test]
+fn a_table_that_keeps_changing_is_tried_again_ever_more_rarely() {
+    assert_eq!(jobs(PAIR, &[1000.0; 2], &[1000.0; 2], busy), [0.0, 2.0, 4.0, 66.0, 188.0, 430.0, 912.0, 1874.0]);
+}
+
+#[test]
+fn repairs_that_help_go_on() {
+    assert_eq!(jobs(SIMPLE, &[100.0], &[1000.0], busy).len(), 1000);
+}
+
+#[test]
+fn a_statement_planned_before_the_repair_asks_for_no_other() {
+    let mut case = Case::new(sighting(10.0));
+    job(&mut case, SIMPLE, &[100.0], &[1000.0]);
+    case.see_again(sighting(9.0), SIMPLE, false);
+    assert_eq!((case.verdict, case.wants_job), (Verdict::Repaired, false));
+    case.see_again(Sighting { estimated: 1000.0, actual: 5.0, ..sighting(10.1) }, SIMPLE, false);
+    assert_eq!((case.verdict, case.wants_job), (Verdict::Pending, true));
+}
+
+#[test]
+fn three_jobs_in_vain_tire_a_table_for_a_while() {
+    let tried = |at| {
+        let mut case = Case::new(sighting(at));
+        job(&mut case, PAIR, &[1000.0; 2], &[1000.0; 2]);
+        case.in_vain_at().unwrap()
+    };
+    assert!(!is_tired([1.0, 2.0].into_iter().map(tried), 4.0));
+    assert!(is_tired([1.0, 2.0, 3.0].into_iter().map(tried), 4.0));
+    assert!(!is_tired([1.0, 2.0, 3.0].into_iter().map(tried), 4.0 + LONG));
+}

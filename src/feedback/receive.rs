@@ -1,0 +1,121 @@
+//! From the inbox to the table: makes sense of each report, and decides whether it wants a job.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+
+use super::estimate::Extent;
+use super::inbox::{self, Letter};
+use super::policy::{Case, Sighting, Verdict};
+use super::report::{Clause, Description, fingerprint};
+use super::table::{self, Finding};
+use super::{Condition, Test};
+use crate::pg::value::{ValueType, with_canonical_formats};
+use crate::pg::{self, Oid, catalog, counters, locks};
+use crate::store;
+
+/// For the worker. Returns the tables that want a repair, if anything has happened since it last asked.
+pub fn receive() -> Vec<Oid> {
+    thread_local! {
+        static ASKED: Cell<bool> = const { Cell::new(false) };
+    }
+    let worth_a_look = !ASKED.get() || inbox::pending_databases().contains(&catalog::database());
+    if !worth_a_look || !locks::take_flush_turn(false) {
+        return Vec::new();
+    }
+    ASKED.set(true);
+    file_letters();
+    table::tables_that_want_a_job()
+}
+
+/// For a user, who leaves the jobs to the worker.
+pub fn flush() {
+    if locks::take_flush_turn(true) && file_letters() {
+        inbox::call_worker();
+    }
+}
+
+/// Returns whether there were any.
+fn file_letters() -> bool {
+    let mut by_table = BTreeMap::<u32, Vec<Letter>>::new();
+    for (table, letter) in inbox::collect() {
+        by_table.entry(table.to_u32()).or_default().push(letter);
+    }
+    for (&table, letters) in &mut by_table {
+        letters.sort_by_key(|letter| letter.seen_at);
+        if catalog::entry(table.into()).is_some() {
+            file(table.into(), letters);
+        }
+    }
+    !by_table.is_empty()
+}
+
+/// Takes no lock on the table, so that DDL on one table holds up no other.
+fn file(table: Oid, letters: &[Letter]) {
+    let changes = changes(table);
+    let read = |letter| Some((read(table, letter, changes)?, letter.times.max(1)));
+    let reports: Vec<(Finding, u32)> = with_canonical_formats(|| letters.iter().filter_map(read).collect());
+    let ids: Vec<i64> = reports.iter().map(|(report, _)| report.id).collect();
+    let mut findings: BTreeMap<_, _> =
+        table::load(table, Some(&ids)).into_iter().map(|old| (old.id, (old, 0))).collect();
+    let tired = reports.iter().any(|(report, _)| !report.shape().is_simple()) && table::is_tired(table);
+    let mut grew = false;
+    for (mut report, mut times) in reports {
+        match findings.remove(&report.id) {
+            Some((Finding { mut case, .. }, earlier)) => {
+                case.see_again(report.case.seen, report.shape(), tired);
+                (report.case, times) = (case, times + earlier);
+            }
+            None => grew = true,
+        }
+        findings.insert(report.id, (report, times));
+    }
+    let locked = store::locks::is_locked(table);
+    for (finding, times) in findings.values_mut() {
+        if finding.condition.tested_columns().is_empty() {
+            finding.case.dismiss(Verdict::Opaque);
+        } else if locked {
+            finding.case.dismiss(Verdict::Locked);
+        }
+        finding.save(table, *times);
+    }
+    if grew {
+        table::trim(table);
+    }
+}
+
+/// The rows ever inserted, updated or deleted.
+pub fn changes(table: Oid) -> i64 {
+    let counters = counters::reported(table);
+    counters.inserted + counters.updated + counters.deleted
+}
+
+fn read(table: Oid, letter: &Letter, changes: i64) -> Option<Finding> {
+    let Description { condition, generic } = postcard::from_bytes(letter.description()).ok()?;
+    let columns = condition.columns().into_iter().map(|number| Some((number, catalog::column_type(table, number)?)));
+    let condition = interpret(&condition, &columns.collect::<Option<_>>()?);
+    let values = fingerprint(&condition);
+    let shape = table::shape(&condition, generic);
+    let id = if shape.is_simple() { values } else { fingerprint((condition.columns(), shape.separable, generic)) };
+    let miss = letter.miss;
+    let seen = Sighting {
+        estimated: miss.estimated,
+        actual: miss.actual,
+        whole: miss.extent == Extent::Whole,
+        values: values as u32,
+        at: letter.seen_at.seconds(),
+        changes,
+    };
+    (shape.columns > 0).then(|| Finding { id: id as i64, condition, generic, case: Case::new(seen) })
+}
+
+/// A value that does not fit the column's type makes its test opaque.
+fn interpret(condition: &Condition<Clause>, columns: &BTreeMap<i16, (Oid, Oid)>) -> Condition<Test> {
+    condition.expand(&mut |number, clause| match clause {
+        Clause::Plain(test) => Condition::Test(number, test.clone()),
+        Clause::Operation(operation) => {
+            let (sql_type, collation) = columns[&number];
+            pg::attempt(|| operation.interpret(number, &ValueType::new(sql_type, collation)))
+                .unwrap_or(Condition::Opaque(vec![number]))
+        }
+    })
+}

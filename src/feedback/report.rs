@@ -1,0 +1,91 @@
+//! The backend's side of a misestimate: sampling it, and describing it for the worker.
+
+use std::cell::Cell;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+
+use serde::{Deserialize, Serialize};
+
+use super::estimate::{Extent, Miss};
+use super::inbox::{self, CAPACITY};
+use super::{Condition, Test};
+use crate::pg::executor::{Operation, Scan};
+use crate::pg::{self, Timestamp, catalog};
+use crate::{installation, settings};
+
+/// A backend reports this many like misestimates in a row, and then one in each `PAUSE` microseconds.
+const BURST: i64 = 32;
+const PAUSE: i64 = 250_000;
+
+/// A test of one column, as a backend found it.
+#[derive(Serialize, Deserialize)]
+pub enum Clause {
+    Plain(Test),
+    Operation(Operation),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Description {
+    pub condition: Condition<Clause>,
+    /// The plan was made without the values of its parameters.
+    pub generic: bool,
+}
+
+#[inline]
+pub fn watching() -> bool {
+    settings::FEEDBACK.get() && !pg::internal()
+}
+
+/// The same in every process of this server.
+pub fn fingerprint(of: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(of)
+}
+
+#[cold]
+pub fn report(scan: &Scan, miss: Miss) {
+    // No worker runs on a standby.
+    let Some(schema) = installation::schema().filter(|_| is_sampled(scan, &miss) && !catalog::in_recovery()) else {
+        return;
+    };
+    if catalog::entry(scan.table()).is_none_or(|table| table.temporary || table.schema == schema) {
+        return;
+    }
+    let Some((condition, generic)) = scan.condition().filter(|(condition, _)| !condition.columns().is_empty()) else {
+        return;
+    };
+    inbox::post(scan.table(), &encode(Description { condition, generic }), miss);
+}
+
+/// Misestimates are alike if their table, their plan and their size are. A rare one so never waits for a common one.
+fn is_sampled(scan: &Scan, miss: &Miss) -> bool {
+    thread_local! {
+        /// What each slot last saw, and when it will have its whole burst again.
+        static KINDS: [Cell<(u64, i64)>; 64] = const { [const { Cell::new((0, 0)) }; _] };
+    }
+    let size = (miss.actual as u64).leading_zeros() * 2 + u32::from(miss.extent == Extent::SoFar);
+    let kind = fingerprint([u64::from(scan.table().to_u32()) << 8 | u64::from(size), scan.cost().to_bits()]);
+    let now = Timestamp::now().0;
+    KINDS.with(|kinds| {
+        let slot = &kinds[kind as usize % kinds.len()];
+        let rested_at = match slot.get() {
+            // Anything further ahead means that the clock was set back.
+            (last, at) if last == kind && at - now <= (BURST + 1) * PAUSE => at.max(now),
+            _ => now,
+        };
+        let sampled = rested_at - now < BURST * PAUSE;
+        slot.set((kind, if sampled { rested_at + PAUSE } else { rested_at }));
+        sampled
+    })
+}
+
+/// A condition that is too long gives way to one that has its columns measured as a whole.
+fn encode(mut description: Description) -> Vec<u8> {
+    let bytes = |description: &Description| postcard::to_stdvec(description).unwrap_or_default();
+    let whole = bytes(&description);
+    if whole.len() <= CAPACITY {
+        return whole;
+    }
+    let columns: Vec<i16> = description.condition.columns().into_iter().take(CAPACITY / 16).collect();
+    let tests = columns.iter().map(|&column| Condition::Test(column, Clause::Plain(Test::NotNull)));
+    description.condition = Condition::All(tests.chain([Condition::Opaque(columns.clone())]).collect());
+    bytes(&description)
+}

@@ -1,0 +1,80 @@
+//! Compares each scan's estimated and real rows while ordinary queries run.
+//!
+//! A query's first run puts a counter in front of its filtered scans (`tree`, `tally`), and the end of each run reads
+//! them. That is also the last moment at which its parameters are sure to exist. `parallel` adds up a scan that
+//! several processes share, and `quals`, `operation` and `operand` describe a scan that was misestimated.
+
+mod operand;
+mod operation;
+mod parallel;
+mod quals;
+mod tally;
+mod tree;
+
+use std::cell::Cell;
+
+use pgrx::pg_sys::panic::pgrx_extern_c_guard;
+use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
+
+pub use operation::Operation;
+pub use parallel::SHARES;
+pub use quals::Scan;
+
+use crate::{feedback, usage};
+
+/// Defines the hook, whose arguments differ between versions.
+macro_rules! run_hook {
+    ($($once:ident)?) => {
+        type Run = unsafe extern "C-unwind" fn(*mut QueryDesc, ScanDirection::Type, u64 $(, $once: bool)?);
+
+        unsafe extern "C-unwind" {
+            fn standard_ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64 $(, $once: bool)?);
+        }
+
+        /// The executor's errors jump over this frame, which owns nothing, and so reach the client untouched.
+        unsafe extern "C-unwind" fn run(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64 $(, $once: bool)?) {
+            // SAFETY: the executor was started for this query, and ends only after this call.
+            unsafe {
+                if !pgrx_extern_c_guard(|| before(&*query, direction, count)) {
+                    return NEXT.get()(query, direction, count $(, $once)?);
+                }
+                NEXT.get()(query, direction, count $(, $once)?);
+                pgrx_extern_c_guard(|| tally::after_run((*query).estate, count == 0));
+            }
+        }
+    };
+}
+
+#[cfg(not(feature = "pg18"))]
+run_hook!(execute_once);
+#[cfg(feature = "pg18")]
+run_hook!();
+
+thread_local! {
+    static NEXT: Cell<Run> = const { Cell::new(standard_ExecutorRun) };
+}
+
+/// Call once, while the library is preloaded.
+pub fn install() {
+    // SAFETY: the server has one thread.
+    unsafe {
+        NEXT.set(pg_sys::ExecutorRun_hook.unwrap_or(standard_ExecutorRun));
+        pg_sys::ExecutorRun_hook = Some(run);
+    }
+}
+
+/// Returns whether any of the query's scans is being counted. A `count` of 0 asks for all rows.
+#[inline]
+unsafe fn before(query: &QueryDesc, direction: ScanDirection::Type, count: u64) -> bool {
+    let forward = direction == ScanDirection::ForwardScanDirection;
+    // SAFETY: the caller's query has an executor state. Plans may be invalidated at any time.
+    unsafe {
+        if usage::cached_plans_are_old() {
+            pg_sys::ResetPlanCache();
+        }
+        if query.already_executed {
+            return tally::resume(query.estate, forward);
+        }
+        forward && feedback::watching() && tree::watch(query, count == 0)
+    }
+}
