@@ -113,8 +113,9 @@ impl<'a> Assessment<'a> {
                     locks::repair(table);
                     return false;
                 }
-                collect::index::reapply(table);
+                // In this order, since the analysis' own rows of pg_statistic say which rows it has seen.
                 collect::partial::adopt(table);
+                collect::index::reapply(table);
                 history::save(table, "core");
                 !collect::index::worthwhile(table).is_empty()
             })

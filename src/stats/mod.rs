@@ -23,7 +23,7 @@ pub use distribution::{Bucket, Distribution};
 pub use document::{document_type, merge_documents};
 pub use draw::draw;
 pub use planner::{Limits, PlannerStats};
-pub use publish::worth_publishing;
+pub use publish::{Noticeable, worth_publishing};
 pub use region::Region;
 pub use sample::{Sample, estimate_distinct};
 pub use splice::{Totals, merge_totals};

@@ -5,13 +5,24 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use super::{Distribution, PlannerStats, Region, Value};
 
 /// An estimate has moved noticeably when it has by this factor and this many rows.
-const FACTOR: f64 = 1.15;
-const ROWS: f64 = 15.0;
+#[derive(Clone, Copy)]
+pub struct Noticeable {
+    pub factor: f64,
+    pub rows: f64,
+}
+
+impl Noticeable {
+    pub const USUAL: Self = Self { factor: 1.15, rows: 15.0 };
+
+    pub fn between(self, a: f64, b: f64) -> bool {
+        a.max(b) > a.min(b) * self.factor && (a - b).abs() > self.rows
+    }
+}
 
 /// Whether some estimate on a table of `rows` would move noticeably if `new` replaced `published`.
-pub fn worth_publishing<V: Value>(published: &PlannerStats<V>, new: &PlannerStats<V>, rows: f64) -> bool {
+pub fn worth_publishing<V: Value>(published: &PlannerStats<V>, new: &PlannerStats<V>, rows: f64, noticeable: Noticeable) -> bool {
     let (old, now) = (Distribution::from_planner(published, rows), Distribution::from_planner(new, rows));
-    let differ = |a: f64, b: f64| a.max(b) > a.min(b) * FACTOR && (a - b).abs() > ROWS;
+    let differ = |a: f64, b: f64| noticeable.between(a, b);
     let moves = |region: Region<V>| differ(old.estimate(&region), now.estimate(&region));
     let range = |lower: Bound<&V>, upper: Bound<&V>| moves(Region::Range(lower.cloned(), upper.cloned()));
     let (old_mean, mean) = (old.ordinary().per_value(), now.ordinary().per_value());

@@ -1,7 +1,6 @@
 //! The refreshes that the worker runs: after enough changes, after a misestimate, and after a full analysis.
 
 use super::appended::{self, Report};
-use super::column::differ;
 use super::leaf::Changes;
 use super::reader::{Effort, Reader};
 use super::regions::Route;
@@ -12,7 +11,7 @@ use crate::collect::{Kind, Outcome};
 use crate::pg::scan::Field;
 use crate::pg::value::Value;
 use crate::pg::{Relation, RelationKind};
-use crate::stats::Region;
+use crate::stats::{Noticeable, Region};
 
 /// The rows that an index may count for each change, where few are believed to be, and the bounds of that.
 const ALLOWANCE: f64 = 2.0;
@@ -66,7 +65,7 @@ fn cover(scope: &mut Scope, positions: &[usize], tally: &mut Tally) {
             counts.extend(survey::regions(scope, &route, &cheap, Report::IfNew));
             tally.note(Kind::Range, [&scope.columns[position].name]);
         }
-        explained = explained.max(counts.iter().map(|Count { believed, found }| (found - believed).abs()).sum());
+        explained = explained.max(counts.iter().map(Count::moved).sum());
     }
     scope.uncovered += (changes.updated + changes.deleted + missing - explained).max(0.0);
     scope.leaves.iter_mut().for_each(|leaf| leaf.mark.counted = leaf.counted());
@@ -126,11 +125,8 @@ fn recheck(scope: &mut Scope, position: usize) {
     }
     let learned: Vec<_> = column.kept.learned.iter().map(|(region, found)| (column.region(region), *found)).collect();
     let believed = column.believed(rows);
-    let forgotten = |(region, found): &(Region<Value>, f64)| {
-        let estimate = believed.estimate(region);
-        (estimate.max(*found) > 1.5 * estimate.min(*found) && differ(estimate, *found))
-            || (estimate < 0.5 && *found >= 1.0)
-    };
+    let far = Noticeable { factor: 1.5, rows: 0.9 };
+    let forgotten = |(region, found): &(Region<Value>, f64)| far.between(believed.estimate(region), *found);
     let mut regions: Vec<_> = learned.into_iter().filter(forgotten).map(|(region, _)| region).collect();
     if !scope.open() {
         return;

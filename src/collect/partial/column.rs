@@ -7,7 +7,7 @@ use crate::pg::Relation;
 use crate::pg::scan::{Field, Horizon};
 use crate::pg::statistic::{Key, Stamp, Statistic};
 use crate::pg::value::{RawValue, Value, ValueType};
-use crate::stats::{self, Distribution, Limits, Region, Sample};
+use crate::stats::{self, Distribution, Limits, Noticeable, Region, Sample};
 
 const MAX_LEARNED: usize = 16;
 
@@ -22,15 +22,11 @@ pub struct Column {
     pub findings: Vec<(i16, Finding)>,
     /// Whether some of the column's rows of `partial_stats` have to go.
     pub supersedes: bool,
+    /// The regions that a caller or a query wants to know about, however few rows they hold.
+    pub asked: Vec<Region<Value>>,
     believed: Option<Distribution<Value>>,
     /// The regions that this refresh has measured.
     measured: Vec<Region<Value>>,
-    changed: bool,
-}
-
-/// Whether two counts differ by enough to matter to a plan.
-pub fn differ(a: f64, b: f64) -> bool {
-    a.max(b) > a.min(b) * 1.1 && (a - b).abs() > 15.0
 }
 
 impl Column {
@@ -48,11 +44,12 @@ impl Column {
             since: Horizon::at(stamp.into()),
             covered: Vec::new(),
             learned: Vec::new(),
+            unpublished: 0.0,
             unchecked: true,
             shown: Vec::new(),
         });
         let (findings, measured) = (Vec::new(), Vec::new());
-        Self { key, field, kind, name, kept, findings, supersedes, believed: None, measured, changed: false }
+        Self { key, field, kind, name, kept, findings, supersedes, believed: None, measured, asked: Vec::new() }
     }
 
     /// Makes someone else's row the base. If an analysis wrote it, `counted` says which rows that has seen.
@@ -114,16 +111,16 @@ impl Column {
         }
         keep.extend(self.measured.iter().cloned());
         self.believed(rows).settle(rows, &keep);
-        self.changed = true;
     }
 
     /// Adds rows that were not counted before, in a table that now has `rows`.
     pub fn add(&mut self, samples: &[Sample<Value>], rows: f64) {
         let keep = self.still_true(rows);
+        let gained: f64 = samples.iter().map(Sample::rows).sum();
+        self.kept.unpublished += gained;
         let believed = self.believed(rows);
-        believed.settle(rows - samples.iter().map(Sample::rows).sum::<f64>(), &keep);
+        believed.settle(rows - gained, &keep);
         samples.iter().for_each(|sample| believed.add(sample));
-        self.changed = true;
     }
 
     /// The regions of earlier refreshes, unless the table has grown or shrunk since, for all we know in them too.
@@ -146,25 +143,26 @@ impl Column {
         self.kept.learned = learned;
     }
 
-    /// Writes the column's row of `pg_statistic` if an estimate would move noticeably, and says whether it did.
-    pub fn publish(&mut self, rows: f64) -> bool {
+    /// Writes the column's row of `pg_statistic` if an estimate would move by `factor`, and says whether it did.
+    pub fn publish(&mut self, rows: f64, factor: f64) -> bool {
         // An empty table has no distribution. ANALYZE leaves the old one too.
-        let Some(believed) = self.believed.as_ref().filter(|_| self.changed && rows >= 1.0) else { return false };
+        let Some(believed) = self.believed.as_ref().filter(|_| rows >= 1.0) else { return false };
+        let noticeable = Noticeable { factor, rows: (rows / 2000.0).clamp(1.0, Noticeable::USUAL.rows) };
+        if self.asked.is_empty() && self.kept.unpublished <= noticeable.rows {
+            return false;
+        }
         let mut row = self.published();
         let (old, mut new) = (form::read(&row, &self.kind), believed.to_planner(&self.limits()));
         if self.kept.tuning.own_distinct {
             new.n_distinct = old.n_distinct;
         }
-        let moves_where_measured = || {
+        let moves_where_asked = || {
             let (old, new) = (Distribution::from_planner(&old, rows), Distribution::from_planner(&new, rows));
-            self.measured.iter().any(|region| differ(old.estimate(region), new.estimate(region)))
+            let noticeable = Noticeable { rows: 0.9, ..noticeable };
+            self.asked.iter().any(|region| noticeable.between(old.estimate(region), new.estimate(region)))
         };
-        // For a column that is all NULL, the planner expects no row at all, however few there are.
-        let stops_being_null = old.null_frac >= 1.0 && new.null_frac < 1.0;
-        if !(stops_being_null
-            || stats::worth_publishing(&old, &new, rows)
-            || !self.measured.is_empty() && moves_where_measured())
-        {
+        self.kept.unpublished = 0.0;
+        if !stats::worth_publishing(&old, &new, rows, noticeable) && (self.asked.is_empty() || !moves_where_asked()) {
             return false;
         }
         if row.width == 0 {

@@ -113,7 +113,8 @@ impl Request {
 fn chosen_columns(table: &Relation) -> Option<Vec<i16>> {
     let options = options::of(table.oid());
     let named = match options.column_choice() {
-        ColumnChoice::All | ColumnChoice::Adaptive | ColumnChoice::Predicate => return None,
+        ColumnChoice::All | ColumnChoice::Adaptive => return None,
+        ColumnChoice::Predicate => crate::usage::used_columns(table),
         ColumnChoice::List => options.column_list.unwrap_or_default(),
     };
     Some(named.into_iter().chain(table.indexes().into_iter().flat_map(|index| index.keys)).collect())

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::reservoir::Reservoir;
 use crate::pg::scan::{self, Snapshot};
 use crate::pg::{Lock, Oid, Relation, Timestamp, clock};
+use crate::stats::Noticeable;
 
 /// A throttled refresh works for about this long between two pauses.
 const SHIFT: Duration = Duration::from_millis(10);
@@ -18,17 +19,20 @@ pub struct Effort {
     pub pages: u64,
     /// Whether to wait for a lock on a partition or an index, rather than go without it.
     pub waits: bool,
+    /// The factor by which an estimate must move for statistics to be written.
+    pub precision: f64,
     /// The share of the time to spend idle.
     pub throttle: f64,
 }
 
 impl Effort {
-    pub const AUTOMATIC: Self = Self { rows: 6_000, pages: 1_000, waits: false, throttle: 0.0 };
+    pub const AUTOMATIC: Self =
+        Self { rows: 6_000, pages: 1_000, waits: false, precision: Noticeable::USUAL.factor, throttle: 0.0 };
     /// A query has suffered, and may have read the whole table for it.
     pub const REPAIR: Self = Self { rows: 15_000, pages: 10_000, ..Self::AUTOMATIC };
 
     pub fn manual(throttle: f64) -> Self {
-        Self { rows: 30_000, pages: 3_000, waits: true, throttle }
+        Self { rows: 30_000, pages: 3_000, waits: true, precision: 1.04, throttle }
     }
 }
 

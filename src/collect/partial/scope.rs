@@ -137,7 +137,8 @@ impl<'a> Scope<'a> {
     /// Publishes what has moved, and stores the rest for the next refresh.
     pub fn close(mut self) {
         let rows = self.rows();
-        let written: Vec<bool> = self.columns.iter_mut().map(|column| column.publish(rows)).collect();
+        let written: Vec<bool> =
+            self.columns.iter_mut().map(|column| column.publish(rows, self.reader.effort.precision)).collect();
         let any_written = written.contains(&true);
         if any_written {
             statistic::publish(self.table);

@@ -38,6 +38,8 @@ pub struct Kept {
     pub tuning: Tuning,
     /// None until a refresh needs it.
     pub distribution: Option<Distribution<RawValue>>,
+    /// The rows by which it has changed since it was last compared with what is published.
+    pub unpublished: f64,
     /// Rows written before this are counted.
     pub since: Horizon,
     /// So are the rows of each of these regions that were written before its horizon.

@@ -4,14 +4,13 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::appended::{self, Report};
 use super::batch::{Batch, Record, samples};
-use super::column::differ;
 use super::findings::{Finding, RowsOf};
 use super::regions::Route;
 use super::scope::Scope;
 use crate::collect::Kind;
 use crate::pg::scan::{Cell, Horizon};
 use crate::pg::value::Value;
-use crate::stats::{Region, Sample};
+use crate::stats::{Noticeable, Region, Sample};
 use crate::store::index_stats;
 
 /// A column remembers this many measured regions, so that a later look for appended rows can pass over them.
@@ -25,6 +24,16 @@ pub type Ends = Option<(Value, Value)>;
 pub struct Count {
     pub believed: f64,
     pub found: f64,
+}
+
+impl Count {
+    pub fn moved(&self) -> f64 {
+        (self.found - self.believed).abs()
+    }
+
+    fn is_news(&self) -> bool {
+        Noticeable::USUAL.between(self.believed, self.found)
+    }
 }
 
 pub fn ends(scope: &mut Scope, position: usize) -> Ends {
@@ -62,7 +71,7 @@ pub fn extremes(scope: &mut Scope, route: &Route, known: Ends, allowance: f64, r
             matches!(row.cells[0], Cell::Wide) || shown.iter().any(|it| it.contains(row.cells[0].value()))
         });
     }
-    if report.shows(counts.iter().any(|count| differ(count.believed, count.found))) {
+    if report.shows(counts.iter().any(Count::is_news)) {
         show(scope, route, Kind::Extremes, shown, &batches);
     }
     for (index, cells) in &route.composites {
@@ -77,8 +86,11 @@ pub fn extremes(scope: &mut Scope, route: &Route, known: Ends, allowance: f64, r
 
 pub fn regions(scope: &mut Scope, route: &Route, regions: &[Region<Value>], report: Report) -> Vec<Count> {
     let (counts, batches) = replace(scope, route, regions);
+    if !matches!(report, Report::IfNew) {
+        scope.columns[route.position].asked.extend_from_slice(regions);
+    }
     for ((region, count), batch) in regions.iter().zip(&counts).zip(batches) {
-        if report.shows(differ(count.believed, count.found)) {
+        if report.shows(count.is_news()) {
             let batch = [batch];
             show(scope, route, Kind::Range, vec![region.clone()], &batch);
             for (index, cells) in &route.composites {
@@ -102,7 +114,9 @@ fn replace(scope: &mut Scope, route: &Route, regions: &[Region<Value>]) -> (Vec<
 
     let measured = regions.iter().zip(&batches).filter_map(|(region, batch)| Some((region.clone(), sample(batch)?)));
     let (rows, horizon) = (scope.rows(), scope.reader.snapshot.horizon());
-    scope.columns[route.position].replace(measured.collect(), horizon, rows);
+    let column = &mut scope.columns[route.position];
+    column.replace(measured.collect(), horizon, rows);
+    column.kept.unpublished += counts.iter().map(Count::moved).sum::<f64>();
     (counts, batches)
 }
 

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::model::{Column, Opaque, above, range};
-use crate::stats::{Region, worth_publishing};
+use crate::stats::{Noticeable, Region, worth_publishing};
 
 const ROWS: i64 = 100_000;
 /// Planning a small range query costs about a tenth more with 400 buckets than with 100.
@@ -176,7 +176,7 @@ fn only_a_noticeable_change_is_worth_publishing() {
         let mut column = column(|i| i * 10);
         let before = column.published();
         column.append(new);
-        worth_publishing(&before, &column.published(), column.rows.len() as f64)
+        worth_publishing(&before, &column.published(), column.rows.len() as f64, Noticeable::USUAL)
     };
     assert!(!after(Vec::new()));
     assert!(!after((1..500).map(|i| i * 2000 + 1).collect()), "evenly spread");

@@ -14,7 +14,7 @@ fn extremes_follow_both_ends_and_the_nulls() {
     assert!(db.q_error(&format!("SELECT FROM {JUNE}")) > 1.5 || db.q_error("SELECT FROM t WHERE at IS NULL") > 100.0);
     let row = &db.rows("SELECT predicate, n_rows FROM statkeeper.analyze_extremes('t', 'at')")[0];
     assert_eq!(db.text(&format!("SELECT count(*) FROM t WHERE {}", row[0])), row[1]);
-    for rows in [JUNE, "t WHERE at < '2025-01-01'", "t WHERE at IS NULL", "t WHERE at < '2026-01-05'", "t"] {
+    for rows in [JUNE, "t WHERE at < '2020-01-22'", "t WHERE at IS NULL", "t WHERE at < '2026-01-05'", "t"] {
         assert_close(&db, rows, 1.3);
     }
     let pages: i64 = db.one("SELECT pages_read FROM statkeeper.jobs WHERE kind = 'extremes'");
@@ -102,7 +102,7 @@ fn a_large_range_is_sampled_within_the_memory_limit() {
         assert!(pg_test::q_error(found, rows) < 1.05, "{found}");
         assert_close(&db, "t WHERE i > 90000", 1.15);
     }
-    assert_close(&db, "t WHERE i < 1500", 1.5);
+    assert_close(&db, "t WHERE i <= 1000", 1.5);
 }
 
 #[test]

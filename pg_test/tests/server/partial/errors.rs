@@ -12,10 +12,11 @@ fn a_bad_call_names_its_cause_and_changes_nothing() {
     db.run(
         "CREATE INDEX t_hash ON t USING hash (id); CREATE INDEX t_some ON t (id) WHERE id < 9; CREATE VIEW v AS TABLE t;
          CREATE TABLE unseen AS SELECT 1 AS a; CREATE INDEX unseen_a ON unseen (a);
-         CREATE TABLE emptied AS SELECT 1 AS a; ANALYZE emptied; TRUNCATE emptied;
+         CREATE TABLE emptied AS SELECT 1 AS a; ANALYZE emptied;
          CREATE TABLE held AS SELECT 1 AS a; ANALYZE held; SELECT statkeeper.lock_stats('held');
          CREATE TABLE words AS SELECT 'a'::text AS w; CREATE INDEX ON words (w text_pattern_ops); ANALYZE words",
     );
+    db.run("TRUNCATE emptied");
     let other = cluster.connect();
     other.run("CREATE TEMP TABLE mine (a int)");
     let temporary = format!("appended({})", other.text("SELECT 'mine'::regclass::oid"));
