@@ -1,0 +1,66 @@
+-- What pg_dump keeps: options, column usage and locks.
+--
+-- Our tables name things by OID and number, which a restore changes, and only a superuser may read them. So pg_dump is
+-- pointed at a table that is always empty, with a condition that adds one row for each table, by name. On the way back
+-- a trigger takes each row apart.
+
+CREATE TABLE statkeeper._dumped (
+    schema_name text,
+    table_name text,
+    content jsonb NOT NULL,
+    PRIMARY KEY (schema_name, table_name),
+    -- Everyone can read this table, so a row that got past a disabled trigger must not stay.
+    CONSTRAINT restore_needs_triggers_enabled CHECK (false)
+);
+GRANT SELECT ON statkeeper._dumped TO PUBLIC;
+GRANT INSERT ON statkeeper._dumped TO pg_database_owner;
+
+CREATE VIEW statkeeper._to_dump WITH (security_barrier) AS
+SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_object(
+    'format_version', 1,
+    'options', (SELECT to_jsonb(o) - 'relid' || jsonb_build_object('column_list', (
+                    SELECT coalesce(jsonb_agg(attname ORDER BY array_position(column_list, attnum)), '[]')
+                    FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (column_list) AND NOT attisdropped
+                    HAVING column_list IS NOT NULL))
+                FROM statkeeper._options o WHERE relid = c.oid),
+    'usage', ARRAY(SELECT jsonb_build_object('column_name', attname, 'uses', uses, 'child_uses', child_uses,
+                                             'last_used_at', extract(epoch FROM last_used_at))
+                   FROM statkeeper._usage u JOIN pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
+                   WHERE u.relid = c.oid AND NOT attisdropped ORDER BY a.attnum),
+    'lock', (SELECT jsonb_build_object(
+                 'own', own, 'threshold', threshold,
+                 'real_pages', pg_relation_size(c.oid) / current_setting('block_size')::int,
+                 'document', CASE WHEN statkeeper._reads(c.oid) THEN statkeeper._renamed(c.oid, document) END)
+             FROM statkeeper._locks WHERE relid = c.oid)) AS content
+FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+WHERE c.oid IN (SELECT relid FROM statkeeper._options UNION SELECT relid FROM statkeeper._usage
+                UNION SELECT relid FROM statkeeper._locks)
+  AND statkeeper._has_stats_rows(c) AND statkeeper._sees(c.oid);
+GRANT SELECT ON statkeeper._to_dump TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper._to_dump', 'Internal: what pg_dump keeps of each table that the caller sees.',
+    'schema_name', 'The table''s schema.',
+    'table_name', 'The table.',
+    'content', 'Its options, column usage and lock. The locked statistics only if the caller may read the table.');
+
+-- It needs no library, so that a dump works on a server that has stopped preloading it.
+CREATE FUNCTION statkeeper._dump() RETURNS SETOF statkeeper._dumped
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    -- pg_dump turns off all views but the system's. Older servers lack the setting.
+    restricted text := current_setting('restrict_nonsystem_relation_kind', true);
+BEGIN
+    PERFORM set_config('restrict_nonsystem_relation_kind', '', true) WHERE restricted <> '';
+    RETURN QUERY SELECT * FROM statkeeper._to_dump ORDER BY 1, 2;
+    PERFORM set_config('restrict_nonsystem_relation_kind', restricted, true) WHERE restricted <> '';
+END $$;
+COMMENT ON FUNCTION statkeeper._dump IS 'Internal: the rows that pg_dump writes for the extension.';
+
+SELECT pg_extension_config_dump('statkeeper._dumped', 'WHERE false UNION ALL SELECT * FROM statkeeper._dump()');
+
+CREATE FUNCTION statkeeper._restore() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_restore_dumped';
+COMMENT ON FUNCTION statkeeper._restore IS 'Internal: takes in one row of a dump.';
+REVOKE ALL ON FUNCTION statkeeper._restore FROM PUBLIC;
+
+CREATE TRIGGER restore BEFORE INSERT ON statkeeper._dumped FOR EACH ROW EXECUTE FUNCTION statkeeper._restore();
+ALTER TABLE statkeeper._dumped ENABLE ALWAYS TRIGGER restore;
