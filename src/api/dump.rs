@@ -1,7 +1,7 @@
 //! The trigger through which a restore brings options, column usage and locks back.
 
 use super::access;
-use crate::pg::{Code, Error, Oid, security, sql};
+use crate::pg::{Code, Error, Oid, Raw, security, sql};
 use crate::sql_function;
 use crate::store::document::MAX_BYTES;
 use crate::store::dump::{Content, DumpedLock};
@@ -23,7 +23,7 @@ sql_function!(statkeeper_restore_dumped, |call| {
             Some(table) if !security::may_analyze(table) => {
                 left_out("options and locks", &name, "Only a role that may ANALYZE the table can restore them.");
             }
-            Some(_) if row.jsonb_size(2) > MAX_BYTES => left_out("options and locks", &name, "They are too large."),
+            Some(_) if row.get::<Raw>(2).jsonb_size() > MAX_BYTES => left_out("options and locks", &name, "They are too large."),
             Some(table) => restore(table, &name, &row.get::<Option<_>>(2).unwrap_or_default()),
         }
     }

@@ -13,3 +13,4 @@ mod options;
 mod partial;
 mod stored;
 mod why;
+mod dump;

@@ -1,7 +1,7 @@
 //! Locking, restoring and moving statistics.
 
 use super::access;
-use crate::pg::{Call, Code, Error, Oid, Relation, catalog, security};
+use crate::pg::{Call, Code, Error, Oid, Relation, ToSql, catalog, security};
 use crate::sql_function;
 use crate::store::document::{Document, MAX_BYTES};
 use crate::store::history::{self, Version};
@@ -77,7 +77,7 @@ sql_function!(statkeeper_export_stats, |call| {
     let mut bytes = 0;
     let mut export = |oid| {
         let document = export(oid);
-        bytes += crate::pg::stored_size(&document.to_json());
+        bytes += document.to_json().to_sql().jsonb_size();
         if bytes > MAX_BYTES {
             too_large("Export the partitions one by one, or lower the columns' statistics targets.");
         }

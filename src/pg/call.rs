@@ -68,10 +68,7 @@ impl Call {
 
     /// The bytes that a `jsonb` argument takes once it is unpacked, found without unpacking it. 0 for NULL.
     pub fn jsonb_size(&self, position: usize) -> usize {
-        let raw: Raw = self.arg(position);
-        assert_eq!(raw.sql_type, pg_sys::JSONBOID, "the declaration has another type");
-        // SAFETY: a jsonb is a varlena, of which only the header is read.
-        raw.datum.map_or(0, |datum| unsafe { pg_sys::toast_raw_datum_size(datum) })
+        self.arg::<Raw>(position).jsonb_size()
     }
 
     /// Starts the result of a function that returns a set. Call it even if there are no rows.

@@ -29,6 +29,12 @@ pub struct Raw {
 }
 
 impl Raw {
+    /// The bytes that a `jsonb` takes once it is unpacked, found without unpacking it. 0 for NULL.
+    pub fn jsonb_size(self) -> usize {
+        // SAFETY: a jsonb is a varlena, of which only the header is read.
+        self.datum.map_or(0, |_| unsafe { pg_sys::toast_raw_datum_size(self.of(&[pg_sys::JSONBOID])) })
+    }
+
     /// The datum, which must be of one of the types. Anything else means that the SQL and the library disagree.
     fn of(self, types: &[Oid]) -> Datum {
         assert!(types.contains(&self.sql_type), "unexpected value of type {:?}", self.sql_type);
@@ -271,14 +277,4 @@ impl Encode for () {
     fn encode(&self) -> Option<Datum> {
         Some(Datum::null())
     }
-}
-
-/// The bytes that a document takes as uncompressed `jsonb`.
-pub fn stored_size(json: &serde_json::Value) -> usize {
-    // SAFETY: encoding allocates a varlena, which is ours to free.
-    json.encode().map_or(0, |datum| unsafe {
-        let size = pg_sys::toast_raw_datum_size(datum);
-        pg_sys::pfree(datum.cast_mut_ptr());
-        size
-    })
 }

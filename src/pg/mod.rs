@@ -43,7 +43,7 @@ pub mod waiters;
 
 pub use call::Call;
 pub use clock::Timestamp;
-pub use datum::{Encode, FromSql, Raw, ToSql, stored_size};
+pub use datum::{Encode, FromSql, Raw, ToSql};
 pub use error::{Caught, Code, Error, attempt};
 pub use pgrx::check_for_interrupts;
 pub use pgrx::pg_sys::Oid;

@@ -10,6 +10,8 @@ pub enum Lock {
     Read = pg_sys::AccessShareLock as isize,
     /// `ShareUpdateExclusiveLock`, as ANALYZE takes. Whoever writes statistics holds it.
     Statistics = pg_sys::ShareUpdateExclusiveLock as isize,
+    /// `ShareLock`, which no writer of rows can hold beside us. Only ever tried, and given back at once.
+    Still = pg_sys::ShareLock as isize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

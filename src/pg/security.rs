@@ -78,6 +78,12 @@ pub fn may_see(table: Oid) -> bool {
     sql::one("SELECT statkeeper._sees($1, pg_get_userbyid($2))", &[&table, &role]).unwrap_or(false)
 }
 
+/// Whether the caller may give a table statistics of their own making.
+pub fn may_import() -> bool {
+    let statement = "SELECT has_function_privilege($1, 'statkeeper.import_stats(regclass, jsonb, boolean)', 'EXECUTE')";
+    sql::one(statement, &[&caller()]).unwrap_or(false)
+}
+
 /// Whether the caller is the owner or `pg_monitor`, who see the figures of columns whose values they may not read.
 pub fn oversees(table: Oid) -> bool {
     let statement = "SELECT pg_has_role($2, relowner, 'USAGE') OR pg_has_role($2, 'pg_monitor', 'USAGE')

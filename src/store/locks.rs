@@ -116,14 +116,16 @@ fn uncover(partition: &Relation) -> bool {
 fn release(table: &Relation) -> bool {
     let thresholds: Vec<Option<String>> =
         sql::column("DELETE FROM statkeeper._locks WHERE relid = $1 RETURNING threshold", &[&table.oid()]);
-    for threshold in &thresholds {
-        sql::execute(
-            "SELECT statkeeper._set_threshold($1, $2) WHERE statkeeper._threshold($1) = $3::text",
-            &[&table.oid(), threshold, &NEVER_ANALYZE],
-        );
-        statistic::publish(table);
-    }
+    thresholds.iter().for_each(|threshold| put_threshold_back(table, threshold.as_deref()));
     !thresholds.is_empty()
+}
+
+pub fn put_threshold_back(table: &Relation, threshold: Option<&str>) {
+    sql::execute(
+        "SELECT statkeeper._set_threshold($1, $2) WHERE statkeeper._threshold($1) = $3::text",
+        &[&table.oid(), &threshold, &NEVER_ANALYZE],
+    );
+    statistic::publish(table);
 }
 
 /// Gives every table its option back, before the extension goes.

@@ -5,6 +5,7 @@ mod beliefs;
 pub mod capture;
 pub mod deleted;
 pub mod document;
+pub mod dump;
 pub mod edit;
 pub mod history;
 pub mod index_stats;

@@ -13,3 +13,4 @@ mod index_sampling;
 mod merge_stats;
 mod partial;
 mod smoke;
+mod stored;

@@ -11,6 +11,7 @@ mod tests;
 
 use std::collections::HashMap;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use size::{MAX_PAGES, MAX_ROWS, Size, Sizes, apportion};
@@ -110,19 +111,7 @@ pub struct Stats {
 impl Document {
     /// Checks the shape, but not the sense: see [`Self::check`]. The error names the cause and its place.
     pub fn read(json: &serde_json::Value) -> Result<Self, String> {
-        if !json.is_object() {
-            return Err("it is not a JSON object".into());
-        }
-        // A later format may differ in anything else, so this comes first.
-        match json.get("format_version") {
-            None => return Err("it has no format_version".into()),
-            Some(version) if version.as_u64() == Some(FORMAT_VERSION.into()) => {}
-            Some(version) => {
-                let version = shortened(version.to_string());
-                return Err(format!("its format_version is {version}, and only {FORMAT_VERSION} is supported"));
-            }
-        }
-        serde_path_to_error::deserialize(json).map_err(|error| shortened(error.to_string()))
+        read_versioned(json)
     }
 
     pub fn to_json(&self) -> serde_json::Value {
@@ -211,6 +200,23 @@ impl Column {
     pub fn rows(&self) -> [(bool, Option<&Stats>); 2] {
         [(false, self.stats.as_ref()), (true, self.inherited_stats.as_ref())]
     }
+}
+
+/// Reads an object that has a `format_version`.
+pub fn read_versioned<T: DeserializeOwned>(json: &serde_json::Value) -> Result<T, String> {
+        if !json.is_object() {
+            return Err("it is not a JSON object".into());
+        }
+        // A later format may differ in anything else, so this comes first.
+        match json.get("format_version") {
+            None => return Err("it has no format_version".into()),
+            Some(version) if version.as_u64() == Some(FORMAT_VERSION.into()) => {}
+            Some(version) => {
+                let version = shortened(version.to_string());
+                return Err(format!("its format_version is {version}, and only {FORMAT_VERSION} is supported"));
+            }
+        }
+        serde_path_to_error::deserialize(json).map_err(|error| shortened(error.to_string()))
 }
 
 /// Keeps a message that quotes its input to a readable length.

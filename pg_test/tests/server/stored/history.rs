@@ -1,0 +1,93 @@
+//! Versions: saving, restoring, comparing and expiring them.
+
+use super::*;
+
+#[test]
+fn a_plan_that_flipped_after_an_analysis_returns_after_restore() {
+    let (_cluster, db) = with_table(quiet());
+    db.run("CREATE INDEX ON t (q); UPDATE t SET q = 9 WHERE i > 100");
+    db.run("VACUUM t");
+    let (query, good) = ("SELECT * FROM t WHERE q = 9", last_version(&db, "t"));
+    let time = db.text("SELECT clock_timestamp()");
+    let uses_index = || db.plan(query).contains("Index Scan");
+    assert!(uses_index());
+    db.run("ANALYZE t");
+    assert!(!uses_index());
+
+    let restore = format!("SELECT restore_stats('t', {good})");
+    db.run(&format!("BEGIN; {restore}; ROLLBACK"));
+    assert!(!uses_index());
+    assert_eq!(db.one::<i64>(&restore), good);
+    assert!(uses_index() && is_locked(&db, "t"));
+
+    db.run("SELECT unlock_stats('t'); ANALYZE t");
+    let unlocked = format!("SELECT restore_stats('t', '{time}', lock => false)");
+    let fresh = db.estimate(ALL);
+    db.run(&format!("BEGIN; {unlocked}; ROLLBACK"));
+    assert_eq!(db.estimate(ALL), fresh);
+    assert_eq!(db.one::<i64>(&unlocked), good);
+    assert!(uses_index() && !is_locked(&db, "t") && db.estimate(ALL) > 1.9 * fresh);
+    assert_eq!(sources(&db, "t"), "core core restore core restore");
+
+    db.run("CREATE TABLE other AS SELECT 1 AS i; ANALYZE other");
+    for missing in ["0".into(), last_version(&db, "other").to_string(), "now() - interval '1 day'".into()] {
+        assert_refused(&db, &format!("SELECT restore_stats('t', {missing})"), SqlState::UNDEFINED_OBJECT, "no version");
+    }
+}
+
+#[test]
+fn restoring_a_parent_restores_its_partitions() {
+    let cluster = quiet().start();
+    let db = cluster.connect();
+    db.run(PARTITIONED);
+    let good = last_version(&db, "p");
+    db.run("UPDATE p SET v = 0");
+    db.run("VACUUM FULL ANALYZE p");
+    assert!(db.estimate("SELECT FROM p WHERE v = 3") < 5.0);
+    db.run(&format!("SELECT restore_stats('p', {good})"));
+    assert_eq!((db.estimate("SELECT FROM p WHERE v = 3"), is_locked(&db, "p2")), (400.0, true));
+}
+
+#[test]
+fn diff_shows_the_largest_change_first() {
+    let (_cluster, db) = with_table(quiet());
+    let first = last_version(&db, "t");
+    assert_eq!(db.count(&format!("SELECT FROM diff_stats('t', {first})")), 0.0);
+    db.run("UPDATE t SET i = i + 3000, s = nullif(s, 'S1'), q = CASE WHEN i > 100 THEN i END");
+    db.run("VACUUM FULL ANALYZE t");
+    let diff = |to: &str| db.text(&format!("SELECT column_name, statistic, round(change::numeric, 1) FROM diff_stats('t', {first}{to})"));
+    let present = diff("");
+    assert_eq!(present, diff(&format!(", {}", last_version(&db, "t"))));
+    let place = |line: &str| present.find(line).unwrap_or_else(|| panic!("no {line} in\n{present}"));
+    assert!(place("q|n_distinct|1.0") < place("i|histogram_bounds|0.3"));
+    assert!(place("i|histogram_bounds|0.3") < place("s|null_frac|0.0"));
+    assert!(!present.contains("n_rows"));
+    let values = format!("SELECT old_value, new_value FROM diff_stats('t', {first}) WHERE column_name = 'i'");
+    assert_eq!(db.text(&values), "1 .. 5000 .. 10000 (100 buckets)|3001 .. 8000 .. 13000 (100 buckets)");
+}
+
+#[test]
+fn history_is_bounded_by_count_and_age_but_keeps_the_way_back() {
+    let cluster = quiet().start();
+    let db = cluster.connect();
+    db.run("CREATE TABLE t AS SELECT 1 AS i; ANALYZE t");
+    db.run("DO $$ BEGIN FOR n IN 1..120 LOOP UPDATE table_stats SET n_rows = n; END LOOP; END $$");
+    assert_eq!(db.text("SELECT source, count(*) FROM stats_history GROUP BY 1 ORDER BY 1"), "core|1\nedit|100");
+
+    db.run("UPDATE _history SET saved_at = saved_at - interval '40 days'; UPDATE table_stats SET n_rows = 500");
+    let kept = "SELECT string_agg(n_rows::text, ' ' ORDER BY version) FROM stats_history";
+    assert_eq!(db.text(kept), "1 120 500", "the last analysis stays, and the version that was just replaced");
+}
+
+#[test]
+fn our_analyses_and_autovacuums_are_saved() {
+    let cluster = quiet().set("autovacuum_naptime", "1s").set("statkeeper.enabled", "on").start();
+    let db = cluster.connect();
+    db.change("CREATE TABLE t AS SELECT generate_series(1, 1000) i");
+    db.wait_until("our analysis", || sources(&db, "t") == "full");
+    db.run("SELECT analyze_table('t'); SELECT set_options('t', auto => false)");
+    assert_eq!(sources(&db, "t"), "full full");
+    db.change("INSERT INTO t SELECT generate_series(1, 1000)");
+    cluster.set("autovacuum", "on");
+    db.wait_until("autovacuum's analysis", || sources(&db, "t") == "full full core");
+}
