@@ -55,11 +55,9 @@ COMMENT ON COLUMN statkeeper._hidden.inserted IS 'The columns whose rows were in
 CREATE FUNCTION statkeeper._stamp(relid oid) RETURNS bigint
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN hashtextextended(concat(
-        (SELECT reltuples = 0 FROM pg_class WHERE oid = relid),
-        (SELECT string_agg(concat(s.xmin, s.ctid), '' ORDER BY s.ctid)
-         FROM pg_statistic s
-         WHERE starelid = ANY (relid || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = relid)))), 0);
+    RETURN (SELECT hashtextextended(coalesce(string_agg(concat(s.xmin, s.ctid), '' ORDER BY s.ctid), ''), 0)
+            FROM pg_statistic s
+            WHERE starelid = ANY (relid || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = relid)));
 END $$;
 COMMENT ON FUNCTION statkeeper._stamp IS 'Internal: a number that changes whenever anyone writes a table''s statistics.';
 

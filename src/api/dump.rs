@@ -23,7 +23,9 @@ sql_function!(statkeeper_restore_dumped, |call| {
             Some(table) if !security::may_analyze(table) => {
                 left_out("options and locks", &name, "Only a role that may ANALYZE the table can restore them.");
             }
-            Some(_) if row.get::<Raw>(2).jsonb_size() > MAX_BYTES => left_out("options and locks", &name, "They are too large."),
+            Some(_) if row.get::<Raw>(2).jsonb_size() > MAX_BYTES => {
+                left_out("options and locks", &name, "They are too large.")
+            }
             Some(table) => restore(table, &name, &row.get::<Option<_>>(2).unwrap_or_default()),
         }
     }

@@ -3,6 +3,7 @@
 pub mod access;
 mod analyze;
 mod diff;
+mod dump;
 mod edit;
 mod flush;
 mod index;
@@ -13,4 +14,3 @@ mod options;
 mod partial;
 mod stored;
 mod why;
-mod dump;

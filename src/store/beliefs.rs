@@ -38,14 +38,9 @@ pub fn peek(table: Oid) -> Result<Option<Sizes>, Unavailable> {
     Ok(lookup::by_oid(schema, c"_locks", table, |row| serde_json::from_value(row.get(1)).ok())?.flatten())
 }
 
-/// The pages that a size follows. Without storage there are none, and the size stays as it is.
-pub fn real_pages(table: &Relation, size: &Size) -> u32 {
-    if table.kind() == RelationKind::Table { table.pages() } else { size.real_pages.unwrap_or(size.pages) }
-}
-
-/// The size as the planner would work it out now.
+/// The size as the planner would work it out now. Without storage there are no pages for it to follow.
 pub fn restated(table: &Relation, size: &Size) -> Size {
-    size.restated(real_pages(table, size), || table.rows_per_page())
+    if table.kind() == RelationKind::Table { size.restated(table.pages(), || table.rows_per_page()) } else { size.clone() }
 }
 
 fn adjust(planned: &Planned) -> bool {
@@ -73,13 +68,11 @@ fn adjust(planned: &Planned) -> bool {
 
 fn resize(planned: &Planned, sizes: &Sizes) {
     let (table, size) = (&planned.table, &sizes.table);
-    let mut real = real_pages(table, size);
-    if size.n_rows.is_none() {
-        if table.kind() != RelationKind::Table {
-            return;
-        }
-        real = if size.real_pages.is_none() { real.max(UNCOUNTED_PAGES) } else { real };
+    if table.kind() != RelationKind::Table {
+        return planned.set_size(size.pages, size.n_rows.unwrap_or(-1.0), size.all_visible_share(size.pages));
     }
+    let uncounted = size.n_rows.is_none() && size.real_pages.is_none();
+    let real = table.pages().max(if uncounted { UNCOUNTED_PAGES } else { 0 });
     let rows = size.rows_at(real, || table.rows_per_page());
     planned.set_size(size.pages_at(real), rows, size.all_visible_share(real));
     planned.adjust_indexes(|index| {

@@ -67,14 +67,15 @@ fn has_recent(table: Oid) -> bool {
 }
 
 /// Whether the last version still is what the planner has.
-pub fn is_current(table: Oid) -> bool {
+fn is_current(table: Oid) -> bool {
     let same = "SELECT stamp = statkeeper._stamp(relid) FROM statkeeper._history
                 WHERE relid = $1 ORDER BY version DESC LIMIT 1";
     sql::one(same, &[&table]).unwrap_or(false)
 }
 
 fn save_if_changed(table: &Relation, source: &str) {
-    if !is_current(table.oid()) && !locks::is_locked(table.oid()) {
+    // The analysis of an empty table writes nothing but its size.
+    if (!is_current(table.oid()) || analyzed_since(table.oid())) && !locks::is_locked(table.oid()) {
         insert(table, source);
     }
 }

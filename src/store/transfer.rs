@@ -5,7 +5,7 @@ use super::capture::{Layout, canonically, capture};
 use super::document::{Document, Size, Sizes};
 use super::history::{self, Version};
 use super::{beliefs, deleted, locks};
-use crate::pg::{Code, Error, Relation, Timestamp};
+use crate::pg::{Code, Error, Relation, RelationKind, Timestamp};
 
 /// Puts `version` back, and in each partition the version that it had at `time`.
 pub fn restore(table: &Relation, version: &Version, time: Timestamp, lock: bool) {
@@ -73,13 +73,12 @@ fn replace(table: &Relation, documents: Vec<(&Relation, &Document)>, origin: Ori
 
 /// Makes another table's sizes hold for this one as it is now, however small it really is.
 fn pinned(table: &Relation, mut sizes: Sizes) -> Sizes {
-    sizes.table.real_pages = None;
-    let real = beliefs::real_pages(table, &sizes.table);
+    let real = table.pages();
     if sizes.table.pages == 0 && sizes.table.n_rows > Some(0.0) {
         // It came from a partitioned table, which has no pages to offer.
         sizes.table.pages = real;
     }
-    sizes.table.real_pages = Some(real);
+    sizes.table.real_pages = (table.kind() == RelationKind::Table).then_some(real);
     for (index, size) in &mut sizes.indexes {
         size.real_pages = table.index_size((*index).into()).map(|(real, _)| real);
     }

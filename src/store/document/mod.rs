@@ -204,19 +204,19 @@ impl Column {
 
 /// Reads an object that has a `format_version`.
 pub fn read_versioned<T: DeserializeOwned>(json: &serde_json::Value) -> Result<T, String> {
-        if !json.is_object() {
-            return Err("it is not a JSON object".into());
+    if !json.is_object() {
+        return Err("it is not a JSON object".into());
+    }
+    // A later format may differ in anything else, so this comes first.
+    match json.get("format_version") {
+        None => return Err("it has no format_version".into()),
+        Some(version) if version.as_u64() == Some(FORMAT_VERSION.into()) => {}
+        Some(version) => {
+            let version = shortened(version.to_string());
+            return Err(format!("its format_version is {version}, and only {FORMAT_VERSION} is supported"));
         }
-        // A later format may differ in anything else, so this comes first.
-        match json.get("format_version") {
-            None => return Err("it has no format_version".into()),
-            Some(version) if version.as_u64() == Some(FORMAT_VERSION.into()) => {}
-            Some(version) => {
-                let version = shortened(version.to_string());
-                return Err(format!("its format_version is {version}, and only {FORMAT_VERSION} is supported"));
-            }
-        }
-        serde_path_to_error::deserialize(json).map_err(|error| shortened(error.to_string()))
+    }
+    serde_path_to_error::deserialize(json).map_err(|error| shortened(error.to_string()))
 }
 
 /// Keeps a message that quotes its input to a readable length.

@@ -7,11 +7,15 @@ fn renames_are_followed_and_a_new_type_never_gets_old_values() {
     let (_cluster, db) = with_table(quiet());
     db.run("CREATE INDEX lowered ON t (lower(s)); ANALYZE t");
     let version = last_version(&db, "t");
-    db.run("SELECT lock_stats('t'); ALTER TABLE t RENAME q TO swap; ALTER TABLE t RENAME s TO q;
+    db.run(
+        "SELECT lock_stats('t'); ALTER TABLE t RENAME q TO swap; ALTER TABLE t RENAME s TO q;
             ALTER TABLE t RENAME swap TO s; ALTER INDEX lowered RENAME TO renamed; ALTER TABLE t RENAME TO u;
-            ALTER TABLE u ALTER i TYPE text; UPDATE column_stats SET most_common_vals = NULL, most_common_freqs = NULL");
+            ALTER TABLE u ALTER i TYPE text; UPDATE column_stats SET most_common_vals = NULL, most_common_freqs = NULL",
+    );
     db.run("REINDEX INDEX CONCURRENTLY renamed");
-    db.run(&format!("DELETE FROM pg_statistic WHERE starelid = 'renamed'::regclass; SELECT restore_stats('u', {version})"));
+    db.run(&format!(
+        "DELETE FROM pg_statistic WHERE starelid = 'renamed'::regclass; SELECT restore_stats('u', {version})"
+    ));
     assert_eq!(db.text("SELECT rel, column_name, n_distinct FROM column_stats ORDER BY 2"), "u|q|100\nu|s|4");
     assert_eq!(db.estimate("SELECT FROM u WHERE s = 1"), 2500.0);
     assert_eq!(db.estimate("SELECT FROM u WHERE lower(q) = 's1'"), 100.0);
@@ -25,9 +29,11 @@ fn renames_are_followed_and_a_new_type_never_gets_old_values() {
 fn a_value_that_its_type_has_lost_is_not_put_back() {
     let cluster = quiet().start();
     let db = cluster.connect();
-    db.run("CREATE TYPE mood AS ENUM ('secret', 'b');
+    db.run(
+        "CREATE TYPE mood AS ENUM ('secret', 'b');
             CREATE TABLE e AS SELECT 'secret'::mood AS m FROM generate_series(1, 100); ANALYZE e;
-            ALTER TYPE mood RENAME VALUE 'secret' TO 'a'");
+            ALTER TYPE mood RENAME VALUE 'secret' TO 'a'",
+    );
     db.run(&format!("SELECT restore_stats('e', {})", last_version(&db, "e")));
     let warnings = warnings(&db);
     assert!(warnings.len() == 1 && warnings[0].contains("no longer valid") && !warnings[0].contains("secret"));
@@ -47,10 +53,14 @@ fn an_option_set_during_a_lock_waits_for_the_unlock() {
 fn a_dropped_table_leaves_no_orphan() {
     let cluster = quiet().start();
     let db = cluster.connect();
-    db.run("CREATE SCHEMA s; CREATE TABLE s.a AS SELECT 1 AS i; CREATE TABLE s.b AS SELECT 1 AS i; ANALYZE s.a, s.b;
-            SELECT lock_stats('s.a'); DELETE FROM table_stats WHERE rel = 's.b'::regclass; DROP SCHEMA s CASCADE");
+    db.run(
+        "CREATE SCHEMA s; CREATE TABLE s.a AS SELECT 1 AS i; CREATE TABLE s.b AS SELECT 1 AS i; ANALYZE s.a, s.b;
+            SELECT lock_stats('s.a'); DELETE FROM table_stats WHERE rel = 's.b'::regclass; DROP SCHEMA s CASCADE",
+    );
     let shown = "SELECT rel FROM table_stats UNION SELECT rel FROM column_stats UNION SELECT rel FROM stats_history";
     assert_eq!(db.count(shown), 0.0);
     cluster.set("statkeeper.enabled", "on");
-    db.wait_for("NOT EXISTS (SELECT relid FROM _locks UNION SELECT relid FROM _history UNION SELECT relid FROM _deleted)");
+    db.wait_for(
+        "NOT EXISTS (SELECT relid FROM _locks UNION SELECT relid FROM _history UNION SELECT relid FROM _deleted)",
+    );
 }

@@ -2,8 +2,12 @@
 
 use super::*;
 
-const QUERIES: [&str; 4] =
-    ["SELECT FROM t WHERE quarter = 1", "SELECT FROM t WHERE lower(s) = 's1'", "SELECT FROM p WHERE v = 3", "SELECT FROM zoo.z"];
+const QUERIES: [&str; 4] = [
+    "SELECT FROM t WHERE quarter = 1",
+    "SELECT FROM t WHERE lower(s) = 's1'",
+    "SELECT FROM p WHERE v = 3",
+    "SELECT FROM zoo.z",
+];
 
 /// A database that a role which is no superuser owns, with all that is in it.
 fn source(cluster: &Cluster) -> Connection {
@@ -60,10 +64,13 @@ fn dumps_keep_options_usage_locks_and_locked_statistics() {
 #[test]
 fn a_restore_leaves_out_what_it_cannot_or_may_not_bring_back() {
     let cluster = quiet().start();
-    let rows = source(&cluster).text("SELECT string_agg(format('(%L, %L, %L)', schema_name, table_name, content), ', ') FROM _dump()");
+    let rows = source(&cluster)
+        .text("SELECT string_agg(format('(%L, %L, %L)', schema_name, table_name, content), ', ') FROM _dump()");
     let db = cluster.create_database("copy");
-    db.run("ALTER DATABASE copy OWNER TO owner; SET ROLE owner;
-            CREATE TABLE t (quarter int, s text) WITH (autovacuum_analyze_threshold = 2147483647)");
+    db.run(
+        "ALTER DATABASE copy OWNER TO owner; SET ROLE owner;
+            CREATE TABLE t (quarter int, s text) WITH (autovacuum_analyze_threshold = 2147483647)",
+    );
     db.run(&format!("INSERT INTO _dumped VALUES {rows}"));
     let warnings = warnings(&db);
     assert!(warnings.contains(&"pg_statkeeper's locked statistics of table \"public.t\" were not restored".into()));

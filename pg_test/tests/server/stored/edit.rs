@@ -67,8 +67,10 @@ fn nonsense_is_refused_with_the_reason_and_zeros_are_safe() {
     db.run("UPDATE table_stats SET locked = false");
     assert!(!is_locked(&db, "t"));
 
-    db.run("UPDATE column_stats SET null_frac = 0, avg_width = 0, n_distinct = 0, correlation = 0,
-                   most_common_vals = '{0}', most_common_freqs = '{0}', histogram_bounds = '{0,0}'");
+    db.run(
+        "UPDATE column_stats SET null_frac = 0, avg_width = 0, n_distinct = 0, correlation = 0,
+                   most_common_vals = '{0}', most_common_freqs = '{0}', histogram_bounds = '{0,0}'",
+    );
     let join = "SELECT a.q, count(*) FROM t a JOIN t b USING (q) WHERE a.i < 50 AND b.q = 1 GROUP BY 1";
     for sizes in ["n_rows = 0", "heap_pages = 0, index_pages = 0", "n_rows = 5", "n_rows = 1e18"] {
         db.run(&format!("UPDATE table_stats SET {sizes}"));
@@ -82,8 +84,10 @@ fn nonsense_is_refused_with_the_reason_and_zeros_are_safe() {
 fn values_are_read_as_the_editor_means_them() {
     let cluster = quiet().start();
     let db = cluster.connect();
-    db.run("CREATE TABLE e AS SELECT i * 0.1::float8 / 3 AS f, date '2020-01-01' + i % 4 AS d, '{}'::json AS j
-            FROM generate_series(1, 1000) i; ANALYZE e");
+    db.run(
+        "CREATE TABLE e AS SELECT i * 0.1::float8 / 3 AS f, date '2020-01-01' + i % 4 AS d, '{}'::json AS j
+            FROM generate_series(1, 1000) i; ANALYZE e",
+    );
     let bounds = "SELECT histogram_bounds FROM column_stats WHERE column_name = 'f'";
     let before = db.text(bounds);
     db.run("SET DateStyle = 'SQL, DMY'; SET extra_float_digits = -10;
@@ -105,8 +109,10 @@ fn deleted_rows_stay_away_until_the_next_analysis() {
     let (cluster, db) = with_table(quiet());
     let rows = "SELECT (SELECT count(*) FROM table_stats), (SELECT count(*) FROM column_stats),
                        (SELECT count(*) FROM index_stats)";
-    db.run("CREATE INDEX ON t (q); SELECT analyze_index('t_q_idx'); UPDATE table_stats SET n_rows = 5;
-            UPDATE column_stats SET null_frac = 0.9");
+    db.run(
+        "CREATE INDEX ON t (q); SELECT analyze_index('t_q_idx'); UPDATE table_stats SET n_rows = 5;
+            UPDATE column_stats SET null_frac = 0.9",
+    );
     assert_eq!(db.text(rows), "1|3|3");
     db.run("DELETE FROM table_stats");
     assert_eq!((db.text(rows), db.estimate(QUARTER), options(&db, "t")), ("0|0|0".into(), 2500.0, "NULL".into()));
@@ -128,9 +134,11 @@ fn tables_of_every_kind_take_an_edited_size() {
     let cluster = quiet().start();
     let db = cluster.connect();
     db.run(PARTITIONED);
-    db.run("CREATE TABLE empty (i int); CREATE MATERIALIZED VIEW m AS SELECT 1 AS i; ANALYZE m;
+    db.run(
+        "CREATE TABLE empty (i int); CREATE MATERIALIZED VIEW m AS SELECT 1 AS i; ANALYZE m;
             INSERT INTO table_stats (rel, n_rows) VALUES ('empty', 777);
-            UPDATE table_stats SET n_rows = 40000 WHERE rel IN ('p'::regclass, 'm'::regclass)");
+            UPDATE table_stats SET n_rows = 40000 WHERE rel IN ('p'::regclass, 'm'::regclass)",
+    );
     let estimates = ["empty", "m", "p", "p1", "p2"].map(|table| db.estimate(&format!("SELECT FROM {table}")));
     assert_eq!(estimates, [777.0, 40000.0, 40000.0, 10000.0, 30000.0]);
     db.run("DELETE FROM table_stats WHERE rel = 'p'::regclass");

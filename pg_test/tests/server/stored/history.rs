@@ -55,7 +55,9 @@ fn diff_shows_the_largest_change_first() {
     assert_eq!(db.count(&format!("SELECT FROM diff_stats('t', {first})")), 0.0);
     db.run("UPDATE t SET i = i + 3000, s = nullif(s, 'S1'), q = CASE WHEN i > 100 THEN i END");
     db.run("VACUUM FULL ANALYZE t");
-    let diff = |to: &str| db.text(&format!("SELECT column_name, statistic, round(change::numeric, 1) FROM diff_stats('t', {first}{to})"));
+    let diff = |to: &str| {
+        db.text(&format!("SELECT column_name, statistic, round(change::numeric, 1) FROM diff_stats('t', {first}{to})"))
+    };
     let present = diff("");
     assert_eq!(present, diff(&format!(", {}", last_version(&db, "t"))));
     let place = |line: &str| present.find(line).unwrap_or_else(|| panic!("no {line} in\n{present}"));

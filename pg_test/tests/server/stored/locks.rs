@@ -15,8 +15,10 @@ fn pages(db: &Connection) -> f64 {
 #[test]
 fn a_lock_holds_through_analyze_vacuum_and_restarts_and_on_a_standby() {
     let (cluster, db) = with_table(quiet());
-    db.run("ALTER TABLE t SET (autovacuum_analyze_threshold = 7, fillfactor = 100); CREATE INDEX ON t (i);
-            CREATE TABLE other AS SELECT 1 AS i");
+    db.run(
+        "ALTER TABLE t SET (autovacuum_analyze_threshold = 7, fillfactor = 100); CREATE INDEX ON t (i);
+            CREATE TABLE other AS SELECT 1 AS i",
+    );
     let (query, own_options) = ("SELECT i FROM t WHERE i < 5000", options(&db, "t"));
     let plan = db.plan(query);
     db.run("SELECT lock_stats('t'); DELETE FROM t WHERE i % 4 = 1");
@@ -58,7 +60,9 @@ fn autovacuum_vacuums_a_locked_table_but_does_not_analyze_it() {
     db.change(&format!("{SKEW}; INSERT INTO witness SELECT generate_series(1, 1000)"));
     let estimate = db.estimate(QUARTER);
     cluster.set("autovacuum", "on");
-    db.wait_for("pg_stat_get_autovacuum_count('t'::regclass) > 0 AND pg_stat_get_autoanalyze_count('witness'::regclass) > 0");
+    db.wait_for(
+        "pg_stat_get_autovacuum_count('t'::regclass) > 0 AND pg_stat_get_autoanalyze_count('witness'::regclass) > 0",
+    );
     db.wait_for("NOT EXISTS (SELECT FROM pg_stat_activity WHERE backend_type = 'autovacuum worker')");
     assert_eq!(db.text("SELECT pg_stat_get_autoanalyze_count('t'::regclass)"), "0");
     assert_eq!(db.estimate(QUARTER), estimate);
@@ -82,8 +86,10 @@ fn locking_a_parent_covers_its_partitions_as_they_come_and_go() {
     db.run("ANALYZE p2");
     assert_eq!((warnings(&db).len(), ["p", "p1", "p2"].map(|table| analyses(&db, table))), (2, [2, 1, 2]));
 
-    db.run("CREATE TABLE p3 PARTITION OF p FOR VALUES FROM (4000) TO (5000);
-            CREATE TABLE p4 (LIKE p); ALTER TABLE p ATTACH PARTITION p4 DEFAULT; ALTER TABLE p DETACH PARTITION p2");
+    db.run(
+        "CREATE TABLE p3 PARTITION OF p FOR VALUES FROM (4000) TO (5000);
+            CREATE TABLE p4 (LIKE p); ALTER TABLE p ATTACH PARTITION p4 DEFAULT; ALTER TABLE p DETACH PARTITION p2",
+    );
     assert_eq!((locked(), options(&db, "p2")), ("p p1 p3 p4".into(), "NULL".into()));
     db.run("SELECT unlock_stats('p3'); ALTER TABLE p ADD COLUMN w int");
     assert_eq!(locked(), "p p1 p4", "a partition can be let off");

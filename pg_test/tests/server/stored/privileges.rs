@@ -16,8 +16,15 @@ fn values_are_hidden_as_in_pg_stats() {
             SELECT lock_stats('t'), lock_stats('fence'); GRANT SELECT (open) ON t TO partly; GRANT SELECT ON fence TO fenced;
             ALTER TABLE fence OWNER TO owner, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY");
     let diff = |table: &str| format!("SELECT * FROM diff_stats('{table}', {})", last_version(&db, table) - 2);
-    let queries = ["TABLE column_stats".into(), "TABLE _to_dump".into(), "SELECT _dump()".into(), diff("t"), diff("fence"),
-                   "SELECT export_stats('t')".into(), "SELECT export_stats('fence')".into()];
+    let queries = [
+        "TABLE column_stats".into(),
+        "TABLE _to_dump".into(),
+        "SELECT _dump()".into(),
+        diff("t"),
+        diff("fence"),
+        "SELECT export_stats('t')".into(),
+        "SELECT export_stats('fence')".into(),
+    ];
     assert!(queries.iter().all(|query| db.text(query).contains("secret")));
     for (role, columns) in [("stranger", 0), ("partly", 1), ("fenced", 0), ("owner", 2), ("watcher", 4)] {
         let db = cluster.connect_as(role, "postgres");
@@ -37,11 +44,17 @@ fn values_are_hidden_as_in_pg_stats() {
 #[test]
 fn changing_needs_the_right_to_analyze_and_editing_a_grant_too() {
     let (cluster, db) = with_table(quiet());
-    db.run("CREATE ROLE owner LOGIN; CREATE ROLE reader LOGIN; ALTER TABLE t OWNER TO owner; GRANT SELECT ON t TO reader");
+    db.run(
+        "CREATE ROLE owner LOGIN; CREATE ROLE reader LOGIN; ALTER TABLE t OWNER TO owner; GRANT SELECT ON t TO reader",
+    );
     let [owner, reader] = ["owner", "reader"].map(|role| cluster.connect_as(role, "postgres"));
     let calls = ["SELECT lock_stats('t')", "SELECT restore_stats('t', now())", "SELECT unlock_stats('t')"];
-    let edits = ["UPDATE table_stats SET n_rows = 5", "UPDATE column_stats SET n_distinct = 5",
-                 "SELECT import_stats('t', export_stats('t'))", "DELETE FROM table_stats"];
+    let edits = [
+        "UPDATE table_stats SET n_rows = 5",
+        "UPDATE column_stats SET n_distinct = 5",
+        "SELECT import_stats('t', export_stats('t'))",
+        "DELETE FROM table_stats",
+    ];
     calls.iter().for_each(|call| owner.run(call));
     edits.iter().for_each(|edit| assert_refused(&owner, edit, DENIED, "permission denied"));
     db.run("GRANT ALL ON table_stats, column_stats TO PUBLIC; GRANT EXECUTE ON FUNCTION import_stats TO PUBLIC");
@@ -63,7 +76,9 @@ fn a_types_code_runs_as_the_tables_owner() {
     let first = last_version(&db, "d");
     db.run("CREATE TABLE saved AS SELECT export_stats('d') AS document");
     let edit = "UPDATE column_stats SET most_common_vals = ARRAY['{2}']";
-    for change in [edit, "SELECT import_stats('d', document) FROM saved", edit, &format!("SELECT restore_stats('d', {first})")] {
+    for change in
+        [edit, "SELECT import_stats('d', document) FROM saved", edit, &format!("SELECT restore_stats('d', {first})")]
+    {
         db.notices();
         db.run(change);
         let roles = warnings(&db);
@@ -75,10 +90,18 @@ fn a_types_code_runs_as_the_tables_owner() {
 fn every_function_survives_nulls_and_wrong_relations() {
     let (cluster, db) = with_table(quiet());
     let other = cluster.connect();
-    other.run("CREATE TEMP TABLE theirs (i int); CREATE VIEW v AS SELECT 1; CREATE SEQUENCE n; CREATE INDEX x ON t (i)");
+    other
+        .run("CREATE TEMP TABLE theirs (i int); CREATE VIEW v AS SELECT 1; CREATE SEQUENCE n; CREATE INDEX x ON t (i)");
     let theirs = other.text("SELECT 'theirs'::regclass::oid");
-    let calls = ["lock_stats(@)", "unlock_stats(@)", "restore_stats(@, 1)", "restore_stats(@, now())", "diff_stats(@, 1)",
-                 "export_stats(@)", "import_stats(@, export_stats('t'))"];
+    let calls = [
+        "lock_stats(@)",
+        "unlock_stats(@)",
+        "restore_stats(@, 1)",
+        "restore_stats(@, now())",
+        "diff_stats(@, 1)",
+        "export_stats(@)",
+        "import_stats(@, export_stats('t'))",
+    ];
     for call in calls {
         let on = |relation: &str| format!("SELECT {}", call.replace('@', relation));
         assert_refused(&db, &on("NULL"), SqlState::NULL_VALUE_NOT_ALLOWED, "rel");
@@ -87,7 +110,9 @@ fn every_function_survives_nulls_and_wrong_relations() {
             assert_refused(&db, &on(relation), SqlState::WRONG_OBJECT_TYPE, "");
         }
     }
-    for call in ["restore_stats('t', NULL)", "restore_stats('t', 1, NULL)", "diff_stats('t', NULL)", "import_stats('t', NULL)"] {
+    for call in
+        ["restore_stats('t', NULL)", "restore_stats('t', 1, NULL)", "diff_stats('t', NULL)", "import_stats('t', NULL)"]
+    {
         assert_refused(&db, &format!("SELECT {call}"), SqlState::NULL_VALUE_NOT_ALLOWED, "must not be null");
     }
 }

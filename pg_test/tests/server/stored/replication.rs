@@ -13,14 +13,20 @@ fn replication_goes_on_and_the_subscriber_keeps_its_own_statistics() {
     db.run("UPDATE table_stats SET n_rows = 5");
 
     // A table gets the same OID on both sides, so that a row which got through would take effect or collide.
-    let (_subscriber, copy) = with_table(quiet().set("wal_retrieve_retry_interval", "20ms").set("max_logical_replication_workers", "6"));
+    let (_subscriber, copy) =
+        with_table(quiet().set("wal_retrieve_retry_interval", "20ms").set("max_logical_replication_workers", "6"));
     assert_eq!(copy.text("SELECT 't'::regclass::oid"), db.text("SELECT 't'::regclass::oid"));
     copy.run("DELETE FROM t; ALTER TABLE t ADD PRIMARY KEY (i); UPDATE table_stats SET n_rows = 7");
     copy.run(&format!("CREATE SUBSCRIPTION s CONNECTION '{}' PUBLICATION everything", publisher.conninfo()));
     copy.wait_for("SELECT bool_and(srsubstate IN ('r', 's')) FROM pg_subscription_rel");
-    db.run("UPDATE table_stats SET n_rows = 6; DELETE FROM table_stats; ANALYZE t; INSERT INTO t VALUES (0, 0, 'last')");
+    db.run(
+        "UPDATE table_stats SET n_rows = 6; DELETE FROM table_stats; ANALYZE t; INSERT INTO t VALUES (0, 0, 'last')",
+    );
     copy.wait_for("SELECT count(*) = 10001 FROM t");
-    assert_eq!((copy.text("SELECT n_rows, locked FROM table_stats"), sources(&copy, "t")), ("7|t".into(), "core edit".into()));
+    assert_eq!(
+        (copy.text("SELECT n_rows, locked FROM table_stats"), sources(&copy, "t")),
+        ("7|t".into(), "core edit".into())
+    );
 
     copy.run("SET session_replication_role = replica; SELECT unlock_stats('t')");
     assert!(!is_locked(&copy, "t"), "only a subscription's rows are discarded");

@@ -17,9 +17,20 @@ const FILL: &str = r#"
         ARRAY[i % 3, i % 11], int4range(i, i + i % 9), int4multirange(int4range(i, i + 3)),
         to_tsvector('simple', 'w' || i % 13), '{}', i FROM generate_series(1, 3000) i"#;
 const CONDITIONS: [&str; 14] = [
-    "i BETWEEN 5 AND 9", r#""Été ""x""" = 'é'"#, r#"upper("Été ""x""") = 'NULL'"#, "i % 7 = 2", "at < '2020-02-01'",
-    "span < '-100 days'", "f < 3 AND m = 'a'", r"b < '\x00000100'", "d = 3", "tags @> '{2}'", "tags || 1 @> '{7}'",
-    "r && '[10,300)'", "mr @> 7", "v @@ 'w3'",
+    "i BETWEEN 5 AND 9",
+    r#""Été ""x""" = 'é'"#,
+    r#"upper("Été ""x""") = 'NULL'"#,
+    "i % 7 = 2",
+    "at < '2020-02-01'",
+    "span < '-100 days'",
+    "f < 3 AND m = 'a'",
+    r"b < '\x00000100'",
+    "d = 3",
+    "tags @> '{2}'",
+    "tags || 1 @> '{7}'",
+    "r && '[10,300)'",
+    "mr @> 7",
+    "v @@ 'w3'",
 ];
 
 fn plans(db: &Connection) -> Vec<String> {
@@ -42,8 +53,10 @@ fn a_small_copy_gets_the_same_plans_whatever_the_settings_and_encoding() {
     let cluster = quiet().start();
     let db = cluster.connect();
     let (document, expected) = (exported(&db), plans(&db));
-    db.run("SET DateStyle = 'SQL, DMY'; SET IntervalStyle = sql_standard; SET TimeZone = 'Asia/Tokyo';
-            SET extra_float_digits = -5; SET bytea_output = escape; SET quote_all_identifiers = on");
+    db.run(
+        "SET DateStyle = 'SQL, DMY'; SET IntervalStyle = sql_standard; SET TimeZone = 'Asia/Tokyo';
+            SET extra_float_digits = -5; SET bytea_output = escape; SET quote_all_identifiers = on",
+    );
     assert_eq!(db.one::<Value>("SELECT export_stats('w')"), document);
 
     for encoding in ["UTF8", "LATIN1", "SQL_ASCII"] {
@@ -51,7 +64,10 @@ fn a_small_copy_gets_the_same_plans_whatever_the_settings_and_encoding() {
         let copy = cluster.connect_to(encoding);
         let reordered = SHAPE.replace("(i int,", "(gone int, extra int,").replace("cash money)", "cash money, i int)");
         copy.run(&format!("CREATE EXTENSION pg_statkeeper; {reordered}; ALTER TABLE w DROP gone, DROP extra"));
-        copy.run(&format!("SET DateStyle = German; SET array_nulls = off; {}; RESET DateStyle", import("w", &document)));
+        copy.run(&format!(
+            "SET DateStyle = German; SET array_nulls = off; {}; RESET DateStyle",
+            import("w", &document)
+        ));
         assert_eq!(plans(&copy), expected, "{encoding}");
         assert_eq!((is_locked(&copy, "w"), sources(&copy, "w"), warnings(&copy)), (true, "import".into(), vec![]));
         assert_eq!(copy.text("SELECT stat_value FROM index_stats WHERE stat_name = 'n_diff_pfx01'"), "3000");
@@ -109,7 +125,12 @@ fn a_bad_document_is_refused_whole_with_the_cause() {
     }
     let huge = "SELECT import_stats('t', export_stats('t') || jsonb_build_object('table', repeat('x', 65 << 20)))";
     assert_refused(&db, huge, SqlState::PROGRAM_LIMIT_EXCEEDED, "64 MB");
-    assert_refused(&db, "SELECT import_stats('t', (repeat('[', 500) || repeat(']', 500))::jsonb)", invalid, "recursion");
+    assert_refused(
+        &db,
+        "SELECT import_stats('t', (repeat('[', 500) || repeat(']', 500))::jsonb)",
+        invalid,
+        "recursion",
+    );
     assert_eq!((db.one::<Value>("SELECT export_stats('t')"), is_locked(&db, "t")), (original, false));
 
     // Bounds from another collation are in another order, and that is no damage.
@@ -121,8 +142,23 @@ fn a_bad_document_is_refused_whole_with_the_cause() {
 
 /// Replaces, removes or swaps something at a random depth.
 fn damage(value: &mut Value, random: &mut fastrand::Rng) {
-    let odd = [json!(null), json!(0), json!(-1), json!(1), json!(0.5), json!(1e300), json!(2147483647), json!(""),
-               json!("empty"), json!("NaN"), json!("-infinity"), json!("{}"), json!([]), json!([0, 0, 0]), json!({})];
+    let odd = [
+        json!(null),
+        json!(0),
+        json!(-1),
+        json!(1),
+        json!(0.5),
+        json!(1e300),
+        json!(2147483647),
+        json!(""),
+        json!("empty"),
+        json!("NaN"),
+        json!("-infinity"),
+        json!("{}"),
+        json!([]),
+        json!([0, 0, 0]),
+        json!({}),
+    ];
     match value {
         Value::Object(fields) if !fields.is_empty() && random.u8(..20) > 0 => {
             let key = random.choice(fields.keys().cloned().collect::<Vec<_>>()).unwrap();
@@ -141,7 +177,10 @@ fn fuzz(rounds: u64) {
     let cluster = quiet().set("default_statistics_target", "5").start();
     let db = cluster.connect();
     let document = exported(&db);
-    let everything = format!("SELECT count(*) FROM w a JOIN w b USING (i) WHERE a.i IN (SELECT i FROM w WHERE {})", CONDITIONS.join(" OR "));
+    let everything = format!(
+        "SELECT count(*) FROM w a JOIN w b USING (i) WHERE a.i IN (SELECT i FROM w WHERE {})",
+        CONDITIONS.join(" OR ")
+    );
     let mut accepted = 0;
     for seed in 0..rounds {
         let (mut damaged, mut random) = (document.clone(), fastrand::Rng::with_seed(seed));
