@@ -44,6 +44,7 @@ fn invalid(name: &str, cause: &str) -> ! {
 fn restore(table: Oid, name: &str, json: &serde_json::Value) {
     let content = Content::read(json).unwrap_or_else(|cause| invalid(name, &cause));
     if let Some(dumped) = content.options(table) {
+        super::options::check(&dumped);
         options::save(table, &dumped);
     }
     content.restore_usage(table);

@@ -4,7 +4,7 @@ use super::access;
 use crate::collect::Outcome;
 use crate::pg::{Oid, Relation};
 use crate::store::jobs::{Ending, Job};
-use crate::store::locks;
+use crate::store::{history, locks};
 
 /// Checks the caller, runs `work` as the table's owner, and returns the id of its row of `jobs`.
 pub fn run(oid: Oid, work: impl FnOnce(&Relation) -> Outcome) -> i64 {
@@ -13,6 +13,7 @@ pub fn run(oid: Oid, work: impl FnOnce(&Relation) -> Outcome) -> i64 {
     locks::refuse_if_locked(&table);
     let job = Job::start(oid, "manual", false);
     let outcome = table.as_owner(|| work(&table));
+    history::save(&table, "partial");
     job.record(&[outcome], Ending::Done);
     job.id
 }

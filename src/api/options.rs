@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use super::access;
-use crate::pg::{Call, Code, Error, FromSql, Relation, statistic};
+use crate::pg::{Code, Error, Relation, statistic};
 use crate::store::options::{self, ColumnChoice, Options};
 
 pub fn invalid(message: impl Into<String>) -> Error {
@@ -34,19 +34,26 @@ pub fn columns(table: &Relation, argument: &str, names: &[Option<String>]) -> Ve
     numbers
 }
 
-fn number<T: FromSql + PartialOrd + Display>(
-    call: &Call,
-    at: usize,
-    name: &str,
-    range: RangeInclusive<T>,
-) -> Option<T> {
-    call.arg::<Option<T>>(at).inspect(|value| {
-        if !range.contains(value) {
-            invalid(format!("value {value} is out of range for option \"{name}\""))
-                .detail(format!("Valid values are between {} and {}.", range.start(), range.end()))
-                .raise();
-        }
-    })
+fn check_range<T: PartialOrd + Display>(value: Option<T>, name: &str, range: RangeInclusive<T>) {
+    if let Some(value) = value.filter(|value| !range.contains(value)) {
+        invalid(format!("value {value} is out of range for option \"{name}\""))
+            .detail(format!("Valid values are between {} and {}.", range.start(), range.end()))
+            .raise();
+    }
+}
+
+/// Raises an error for options that make no sense, whether a caller or a dump brings them.
+pub fn check(options: &Options) {
+    check_range(options.sample_rows, "sample_rows", 1..=3_000_000);
+    check_range(options.sample_rate, "sample_rate", 0.000_000_001..=1.0);
+    check_range(options.buckets, "buckets", 1..=10_000);
+    check_range(options.top_values, "top_values", 0..=10_000);
+    check_range(options.index_sample_pages, "index_sample_pages", 1..=100_000);
+    check_range(options.full_ratio, "full_ratio", 0.0..=100.0);
+    check_range(options.full_min_rows, "full_min_rows", 0..=i32::MAX);
+    if options.column_choice == Some(ColumnChoice::List) && options.column_list.is_none() {
+        invalid("column_choice \"list\" needs the option \"column_list\"").raise();
+    }
 }
 
 crate::sql_function!(statkeeper_set_options, |call| {
@@ -54,8 +61,8 @@ crate::sql_function!(statkeeper_set_options, |call| {
     let old = options::of(table.oid());
     let choice = call.arg::<Option<String>>(1).map(|name| column_choice(&name));
     let list = call.arg::<Option<Vec<_>>>(2).map(|names| columns(&table, "column_list", &names));
-    let rows = number(call, 3, "sample_rows", 1..=3_000_000);
-    let rate = number(call, 4, "sample_rate", 0.000_000_001..=1.0);
+    let rows = call.arg::<Option<_>>(3);
+    let rate = call.arg::<Option<_>>(4);
     if rows.is_some() && rate.is_some() {
         invalid("options \"sample_rows\" and \"sample_rate\" cannot be used together").raise();
     }
@@ -68,16 +75,14 @@ crate::sql_function!(statkeeper_set_options, |call| {
         // Either one replaces the other.
         sample_rows: rows.or(old.sample_rows.filter(|_| rate.is_none())),
         sample_rate: rate.or(old.sample_rate.filter(|_| rows.is_none())),
-        buckets: number(call, 5, "buckets", 1..=10_000).or(old.buckets),
-        top_values: number(call, 6, "top_values", 0..=10_000).or(old.top_values),
-        index_sample_pages: number(call, 7, "index_sample_pages", 1..=100_000).or(old.index_sample_pages),
-        full_ratio: number(call, 8, "full_ratio", 0.0..=100.0).or(old.full_ratio),
-        full_min_rows: number(call, 9, "full_min_rows", 0..=i32::MAX).or(old.full_min_rows),
+        buckets: call.arg::<Option<_>>(5).or(old.buckets),
+        top_values: call.arg::<Option<_>>(6).or(old.top_values),
+        index_sample_pages: call.arg::<Option<_>>(7).or(old.index_sample_pages),
+        full_ratio: call.arg::<Option<_>>(8).or(old.full_ratio),
+        full_min_rows: call.arg::<Option<_>>(9).or(old.full_min_rows),
         auto: call.arg::<Option<bool>>(10).or(old.auto),
     };
-    if new.column_choice == Some(ColumnChoice::List) && new.column_list.is_none() {
-        invalid("column_choice \"list\" needs the option \"column_list\"").raise();
-    }
+    check(&new);
     save(&table, &new);
 });
 

@@ -87,34 +87,45 @@ fn insert(table: &Relation, source: &str) {
          VALUES ($1, $2, statkeeper._stamp($1), statkeeper._analyzed_at($1), $3, $4)",
         &[&table.oid(), &source, &document.size.n_rows, &document.to_json()],
     );
-    trim(table.oid(), table.oid());
+    trim(table.oid());
 }
 
-/// Trims the tables in a range of OIDs.
-///
 /// A version's age counts from when the next one replaced it. Otherwise the analysis that flips a plan on a quiet
 /// table would expire the very version to go back to.
-fn trim(first: Oid, last: Oid) {
+fn trim(table: Oid) {
     sql::execute(
-        "DELETE FROM statkeeper._history WHERE (relid, version) IN (
-             SELECT relid, version FROM statkeeper._history JOIN (
-                 SELECT relid, version, row_number() OVER newer AS place, lag(saved_at) OVER newer AS replaced_at,
+        "DELETE FROM statkeeper._history WHERE relid = $1 AND version IN (
+             SELECT version FROM statkeeper._history JOIN (
+                 SELECT version, row_number() OVER newer AS place, lag(saved_at) OVER newer AS replaced_at,
                         sum(pg_column_size(document)) OVER newer AS bytes,
                         max(version) FILTER (WHERE source IN ('full', 'core', 'partial')) OVER newer AS measured
-                 FROM statkeeper._history WHERE relid BETWEEN $1 AND $2
-                 WINDOW newer AS (PARTITION BY relid ORDER BY version DESC)) ranked USING (relid, version)
-             WHERE relid BETWEEN $1 AND $2
-               AND (NOT EXISTS (SELECT FROM pg_class WHERE oid = relid)
+                 FROM statkeeper._history WHERE relid = $1
+                 WINDOW newer AS (ORDER BY version DESC)) ranked USING (version)
+             WHERE relid = $1
+               AND (NOT EXISTS (SELECT FROM pg_class WHERE oid = $1)
                     OR version IS DISTINCT FROM measured
-                       AND (place > $3 OR place > 2 AND bytes > $4
-                            OR replaced_at < clock_timestamp() - make_interval(secs => $5)))
+                       AND (place > $2 OR place > 2 AND bytes > $3
+                            OR replaced_at < clock_timestamp() - make_interval(secs => $4)))
              FOR UPDATE OF _history SKIP LOCKED)",
-        &[&first, &last, &MAX_VERSIONS, &MAX_BYTES, &settings::HISTORY_RETENTION.get()],
+        &[&table, &MAX_VERSIONS, &MAX_BYTES, &settings::HISTORY_RETENTION.get()],
     );
 }
 
+/// Costs two index probes for each table, however many versions there are.
 pub fn prune() {
-    trim(Oid::INVALID, u32::MAX.into());
+    let tables: Vec<Oid> = sql::column(
+        "WITH RECURSIVE saved (relid) AS (
+             SELECT min(relid) FROM statkeeper._history
+             UNION ALL
+             SELECT (SELECT min(relid) FROM statkeeper._history WHERE relid > saved.relid) FROM saved WHERE relid IS NOT NULL)
+         SELECT relid FROM saved
+         WHERE relid IS NOT NULL
+           AND (NOT EXISTS (SELECT FROM pg_class WHERE oid = relid)
+                OR (SELECT saved_at FROM statkeeper._history WHERE relid = saved.relid ORDER BY version OFFSET 1 LIMIT 1)
+                   < clock_timestamp() - make_interval(secs => $1))",
+        &[&settings::HISTORY_RETENTION.get()],
+    );
+    tables.into_iter().for_each(trim);
 }
 
 pub fn version(table: Oid, number: i64) -> Option<Version> {

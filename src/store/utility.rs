@@ -2,7 +2,7 @@
 
 use super::{beliefs, history, locks};
 use crate::collect::index;
-use crate::installation;
+use crate::assess;
 use crate::pg::utility::{self, Analyze, Handlers};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, guc, security, sql};
 
@@ -32,9 +32,7 @@ fn quietly<T>(work: impl FnOnce() -> T) -> Option<T> {
 }
 
 fn is_looked_after(table: &Oid) -> bool {
-    catalog::entry(*table).is_some_and(|entry| {
-        entry.kind.is_table() && !entry.system && !entry.temporary && Some(entry.schema) != installation::schema()
-    })
+    catalog::entry(*table).is_some_and(|entry| assess::looks_after(&entry))
 }
 
 fn is_held(table: &Oid) -> bool {
@@ -85,9 +83,7 @@ fn after_analyze(analyze: &Analyze) {
 }
 
 fn after_change(table: Oid) {
-    let mut held: Vec<Oid> = [table].into_iter().filter(is_looked_after).filter(is_held).collect();
-    if !held.is_empty() {
-        held = catalog::family(table);
-        quietly(|| locks::repair_idle(Some(&held)));
+    if is_looked_after(&table) && is_held(&table) {
+        quietly(|| locks::repair_idle(Some(&catalog::family(table))));
     }
 }

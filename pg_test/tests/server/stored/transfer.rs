@@ -34,7 +34,12 @@ const CONDITIONS: [&str; 14] = [
 ];
 
 fn plans(db: &Connection) -> Vec<String> {
-    CONDITIONS.iter().map(|condition| db.plan(&format!("SELECT * FROM w WHERE {condition}"))).collect()
+    let plan = |condition: &&str| {
+        let query = format!("SELECT * FROM w WHERE {condition}");
+        // A GIN index's cost comes from its own metapage.
+        if condition.contains("||") { db.estimate(&query).to_string() } else { db.plan(&query) }
+    };
+    CONDITIONS.iter().map(plan).collect()
 }
 
 fn import(table: &str, document: &Value) -> String {
