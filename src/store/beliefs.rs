@@ -40,7 +40,11 @@ pub fn peek(table: Oid) -> Result<Option<Sizes>, Unavailable> {
 
 /// The size as the planner would work it out now. Without storage there are no pages for it to follow.
 pub fn restated(table: &Relation, size: &Size) -> Size {
-    if table.kind() == RelationKind::Table { size.restated(table.pages(), || table.rows_per_page()) } else { size.clone() }
+    if table.kind() == RelationKind::Table {
+        size.restated(table.pages(), || table.rows_per_page())
+    } else {
+        size.clone()
+    }
 }
 
 fn adjust(planned: &Planned) -> bool {

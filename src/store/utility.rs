@@ -1,8 +1,8 @@
 //! What the application's ANALYZE and DDL mean for locks and history.
 
 use super::{beliefs, history, locks};
-use crate::collect::index;
 use crate::assess;
+use crate::collect::index;
 use crate::pg::utility::{self, Analyze, Handlers};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, guc, security, sql};
 
