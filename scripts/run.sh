@@ -7,5 +7,6 @@ source scripts/lib/extension.sh
 choose_server
 [[ $1 == demo ]] || need valgrind valgrind
 stage_server "$scratch/server"
+say "Building the $1"
 read -ra arguments <<<"${ARGS-}"
-cargo_harness run --package bench --bin "$1" -- "${arguments[@]}"
+cargo_harness run --quiet --package bench --bin "$1" -- "${arguments[@]}"

@@ -18,10 +18,9 @@ const LOAD: &str = "
     CREATE INDEX ON orders (placed_at);
     CREATE INDEX ON orders (state);
 
-    CREATE TABLE parcels (id int, route int, depot int) WITH (fillfactor = 90);
-    INSERT INTO parcels SELECT n, n * 100, n % 5000 FROM generate_series(1, 500000) n;
-    CREATE INDEX ON parcels (route);
-    CREATE TABLE depots AS SELECT n AS id, 'region ' || n % 8 AS region FROM generate_series(0, 4999) n";
+    CREATE TABLE parcels (id int, route int, address int) WITH (fillfactor = 90);
+    INSERT INTO parcels SELECT n, n * 100, random() * 100000 FROM generate_series(1, 500000) n;
+    CREATE INDEX ON parcels (route)";
 
 const NEW_ORDERS: &str = "
     INSERT INTO orders
@@ -31,39 +30,48 @@ const NEW_ORDERS: &str = "
 const FILTERS: [&str; 4] =
     ["placed_at >= '2026-06-01 06:00'", "shop = 77", "state = 'open'", "placed_at < '2026-01-01'"];
 
-const REROUTE: &str = "UPDATE parcels SET route = 25000050 WHERE id % 101 = 0";
+const REROUTE: &str = "UPDATE parcels SET route = 25000050 WHERE id % 151 = 0";
 
-const JOIN: &str = "SELECT region FROM parcels p JOIN depots d ON d.id = p.depot WHERE route = 25000050";
+const ROUTE: &str = "SELECT FROM parcels WHERE route = 25000050";
+
+const JOIN: &str = "SELECT a.id, b.id FROM parcels a JOIN parcels b ON a.address = b.address AND a.id < b.id
+   WHERE a.route = 25000050 AND b.route = 25000050";
 
 fn main() {
     println!("Loading a million orders into two throwaway servers, one of them with pg_statkeeper ...");
     let original = setup::original(|db| db.run(LOAD));
     let clusters = [Setup::Stock, Setup::Extension].map(|setup| setup.builder().start_from(&original));
-    settle(&clusters[1]);
     let [stock, keeper] = clusters.each_ref().map(|cluster| cluster.connect());
+    // The application has been running for a while, so its columns are known.
+    for query in order_queries().iter().map(String::as_str).chain([JOIN]) {
+        keeper.run(query);
+    }
+    settle(&clusters[1]);
+    let start = keeper.text("SELECT now()");
     new_rows(&stock, &keeper);
     slow_join(&stock, &keeper);
 
     println!("What pg_statkeeper did, with no setting changed and no function called (statkeeper.jobs):\n");
-    let mut table = Table::new(&["Table", "Job", "Reason", "Pages read", "CPU (ms)"]);
-    let jobs = "SELECT rel, kind, reason, pages_read, round(cpu_ms::numeric, 1) FROM statkeeper.jobs ORDER BY id";
-    for job in keeper.rows(jobs) {
+    let mut table = Table::new(&["Table", "Job", "Reason", "Pages read"]);
+    let jobs =
+        format!("SELECT rel, kind, reason, pages_read FROM statkeeper.jobs WHERE started_at > '{start}' ORDER BY id");
+    for job in keeper.rows(&jobs) {
         table.row(&job[0], job[1..].to_vec());
     }
     print!("{table}");
 }
 
+fn order_queries() -> [String; 4] {
+    FILTERS.map(|filter| format!("SELECT FROM orders WHERE {filter}"))
+}
+
 fn new_rows(stock: &Connection, keeper: &Connection) {
-    println!(
-        "\n1. 8,000 new orders arrive, half of them from a new shop. At 0.8% of the table, autovacuum sees no need."
-    );
+    println!("\n1. 8,000 orders arrive, half of them from a new shop: 0.8% of the table, too few for autovacuum.");
     // The real counts come from the stock server, so that the extension learns nothing from running the queries.
-    let queries = FILTERS.map(|filter| format!("SELECT FROM orders WHERE {filter}"));
-    for db in [stock, keeper] {
-        queries.iter().for_each(|query| drop(db.plan(query)));
-        db.change(NEW_ORDERS);
-    }
+    let queries = order_queries();
+    stock.change(NEW_ORDERS);
     let actual = queries.each_ref().map(|query| stock.count(query));
+    keeper.change(NEW_ORDERS);
     let waited = wait(|| queries.iter().zip(actual).all(|(query, rows)| q_error(keeper.estimate(query), rows) < 1.5));
     println!("   The planner's estimates {waited:.1} s later:\n");
 
@@ -77,20 +85,21 @@ fn new_rows(stock: &Connection, keeper: &Connection) {
 }
 
 fn slow_join(stock: &Connection, keeper: &Connection) {
-    println!("2. An UPDATE moves 1% of the parcels to a route in the middle of the column's range. Then, twice:\n");
+    println!("2. An UPDATE moves 0.7% of the parcels to a new route, whose number lies among the old ones.");
+    println!("   The application looks for parcels on it that share an address, and soon does so again:\n");
     println!("   {JOIN}\n");
     let servers = [("Without", stock), ("With pg_statkeeper", keeper)];
     servers.iter().for_each(|(_, db)| db.change(REROUTE));
-    let rows = stock.count(JOIN);
-    let mut table = Table::new(&["Run", "Real rows", "Estimated", "Plan", "Time (ms)"]);
+    let rows = stock.count(ROUTE);
+    let mut table = Table::new(&["Run", "On the route", "Estimated", "Plan", "Time (ms)"]);
     let mut run_both = |when: &str| {
         for (name, db) in servers {
-            let (estimate, plan) = (db.estimate(JOIN), top_node(db));
+            let (estimate, plan) = (db.estimate(ROUTE), top_node(db));
             table.row(&format!("{name}, {when}"), [count(rows), count(estimate), plan, figure(milliseconds(db, JOIN))]);
         }
     };
     run_both("at once");
-    let waited = wait(|| q_error(keeper.estimate(JOIN), rows) < 2.0);
+    let waited = wait(|| q_error(keeper.estimate(ROUTE), rows) < 2.0);
     run_both(&format!("{waited:.1} s later"));
     println!("{table}");
 }
