@@ -255,11 +255,6 @@ pub fn publish(table: &Relation) {
     }
 }
 
-/// `reltuples` of a relation that need not be locked. Negative if the rows were never counted.
-pub fn recorded_rows(relation: Oid) -> f64 {
-    Relation::class_of(relation).map_or(-1.0, |class| class.reltuples.into())
-}
-
 /// Sets `relpages` and `reltuples` of a table or index in place, as ANALYZE does: a rollback does not undo it.
 /// A partitioned table has `u32::MAX` pages, which the catalog shows as -1.
 pub fn set_size(relation: &Relation, pages: u32, rows: f64) {

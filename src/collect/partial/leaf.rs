@@ -6,7 +6,7 @@ use super::pages::{Pages, spread};
 use super::reader::Reader;
 use crate::pg::counters::{self, Counters};
 use crate::pg::scan::Heap;
-use crate::pg::{Oid, Relation, statistic};
+use crate::pg::{Oid, Relation, catalog};
 
 /// The pages that check a row count, and those that replace it if it fails.
 const CENSUS_PAGES: [u64; 2] = [32, 512];
@@ -63,7 +63,7 @@ impl Mark {
         // Nobody knows which kind the changes since the analysis were, so each counter may hold them all.
         let counted =
             Changes::of(&counters).zip(Changes::default(), |all, _| (all - counters.modified as f64).max(0.0));
-        let (table, rows) = (table.to_u32(), statistic::recorded_rows(table).max(0.0));
+        let (table, rows) = (table.to_u32(), catalog::entry(table).map_or(0.0, |entry| entry.recorded_rows.max(0.0)));
         let revisit = Pages::default();
         Self { table, file: 0, end: 0, revisit, reuses_space: false, rows, in_step: false, counted, credit: 0.0 }
     }

@@ -8,7 +8,7 @@ use super::state::{self, State, Tuning};
 use crate::pg::scan::{Field, Heap, Horizon};
 use crate::pg::statistic::{self, Key, Stamp};
 use crate::pg::value::ValueType;
-use crate::pg::{Oid, Relation, RelationKind, catalog, counters, sql};
+use crate::pg::{Oid, Relation, RelationKind, analyze, catalog, counters, sql};
 use crate::store::options;
 
 /// An automatic refresh holds locks on no more partitions than this.
@@ -69,7 +69,7 @@ impl<'a> Scope<'a> {
         }
         let has_new_base = columns.iter().any(|column| column.supersedes);
         if has_new_base {
-            tune(table, &mut columns);
+            tune(table, inherited, &mut columns);
         }
 
         let (horizon, uncovered, mut marks) = match old.filter(|_| !(has_new_base && analyzed)) {
@@ -211,19 +211,18 @@ fn subjects(table: &Relation, inherited: bool) -> Vec<Subject> {
 }
 
 /// Looks up what the user has set. As for ANALYZE, a change takes effect with the next base.
-fn tune(table: &Relation, columns: &mut [Column]) {
+fn tune(table: &Relation, inherited: bool, columns: &mut [Column]) {
     let options = options::of(table.oid());
     let relations: Vec<Oid> = columns.iter().map(|column| column.key.relation.into()).collect();
-    let set: Vec<(Oid, i16, Option<i32>, bool)> = sql::query(
-        "SELECT attrelid, attnum, nullif(attstattarget::int, -1), attoptions IS NOT NULL FROM pg_attribute
-         WHERE attrelid = ANY ($1) AND attnum > 0 AND (attstattarget >= 0 OR attoptions IS NOT NULL)",
-        &[&relations],
-        |row| (row.get(0), row.get(1), row.get(2), row.get(3)),
+    let with_own_distinct: Vec<(u32, i16)> = sql::query(
+        "SELECT attrelid, attnum FROM pg_attribute, pg_options_to_table(attoptions)
+         WHERE attrelid = ANY ($1) AND option_name = $2 AND option_value !~ '^[-+]?[0.]+$'",
+        &[&relations, &if inherited { "n_distinct_inherited" } else { "n_distinct" }],
+        |row| (row.get::<Oid>(0).to_u32(), row.get(1)),
     );
     for column in columns {
-        let own = set.iter().find(|own| (own.0.to_u32(), own.1) == column.kept.key);
-        let (target, own_distinct) = own.map_or((None, false), |own| (own.2, own.3));
+        let target = analyze::own_target(column.key.relation.into(), column.key.attnum);
         let (buckets, common) = (target.or(options.buckets), target.or(options.top_values));
-        column.kept.tuning = Tuning { buckets, common, own_distinct };
+        column.kept.tuning = Tuning { buckets, common, own_distinct: with_own_distinct.contains(&column.kept.key) };
     }
 }
