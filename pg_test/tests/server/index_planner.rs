@@ -100,3 +100,44 @@ fn the_count_outlasts_an_analyze_until_the_data_is_another() {
     db.run("ANALYZE t");
     assert!(db.q_error(GROUPS) < 1.5);
 }
+
+#[test]
+fn the_worker_samples_where_it_can_matter_and_outlasts_autovacuum() {
+    let cluster = Cluster::builder().set("default_statistics_target", "1").set("autovacuum_naptime", "1s").start();
+    let db = cluster.connect();
+    db.change(&format!(
+        "{LONG_TAIL}; CREATE INDEX tail ON t (node); ALTER TABLE t ADD PRIMARY KEY (i);
+         CREATE INDEX part ON t (node) WHERE i > 9; CREATE INDEX hashed ON t USING hash (node)"
+    ));
+    let is_right = || q_error(db.estimate(GROUPS), 15075.0) < 1.2;
+    db.wait_until("the count", is_right);
+    assert_eq!(db.text("SELECT DISTINCT index_name FROM statkeeper.index_stats"), "tail");
+
+    db.run("ALTER TABLE t SET (autovacuum_analyze_threshold = 0, autovacuum_analyze_scale_factor = 0)");
+    db.change("UPDATE t SET node = 1 WHERE i = 1");
+    cluster.set("autovacuum", "on");
+    db.wait_for("pg_stat_get_autoanalyze_count('t'::regclass) > 0");
+    db.wait_until("the count after autovacuum", is_right);
+    assert_eq!(db.text("SELECT count(*) FROM statkeeper.jobs WHERE kind = 'index'"), "1");
+}
+
+#[test]
+fn why_gives_a_statement_for_columns_that_depend_on_each_other() {
+    let cluster = Cluster::with_extension();
+    let db = cluster.connect();
+    db.change(
+        "CREATE TABLE t AS SELECT i % 1000 / 20 AS city, i % 1000 AS zip, i % 7 AS day FROM generate_series(1, 20000) i;
+         CREATE INDEX ON t (city, zip, day); CREATE INDEX ON t (city, day); CREATE INDEX ON t (city, (zip / 2))",
+    );
+    db.wait_for("SELECT count(DISTINCT index_name) = 3 FROM statkeeper.index_stats");
+    let advice =
+        "SELECT substring(line FROM 'CREATE STATISTICS.*') FROM statkeeper.why('t') line WHERE line ~ 'CREATE STAT'";
+    let statements: Vec<String> = db.column(advice);
+    assert_eq!(statements.len(), 2, "{statements:?}");
+    let groups = [("SELECT FROM t GROUP BY city, zip", 1000.0), ("SELECT FROM t GROUP BY city, zip / 2", 500.0)];
+    let errors = || groups.map(|(query, rows)| q_error(db.estimate(query), rows));
+    assert!(errors().iter().all(|&error| error > 1.9));
+    db.run(&statements.concat());
+    db.wait_until("the extended statistics", || errors().iter().all(|&error| error < 1.1));
+    assert_eq!(db.text(advice), "");
+}

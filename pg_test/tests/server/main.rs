@@ -3,6 +3,7 @@
 
 mod column_lifetime;
 mod column_recording;
+mod faults;
 mod feedback_noticing;
 mod feedback_repair;
 mod harness;
@@ -13,4 +14,5 @@ mod index_sampling;
 mod merge_stats;
 mod partial;
 mod smoke;
+mod soak;
 mod stored;

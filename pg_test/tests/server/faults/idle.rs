@@ -1,0 +1,64 @@
+//! An idle server stays idle.
+
+use std::time::Duration;
+
+use super::{add_batch, create, eager, wait_for_batch};
+
+/// Thirty naptimes.
+const WATCHED: Duration = Duration::from_secs(3);
+const NO_WORKER: &str = "NOT EXISTS (SELECT FROM pg_stat_activity WHERE backend_type ~ 'statkeeper worker')";
+
+#[test]
+fn after_the_work_is_done_there_is_no_transaction_no_wal_no_log_line_and_no_worker() {
+    // The background writer would log a snapshot for standbys.
+    let cluster = eager().set("wal_level", "minimal").set("max_wal_senders", "0").start();
+    let db = cluster.connect();
+    cluster.connect().run("CREATE DATABASE without_extension");
+    create(&cluster.connect_to("without_extension"), "t");
+    db.run(
+        "CREATE TABLE empty (i int PRIMARY KEY, j json); CREATE INDEX ON empty ((i + 1));
+         CREATE TABLE parent (i int) PARTITION BY LIST (i)",
+    );
+    create(&db, "locked");
+    db.run("SELECT statkeeper.lock_stats('locked')");
+    add_batch(&db, "locked", 1);
+    create(&db, "t");
+    wait_for_batch(&db, "t", 0);
+    add_batch(&db, "t", 1);
+    db.count("SELECT FROM t WHERE batch = 1");
+    wait_for_batch(&db, "t", 1);
+
+    let traces = || {
+        let server = db.text(
+            "SELECT pg_snapshot_xmax(pg_current_snapshot()), pg_current_wal_insert_lsn(),
+                    (SELECT sum(xact_commit) FROM pg_stat_database WHERE datname = 'without_extension')",
+        );
+        (server, cluster.log(), cluster.postmaster().children())
+    };
+    db.wait_for(&format!("{NO_WORKER} AND NOT EXISTS (SELECT FROM statkeeper.queue WHERE rel <> 'locked'::regclass)"));
+    db.wait_until("a stretch of time in which nothing happens", || {
+        let before = traces();
+        (0..30).all(|_| {
+            std::thread::sleep(WATCHED / 30);
+            traces() == before
+        })
+    });
+}
+
+#[test]
+#[ignore = "watches an idle server for minutes"]
+fn with_default_settings_idling_leaves_no_trace_and_costs_next_to_nothing() {
+    let cluster = pg_test::Cluster::builder().real_defaults().set("autovacuum", "off").start();
+    let db = cluster.connect();
+    create(&db, "t");
+    wait_for_batch(&db, "t", 0);
+    // Long enough for the last of our writes, and for the background writer's record of them.
+    std::thread::sleep(Duration::from_secs(70));
+    let traces = || (db.text("SELECT pg_current_snapshot(), pg_current_wal_insert_lsn()"), cluster.log());
+    let (before, cpu_before, watched) = (traces(), cluster.cpu_time(), Duration::from_secs(180));
+    std::thread::sleep(watched);
+    let share = (cluster.cpu_time() - cpu_before).as_secs_f64() / watched.as_secs_f64();
+    println!("the idle server used {:.3}% of a core", share * 100.0);
+    assert_eq!(traces(), before);
+    assert!(share < 0.005);
+}

@@ -1,0 +1,78 @@
+//! Too few processes, too little shared memory, and a clock that steps back.
+
+use super::{NO_JOB_RUNS, add_batch, create, eager, wait_for_batch};
+
+#[test]
+fn work_resumes_once_a_worker_process_is_free_and_the_wait_is_logged_once() {
+    // One for our launcher, one for the logical replication launcher, and one that a parallel query takes.
+    let cluster = eager().set("max_worker_processes", "3").start();
+    let (db, hog) = (cluster.connect(), cluster.connect());
+    db.wait_for("NOT EXISTS (SELECT FROM pg_stat_activity WHERE backend_type ~ 'statkeeper worker')");
+    let force = if cluster.server().major() < 16 { "force_parallel_mode" } else { "debug_parallel_query" };
+    hog.run(&format!("SET {force} = on"));
+    let hog_pid = hog.backend().0;
+    std::thread::scope(|scope| {
+        scope.spawn(move || hog.error("SELECT pg_sleep(100)"));
+        db.wait_for("EXISTS (SELECT FROM pg_stat_activity WHERE backend_type = 'parallel worker')");
+        create(&db, "t");
+        cluster.wait_for_log("max_worker_processes");
+        add_batch(&db, "t", 1);
+        assert!(db.one::<bool>("SELECT NOT EXISTS (SELECT FROM statkeeper.jobs)"));
+        db.run(&format!("SELECT pg_cancel_backend({hog_pid})"));
+    });
+    wait_for_batch(&db, "t", 1);
+    assert_eq!(cluster.log().matches("max_worker_processes").count(), 1);
+}
+
+#[test]
+fn full_shared_tables_are_counted_and_every_table_still_gets_its_turn() {
+    let cluster = eager().set("statkeeper.max_tables", "4").set("statkeeper.max_columns", "4").start();
+    let db = cluster.connect();
+    let tables: Vec<String> = (0..24).map(|n| format!("t{n}")).collect();
+    db.run("BEGIN");
+    tables.iter().for_each(|table| create(&db, table));
+    db.change("COMMIT");
+    tables.iter().for_each(|table| wait_for_batch(&db, table, 0));
+
+    cluster.set("statkeeper.enabled", "off");
+    for table in &tables {
+        add_batch(&db, table, 1);
+    }
+    // Each statement misestimates another range, far more of them than the inbox holds.
+    db.run(
+        "DO $$ DECLARE found bigint; BEGIN FOR n IN 1 .. 3000 LOOP
+             EXECUTE format('SELECT count(*) FROM t%s WHERE batch = 1 AND i > %s', n % 24, n / 24) INTO found;
+             ASSERT found = 2000 - n / 24;
+         END LOOP; END $$",
+    );
+    let dropped =
+        "SELECT sum(value::bigint) > 0 FROM statkeeper.status s, jsonb_each_text(to_jsonb(s)) WHERE key ~ 'dropped'";
+    assert!(db.one::<bool>(dropped));
+    cluster.set("statkeeper.enabled", "on");
+    tables.iter().for_each(|table| wait_for_batch(&db, table, 1));
+}
+
+#[test]
+fn work_goes_on_after_the_clock_steps_back() {
+    let cluster = eager().fake_clock().set("statkeeper.auto_partial", "off").set("statkeeper.budget", "0.5").start();
+    let db = cluster.connect();
+    create(&db, "t");
+    wait_for_batch(&db, "t", 0);
+    // Each refresh below is a full analysis, which must not sit out a cooldown that now ends in a day.
+    cluster.shift_clock(-86_400);
+    add_batch(&db, "t", 1);
+    wait_for_batch(&db, "t", 1);
+    cluster.shift_clock(-2 * 86_400);
+    cluster.restart();
+    let db = cluster.connect();
+    add_batch(&db, "t", 2);
+    wait_for_batch(&db, "t", 2);
+    cluster.set("statkeeper.auto_partial", "on");
+    cluster.shift_clock(-3 * 86_400);
+    add_batch(&db, "t", 3);
+    wait_for_batch(&db, "t", 3);
+    db.wait_for(NO_JOB_RUNS);
+    assert_eq!(db.text("SELECT * FROM statkeeper.jobs WHERE state = 'failed' OR finished_at < started_at"), "");
+    assert_eq!(db.text("SELECT * FROM statkeeper.queue WHERE NOT score BETWEEN 0 AND 1e6"), "");
+    assert!(db.one::<bool>("SELECT health BETWEEN 0 AND 100 FROM statkeeper.health"));
+}
