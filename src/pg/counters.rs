@@ -31,17 +31,18 @@ pub struct Counters {
 #[repr(C)]
 struct EntryRef {
     hash_entry: *mut c_void,
-    shared: *mut SharedRelation,
+    shared: *mut c_void,
 }
 
-/// `PgStatShared_Relation`.
+/// `PgStatShared_Relation` and its like.
 #[repr(C)]
-struct SharedRelation {
+struct Shared<C> {
     magic: u32,
     lock: pg_sys::LWLock,
-    counters: pg_sys::PgStat_StatTabEntry,
+    counters: C,
 }
 
+const KIND_DATABASE: u32 = 1;
 const KIND_RELATION: u32 = 2;
 
 #[cfg(not(feature = "pg18"))]
@@ -59,15 +60,28 @@ unsafe extern "C-unwind" {
     ) -> *mut EntryRef;
 }
 
-/// Uses the shared entry itself, because the usual accessor would answer from the transaction's snapshot of it.
 fn with_entry<T>(database: Oid, table: Oid, work: impl FnOnce(&mut pg_sys::PgStat_StatTabEntry) -> T) -> Option<T> {
-    let object = table.to_u32() as ObjectId;
+    // SAFETY: those are a relation's counters.
+    unsafe { with_shared(KIND_RELATION, database, table, work) }
+}
+
+/// When any of a database's counters were last reset by hand, or zero. Needs no connection.
+pub fn reset_at(database: Oid) -> i64 {
+    let read = |entry: &mut pg_sys::PgStat_StatDBEntry| entry.stat_reset_timestamp;
+    // SAFETY: those are a database's counters.
+    unsafe { with_shared(KIND_DATABASE, database, Oid::INVALID, read) }.unwrap_or(0)
+}
+
+/// Uses the shared entry itself, because the usual accessor would answer from the transaction's snapshot of it.
+///
+/// # Safety
+/// `C` is the struct of counters that the kind has.
+unsafe fn with_shared<C, T>(kind: u32, database: Oid, object: Oid, work: impl FnOnce(&mut C) -> T) -> Option<T> {
+    let object = object.to_u32() as ObjectId;
     // SAFETY: the reference keeps the entry alive, and its lock guards the counters.
     unsafe {
-        let entry = pg_guard_ffi_boundary(|| {
-            pgstat_get_entry_ref(KIND_RELATION, database, object, false, std::ptr::null_mut())
-        });
-        let shared = entry.as_ref()?.shared;
+        let entry = pg_guard_ffi_boundary(|| pgstat_get_entry_ref(kind, database, object, false, std::ptr::null_mut()));
+        let shared = entry.as_ref()?.shared.cast::<Shared<C>>();
         pg_sys::LWLockAcquire(&raw mut (*shared).lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
         let result = work(&mut (*shared).counters);
         pg_sys::LWLockRelease(&raw mut (*shared).lock);

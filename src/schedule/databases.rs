@@ -24,6 +24,8 @@ pub struct Database {
     pub anchor: Option<Oid>,
     /// Its SQL version is not ours, and the log says so.
     pub unknown_version: bool,
+    /// When its counters were last reset, as the launcher last saw it.
+    pub reset_at: i64,
     pub sweep: Sweep,
     pub swept_at: f64,
     /// The rest after a sweep, in proportion to its cost.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::crew::{self, CREW};
 use super::{dispatch, now, supervise};
-use crate::pg::{Oid, Timestamp, cluster, process};
+use crate::pg::{Oid, Timestamp, cluster, counters, process};
 use crate::schedule::databases::{self, Database, LIST_VERSION, Sweep};
 use crate::schedule::{elapsed, queue, watch};
 use crate::{feedback, settings, usage};
@@ -72,6 +72,14 @@ fn poll(now: f64) {
             databases::update(oid, set);
         }
     };
+    // No commit announces a reset, and the changes that it wiped out would never add up to a look.
+    for (oid, database) in databases::all().into_iter().filter(|(_, database)| database.is_installed()) {
+        let reset_at = counters::reset_at(oid);
+        if reset_at != database.reset_at {
+            databases::update(oid, |database| database.reset_at = reset_at);
+            databases::ask(oid, Sweep::Light);
+        }
+    }
     flag(watch::poll(now), |database| database.has_looks = true);
     flag(usage::pending_databases(), |database| database.has_usage = database.is_installed());
     flag(feedback::pending_databases(), |database| database.has_misestimates = database.is_installed());
