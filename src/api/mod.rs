@@ -6,6 +6,7 @@ mod diff;
 mod dump;
 mod edit;
 mod flush;
+mod histogram;
 mod index;
 pub mod manual;
 mod merge;

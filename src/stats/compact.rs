@@ -94,8 +94,8 @@ impl<V: Value> Distribution<V> {
 impl<V> Bucket<V> {
     /// Takes in the bucket just below.
     fn swallow(&mut self, lower: &Self) {
-        if lower.rows() > self.rows() {
-            self.fresh = lower.fresh;
+        if lower.rows() > self.below {
+            self.fresh_below = lower.stretch(true).1;
         }
         self.below += lower.rows();
         self.distinct_below += lower.distinct();

@@ -45,10 +45,10 @@ impl<'a, V: Value> Curve<'a, V> {
     pub fn new(buckets: &'a [Bucket<V>], listed: &[bool], unplaced: f64) -> Option<Self> {
         let mut total = 0.0;
         let point = |(bucket, listed): (&'a Bucket<V>, &bool)| {
-            let before = total + bucket.below;
-            total = before + if *listed { 0.0 } else { bucket.equal };
+            let (before, (rows, fresh)) = (total + bucket.below, bucket.stretch(!listed));
+            total += rows;
             let spread = if *listed { bucket.below } else { bucket.spread() };
-            Point { value: &bucket.upper, before, through: total, spread, fresh: bucket.fresh }
+            Point { value: &bucket.upper, before, through: total, spread, fresh }
         };
         let mut points: Vec<_> = buckets.iter().zip(listed).map(point).collect();
         let first = points.iter().position(|point| point.through > 0.0)?;

@@ -18,17 +18,33 @@ pub struct Bucket<V> {
     pub common: bool,
     /// The value was measured by itself: someone cares about it, however rare it is.
     pub asked: bool,
-    /// A partial refresh supplied a good part of the counts.
-    pub fresh: bool,
+    /// A partial refresh supplied a good part of the count.
+    pub fresh_below: bool,
+    pub fresh_equal: bool,
 }
 
 impl<V> Bucket<V> {
     pub(super) fn empty(upper: V) -> Self {
-        Self { upper, equal: 0.0, below: 0.0, distinct_below: 0.0, common: false, asked: false, fresh: false }
+        Self {
+            upper,
+            equal: 0.0,
+            below: 0.0,
+            distinct_below: 0.0,
+            common: false,
+            asked: false,
+            fresh_below: false,
+            fresh_equal: false,
+        }
     }
 
     pub fn rows(&self) -> f64 {
         self.below + self.equal
+    }
+
+    /// The rows and whether refreshes supplied a good part of them, with or without those at the bound.
+    pub(super) fn stretch(&self, with_equal: bool) -> (f64, bool) {
+        let equal = if with_equal { self.equal } else { 0.0 };
+        (self.below + equal, if equal > self.below { self.fresh_equal } else { self.fresh_below })
     }
 
     pub(super) fn distinct(&self) -> f64 {
@@ -68,10 +84,19 @@ pub(super) enum Presence {
 
 impl<V> Distribution<V> {
     pub fn map<W>(&self, mut convert: impl FnMut(&V) -> W) -> Distribution<W> {
-        let buckets =
-            self.buckets.iter().map(|&Bucket { ref upper, equal, below, distinct_below, common, asked, fresh }| {
-                Bucket { upper: convert(upper), equal, below, distinct_below, common, asked, fresh }
-            });
+        let buckets = self.buckets.iter().map(|bucket| {
+            let Bucket { equal, below, distinct_below, common, asked, fresh_below, fresh_equal, .. } = *bucket;
+            Bucket {
+                upper: convert(&bucket.upper),
+                equal,
+                below,
+                distinct_below,
+                common,
+                asked,
+                fresh_below,
+                fresh_equal,
+            }
+        });
         let Self { nulls, unplaced, base_buckets, base_common, .. } = *self;
         Distribution { nulls, buckets: buckets.collect(), unplaced, base_buckets, base_common }
     }
@@ -185,7 +210,7 @@ impl<V: Value> Distribution<V> {
         part.equal = if takes_a_value { per_value } else { 0.0 };
         part.below = (through - part.equal).max(0.0);
         part.distinct_below = whole.distinct_below * ratio(part.below, whole.below);
-        part.fresh = whole.fresh;
+        (part.fresh_below, part.fresh_equal) = (whole.fresh_below, whole.fresh_below);
         part
     }
 

@@ -10,8 +10,9 @@ use super::{Limits, Value};
 
 /// A range that takes in a section and its surroundings may be overestimated by this factor.
 const SURROUNDINGS: f64 = 1.5;
-/// The same for the section itself, when the planner cannot interpolate.
-const WHOLE_BUCKETS: f64 = 1.3;
+/// The same for the section itself where the planner resolves whole buckets, and if that would take too many.
+const WHOLE_BUCKETS: f64 = 1.2;
+const TOLERABLE: f64 = 1.4;
 /// Each bucket slows every plan. More than this many are used only where a section would otherwise be lost.
 const AFFORDABLE: usize = 300;
 /// A section that stands out less than this is not worth more buckets.
@@ -34,11 +35,19 @@ pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) 
             curve.dense_sections().into_iter().filter(|section| is_stark(section) && is_weighty(curve, section)),
         );
     }
-    runs.retain(|run| error_without_scale(run, curve.total / most as f64) <= 2.0);
-    let error = |buckets: usize| worst(&runs, |run| error_without_scale(run, curve.total / buckets as f64));
-    let buckets = (least..=affordable).find(|buckets| error(*buckets) <= WHOLE_BUCKETS);
-    let buckets = buckets.or_else(|| (affordable..most).find(|buckets| error(*buckets) <= 1.45));
-    curve.quantiles(buckets.unwrap_or(most))
+    runs.retain(|run| run.rows >= curve.total / most as f64);
+    let error = |buckets: usize| worst(&runs, |run| error_in_whole_buckets(curve, run, curve.total / buckets as f64));
+    let mut buckets = fewest(least, affordable, WHOLE_BUCKETS, error);
+    if error(buckets) > TOLERABLE {
+        buckets = fewest(least, most, TOLERABLE, error);
+    }
+    curve.quantiles(buckets)
+}
+
+/// The fewest buckets that meet the target, or else those that come closest.
+fn fewest(least: usize, most: usize, target: f64, error: impl Fn(usize) -> f64) -> usize {
+    let closest = || (least..=most).min_by(|a, b| error(*a).total_cmp(&error(*b)));
+    (least..=most).find(|buckets| error(*buckets) <= target).or_else(closest).unwrap_or(least)
 }
 
 /// Real data has many small bumps. One in the middle that cannot fill a bucket is not worth slower plans.
@@ -50,9 +59,7 @@ fn is_weighty<V>(curve: &Curve<V>, section: &Section) -> bool {
 fn fitted<V: Value>(curve: &Curve<V>, least: usize, affordable: usize) -> Vec<V> {
     let mut sections = curve.dense_sections();
     let error = |buckets: usize| worst(&sections, |section| error_beside(curve, section, curve.total / buckets as f64));
-    let buckets = (least..=affordable).find(|buckets| error(*buckets) <= SURROUNDINGS);
-    let buckets = buckets.or_else(|| (least..=affordable).min_by(|a, b| error(*a).total_cmp(&error(*b))));
-    let mut bounds = curve.quantiles(buckets.unwrap_or(least));
+    let mut bounds = curve.quantiles(fewest(least, affordable, SURROUNDINGS, error));
 
     // Sections compete for bounds. A small one has most to lose, and the newest rows usually lie at an end.
 
@@ -75,9 +82,13 @@ fn worst(sections: &[Section], error: impl Fn(&Section) -> f64) -> f64 {
     sections.iter().map(error).fold(1.0, f64::max)
 }
 
-/// The planner takes half of the bucket in which a range ends.
-fn error_without_scale(run: &Section, depth: f64) -> f64 {
-    run.rows / (run.rows - run.below.iter().chain(&run.above).count() as f64 * depth / 2.0).max(0.0)
+/// Of a bucket in which a run ends, the planner takes half if it has no scale, and may take nothing if it has another.
+fn error_in_whole_buckets<V>(curve: &Curve<V>, run: &Section, depth: f64) -> f64 {
+    let outside =
+        [(run.below, curve.points[run.first].before), (run.above, curve.total - curve.points[run.last].through)];
+    let lost = outside.iter().filter(|(flank, _)| flank.is_some()).map(|(_, rows)| depth - rows % depth);
+    let (edges, whole) = (lost.clone().count() as f64, (run.rows - lost.sum::<f64>()).max(0.0));
+    (run.rows / whole).max((whole + edges * depth / 2.0) / run.rows)
 }
 
 /// A section's buckets hold more rows than it has, and the bucket that spans a gap beside it adds its own.

@@ -29,7 +29,7 @@ impl<V: Value> Distribution<V> {
                 let at = self.cut(value, Presence::Absent);
                 let equal = totals(&entries).rows;
                 let bucket = &mut self.buckets[at];
-                (bucket.equal, bucket.common, bucket.asked, bucket.fresh) = (equal, true, true, true);
+                (bucket.equal, bucket.common, bucket.asked, bucket.fresh_equal) = (equal, true, true, true);
             } else {
                 self.absorb(&entries, sample.is_exact());
             }
@@ -100,11 +100,11 @@ impl<V: Value> Distribution<V> {
         for slot in self.slots(lower, upper, presence) {
             let bucket = &mut self.buckets[slot / 2];
             if slot % 2 == 0 {
-                bucket.fresh |= bucket.below > 0.0;
+                bucket.fresh_below |= bucket.below > 0.0;
                 (bucket.below, bucket.distinct_below) = (0.0, 0.0);
             } else {
                 bucket.asked &= sample.is_exact();
-                (bucket.equal, bucket.common, bucket.fresh) = (0.0, bucket.asked, true);
+                (bucket.equal, bucket.common, bucket.fresh_equal) = (0.0, bucket.asked, true);
             }
         }
         self.drop_idle_bounds();
@@ -125,10 +125,12 @@ impl<V: Value> Distribution<V> {
         let mut bounds = Vec::new();
         for (at, inside) in self.bins(entries).into_iter().filter_map(|(found, run)| Some((found.err()?, run))) {
             let held = self.buckets.get(at).map_or(0.0, |bucket| bucket.below);
-            let gained = totals(inside).rows;
+            // Without a scale a cut can only guess where the old rows lie, so it takes more to be worth one.
+let has_scale = inside[0].value.share(inside[0].value, inside[inside.len() - 1].value).is_some();
+let enough = (if has_scale { held / 4.0 } else { held / 2.0 }).max(total / 2000.0).max(10.0);
             if held == 0.0 && few_values {
                 bounds.extend(inside.iter().map(|entry| entry.value));
-            } else if held == 0.0 || gained >= (held / 4.0).max(total / 2000.0).max(10.0) {
+            } else if held == 0.0 || totals(inside).rows >= enough {
                 choose_bounds(inside, depth, &mut bounds);
             }
         }
@@ -146,7 +148,7 @@ impl<V: Value> Distribution<V> {
                 let side = neighbours.iter().find_map(|bin| bin.0.err().filter(|side| (at..=at + 1).contains(side)));
                 let own = if side.is_some() { gained.per_value() } else { gained.rows };
                 let bucket = &mut self.buckets[at];
-                bucket.fresh |= own >= bucket.rows() / 10.0;
+                bucket.fresh_equal |= own >= bucket.equal / 10.0;
                 bucket.equal += own;
                 gained = gained.less(Totals { rows: own, distinct: 1.0 });
                 at = side.unwrap_or(at);
@@ -197,7 +199,7 @@ impl<V> Bucket<V> {
     fn gain(&mut self, gained: Totals) {
         let held = Totals { rows: self.below, distinct: self.distinct_below };
         let unknown = (gained.distinct * held.novelty()).max(gained.distinct - held.distinct);
-        self.fresh |= gained.rows >= self.below / 10.0;
+        self.fresh_below |= gained.rows >= self.below / 10.0;
         self.below += gained.rows;
         self.distinct_below = (self.distinct_below + unknown).min(self.below);
     }

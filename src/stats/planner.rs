@@ -126,7 +126,9 @@ impl<V: Value> Distribution<V> {
         // A count that the mean comes close to, or overestimates when nobody asked, is not worth the planner's time.
         let earns_place = |at: &usize| match &self.buckets[*at] {
             bucket if bucket.asked => bucket.equal > mean * 1.1 || bucket.equal.max(1.0) < mean / 1.1,
-            bucket => bucket.equal > if bucket.fresh && ordinary.distinct > 100.0 { mean * 1.25 } else { mean * RARE },
+            bucket => {
+                bucket.equal > if bucket.fresh_equal && ordinary.distinct > 100.0 { mean * 1.25 } else { mean * RARE }
+            }
         };
         let weighty = (self.rows() / 1000.0).max(2.0 * mean);
         for (rank, at) in self.common_by_merit().into_iter().filter(earns_place).take(most).enumerate() {

@@ -13,6 +13,8 @@ mod index_planner;
 mod index_sampling;
 mod merge_stats;
 mod partial;
+mod random_estimates;
+mod show_histogram;
 mod smoke;
 mod soak;
 mod stored;

@@ -77,7 +77,7 @@ fn days_that_arrive_one_by_one_stay_out_of_the_common_values() {
 fn a_type_without_a_scale_gets_the_buckets_that_it_needs() {
     let mut column = Column::analyzed((0..ROWS).map(|i| Some(Opaque(i))), 1);
     column.append((ROWS..ROWS + 800).map(Opaque));
-    column.assert_within(1.3, range(Opaque(ROWS)..));
+    column.assert_within(1.21, range(Opaque(ROWS)..));
     column.assert_within(1.15, range(Opaque(20_000)..Opaque(40_000)));
     assert!(buckets(&column) <= CHEAP);
 }
