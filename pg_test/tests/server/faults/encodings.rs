@@ -69,9 +69,10 @@ impl Names {
         statement.replace("{C}", &quote_literal(self.column)).replace("{c}", &quote_ident(self.column))
     }
 
+    /// The padding before `n` makes rows equally wide in every encoding.
     fn create(&self, db: &Connection, collation: &str) {
         db.change(&self.fill(&format!(
-            "CREATE SCHEMA {{s}}; CREATE TABLE {{t}} ({{c}} text COLLATE \"{collation}\", n int);
+            "CREATE SCHEMA {{s}}; CREATE TABLE {{t}} ({{c}} text COLLATE \"{collation}\", n bigint);
              INSERT INTO {{t}} SELECT 'a~' || n % 40, n % 120 FROM generate_series(1, 6000) n;
              CREATE INDEX {{i}} ON {{t}} ({{c}}, n)"
         )));
