@@ -15,6 +15,7 @@ mod merge_stats;
 mod partial;
 mod random_estimates;
 mod show_histogram;
+mod scheduling;
 mod smoke;
 mod soak;
 mod stored;

@@ -1,0 +1,62 @@
+//! Failed jobs and their back-off.
+
+use super::{Scheduled, Trap, eager};
+
+#[test]
+fn the_back_off_doubles_until_a_job_succeeds() {
+    let cluster = eager().set("statkeeper.cooldown_min", "300ms").start();
+    let db = cluster.connect();
+    db.run("BEGIN");
+    db.fill("t", 100);
+    db.trap("t", Trap::Fail);
+    db.run("COMMIT");
+    db.wait_until("three failures", || db.analyses("t", "failed").len() >= 3);
+    db.spring("t", Trap::Pass);
+    db.analysis("t", 1);
+
+    let gaps: Vec<f64> = db.column(
+        "SELECT extract(epoch FROM started_at - lag(finished_at) OVER (ORDER BY id))::float8
+         FROM statkeeper.jobs ORDER BY id OFFSET 1",
+    );
+    assert!(gaps.iter().zip([0.3, 0.6, 1.2]).all(|(gap, least)| *gap >= least), "{gaps:?}");
+    assert_eq!(
+        db.text("SELECT DISTINCT fail_reason FROM statkeeper.jobs WHERE state = 'failed'"),
+        "the trap sprang on secret"
+    );
+    assert_eq!(cluster.log().matches("the trap sprang").count(), db.analyses("t", "failed").len());
+    assert_eq!(db.one::<i32>("SELECT failures FROM statkeeper.health"), 0);
+}
+
+#[test]
+fn a_restart_rebuilds_the_queue_with_its_cooldowns_and_failures() {
+    let cluster = eager().set("statkeeper.cooldown_min", "10min").start();
+    let db = cluster.connect();
+    for table in ["broken", "hot"] {
+        db.fill(table, 100);
+        db.analysis(table, 1);
+    }
+    db.trap("broken", Trap::Fail);
+    db.touch("hot", 100);
+    db.queued_as("broken", "back-off");
+    db.queued_as("hot", "cooldown");
+    let queue = "SELECT rel, state, not_before, failure FROM statkeeper.queue ORDER BY rel";
+    let before = db.text(queue);
+
+    cluster.restart();
+    let db = cluster.connect();
+    db.wait_until("the same queue", || db.text(queue) == before);
+    assert_eq!(db.one::<i64>("SELECT count(*) FROM statkeeper.jobs"), 3);
+}
+
+#[test]
+fn a_job_past_its_timeout_fails() {
+    let cluster = eager().set("statkeeper.job_timeout", "500ms").set("statkeeper.cooldown_min", "1h").start();
+    let db = cluster.connect();
+    db.fill("t", 100);
+    db.trap("t", Trap::Hang);
+    db.queued_as("t", "back-off");
+    assert_eq!(
+        db.text("SELECT fail_reason FROM statkeeper.jobs WHERE state = 'failed'"),
+        "ran longer than statkeeper.job_timeout"
+    );
+}
