@@ -57,9 +57,6 @@ pub fn find(table: &Relation, family: &Family, required: &[i16]) -> Vec<Gap> {
     let own = table.kind() == RelationKind::Foreign || table.pages() > 0;
     let inherited = family.children > 0 && (own || family.rows > 0.0);
     let mut gaps = Vec::new();
-    if (own || inherited) && table.recorded_size().1 < 0.0 {
-        gaps.push(Gap::Size);
-    }
     for inherited in [own.then_some(false), inherited.then_some(true)].into_iter().flatten() {
         for column in table.columns().iter().filter(|column| required.contains(&column.number)) {
             if Key::new(table.oid(), column.number, inherited).stamp().is_none() {
@@ -78,6 +75,9 @@ pub fn find(table: &Relation, family: &Family, required: &[i16]) -> Vec<Gap> {
         let expressions = expressions(table).into_iter();
         let lacking = expressions.filter(|&(index, number)| Key::new(index, number, false).stamp().is_none());
         gaps.extend(lacking.map(|(index, number)| Gap::Expression { index, number }));
+    }
+    if (own || inherited) && table.recorded_size().1 < 0.0 {
+        gaps.push(Gap::Size);
     }
     gaps
 }

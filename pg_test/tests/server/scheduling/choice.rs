@@ -25,7 +25,7 @@ fn each_choice_covers_its_columns() {
     db.fill("t", 1000);
     db.run("ALTER TABLE t ADD d int, ADD e int, ADD f int, ADD g int");
     assert_eq!(analyze(&db, "'t', column_choice => 'predicate'"), "");
-    db.run("CREATE INDEX ON t (a) INCLUDE (c); CREATE STATISTICS ON d, e FROM t; CREATE INDEX ON t ((f + 1))");
+    db.run("CREATE INDEX ON t (a) INCLUDE (c); CREATE STATISTICS s ON d, e FROM t; CREATE INDEX ON t ((f + 1))");
     use_b(&db);
     assert_eq!(analyze(&db, "'t', column_choice => 'predicate'"), "a b d e f");
     assert_eq!(analyze(&db, "'t', column_choice => 'all'"), "a b c d e f g");
@@ -53,7 +53,7 @@ fn a_narrowed_analysis_keeps_the_rest_and_refreshes_expressions() {
     let db = cluster.connect();
     db.fill("t", 1000);
     db.run(
-        "CREATE INDEX e ON t ((b * 2)); CREATE INDEX ON t USING gin ((ARRAY[b, 77])); CREATE STATISTICS ON a, b FROM t",
+        "CREATE INDEX e ON t ((b * 2)); CREATE INDEX ON t USING gin ((ARRAY[b, 77])); CREATE STATISTICS s ON a, b FROM t",
     );
     analyze(&db, "'t'");
     let stats = |filter: &str| {

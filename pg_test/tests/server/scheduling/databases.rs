@@ -18,8 +18,7 @@ fn more_databases_than_workers_are_all_served() {
 fn a_job_does_not_keep_its_database_from_being_copied_or_dropped() {
     let cluster = eager().start();
     let (admin, db) = (cluster.connect(), cluster.create_database("busy"));
-    db.fill("t", 100);
-    db.trap("t", Trap::Hang);
+    db.trapped("t", Trap::Hang);
     db.running("t");
     drop(db);
     admin.run("CREATE DATABASE copy TEMPLATE busy");

@@ -45,7 +45,7 @@ fn whatever_lacks_statistics_gets_them_during_a_cooldown() {
         ("ALTER TABLE t ADD d date", "column without statistics"),
         ("ALTER TABLE t ALTER b TYPE bigint", "column without statistics"),
         ("CREATE INDEX ON t (upper(c))", "index without statistics"),
-        ("CREATE STATISTICS ON a, b FROM t", "extended statistics not built"),
+        ("CREATE STATISTICS s ON a, b FROM t", "extended statistics not built"),
         ("TRUNCATE t; INSERT INTO t SELECT i, i, i FROM generate_series(1, 20) i", "statistics lost"),
         ("DELETE FROM pg_statistic WHERE starelid = 't'::regclass", "statistics lost"),
     ];

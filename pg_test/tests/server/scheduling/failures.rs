@@ -6,10 +6,7 @@ use super::{Scheduled, Trap, eager};
 fn the_back_off_doubles_until_a_job_succeeds() {
     let cluster = eager().set("statkeeper.cooldown_min", "300ms").start();
     let db = cluster.connect();
-    db.run("BEGIN");
-    db.fill("t", 100);
-    db.trap("t", Trap::Fail);
-    db.run("COMMIT");
+    db.trapped("t", Trap::Fail);
     db.wait_until("three failures", || db.analyses("t", "failed").len() >= 3);
     db.spring("t", Trap::Pass);
     db.analysis("t", 1);
@@ -52,8 +49,7 @@ fn a_restart_rebuilds_the_queue_with_its_cooldowns_and_failures() {
 fn a_job_past_its_timeout_fails() {
     let cluster = eager().set("statkeeper.job_timeout", "500ms").set("statkeeper.cooldown_min", "1h").start();
     let db = cluster.connect();
-    db.fill("t", 100);
-    db.trap("t", Trap::Hang);
+    db.trapped("t", Trap::Hang);
     db.queued_as("t", "back-off");
     assert_eq!(
         db.text("SELECT fail_reason FROM statkeeper.jobs WHERE state = 'failed'"),

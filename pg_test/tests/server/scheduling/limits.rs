@@ -18,8 +18,7 @@ fn the_window_holds_full_analyses_and_cancels_one_that_outlasts_it() {
     let db = cluster.connect();
     db.run("ALTER DATABASE postgres SET timezone = 'UTC'");
     cluster.set("statkeeper.full_window", &window(&db, -0.5));
-    db.fill("t", 100);
-    db.trap("t", Trap::Hang);
+    db.trapped("t", Trap::Hang);
     db.queued_as("t", "window");
     cluster.set("statkeeper.full_window", &window(&db, 8.5));
     db.running("t");
@@ -91,10 +90,8 @@ fn a_running_vacuum_is_waited_for() {
 fn a_job_gives_way_to_whoever_waits_for_it() {
     let cluster = eager().start();
     let db = cluster.connect();
-    db.run("BEGIN");
-    db.fill("t", 100);
-    db.trap("t", Trap::Hang);
-    db.run("CREATE TABLE other (a int); COMMIT");
+    db.trapped("t", Trap::Hang);
+    db.run("CREATE TABLE other (a int)");
     // The second waits for the job's snapshot, and the third meets code that ignores a cancellation.
     let waiters = [
         ("ALTER TABLE t ADD d int", Trap::Hang),
@@ -116,8 +113,7 @@ fn a_job_gives_way_to_whoever_waits_for_it() {
 fn a_running_job_shows_itself_and_does_not_delay_a_shutdown() {
     let cluster = eager().set("statkeeper.max_workers", "1").start();
     let db = cluster.connect();
-    db.fill("t", 100);
-    db.trap("t", Trap::Hang);
+    db.trapped("t", Trap::Hang);
     db.running("t");
     db.fill("next", 100);
     let activity = "SELECT query FROM pg_stat_activity WHERE backend_type = 'pg_statkeeper worker'";

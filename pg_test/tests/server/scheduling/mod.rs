@@ -32,6 +32,8 @@ trait Scheduled {
     fn queued_as(&self, table: &str, state: &str);
     /// Gives the table code that only an analysis runs, and that behaves as [`Self::spring`] says.
     fn trap(&self, table: &str, mode: Trap);
+    /// Makes a table that has its trap from the start.
+    fn trapped(&self, table: &str, mode: Trap);
     fn spring(&self, table: &str, mode: Trap);
     /// Waits until a job on the table runs.
     fn running(&self, table: &str);
@@ -105,9 +107,16 @@ impl Scheduled for Connection {
                      END CASE;
                  END LOOP;
              END $$;
-             CREATE STATISTICS ON ({table}_trap(a)) FROM {table}",
+             CREATE STATISTICS {table}_stats ON ({table}_trap(a)) FROM {table}",
             mode as i32
         ));
+    }
+
+    fn trapped(&self, table: &str, mode: Trap) {
+        self.run("BEGIN");
+        self.fill(table, 100);
+        self.trap(table, mode);
+        self.run("COMMIT");
     }
 
     fn spring(&self, table: &str, mode: Trap) {

@@ -93,8 +93,7 @@ fn long_jobs_leave_a_worker_for_a_small_table() {
     let cluster = eager().start();
     let db = cluster.connect();
     for table in ["one", "two"] {
-        db.fill(table, 10);
-        db.trap(table, Trap::Hang);
+        db.trapped(table, Trap::Hang);
         db.running(table);
     }
     db.fill("small", 10);

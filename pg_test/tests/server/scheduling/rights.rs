@@ -32,7 +32,7 @@ fn an_analysis_cannot_start_inside_another() {
     db.run(
         "CREATE FUNCTION inner_() RETURNS int LANGUAGE plpgsql AS $$ BEGIN EXECUTE current_setting('my.sql'); RETURN 1; END $$;
          CREATE FUNCTION outer_(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RETURN public.inner_(); END $$;
-         CREATE STATISTICS ON (outer_(a)) FROM t",
+         CREATE STATISTICS s ON (outer_(a)) FROM t",
     );
     db.run("SET my.sql = 'ANALYZE public.other'");
     assert_eq!(db.error("SELECT statkeeper.analyze_table('t')").code(), &SqlState::FEATURE_NOT_SUPPORTED);
@@ -44,8 +44,7 @@ fn an_analysis_cannot_start_inside_another() {
 fn a_stranger_changes_nothing_and_a_monitor_sees_no_error_text() {
     let cluster = eager().set("statkeeper.cooldown_min", "1h").start();
     let db = cluster.connect();
-    db.fill("t", 100);
-    db.trap("t", Trap::Fail);
+    db.trapped("t", Trap::Fail);
     db.queued_as("t", "back-off");
     db.run("SELECT statkeeper.set_options('t', buckets => 5); CREATE ROLE stranger; CREATE ROLE monitor IN ROLE pg_monitor");
     let visible = "SELECT (SELECT count(*) FROM statkeeper.queue), (SELECT count(*) FROM statkeeper.health),
