@@ -27,7 +27,7 @@ impl Shape {
         let target = match sample {
             Some(sample) => ((sample / ROWS_PER_BUCKET as f64).ceil() as i32)
                 .max(options.buckets.max(options.top_values).unwrap_or(1)),
-            None => buckets.max(common),
+            None => usual.max(buckets).max(common),
         };
         Self { target: target.clamp(1, LARGEST_TARGET), buckets, common }
     }
@@ -59,7 +59,7 @@ impl Shape {
         if kind.is_ordered() {
             // The rows of the common values that are dropped belong in the histogram.
             let limits = Limits { buckets, max_buckets: buckets, common, max_common: common };
-            stats = Distribution::from_planner(&stats, table.recorded_size().1.max(1.0)).to_planner(&limits);
+            stats = Distribution::from_planner(&stats, table.recorded_size().1.max(1.0)).shrink(&limits);
         }
         stats.common.truncate(common);
         form::set_values(&mut row, &kind, stats.common, stats.histogram);

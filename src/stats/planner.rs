@@ -111,6 +111,11 @@ impl<V: Value> Distribution<V> {
         PlannerStats { null_frac, n_distinct, common, histogram }
     }
 
+    /// The same within `limits` even where the base was larger.
+    pub fn shrink(self, limits: &Limits) -> PlannerStats<V> {
+        Self { base_buckets: 0, base_common: 0, ..self }.to_planner(limits)
+    }
+
     /// Which bounds go into the list of common values.
     fn listed(&self, limits: &Limits) -> Vec<bool> {
         let usual = limits.common.max(self.base_common);

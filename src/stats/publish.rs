@@ -20,7 +20,12 @@ impl Noticeable {
 }
 
 /// Whether some estimate on a table of `rows` would move noticeably if `new` replaced `published`.
-pub fn worth_publishing<V: Value>(published: &PlannerStats<V>, new: &PlannerStats<V>, rows: f64, noticeable: Noticeable) -> bool {
+pub fn worth_publishing<V: Value>(
+    published: &PlannerStats<V>,
+    new: &PlannerStats<V>,
+    rows: f64,
+    noticeable: Noticeable,
+) -> bool {
     let (old, now) = (Distribution::from_planner(published, rows), Distribution::from_planner(new, rows));
     let differ = |a: f64, b: f64| noticeable.between(a, b);
     let moves = |region: Region<V>| differ(old.estimate(&region), now.estimate(&region));

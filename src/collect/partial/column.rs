@@ -184,12 +184,11 @@ impl Column {
         self.key.read().expect("the lock on the table keeps its statistics in place")
     }
 
-    /// The defaults, in proportion to a statistics target that the user has set.
+    /// A size that the user has set is never exceeded. The defaults leave room for a narrow new range.
     fn limits(&self) -> Limits {
         let (usual, Tuning { buckets, common, .. }) = (Limits::default(), self.kept.tuning);
-        let buckets = buckets.map_or(usual.buckets, |buckets| buckets.max(1) as usize);
-        let common = common.map_or(usual.common, |common| common.max(0) as usize);
-        let max_buckets = (buckets * usual.max_buckets / usual.buckets).min(usual.max_buckets).max(buckets);
-        Limits { buckets, max_buckets, common, max_common: common * usual.max_common / usual.common }
+        let (buckets, max_buckets) = buckets.map_or((usual.buckets, usual.max_buckets), |set| (set.max(1) as usize, 0));
+        let (common, max_common) = common.map_or((usual.common, usual.max_common), |set| (set.max(0) as usize, 0));
+        Limits { buckets, max_buckets: max_buckets.max(buckets), common, max_common: max_common.max(common) }
     }
 }
