@@ -59,6 +59,9 @@ impl Value {
                 pg_sys::OIDOID => Some(f64::from(datum.value() as u32)),
                 pg_sys::MONEYOID => i64::from_datum(datum, false).map(|cents| cents as f64),
                 pg_sys::NUMERICOID => pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(datum)]),
+                pg_sys::INETOID | pg_sys::MACADDROID => {
+                    Some(self.address()?.iter().fold(0.0, |number, byte| number * 256.0 + f64::from(*byte)))
+                }
                 pg_sys::INTERVALOID => {
                     let interval = *datum.cast_mut_ptr::<pg_sys::Interval>();
                     let days = f64::from(interval.month) * 30.0 + f64::from(interval.day);
@@ -71,6 +74,11 @@ impl Value {
 
     /// The value of this one's type that is nearest to a finite number.
     fn with_number(&self, number: f64) -> Option<Self> {
+        if let Some(address) = self.address() {
+            let head = &self.bytes()[..self.bytes().len() - address.len()];
+            let bytes = [head, &(number as u64).to_be_bytes()[8 - address.len()..]].concat();
+            return Some(Self { kind: self.kind.clone(), datum: super::Datum::copy_of(&bytes) });
+        }
         let mut interval = pg_sys::Interval::default();
         // SAFETY: each arm makes a datum of the type, which lives until it has been copied.
         unsafe {
@@ -90,6 +98,15 @@ impl Value {
                 _ => return None,
             };
             Some(Self::from_datum(&self.kind, datum))
+        }
+    }
+
+    /// The bytes of a MAC address, or of an IPv4 address after its family and the length of its mask.
+    fn address(&self) -> Option<&[u8]> {
+        match self.kind.base() {
+            pg_sys::MACADDROID => Some(self.bytes()),
+            pg_sys::INETOID => self.bytes().get(LENGTH_WORD + 2..).filter(|address| address.len() == 4),
+            _ => None,
         }
     }
 
