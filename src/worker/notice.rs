@@ -30,6 +30,8 @@ struct Pending {
     dropped: Vec<Oid>,
     /// The extension's anchor, if one of its own tables was made or altered.
     installation: Option<Oid>,
+    /// A definition changed while the extension is at a version that this library does not know.
+    unknown: bool,
     statistics: bool,
     databases: bool,
 }
@@ -51,6 +53,7 @@ fn before(ending: &Ending) -> bool {
         let (mut rows, mut altered) = (0, Vec::new());
         ending.changes(|change| match change {
             Change::Databases => pending.databases = true,
+            Change::Definition(_) if state == State::Unknown => pending.unknown = true,
             _ if !installed => {}
             Change::Statistics => pending.statistics = true,
             Change::Definition(relation) => altered.push(relation),
@@ -82,8 +85,8 @@ fn before(ending: &Ending) -> bool {
             *unreported_rows = 0;
             ending.report_counters();
         }
-        let Pending { marks, dropped, installation, statistics, databases } = pending;
-        !marks.is_empty() || !dropped.is_empty() || installation.is_some() || *statistics || *databases
+        let Pending { marks, dropped, installation, unknown, statistics, databases } = pending;
+        !marks.is_empty() || !dropped.is_empty() || installation.is_some() || *unknown || *statistics || *databases
     })
 }
 
@@ -110,9 +113,9 @@ fn after(end: End) {
     if pending.statistics {
         databases::ask(database, Sweep::Light);
     }
-    if pending.installation.is_some() {
+    if pending.installation.is_some() || pending.unknown {
         databases::update(database, |entry| {
-            if entry.anchor != pending.installation {
+            if entry.anchor != pending.installation || entry.unknown_version != pending.unknown {
                 (entry.sweep, entry.no_sweep_before, entry.no_deep_sweep_before) = (Sweep::Deep, 0.0, 0.0);
             }
         });
