@@ -19,3 +19,4 @@ mod scheduling;
 mod smoke;
 mod soak;
 mod stored;
+mod versions;
