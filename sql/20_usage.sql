@@ -9,7 +9,6 @@ CREATE TABLE statkeeper._usage (
     -- Those that reach partitions and inheritance children too, which is all but the uses under ONLY.
     child_uses smallint NOT NULL,
     last_used_at timestamptz NOT NULL,
-    used_since timestamptz NOT NULL DEFAULT '-infinity',
     PRIMARY KEY (relid, attnum)
 );
 
@@ -24,14 +23,18 @@ CREATE FUNCTION statkeeper._usage_horizon() RETURNS timestamptz LANGUAGE sql STA
 RETURN statement_timestamp() - coalesce(current_setting('statkeeper.usage_retention', true), '30d')::interval;
 COMMENT ON FUNCTION statkeeper._usage_horizon IS 'Internal: the time before which the use of a column has expired.';
 
-CREATE VIEW statkeeper._column_analyses AS
-SELECT a.attrelid AS relid, a.attnum, greatest(z.times[a.attnum], pg_stat_get_last_autoanalyze_time(a.attrelid)) AS at
-FROM pg_attribute a LEFT JOIN statkeeper._analyzed z ON z.relid = a.attrelid;
-
-CALL statkeeper._describe('statkeeper._column_analyses', 'Internal: when each column was last analyzed.',
-    'relid', 'The table.',
-    'attnum', 'The column''s number.',
-    'at', 'The last analysis by the extension or by autovacuum.');
+CREATE FUNCTION statkeeper._virtual_column_inputs(relid oid, number smallint) RETURNS SETOF smallint
+LANGUAGE sql STABLE PARALLEL SAFE
+BEGIN ATOMIC
+    SELECT d.refobjsubid::smallint
+    FROM pg_attribute a
+    JOIN pg_attrdef e ON (e.adrelid, e.adnum) = (a.attrelid, a.attnum)
+    JOIN pg_depend d ON (d.classid, d.objid, d.deptype) = ('pg_attrdef'::regclass, e.oid, 'n')
+    WHERE (a.attrelid, a.attnum, a.attgenerated) = (relid, number, 'v')
+      AND (d.refclassid, d.refobjid) = ('pg_class'::regclass, relid) AND d.refobjsubid > 0;
+END;
+COMMENT ON FUNCTION statkeeper._virtual_column_inputs IS
+    'Internal: the columns that the planner puts in the place of a virtual generated column.';
 
 CREATE VIEW statkeeper.column_usage WITH (security_barrier) AS
 WITH RECURSIVE reached (relid, attname, uses, child_uses, last_used_at) AS (
@@ -49,11 +52,11 @@ SELECT r.relid::regclass AS rel, r.attname::text COLLATE "default" AS column_nam
                   WITH ORDINALITY kinds (kind, n)
              WHERE r.uses & (1 << (n::int - 1)) <> 0 ORDER BY n) AS uses,
        r.last_used_at,
-       (SELECT z.at FROM statkeeper._column_analyses z WHERE (z.relid, z.attnum) = (r.relid, a.attnum))
-           AS last_analyzed_at
+       greatest(z.times[a.attnum], pg_stat_get_last_autoanalyze_time(r.relid)) AS last_analyzed_at
 FROM (SELECT relid, attname, bit_or(uses) AS uses, max(last_used_at) AS last_used_at FROM reached GROUP BY 1, 2) r
 JOIN pg_attribute a ON (a.attrelid, a.attname) = (r.relid, r.attname)
 JOIN pg_class c ON c.oid = r.relid AND c.relpersistence <> 't'
+LEFT JOIN statkeeper._analyzed z ON z.relid = r.relid
 WHERE statkeeper._sees(r.relid);
 GRANT SELECT ON statkeeper.column_usage TO PUBLIC;
 

@@ -10,7 +10,7 @@ use super::report::{Clause, Description, fingerprint};
 use super::table::{self, Finding};
 use super::{Condition, Test};
 use crate::pg::value::{ValueType, with_canonical_formats};
-use crate::pg::{self, Oid, catalog, counters, locks};
+use crate::pg::{self, Oid, catalog, counters, guc, locks};
 use crate::store;
 
 /// For the worker. Returns the tables that want a repair, if anything has happened since it last asked.
@@ -30,6 +30,13 @@ pub fn receive() -> Vec<Oid> {
 /// For a user, who leaves the jobs to the worker.
 pub fn flush() {
     if locks::take_flush_turn(true) && file_letters() {
+        inbox::call_worker();
+    }
+}
+
+/// After a full analysis, which takes the place of a repair in the queue but may not have made up for it.
+pub fn resume(table: Oid) {
+    if !table::load(table, None).is_empty() {
         inbox::call_worker();
     }
 }
@@ -90,10 +97,12 @@ pub fn changes(table: Oid) -> i64 {
 }
 
 fn read(table: Oid, letter: &Letter, changes: i64) -> Option<Finding> {
-    let Description { condition, generic } = postcard::from_bytes(letter.description()).ok()?;
+    let Description { condition, generic, time_zone } = postcard::from_bytes(letter.description()).ok()?;
     let columns = condition.columns().into_iter().map(|number| Some((number, catalog::column_type(table, number)?)));
-    let condition = interpret(&condition, &columns.collect::<Option<_>>()?);
-    let values = fingerprint(&condition);
+    let columns = columns.collect::<Option<_>>()?;
+    let condition = guc::with(&[(c"TimeZone", &time_zone)], || interpret(&condition, &columns));
+    // Of the condition as it was written, so that a bound such as `now()` does not make each run a new case.
+    let values = fingerprint(letter.description());
     let shape = table::shape(&condition, generic);
     let id = if shape.is_simple() { values } else { fingerprint((condition.columns(), shape.separable, generic)) };
     let miss = letter.miss;

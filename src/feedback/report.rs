@@ -9,7 +9,7 @@ use super::estimate::{Extent, Miss};
 use super::inbox::{self, CAPACITY};
 use super::{Condition, Test};
 use crate::pg::executor::{Operation, Scan};
-use crate::pg::{self, Timestamp, catalog};
+use crate::pg::{self, Timestamp, catalog, guc};
 use crate::{installation, settings};
 
 /// A backend reports this many like misestimates in a row, and then one in each `PAUSE` microseconds.
@@ -28,6 +28,8 @@ pub struct Description {
     pub condition: Condition<Clause>,
     /// The plan was made without the values of its parameters.
     pub generic: bool,
+    /// The query's own, on which such bounds as `current_date` depend.
+    pub time_zone: String,
 }
 
 #[inline]
@@ -52,7 +54,8 @@ pub fn report(scan: &Scan, miss: Miss) {
     let Some((condition, generic)) = scan.condition().filter(|(condition, _)| !condition.columns().is_empty()) else {
         return;
     };
-    inbox::post(scan.table(), &encode(Description { condition, generic }), miss);
+    let time_zone = guc::get(c"TimeZone").unwrap_or_default();
+    inbox::post(scan.table(), &encode(Description { condition, generic, time_zone }), miss);
 }
 
 /// Misestimates are alike if their table, their plan and their size are. A rare one so never waits for a common one.

@@ -5,6 +5,8 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, Oid, XactEvent};
 
+use super::Global;
+
 /// `PgStat_SubXactStatus`, which has no binding. The list and its count are one struct from 16, of the same size.
 #[repr(C)]
 struct Level {
@@ -86,10 +88,8 @@ pub struct Observer {
     pub after: fn(End),
 }
 
-thread_local! {
-    static OBSERVER: Cell<Option<Observer>> = const { Cell::new(None) };
-    static AWAITED: Cell<bool> = const { Cell::new(false) };
-}
+static OBSERVER: Global<Cell<Option<Observer>>> = Global::new(Cell::new(None));
+static AWAITED: Global<Cell<bool>> = Global::new(Cell::new(false));
 
 /// Call once, while the library is preloaded.
 pub fn observe(observer: Observer) {

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{Code, Error, FromSql, Raw, Relation};
+use super::{Code, Error, FromSql, Global, Raw, Relation};
 
 /// The SQL versions that this library can work with.
 const KNOWN_VERSIONS: [&str; 1] = ["0.1.0"];
@@ -22,10 +22,8 @@ pub enum State {
     },
 }
 
-thread_local! {
-    static CACHED: Cell<Option<State>> = const { Cell::new(None) };
-    static PRELOADED: Cell<bool> = const { Cell::new(false) };
-}
+static CACHED: Global<Cell<Option<State>>> = Global::new(Cell::new(None));
+static PRELOADED: Global<Cell<bool>> = Global::new(Cell::new(false));
 
 /// Call while the library loads. False unless that is through `shared_preload_libraries`.
 pub fn preload() -> bool {

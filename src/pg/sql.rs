@@ -8,13 +8,14 @@ use std::ffi::c_char;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{FromSql, Raw, ToSql, extension, security, text};
+use super::{FromSql, Global, Raw, ToSql, extension, security, text};
 
 /// A statement's address, and its parameters' types.
 type PlanKey = (usize, Vec<Oid>);
 
+static INTERNAL: Global<Cell<bool>> = Global::new(Cell::new(false));
+
 thread_local! {
-    static INTERNAL: Cell<bool> = const { Cell::new(false) };
     static PLANS: RefCell<HashMap<PlanKey, pg_sys::SPIPlanPtr>> = RefCell::default();
 }
 

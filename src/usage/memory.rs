@@ -63,7 +63,11 @@ impl Entry {
 
     /// Only a use makes an entry due, never the passing of time, so an idle server writes nothing.
     fn is_due(&self) -> bool {
-        self.uses.load(Relaxed) != self.written_uses.load(Relaxed) || self.lag() > MAX_LAG.min(super::renewal())
+        self.has_new_uses() || self.lag() > MAX_LAG.min(super::renewal())
+    }
+
+    fn has_new_uses(&self) -> bool {
+        self.uses.load(Relaxed) != self.written_uses.load(Relaxed)
     }
 
     fn lag(&self) -> u64 {
@@ -109,8 +113,8 @@ pub fn insert(usage: &Usage) {
 
 pub struct Due {
     pub now: bool,
-    /// The worker has never written it.
-    pub first: bool,
+    /// It has a use that the worker has not written, or that had expired.
+    pub news: bool,
 }
 
 /// The entries of a database that `pick` accepts.
@@ -119,10 +123,8 @@ pub fn collect(database: Oid, pick: impl Fn(&Entry) -> bool) -> Vec<(Usage, Due)
     COLUMNS.read(|entries| {
         entries.for_each(|key, entry| {
             if key[0] == database.to_u32() && pick(entry) {
-                found.push((
-                    entry.usage(key),
-                    Due { now: entry.is_due(), first: entry.written_uses.load(Relaxed) == 0 },
-                ));
+                let news = entry.has_new_uses() || entry.lag() > 4 * super::renewal();
+                found.push((entry.usage(key), Due { now: entry.is_due(), news }));
             }
         });
     });

@@ -8,7 +8,7 @@ mod table;
 pub use file::DUMP_FILE;
 pub use memory::{COLUMNS, GENERATION, forget_database, pending_databases};
 pub use record::{Recorder, cached_plans_are_old};
-pub use table::{flush, flush_all, mark_analyzed, prune, unanalyzed_columns, used_columns};
+pub use table::{flush, flush_all, mark_analyzed, prune, used_columns};
 
 use crate::settings;
 

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::memory::{self, GENERATION, Usage};
 use crate::pg::extension::{self, State};
 use crate::pg::query::ColumnUse;
-use crate::pg::{self, Oid, Timestamp, catalog};
+use crate::pg::{self, Global, Oid, Timestamp, catalog};
 use crate::settings;
 
 const SLOT_BITS: u32 = 9;
@@ -19,10 +19,8 @@ struct Seen {
     stamp: u64,
 }
 
-thread_local! {
-    static SEEN: [Cell<Seen>; 1 << SLOT_BITS] = const { [const { Cell::new(Seen { what: 0, stamp: 0 }) }; _] };
-    static PLANS_RESET: Cell<i64> = const { Cell::new(0) };
-}
+static SEEN: Global<[Cell<Seen>; 1 << SLOT_BITS]> = Global::new([const { Cell::new(Seen { what: 0, stamp: 0 }) }; _]);
+static PLANS_RESET: Global<Cell<i64>> = Global::new(Cell::new(0));
 
 /// Collects the uses in one query.
 pub struct Recorder {
@@ -64,7 +62,7 @@ impl Recorder {
     fn is_new(&self, what: u64) -> bool {
         let (slot, seen) =
             (what.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOT_BITS), Seen { what, stamp: self.stamp });
-        SEEN.with(|slots| slots[slot as usize].replace(seen) != seen)
+        SEEN[slot as usize].replace(seen) != seen
     }
 
     #[inline]

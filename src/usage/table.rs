@@ -15,17 +15,13 @@ pub fn flush() -> Vec<Oid> {
         return Vec::new();
     }
     write(unwritten.iter().map(|(usage, _)| usage));
-    let (tables, columns) = keys(unwritten.iter().filter(|(_, due)| due.first).map(|(usage, _)| usage));
-    let gained = sql::column(
-        "SELECT DISTINCT relid FROM unnest($1, $2) new (relid, attnum)
-         JOIN statkeeper._usage u USING (relid, attnum) JOIN statkeeper._column_analyses z USING (relid, attnum)
-         WHERE (z.at >= u.used_since) IS NOT TRUE",
-        &[&tables, &columns],
-    );
+    let mut gained: Vec<u32> = unwritten.iter().filter(|(_, due)| due.news).map(|(usage, _)| usage.key[1]).collect();
+    gained.sort_unstable();
+    gained.dedup();
     register_xact_callback(PgXactCallbackEvent::Commit, move || {
         memory::mark_written(unwritten.into_iter().map(|(usage, _)| usage));
     });
-    gained
+    gained.into_iter().map(Oid::from).collect()
 }
 
 /// A user's flush. It may be rolled back, and starts no job, so the worker still gets to see every entry.
@@ -35,56 +31,43 @@ pub fn flush_all() {
     write(memory::collect(catalog::database(), |_| true).iter().map(|(usage, _)| usage));
 }
 
-fn keys<'a>(entries: impl Iterator<Item = &'a Usage>) -> (Vec<Oid>, Vec<i16>) {
-    entries.map(|usage| (Oid::from(usage.key[1]), usage.key[2] as i16)).unzip()
-}
-
 /// A table that cannot be seen is written all the same, because the transaction that makes it may still be open.
 fn write<'a>(entries: impl Iterator<Item = &'a Usage> + Clone) {
     let State::Known { anchor, .. } = extension::state() else { return };
     let entries = entries.filter(|usage| usage.installation == anchor.to_u32());
-    let (tables, columns) = keys(entries.clone());
+    let (tables, columns): (Vec<Oid>, Vec<i16>) =
+        entries.clone().map(|usage| (Oid::from(usage.key[1]), usage.key[2] as i16)).unzip();
     let (uses, times): (Vec<i32>, Vec<Timestamp>) =
         entries.map(|usage| (i32::from(usage.uses), Timestamp(usage.last_used))).unzip();
     sql::execute(
-        "INSERT INTO statkeeper._usage (relid, attnum, uses, child_uses, last_used_at, used_since)
-         SELECT new.relid, new.attnum, merged.*, new.at, coalesce(old.used_since, new.at)
-         FROM unnest($1, $2, $3, $4) new (relid, attnum, uses, at)
-         LEFT JOIN statkeeper._usage old
+        "WITH new (relid, attnum, uses, at) AS (
+             SELECT relid, coalesce(input, attnum), bit_or(uses), max(at)
+             FROM unnest($1, $2, $3, $4) seen (relid, attnum, uses, at)
+             LEFT JOIN statkeeper._virtual_column_inputs(relid, attnum) input ON true
+             WHERE at > statkeeper._usage_horizon() GROUP BY 1, 2)
+         INSERT INTO statkeeper._usage (relid, attnum, uses, child_uses, last_used_at)
+         SELECT new.relid, new.attnum, merged.*, new.at
+         FROM new LEFT JOIN statkeeper._usage old
              ON (old.relid, old.attnum) = (new.relid, new.attnum) AND old.last_used_at > statkeeper._usage_horizon(),
          LATERAL (VALUES (coalesce(old.uses, 0) | (new.uses & 255), coalesce(old.child_uses, 0) | (new.uses >> 8)))
              merged (uses, child_uses)
-         WHERE new.at > statkeeper._usage_horizon()
-           AND (old.uses, old.child_uses, old.last_used_at) IS DISTINCT FROM (merged.uses, merged.child_uses, new.at)
+         WHERE (old.uses, old.child_uses, old.last_used_at) IS DISTINCT FROM (merged.uses, merged.child_uses, new.at)
          ON CONFLICT (relid, attnum) DO UPDATE
-         SET (uses, child_uses, last_used_at, used_since) =
-             (excluded.uses, excluded.child_uses, excluded.last_used_at, excluded.used_since)",
+         SET (uses, child_uses, last_used_at) = (excluded.uses, excluded.child_uses, excluded.last_used_at)",
         &[&tables, &columns, &uses, &times],
     );
 }
 
 /// The columns that queries have used lately, on the table itself or through a parent.
 pub fn used_columns(table: &Relation) -> Vec<i16> {
-    columns(table, false)
-}
-
-/// The used columns that were not analyzed since queries started to use them.
-pub fn unanalyzed_columns(table: &Relation) -> Vec<i16> {
-    columns(table, true)
-}
-
-fn columns(table: &Relation, only_unanalyzed: bool) -> Vec<i16> {
     sql::column(
-        "SELECT own.attnum FROM statkeeper._usage u
+        "SELECT DISTINCT own.attnum FROM statkeeper._usage u
          JOIN pg_attribute used ON (used.attrelid, used.attnum) = (u.relid, u.attnum) AND NOT used.attisdropped
          JOIN pg_attribute own ON (own.attrelid, own.attname) = ($1, used.attname)
          WHERE u.relid = ANY ($2 || $1) AND (u.relid = $1 OR u.child_uses <> 0)
            AND u.last_used_at > statkeeper._usage_horizon()
-         GROUP BY own.attnum
-         HAVING NOT $3 OR NOT EXISTS (SELECT FROM statkeeper._column_analyses z
-                                      WHERE (z.relid, z.attnum) = ($1, own.attnum) AND z.at >= min(u.used_since))
          ORDER BY 1",
-        &[&table.oid(), &table.ancestors(), &only_unanalyzed],
+        &[&table.oid(), &table.ancestors()],
     )
 }
 

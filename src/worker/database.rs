@@ -150,6 +150,8 @@ fn greet(database: Oid, sweep: Sweep) -> bool {
         Ok(false) => {
             queue::clear(|other| other == database);
             watch::clear(|other| other == database);
+            usage::forget_database(database);
+            feedback::forget_database(database);
         }
         Err(_) => databases::ask(database, sweep),
     }

@@ -54,7 +54,10 @@ fn run() {
 fn list_databases() -> bool {
     let Ok(list) = process::transaction(cluster::databases) else { return false };
     let gone = databases::all().into_iter().map(|(oid, _)| oid).filter(|oid| !list.contains(oid));
-    gone.for_each(usage::forget_database);
+    for database in gone {
+        usage::forget_database(database);
+        feedback::forget_database(database);
+    }
     databases::set_list(&list);
     queue::clear(|database| !list.contains(&database));
     watch::clear(|database| !list.contains(&database));

@@ -50,6 +50,9 @@ pub fn run(state: &mut Assessment, entry: &Entry) -> Vec<Outcome> {
     if task != Task::Full && !outcomes.is_empty() {
         history::save(table, "partial");
     }
+    if task == Task::Full {
+        feedback::resume(table.oid());
+    }
     if task == Task::Partial {
         state.memory.last_partial = Some(Timestamp::now());
     }

@@ -119,6 +119,8 @@ fn each_kind_of_statement() {
         ("UPDATE t SET d = c FROM u WHERE a = w AND b = 1 RETURNING z", "t.a:join t.b:filter u.w:join"),
         ("UPDATE t SET (c, d) = (SELECT y, z FROM u WHERE w = a)", "t.a:join u.w:join"),
         ("CREATE VIEW v AS SELECT b AS e FROM t WHERE a = 1; DELETE FROM v WHERE e = 1", "t.a:filter t.b:filter"),
+        ("WITH gone AS (DELETE FROM t WHERE a = 1) SELECT", "t.a:filter"),
+        ("SELECT EXISTS (SELECT FROM t WHERE a = 1)", "t.a:filter"),
         ("INSERT INTO t SELECT * FROM u WHERE x = 1", "u.x:filter"),
         ("INSERT INTO t VALUES (1), ((SELECT w FROM u ORDER BY x LIMIT 1))", "u.x:order_by"),
         ("MERGE INTO t USING u ON a = w WHEN MATCHED AND b > 0 THEN UPDATE SET d = z WHEN NOT MATCHED THEN INSERT VALUES (y)",
@@ -158,4 +160,14 @@ fn columns_that_double_at_each_level_take_no_time() {
         (0..100).fold("SELECT a FROM t".to_owned(), |inner, _| format!("SELECT a + a AS a FROM ({inner}) s OFFSET 0"));
     db.run(&format!("SELECT FROM ({nested}) s WHERE a = 1"));
     assert_eq!(recorded(&db, "public"), "t.a:filter");
+}
+
+#[test]
+fn a_generated_column_counts_itself_if_it_is_stored_and_else_its_inputs() {
+    let generated = |how| {
+        format!("ALTER TABLE t ADD e int GENERATED ALWAYS AS (a + b) {how}; SELECT FROM t WHERE e = 1 ORDER BY a")
+    };
+    let (stored, computed) = (generated("STORED"), generated("VIRTUAL"));
+    let cases = [(&*stored, "t.a:order_by t.e:filter"), (&*computed, "t.a:filter+order_by t.b:filter")];
+    check(&cases[..if pg_test::Server::staged().major() >= 18 { 2 } else { 1 }]);
 }

@@ -186,3 +186,20 @@ fn values_are_shown_only_to_those_who_may_read_the_column() {
     let error = cluster.connect_as("reader", "postgres").error("TABLE statkeeper._misestimates");
     assert_eq!(error.code(), &SqlState::INSUFFICIENT_PRIVILEGE);
 }
+
+#[test]
+fn bounds_are_worked_out_as_the_query_meant_them_and_a_bad_one_harms_nothing() {
+    let (_cluster, db) = stale_table();
+    db.run(
+        "CREATE TABLE days AS SELECT date '2000-01-01' + i % 100 AS day FROM generate_series(1, 1000) i; ANALYZE days;
+         UPDATE days SET day = '2000-01-02'; SET plan_cache_mode = force_generic_plan;
+         PREPARE of_day (timestamptz) AS SELECT FROM days WHERE day = $1::date;
+         PREPARE overflows (int) AS SELECT FROM t WHERE a = 7 AND (id > 0 OR b = $1 + 1)",
+    );
+    let eastern = noticed(&db, "SET LOCAL TimeZone = 'Asia/Tokyo'; EXECUTE of_day ('2000-01-01 20:00+00')");
+    assert_eq!(eastern, "day = '2000-01-02'|20|1000");
+    let overflowed = noticed(&db, "EXECUTE overflows (2147483647)");
+    assert_eq!(overflowed, "a = '7'|100|5000\nid > '0'|100|5000\nNULL|100|5000");
+    let list = format!("SELECT FROM t WHERE a = ANY ('{{{}7}}')", "7,".repeat(1000));
+    assert!(noticed(&db, &list).starts_with("a IS NOT NULL|"));
+}

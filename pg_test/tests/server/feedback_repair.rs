@@ -160,7 +160,9 @@ fn what_statistics_cannot_fix_is_given_up_with_the_reason() {
 
     assert_eq!(db.text("SELECT count(*) FROM pg_statistic_ext"), "0");
     let outcome = outcomes(&db, "\"Correlated\"");
-    db.run(&outcome[outcome.find("CREATE STATISTICS").unwrap()..]);
+    let advice = &outcome[outcome.find("CREATE STATISTICS").unwrap()..];
+    assert!(db.text("SELECT statkeeper.why('\"Correlated\"')").contains(advice));
+    db.run(advice);
     db.run("ANALYZE \"Correlated\"");
     assert!(db.q_error("SELECT FROM \"Correlated\" WHERE \"A\" = 3 AND b = 3") < 1.1);
 }
@@ -187,4 +189,39 @@ fn a_locked_table_is_left_alone_until_it_is_unlocked() {
     assert_eq!(repairs(&db, "t"), 0);
     db.run("SELECT statkeeper.unlock_stats('t')");
     db.wait_until("the repair", || db.q_error("SELECT FROM t WHERE c = 7") < 1.3);
+}
+
+#[test]
+fn partitions_are_repaired_in_a_latin1_database() {
+    let cluster = Cluster::builder()
+        .encoding("LATIN1")
+        .set("statkeeper.auto_partial", "off")
+        .set("statkeeper.full_min_rows", "1000000")
+        .start();
+    let db = cluster.connect();
+    db.change(
+        "CREATE TABLE p (id int, \"État\" text) PARTITION BY RANGE (id);
+         CREATE TABLE \"p é\" (\"État\" text, id int); ALTER TABLE p ATTACH PARTITION \"p é\" DEFAULT;
+         INSERT INTO p SELECT i, 'fini' FROM generate_series(1, 5000) i",
+    );
+    introduce(&db, "p", "id, \"État\"");
+    db.run("UPDATE p SET \"État\" = 'arrêté à 5%' WHERE id <= 500; SELECT FROM p WHERE \"État\" = 'arrêté à 5%'");
+    db.wait_for("EXISTS (SELECT FROM statkeeper.misestimates WHERE outcome = 'repaired')");
+    assert_eq!(db.text("SELECT rel, predicate FROM statkeeper.misestimates"), "\"p é\"|\"État\" = 'arrêté à 5%'");
+    assert!(db.q_error("SELECT FROM p WHERE \"État\" = 'arrêté à 5%'") < 1.3);
+}
+
+#[test]
+fn a_rare_value_that_was_learned_outlives_the_next_full_analysis() {
+    let (_cluster, db) = start(
+        "CREATE TABLE t AS SELECT i AS id, NULL::int AS c FROM generate_series(1, 100000) i; CREATE INDEX ON t (c)",
+    );
+    introduce(&db, "t", "id, c");
+    db.run("UPDATE t SET c = 4 WHERE id <= 120; SELECT FROM t WHERE c = 4");
+    settle(&db);
+    db.run("SELECT statkeeper.set_options('t', sample_rows => 300)");
+    for _ in 0..3 {
+        db.run("SELECT statkeeper.analyze_table('t')");
+        assert!(pg_test::q_error(db.estimate("SELECT FROM t WHERE c = 4"), 120.0) < 1.5);
+    }
 }

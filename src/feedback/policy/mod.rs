@@ -154,7 +154,8 @@ impl Case {
         };
         let is_news = self.tried.is_none_or(|tried| {
             let explained = self.has_changed(&tried) || tried.values != now.values;
-            moved && explained || self.tries < MOST_TRIES && (now.at - tried.at).abs() > LONG
+            explained && (moved || q_error(actual, tried.actual) > SAME)
+                || self.tries < MOST_TRIES && (now.at - tried.at).abs() > LONG
         });
         self.tries = if verdict == Verdict::Repaired && is_news { 1 } else { self.tries.saturating_add(1) };
         let keeps_coming = verdict == Verdict::Repaired && self.tries >= MOST_TRIES;

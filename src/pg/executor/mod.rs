@@ -20,6 +20,7 @@ pub use operation::Operation;
 pub use parallel::SHARES;
 pub use quals::Scan;
 
+use super::Global;
 use crate::{feedback, usage};
 
 /// Defines the hook, whose arguments differ between versions.
@@ -50,9 +51,7 @@ run_hook!(execute_once);
 #[cfg(feature = "pg18")]
 run_hook!();
 
-thread_local! {
-    static NEXT: Cell<Run> = const { Cell::new(standard_ExecutorRun) };
-}
+static NEXT: Global<Cell<Run>> = Global::new(Cell::new(standard_ExecutorRun));
 
 /// Call once, while the library is preloaded.
 pub fn install() {

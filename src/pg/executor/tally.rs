@@ -13,6 +13,7 @@ use pgrx::pg_sys::{self, EState, PlanState, TupleTableSlot};
 use super::parallel::{self, Key};
 use super::quals::Scan;
 use crate::feedback::{self, Estimate, Extent};
+use crate::pg::Global;
 
 /// Scans that one process counts at a time.
 const TALLIES: usize = 256;
@@ -64,10 +65,7 @@ struct Pool {
     top: Cell<usize>,
 }
 
-// SAFETY: the executor runs on the server's one thread. A thread-local would cost a call for each row.
-unsafe impl Sync for Pool {}
-
-static POOL: Pool = Pool {
+static POOL: Global<Pool> = Global::new(Pool {
     tallies: [const {
         let callback =
             pg_sys::MemoryContextCallback { func: None, arg: std::ptr::null_mut(), next: std::ptr::null_mut() };
@@ -80,7 +78,7 @@ static POOL: Pool = Pool {
         }
     }; TALLIES],
     top: Cell::new(0),
-};
+});
 
 unsafe extern "C-unwind" fn count<const HIGH: usize, const LOW: usize>(node: *mut PlanState) -> *mut TupleTableSlot {
     let tally = &POOL.tallies[HIGH * 16 + LOW];

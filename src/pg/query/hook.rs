@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
 
 use super::inlined::Functions;
 use super::{Scope, Walk};
+use crate::pg::Global;
 use crate::usage::Recorder;
 
 type Planner = unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
@@ -16,9 +17,7 @@ unsafe extern "C-unwind" {
     fn standard_planner(query: *mut Query, text: *const c_char, options: c_int, _: ParamListInfo) -> *mut PlannedStmt;
 }
 
-thread_local! {
-    static NEXT: Cell<Planner> = const { Cell::new(standard_planner) };
-}
+static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
 
 /// Call once, while the library is preloaded.
 pub fn install() {
@@ -52,7 +51,7 @@ unsafe extern "C-unwind" fn plan(
 unsafe fn record(query: *mut Query) -> *mut Query {
     // SAFETY: the caller's promise. The copy goes where the planner's own work does.
     unsafe {
-        if (*query).rtable.is_null() && !(*query).hasSubLinks {
+        if (*query).rtable.is_null() && (*query).cteList.is_null() && !(*query).hasSubLinks {
             return std::ptr::null_mut();
         }
         let Some(mut recorder) = Recorder::start() else { return std::ptr::null_mut() };
