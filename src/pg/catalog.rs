@@ -1,5 +1,7 @@
 //! Facts about a relation that is neither open nor locked.
 
+use std::collections::HashSet;
+
 use pgrx::pg_sys::{self, Oid};
 
 use super::{Relation, RelationKind, text};
@@ -32,52 +34,68 @@ pub fn entry(oid: Oid) -> Option<Entry> {
     })
 }
 
-unsafe extern "C-unwind" {
-    fn find_all_inheritors(parent: Oid, lock: pg_sys::LOCKMODE, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
-}
-
-/// The table, and then its partitions and inheritance children level by level. They are not locked.
+/// The table, and then its partitions and inheritance children level by level. They are not locked, and may be gone.
+///
+/// The server's `find_all_inheritors` will not do: without locks it raises an error when one is dropped meanwhile.
 pub fn family(table: Oid) -> Vec<Oid> {
-    // SAFETY: returns a new list of OIDs that starts with the table.
-    unsafe {
-        super::list::take_oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
-            find_all_inheritors(table, pg_sys::NoLock as i32, std::ptr::null_mut())
-        }))
-    }
+    reachable(table, |parent| {
+        if !Relation::class_of(parent).is_some_and(|class| class.relhassubclass) {
+            return Vec::new();
+        }
+        let attached = links(BY_PARENT, parent).into_iter().filter(|link| !link.detach_pending);
+        let mut children: Vec<Oid> = attached.map(|link| link.child).collect();
+        children.sort_unstable_by_key(|child| child.to_u32());
+        children
+    })
 }
 
 /// Parents at every depth, nearest first.
 pub fn ancestors(table: Oid) -> Vec<Oid> {
-    let mut line = vec![table];
-    let mut next = 0;
-    while let Some(&child) = line.get(next) {
-        for parent in parents(child) {
-            if !line.contains(&parent) {
-                line.push(parent);
-            }
-        }
-        next += 1;
-    }
-    line.split_off(1)
+    reachable(table, |child| links(BY_CHILD, child).into_iter().map(|link| link.parent).collect()).split_off(1)
 }
 
-fn parents(child: Oid) -> Vec<Oid> {
+/// The start and all that it leads to, nearest first, and each once.
+fn reachable(start: Oid, neighbours: impl Fn(Oid) -> Vec<Oid>) -> Vec<Oid> {
+    let (mut found, mut seen, mut next) = (vec![start], HashSet::from([start]), 0);
+    while let Some(&relation) = found.get(next) {
+        found.extend(neighbours(relation).into_iter().filter(|&neighbour| seen.insert(neighbour)));
+        next += 1;
+    }
+    found
+}
+
+/// A row of `pg_inherits`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Link {
+    child: Oid,
+    parent: Oid,
+    position: i32,
+    detach_pending: bool,
+}
+
+/// An index of `pg_inherits`, and the column that it leads with.
+type LinkIndex = (u32, i16);
+const BY_CHILD: LinkIndex = (2680, 1);
+const BY_PARENT: LinkIndex = (2187, 2);
+
+fn links((index, column): LinkIndex, relation: Oid) -> Vec<Link> {
     const INHERITS: u32 = 2611;
-    const BY_CHILD: u32 = 2680;
-    let mut parents = Vec::new();
-    // SAFETY: a catalog scan. A row of pg_inherits starts with two OIDs, the child's and the parent's.
+    let mut links = Vec::new();
+    // SAFETY: a catalog scan, whose rows are read field by field, since they end without the struct's padding.
     unsafe {
         let catalog = pg_sys::table_open(INHERITS.into(), pg_sys::AccessShareLock as i32);
-        let mut key = pg_sys::ScanKeyData::default();
-        pg_sys::ScanKeyInit(&mut key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), child.into());
-        let scan = pg_sys::systable_beginscan(catalog, BY_CHILD.into(), true, std::ptr::null_mut(), 1, &mut key);
+        let (mut key, equal) = (pg_sys::ScanKeyData::default(), pg_sys::BTEqualStrategyNumber as u16);
+        pg_sys::ScanKeyInit(&mut key, column, equal, pg_sys::F_OIDEQ.into(), relation.into());
+        let scan = pg_sys::systable_beginscan(catalog, index.into(), true, std::ptr::null_mut(), 1, &mut key);
         while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
-            parents.push((*pg_sys::heap_tuple_get_struct::<[Oid; 2]>(row))[1]);
+            let Link { child, parent, position, detach_pending } = *pg_sys::heap_tuple_get_struct(row);
+            links.push(Link { child, parent, position, detach_pending });
         }
         pg_sys::systable_endscan(scan);
         pg_sys::table_close(catalog, pg_sys::AccessShareLock as i32);
     }
-    parents
+    links
 }
 
 /// A column's type and collation. None if there is no such column, or if it was dropped.

@@ -1,19 +1,12 @@
 //! The files that an index consists of, and how much is in them now.
 
 use super::belief::State;
-use crate::pg::{IndexShape, Lock, Oid, Relation, RelationKind, catalog, counters, sql};
+use crate::pg::{IndexShape, Lock, Oid, Relation, RelationKind, catalog, counters};
 
 /// The index itself, or those of its table's partitions. They are not locked.
 pub fn leaves(index: &IndexShape) -> Vec<IndexShape> {
-    if catalog::entry(index.oid).is_none_or(|entry| entry.kind == RelationKind::Index) {
-        return vec![index.clone()];
-    }
-    let leaves = sql::column(
-        "WITH RECURSIVE tree (id) AS (SELECT $1 UNION ALL SELECT inhrelid FROM pg_inherits, tree WHERE inhparent = id)
-         SELECT id FROM tree JOIN pg_class c ON c.oid = id WHERE relkind = 'i' ORDER BY id",
-        &[&index.oid],
-    );
-    leaves.into_iter().filter_map(IndexShape::of).collect()
+    let has_pages = |oid: &Oid| catalog::entry(*oid).is_some_and(|entry| entry.kind == RelationKind::Index);
+    catalog::family(index.oid).into_iter().filter(has_pages).filter_map(IndexShape::of).collect()
 }
 
 #[derive(Default)]

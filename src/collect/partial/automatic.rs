@@ -80,7 +80,7 @@ pub fn remeasure(table: &Relation, attnum: i16, regions: &[Region<Value>]) -> (O
         let position = scope.position(Field::Column(attnum));
         let position = position.unwrap_or_else(|| Refusal::NoStatistics.raise(table, name.as_deref()));
         if !scope.open() {
-            Refusal::NoHeap.raise(table, None);
+            if scope.is_blocked() { Refusal::InUse } else { Refusal::NoHeap }.raise(table, None);
         }
         let kind = &scope.columns[position].kind;
         let regions: Vec<_> = regions.iter().map(|region| region.map(|value| value.in_order_of(kind))).collect();

@@ -54,6 +54,7 @@ pub enum Refusal {
     NoStatistics,
     NoHeap,
     NoIndex,
+    InUse,
 }
 
 impl Refusal {
@@ -68,6 +69,7 @@ impl Refusal {
             Self::NoHeap => Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, format!("cannot read part of {subject}"))
                 .detail("It is, or includes, a foreign table or one with another access method than heap.")
                 .hint("Use statkeeper.analyze_table()."),
+            Self::InUse => Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, format!("could not obtain lock on {subject}")),
             Self::NoIndex => unready(format!("{subject} has no usable index"))
                 .detail("It takes a valid B-tree index without a WHERE clause that leads with the column, in the column's collation and default order.")
                 .hint("Create one, or use statkeeper.analyze_appended()."),

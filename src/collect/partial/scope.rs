@@ -8,7 +8,7 @@ use super::state::{self, State, Tuning};
 use crate::pg::scan::{Field, Heap, Horizon};
 use crate::pg::statistic::{self, Key, Stamp};
 use crate::pg::value::ValueType;
-use crate::pg::{Oid, Relation, RelationKind, analyze, catalog, counters, sql};
+use crate::pg::{Lock, Oid, Relation, RelationKind, Unavailable, analyze, catalog, counters, sql};
 use crate::store::options;
 
 /// An automatic refresh holds locks on no more partitions than this.
@@ -99,6 +99,12 @@ impl<'a> Scope<'a> {
             }
         }
         self.resting.is_empty()
+    }
+
+    /// Whether a heap stays closed because someone holds its lock, or waits for ours.
+    pub fn is_blocked(&self) -> bool {
+        let probe = |mark: &Mark| Relation::try_open(mark.table.into(), Lock::Read).map(Relation::release);
+        self.resting.iter().any(|mark| probe(mark) == Err(Unavailable::Locked))
     }
 
     pub fn rows(&self) -> f64 {

@@ -117,3 +117,14 @@ fn the_extension_is_dropped_and_created_again_under_load() {
     assert!(application.q_error("SELECT FROM t WHERE batch = 4") < 1.3);
     assert_eq!(cluster.log().lines().find(|line| line.contains("ERROR") || line.contains("WARNING")), None);
 }
+
+#[test]
+fn a_lock_follows_a_partition_that_is_dropped_and_replaced() {
+    let cluster = eager().start();
+    let db = cluster.connect();
+    let partition = "CREATE TABLE part PARTITION OF parent DEFAULT";
+    db.run(&format!("CREATE TABLE parent (i int) PARTITION BY LIST (i); {partition}"));
+    db.run(&format!("SELECT statkeeper.lock_stats('parent'); DROP TABLE part; {partition}"));
+    db.wait_for("SELECT locked FROM statkeeper.table_stats WHERE rel = 'part'::regclass");
+    assert!(!cluster.log().contains("pg_statkeeper could not"));
+}

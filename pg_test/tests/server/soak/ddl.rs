@@ -1,5 +1,6 @@
 //! Random DDL and manual calls against running jobs, under write load.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -61,8 +62,9 @@ const CALLS: &[&str] = &[
     "SELECT statkeeper.set_options('{t}', buckets => 30, column_choice => 'predicate')",
     "SELECT statkeeper.reset_options('{t}')",
     "SELECT statkeeper.import_stats('{t}', statkeeper.export_stats('{t}'), lock => false)",
-    "SELECT statkeeper.restore_stats(rel, version, lock => false), statkeeper.diff_stats(rel, version)
-     FROM (SELECT * FROM statkeeper.stats_history WHERE rel = '{t}'::regclass ORDER BY version LIMIT 1) oldest",
+    "SELECT statkeeper.restore_stats(rel, version, lock => false)
+     FROM (SELECT * FROM statkeeper.stats_history WHERE rel = '{t}'::regclass ORDER BY version DESC OFFSET 5 LIMIT 1) earlier",
+    "SELECT statkeeper.diff_stats(rel, max(version)) FROM statkeeper.stats_history WHERE rel = '{t}'::regclass GROUP BY rel",
     "UPDATE statkeeper.table_stats SET n_rows = 5 WHERE rel = '{t}'::regclass; SELECT statkeeper.unlock_stats('{t}')",
     "DELETE FROM statkeeper.table_stats WHERE rel = '{t}'::regclass",
     "SELECT statkeeper.why('{t}'), statkeeper.show_histogram('{t}', 'k'), statkeeper.flush()",
@@ -118,12 +120,13 @@ fn run(length: Duration) -> Duration {
     TABLES[1..].iter().for_each(|table| db.change(&CREATE.replace("{t}", table)));
     db.run(SLOW_DOWN);
     let (end, mut rng) = (Instant::now() + length, Rng::with_seed(super::seed()));
+    let running = &AtomicBool::new(true);
     let mut longest = Duration::ZERO;
     std::thread::scope(|scope| {
         let mut repeat = |db: Connection, step: fn(&Connection, &mut Rng), pause: u64| {
             let mut rng = rng.fork();
             scope.spawn(move || {
-                while Instant::now() < end {
+                while Instant::now() < end && running.load(Relaxed) {
                     step(&db, &mut rng);
                     std::thread::sleep(Duration::from_millis(rng.u64(..pause)));
                 }
@@ -131,7 +134,7 @@ fn run(length: Duration) -> Duration {
         };
         let threads = [repeat(writer, write, 40), repeat(admin, administer, 200)];
         let mut waiting = (String::new(), Instant::now());
-        while !threads.iter().all(|thread| thread.is_finished()) {
+        while !threads.iter().any(|thread| thread.is_finished()) {
             let blocked = db.text(
                 "SELECT waiter.pid, waiter.query_start, job.pid FROM pg_stat_activity waiter, pg_stat_activity job
                  WHERE waiter.wait_event_type = 'Lock' AND waiter.backend_type = 'client backend'
@@ -144,6 +147,7 @@ fn run(length: Duration) -> Duration {
             longest = longest.max(waiting.1.elapsed());
             std::thread::sleep(Duration::from_millis(25));
         }
+        running.store(false, Relaxed);
     });
 
     println!(
@@ -152,8 +156,15 @@ fn run(length: Duration) -> Duration {
     );
     assert_eq!(db.text("SELECT rel, kind, fail_reason FROM statkeeper.jobs WHERE state = 'failed'"), "");
     let log = cluster.log();
-    let alarming =
-        ["deadlock", "leak", "concurrently updated", "concurrently deleted", "was not closed", "still active"];
+    let alarming = [
+        "deadlock",
+        "leak",
+        "concurrently updated",
+        "concurrently deleted",
+        "was not closed",
+        "still active",
+        "pg_statkeeper could not",
+    ];
     assert_eq!(log.lines().find(|line| alarming.iter().any(|sign| line.contains(sign))), None);
     db.run("DROP TABLE slow");
     for table in &TABLES[..3] {
