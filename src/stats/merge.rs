@@ -126,8 +126,8 @@ impl<V: Value> Distribution<V> {
         for (at, inside) in self.bins(entries).into_iter().filter_map(|(found, run)| Some((found.err()?, run))) {
             let held = self.buckets.get(at).map_or(0.0, |bucket| bucket.below);
             // Without a scale a cut can only guess where the old rows lie, so it takes more to be worth one.
-let has_scale = inside[0].value.share(inside[0].value, inside[inside.len() - 1].value).is_some();
-let enough = (if has_scale { held / 4.0 } else { held / 2.0 }).max(total / 2000.0).max(10.0);
+            let has_scale = inside[0].value.share(inside[0].value, inside[inside.len() - 1].value).is_some();
+            let enough = (if has_scale { held / 4.0 } else { held / 2.0 }).max(total / 2000.0).max(10.0);
             if held == 0.0 && few_values {
                 bounds.extend(inside.iter().map(|entry| entry.value));
             } else if held == 0.0 || totals(inside).rows >= enough {

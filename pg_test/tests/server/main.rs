@@ -3,6 +3,7 @@
 
 mod column_lifetime;
 mod column_recording;
+mod docs;
 mod faults;
 mod feedback_noticing;
 mod feedback_repair;
@@ -14,8 +15,8 @@ mod index_sampling;
 mod merge_stats;
 mod partial;
 mod random_estimates;
-mod show_histogram;
 mod scheduling;
+mod show_histogram;
 mod smoke;
 mod soak;
 mod stored;
