@@ -96,7 +96,7 @@ impl<'a, V: Value> Curve<'a, V> {
         for run in self.points.chunk_by(|a, b| a.fresh == b.fresh) {
             let last = first + run.len() - 1;
             let depth = (self.points[last].through - run[0].before) / run.len() as f64;
-            if run[0].fresh && depth < self.total / 800.0 {
+            if run[0].fresh && depth < (self.total / 800.0).max(FEW_ROWS) {
                 let flank = Flank { rows: self.total, contrast: f64::INFINITY };
                 let (below, above) = ((first > 0).then_some(flank), (last + 1 < self.points.len()).then_some(flank));
                 sections.extend(self.section(first, last, below, above));

@@ -194,3 +194,11 @@ fn evenly_spread_growth_needs_no_more_buckets() {
         assert_eq!(buckets(&column), 100);
     }
 }
+
+#[test]
+fn a_small_table_of_a_type_without_a_scale_gets_them_too() {
+    let mut column = Column::analyzed((0..10_000).map(|i| Some(Opaque(i))), 1);
+    column.append((-173..0).map(Opaque));
+    column.assert_within(1.21, range(..Opaque(0)));
+    assert!((101..=CHEAP).contains(&buckets(&column)));
+}
