@@ -26,7 +26,7 @@ pub use planner::{Limits, PlannerStats};
 pub use publish::{Noticeable, worth_publishing};
 pub use region::Region;
 pub use sample::{Sample, estimate_distinct};
-pub use splice::{Totals, merge_totals};
+use splice::{Totals, merge_totals};
 
 /// A non-NULL value of a column. Only the order is required; a scale makes estimates inside a bucket better.
 pub trait Value: Clone + Ord {
