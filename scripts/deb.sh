@@ -43,14 +43,14 @@ END
 # dpkg-shlibdeps insists on a source package's folder. The symbols that it cannot find are the server's own.
 library_dependencies() {
     install -D /dev/null "$scratch/debian/control"
-    (cd "$scratch" && dpkg-shlibdeps -O --warnings=0 "$built/pg_statkeeper.so") | sed -n 's/^shlibs:Depends=//p'
+    (cd "$scratch" && dpkg-shlibdeps -O --warnings=0 "$root$pkglibdir/pg_statkeeper.so") | sed -n 's/^shlibs:Depends=//p'
 }
 
 add_control() {
     local libraries size
-    libraries=$(library_dependencies)
     size=$(du -sk --apparent-size "$root" | cut -f1)
     mkdir "$root/DEBIAN"
+    libraries=$(library_dependencies)
     (cd "$root" && find usr -type f -print0 | sort -z | xargs -0 md5sum) >"$root/DEBIAN/md5sums"
     cat >"$root/DEBIAN/control" <<END
 Package: $package

@@ -91,16 +91,19 @@ fn slow_join(stock: &Connection, keeper: &Connection) {
     let servers = [("Without", stock), ("With pg_statkeeper", keeper)];
     servers.iter().for_each(|(_, db)| db.change(REROUTE));
     let rows = stock.count(ROUTE);
-    let mut table = Table::new(&["Run", "On the route", "Estimated", "Plan", "Time (ms)"]);
+    let mut table = Table::new(&["Server", "On the route", "Estimated", "Plan", "Time (ms)"]);
     let mut run_both = |when: &str| {
         for (name, db) in servers {
             let (estimate, plan) = (db.estimate(ROUTE), top_node(db));
-            table.row(&format!("{name}, {when}"), [count(rows), count(estimate), plan, figure(milliseconds(db, JOIN))]);
+            table.row(
+                &format!("{name}, {when} run"),
+                [count(rows), count(estimate), plan, figure(milliseconds(db, JOIN))],
+            );
         }
     };
-    run_both("at once");
-    let waited = wait(|| q_error(keeper.estimate(ROUTE), rows) < 2.0);
-    run_both(&format!("{waited:.1} s later"));
+    run_both("first");
+    wait(|| q_error(keeper.estimate(ROUTE), rows) < 2.0);
+    run_both("second");
     println!("{table}");
 }
 

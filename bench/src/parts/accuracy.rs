@@ -41,10 +41,10 @@ pub fn run(scale: Scale) -> Findings {
         );
         series.push(Series { name: setup.name(), values: &trace.worst });
     }
-    let workload = format!("{} rows, and {} more each second", count(rows as f64), count(BATCH as f64));
+    let workload = format!("{} rows, {} more each second", count(rows as f64), count(BATCH as f64));
     Findings {
-        markdown: format!("q-error on {workload} for {steps} s:\n\n{table}"),
-        chart: Some(chart::draw(&format!("Worst estimate for recent rows ({workload})"), &series)),
+        markdown: format!("q-error over {steps} s ({workload}):\n\n{table}"),
+        chart: Some(chart::draw(&format!("Worst estimate of recent rows ({workload})"), &series)),
     }
 }
 
