@@ -25,5 +25,6 @@ CREATE TABLE statkeeper._tables (
     -- One element for each task: full, partial, repair, index.
     failures int[] NOT NULL,
     last_failures float8[] NOT NULL,
-    costs float8[] NOT NULL
+    costs float8[] NOT NULL,
+    indexes oid[] NOT NULL
 ) WITH (fillfactor = 70);

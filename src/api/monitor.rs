@@ -12,7 +12,7 @@ crate::sql_function!(statkeeper_queue, |call| {
         let (table, need) = (crate::pg::Oid::from(key[1]), entry.need);
         let [not_before, since] =
             [entry.not_before(&gate).unwrap_or(entry.since), entry.since].map(Timestamp::from_seconds);
-        let (state, score) = (entry.state(&gate).name(), entry.score(gate.now));
+        let (state, score) = (entry.shown_state(&gate).name(), entry.score(gate.now));
         let (kind, reason, cost) = (need.task.name(), need.reason.text(), entry.cost() * 1e3);
         rows.push(&[
             &table,

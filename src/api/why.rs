@@ -124,7 +124,7 @@ fn next_job(entry: &Entry, gate: &Gate) -> String {
         Task::Index => "a sample of its indexes",
     };
     let wait = span(entry.not_before(gate).map_or(0.0, |time| time - gate.now));
-    let when = match entry.state(gate) {
+    let when = match entry.shown_state(gate) {
         State::Ready => "as soon as a worker is free".into(),
         State::Running => "running now".into(),
         State::Disabled => "once automatic jobs are enabled".into(),

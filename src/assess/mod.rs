@@ -54,6 +54,7 @@ impl<'a> Assessment<'a> {
             analyzed_elsewhere: false,
         };
         this.notice_analysis();
+        this.memory.indexes = table.indexes().iter().filter(|index| index.valid).map(|index| index.oid).collect();
         // A column that comes into use while it is still fresh needs no analysis of its own.
         if this.stale_in_use().is_empty() {
             this.memory.watched.clone_from(&this.columns.chosen);
@@ -101,27 +102,24 @@ impl<'a> Assessment<'a> {
         self.saved.as_ref() != Some(&self.memory)
     }
 
-    /// Takes someone else's analysis as the new base. Needs the table's statistics lock.
+    /// Takes someone else's analysis as the new base, and notes new indexes. Needs the table's statistics lock.
     pub fn catch_up(&mut self) {
-        if !std::mem::take(&mut self.analyzed_elsewhere) {
+        let (table, analyzed) = (self.table, std::mem::take(&mut self.analyzed_elsewhere));
+        if !analyzed && self.saved.as_ref().is_none_or(|saved| saved.indexes == self.memory.indexes) {
             return;
         }
-        let (table, locked) = (self.table, self.locked);
-        let done = crate::pg::attempt(|| {
-            table.as_owner(|| {
-                if locked {
-                    locks::repair(table);
-                    return false;
-                }
-                // In this order, since the analysis' own rows of pg_statistic say which rows it has seen.
-                collect::partial::adopt(table);
+        let follow = || {
+            if self.locked {
+                locks::repair(table);
+            } else if analyzed {
                 collect::index::reapply(table);
+                collect::partial::adopt(table);
                 history::save(table, "core");
-                !collect::index::worthwhile(table).is_empty()
-            })
-        });
+            }
+            !self.locked && !collect::index::worthwhile(table).is_empty()
+        };
         // The table must still be scheduled, and its next job will report what is wrong with it.
-        self.memory.wants_index = done.unwrap_or(false);
+        self.memory.wants_index = crate::pg::attempt(|| table.as_owner(follow)).unwrap_or(false);
     }
 
     /// Needs the table's statistics lock.
@@ -171,7 +169,11 @@ impl<'a> Assessment<'a> {
         // An analysis that found no row says nothing about what one with rows can do.
         let has_filled = memory.rows == 0.0 && rows >= 1.0 && changes > 0.0;
         let gap = self.gaps().into_iter().find(|gap| has_filled || !memory.hopeless.contains(&gap.code()));
-        let reloaded = self.table.file() != memory.file && self.counters.modified > 0 && self.table.pages() > 0;
+        let reloaded = self.table.file() != memory.file && rows >= 1.0 && changes >= rows / 2.0;
+        // An analysis during a first load would record an empty table, which is worse than the planner's guess.
+        if gap.is_some() && rows < 1.0 && crate::pg::locks::has_writers(self.table.oid()) {
+            return None;
+        }
         match gap {
             _ if memory.last_full.is_none() => gap.map(|_| Reason::NeverAnalyzed),
             Some(_) if !gaps::has_statistics(self.table) => Some(Reason::StatisticsLost),

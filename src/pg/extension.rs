@@ -80,6 +80,9 @@ pub fn fresh_state() -> State {
 }
 
 fn look_up() -> State {
+    if super::catalog::database() == Oid::INVALID {
+        return State::Absent;
+    }
     let Some((schema, version)) = catalog_row() else { return State::Absent };
     // SAFETY: a catalog lookup.
     let anchor = unsafe { pg_sys::get_relname_relid(c"_jobs".as_ptr(), schema) };

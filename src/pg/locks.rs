@@ -8,33 +8,49 @@ use super::{Code, Error, Lock, Relation, Unavailable, catalog, clock};
 
 const POLL: Duration = Duration::from_millis(50);
 
-/// Copies the lock table. It briefly takes all its partitions' locks, so do not call it in a tight loop.
-fn with_all<T>(read: impl FnOnce(&[pg_sys::LockInstanceData]) -> T) -> T {
-    // SAFETY: the server allocates the struct and its array for us.
+/// The status flags of each other transaction that holds a lock on the table which conflicts with `mode`.
+fn holders(table: Oid, mode: u32) -> Vec<u32> {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    unsafe extern "C" {
+        fn BackendIdGetProc(backend: i32) -> *mut pg_sys::PGPROC;
+    }
+    let tag = pg_sys::LOCKTAG {
+        locktag_field1: catalog::database().to_u32(),
+        locktag_field2: table.to_u32(),
+        locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        ..Default::default()
+    };
+    // SAFETY: the array is ours, and has `count` elements. Looking up a process cannot fail, and gives null for a
+    // prepared transaction. A process's slot is never freed, and a flag of its next user only misleads this once.
     unsafe {
-        let all = pg_sys::GetLockStatusData();
-        let result = read(std::slice::from_raw_parts((*all).locks, (*all).nelements as usize));
-        pg_sys::pfree((*all).locks.cast());
-        pg_sys::pfree(all.cast());
-        result
+        let mut count = 0;
+        let found = pg_sys::GetLockConflicts(&tag, mode as i32, &mut count);
+        let flags = std::slice::from_raw_parts(found, count as usize).iter().map(|holder| {
+            #[cfg(any(feature = "pg15", feature = "pg16"))]
+            let process = BackendIdGetProc(holder.backendId);
+            #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+            let process = pg_sys::ProcNumberGetProc(holder.procNumber);
+            process.as_ref().map_or(0, |process| process.statusFlags.into())
+        });
+        let flags = flags.collect();
+        pg_sys::pfree(found.cast());
+        flags
     }
 }
 
-/// Whether an autovacuum worker holds the lock that writing this table's statistics needs.
-pub fn held_by_autovacuum(table: Oid) -> bool {
-    let is_table = |tag: &pg_sys::LOCKTAG| {
-        u32::from(tag.locktag_type) == pg_sys::LockTagType::LOCKTAG_RELATION
-            && (tag.locktag_field1, tag.locktag_field2) == (catalog::database().to_u32(), table.to_u32())
-    };
-    let holders: Vec<i32> = with_all(|locks| {
-        let holds = |lock: &&pg_sys::LockInstanceData| lock.holdMask & (1 << Lock::Statistics as i32) != 0;
-        locks.iter().filter(|lock| is_table(&lock.locktag)).filter(holds).map(|lock| lock.pid).collect()
-    });
-    // SAFETY: a process's slot is never freed, and a flag of its next user would only make us poll once more.
-    holders.into_iter().any(|pid| unsafe {
-        let process = pg_sys::BackendPidGetProc(pid);
-        !process.is_null() && u32::from((*process).statusFlags) & pg_sys::PROC_IS_AUTOVACUUM != 0
-    })
+fn statistics_held_by(table: Oid, flag: u32) -> bool {
+    holders(table, Lock::Statistics as u32).iter().any(|flags| flags & flag != 0)
+}
+
+/// Whether a vacuum, automatic or manual, holds the lock that writing this table's statistics needs.
+pub fn held_by_vacuum(table: Oid) -> bool {
+    statistics_held_by(table, pg_sys::PROC_IS_AUTOVACUUM | pg_sys::PROC_IN_VACUUM)
+}
+
+/// Whether another open transaction may have written to the table.
+pub fn has_writers(table: Oid) -> bool {
+    !holders(table, pg_sys::ShareLock).is_empty()
 }
 
 /// Opens a table to write its statistics. Waiting in line would cancel an autovacuum, so that is sat out instead.
@@ -42,7 +58,7 @@ pub fn open_after_autovacuum(table: Oid) -> Option<Relation> {
     let start = Instant::now();
     loop {
         match Relation::try_open(table, Lock::Statistics) {
-            Err(Unavailable::Locked) if held_by_autovacuum(table) => clock::sleep(POLL),
+            Err(Unavailable::Locked) if statistics_held_by(table, pg_sys::PROC_IS_AUTOVACUUM) => clock::sleep(POLL),
             Err(Unavailable::Locked) => return Relation::open(table, Lock::Statistics),
             opened => return opened.ok(),
         }

@@ -1,7 +1,7 @@
 //! The CPU time that automatic jobs may use: two token buckets, one of them kept for cheap jobs.
 
 /// A job of more seconds than this is costly.
-pub const CHEAP: f64 = 0.1;
+pub const CHEAP: f64 = 0.25;
 const RESERVED_SHARE: f64 = 0.3;
 /// The seconds for which unused budget is saved up.
 const SAVED: f64 = 30.0;

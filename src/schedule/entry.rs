@@ -146,6 +146,14 @@ impl Entry {
             None => State::Ready,
         }
     }
+
+    /// For users. Between two tries, what stopped the last one most likely still holds.
+    pub fn shown_state(&self, gate: &Gate) -> State {
+        match (self.state(gate), self.obstacle) {
+            (State::Ready, State::Locked | State::Vacuum) => self.obstacle,
+            (state, _) => state,
+        }
+    }
 }
 
 /// The highest score among the ready entries, and among equals the cheapest. A family of partitions does not get two

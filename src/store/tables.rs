@@ -27,6 +27,8 @@ pub struct Memory {
     /// The columns that are kept fresh, and those that the last full analysis left out.
     pub watched: Vec<i16>,
     pub skipped: Vec<i16>,
+    /// Its valid indexes, and whether any should be sampled.
+    pub indexes: Vec<Oid>,
     pub wants_index: bool,
     pub last_partial: Option<Timestamp>,
     pub refreshed_changes: f64,
@@ -40,7 +42,7 @@ pub struct Memory {
 pub fn load(table: Oid) -> Option<Memory> {
     let statement = "SELECT last_full, n_rows, pages, file, seen_analysis, counters_lost, children, children_written,
                             hopeless, narrowings_left, watched, skipped, wants_index, last_partial, refreshed_changes,
-                            uncovered, pause_starts, pause_lengths, failures, last_failures, costs
+                            uncovered, pause_starts, pause_lengths, failures, last_failures, costs, indexes
                      FROM statkeeper._tables WHERE relid = $1";
     sql::query(statement, &[&table], |row| {
         let [starts, lengths, last_failures, costs]: [Vec<f64>; 4] = [16, 17, 19, 20].map(|at| row.get(at));
@@ -58,6 +60,7 @@ pub fn load(table: Oid) -> Option<Memory> {
             narrowings_left: row.get(9),
             watched: row.get(10),
             skipped: row.get(11),
+            indexes: row.get(21),
             wants_index: row.get(12),
             last_partial: row.get(13),
             refreshed_changes: row.get(14),
@@ -75,12 +78,12 @@ pub fn save(table: Oid, memory: &Memory) {
     let (failures, last_failures): (Vec<i32>, Vec<f64>) = memory.failures.iter().map(|it| (it.count, it.last)).unzip();
     sql::execute(
         "INSERT INTO statkeeper._tables
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23)
          ON CONFLICT (relid) DO UPDATE
          SET (last_full, n_rows, pages, file, seen_analysis, counters_lost, children, children_written, hopeless,
               narrowings_left, watched, skipped, wants_index, last_partial, refreshed_changes, uncovered, pause_starts,
-              pause_lengths, failures, last_failures, costs)
-           = ($2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22)",
+              pause_lengths, failures, last_failures, costs, indexes)
+           = ($2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23)",
         &[
             &table,
             &memory.last_full,
@@ -104,6 +107,7 @@ pub fn save(table: Oid, memory: &Memory) {
             &failures,
             &last_failures,
             &memory.costs.to_vec(),
+            &memory.indexes,
         ],
     );
 }

@@ -44,7 +44,8 @@ pub fn serve_databases(now: f64) -> f64 {
             unseated += 1;
         }
     }
-    make_room(unseated, now);
+    let surplus = crew::snapshot().workers().count().saturating_sub(settings::MAX_WORKERS.get() as usize);
+    make_room(unseated + surplus, now);
     next_job
 }
 

@@ -26,9 +26,10 @@ pub fn release_claim(obstacle: State, retry_at: f64) {
 
 /// Whether an entry was ready.
 pub fn run_next(seat: Seat, database: Oid, looker: &mut Looker) -> bool {
+    let cpu = clock::cpu_seconds();
     let Some((key, entry)) = queue::claim(database, &crew::gate(now())) else { return false };
     CLAIMED.set(Some(key));
-    let (table, cpu) = (Oid::from(key[1]), clock::cpu_seconds());
+    let table = Oid::from(key[1]);
     let mut before = Counters::default();
     let result = process::transaction(|| {
         before = counters::reported(table);
@@ -66,10 +67,10 @@ pub fn run_next(seat: Seat, database: Oid, looker: &mut Looker) -> bool {
         Some((obstacle, after)) => queue::put_off(&key, obstacle, now + after, ran_for),
         None => queue::remove(&key),
     }
-    if entry.need.task == Task::Full && running.is_some() {
-        looker.look_at_line(table)
-    } else {
-        looker.look(table)
+    match running {
+        Some(job) if job.task == Task::Full => looker.look_at_line(table),
+        None if retry.is_some() => {}
+        _ => looker.look(table),
     }
     true
 }
@@ -83,7 +84,7 @@ fn attempt(seat: Seat, oid: Oid, mut entry: Entry) -> Result<usize, State> {
         Ok(table) => table,
         Err(Unavailable::Gone) => return Ok(0),
         Err(Unavailable::Locked) => {
-            return Err(if locks::held_by_autovacuum(oid) { State::Vacuum } else { State::Locked });
+            return Err(if locks::held_by_vacuum(oid) { State::Vacuum } else { State::Locked });
         }
     };
     let mut state = Assessment::of(&table);

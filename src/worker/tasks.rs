@@ -6,7 +6,7 @@ use crate::collect::{self, Kind, Outcome, full};
 use crate::feedback;
 use crate::pg::{Timestamp, clock};
 use crate::schedule::due::Reason;
-use crate::schedule::entry::{Entry, Task};
+use crate::schedule::entry::{Entry, LONG, Task};
 use crate::schedule::score::Failures;
 use crate::store::history;
 
@@ -56,9 +56,9 @@ pub fn run(state: &mut Assessment, entry: &Entry) -> Vec<Outcome> {
     if task == Task::Partial {
         state.memory.last_partial = Some(Timestamp::now());
     }
-    // A refresh's cost sets its pace, which a crowded machine should not slow. An analysis may wait for the disk.
-    state.memory.costs[task as usize] =
-        if task == Task::Partial { clock::cpu_seconds() - cpu } else { (now() - started).max(0.0) };
+    // A crowded machine should not make a short job look costly, but a long one may be waiting for the disk.
+    let ran_for = now() - started;
+    state.memory.costs[task as usize] = if ran_for > LONG { ran_for } else { clock::cpu_seconds() - cpu };
     state.memory.failures[task as usize] = Failures::default();
     outcomes
 }

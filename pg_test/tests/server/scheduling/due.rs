@@ -179,3 +179,28 @@ fn the_catalogs_are_still_analyzed_once_core_has_handed_over() {
     db.run("ANALYZE t");
     db.wait_for("SELECT reltuples > 500 FROM pg_class WHERE oid = 'pg_namespace'::regclass");
 }
+
+#[test]
+fn a_first_load_is_not_recorded_as_an_empty_table() {
+    let cluster = eager().start();
+    let (db, loader) = (cluster.connect(), cluster.connect());
+    db.run("CREATE TABLE t (a int)");
+    loader.run("BEGIN; INSERT INTO t SELECT generate_series(1, 10000)");
+    db.run("GRANT SELECT ON t TO PUBLIC");
+    db.settle();
+    assert!(loader.q_error("SELECT FROM t") < 1.5);
+    loader.run("COMMIT");
+    db.analysis("t", 1);
+    assert_eq!(db.estimate("SELECT FROM t"), 10_000.0);
+}
+
+#[test]
+fn a_new_index_on_an_analyzed_table_is_sampled() {
+    let cluster = eager().start();
+    let db = cluster.connect();
+    db.fill("t", 10_000);
+    db.analysis("t", 1);
+    db.run("CREATE INDEX ON t (b, a)");
+    db.wait_for("SELECT stat_value = 10 FROM statkeeper.index_stats WHERE stat_name = 'n_diff_pfx01'");
+    assert_eq!(db.analyses("t", "done").len(), 1);
+}
