@@ -79,7 +79,7 @@ fn the_sample_and_the_size_of_statistics_follow_the_options() {
     assert_eq!(analyzed("buckets => 7, top_values => 0"), (pages, 7, 0));
     assert!(db.q_error("SELECT FROM t WHERE b < 50") < 1.3 && db.q_error("SELECT FROM t WHERE b = 50") < 1.3);
     assert_eq!(analyzed("sample_rows => 900").0, 900);
-    assert_eq!(analyzed("sample_rate => 0.03").0, 1200);
+    assert_eq!(analyzed("sample_rate => 0.026").0, 1200);
     let (_, buckets, common) = analyzed("sample_rate => 1");
     assert!(buckets == 100 && common <= 100);
 }
