@@ -11,9 +11,9 @@ mod transfer;
 
 use pg_test::{Builder, Cluster, Connection, SqlState};
 
-/// 10,000 rows, of which 2,500 have `q = 1`.
-const TABLE: &str =
-    "CREATE TABLE t AS SELECT i, i % 4 AS q, 'S' || i % 100 AS s FROM generate_series(1, 10000) i; ANALYZE t";
+/// 10,000 rows, of which 2,500 have `q = 1`. A bulk load would leave empty pages for VACUUM to cut off.
+const TABLE: &str = "CREATE TABLE t (i int, q int, s text);
+                     INSERT INTO t SELECT i, i % 4, 'S' || i % 100 FROM generate_series(1, 10000) i; ANALYZE t";
 const ALL: &str = "SELECT FROM t";
 const QUARTER: &str = "SELECT FROM t WHERE q = 1";
 
