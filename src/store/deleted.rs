@@ -40,6 +40,10 @@ fn undo_edits(table: &Relation, was_locked: bool) {
     }
 }
 
+pub fn is_deleted(table: Oid) -> bool {
+    sql::one("SELECT true FROM statkeeper._hidden WHERE relid = $1", &[&table]).unwrap_or(false)
+}
+
 /// Shows all of the table's rows again.
 pub fn reveal(table: Oid) {
     sql::execute("DELETE FROM statkeeper._deleted WHERE relid = $1", &[&table]);

@@ -28,6 +28,7 @@ pub fn worthwhile(table: &Relation) -> Vec<Oid> {
     let mut indexes = table.indexes();
     indexes.retain(|index| index.btree && index.valid);
     if indexes.is_empty()
+        || crate::store::deleted::is_deleted(table.oid())
         || table.kind() == RelationKind::Partitioned && table.descendants().len() > MAX_AUTOMATIC_PARTITIONS
     {
         return Vec::new();

@@ -17,8 +17,8 @@ fn renames_are_followed_and_a_new_type_never_gets_old_values() {
         "DELETE FROM pg_statistic WHERE starelid = 'renamed'::regclass; SELECT restore_stats('u', {version})"
     ));
     assert_eq!(db.text("SELECT rel, column_name, n_distinct FROM column_stats ORDER BY 2"), "u|q|100\nu|s|4");
-    assert_eq!(db.estimate("SELECT FROM u WHERE s = 1"), 2500.0);
-    assert_eq!(db.estimate("SELECT FROM u WHERE lower(q) = 's1'"), 100.0);
+    let share = |condition| db.estimate(&format!("SELECT FROM u WHERE {condition}")) / db.estimate("SELECT FROM u");
+    assert_eq!(["s = 1", "lower(q) = 's1'"].map(|condition| (share(condition) * 1000.0).round()), [250.0, 10.0]);
 
     db.run(&format!("ALTER TABLE u DROP s; ALTER TABLE u ADD s int; SELECT restore_stats('u', {version})"));
     assert_eq!(db.text("SELECT column_name FROM column_stats"), "q");

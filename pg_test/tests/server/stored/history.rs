@@ -64,7 +64,9 @@ fn diff_shows_the_largest_change_first() {
     assert!(place("q|n_distinct|1.0") < place("i|histogram_bounds|0.3"));
     assert!(place("i|histogram_bounds|0.3") < place("s|null_frac|0.0"));
     assert!(!present.contains("n_rows"));
-    let values = format!("SELECT old_value, new_value FROM diff_stats('t', {first}) WHERE statistic = 'histogram_bounds' AND column_name = 'i'");
+    let values = format!(
+        "SELECT old_value, new_value FROM diff_stats('t', {first}) WHERE statistic = 'histogram_bounds' AND column_name = 'i'"
+    );
     assert_eq!(db.text(&values), "1 .. 5000 .. 10000 (100 buckets)|3001 .. 8000 .. 13000 (100 buckets)");
 }
 

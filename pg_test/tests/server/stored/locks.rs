@@ -121,6 +121,7 @@ fn the_worker_leaves_a_locked_table_alone_and_puts_its_statistics_back() {
     db.wait_for("EXISTS (SELECT FROM jobs WHERE rel = 'witness'::regclass AND state = 'done')");
     assert_eq!((db.estimate(QUARTER), analyses(&db, "t")), (estimate, 1));
 
+    db.run("CREATE TABLE exported AS SELECT export_stats('t') AS document");
     let upgraded = cluster.upgrade();
     upgraded.set("statkeeper.enabled", "on");
     let db = upgraded.connect();
@@ -128,6 +129,8 @@ fn the_worker_leaves_a_locked_table_alone_and_puts_its_statistics_back() {
     assert_eq!((is_locked(&db, "t"), sources(&db, "t")), (true, "core".into()));
     db.run(&format!("SELECT restore_stats('t', {})", last_version(&db, "t")));
     assert_eq!(db.estimate(QUARTER), estimate);
+    db.run("CREATE TABLE copy (LIKE t); SELECT import_stats('copy', document) FROM exported");
+    assert_eq!(db.estimate("SELECT FROM copy WHERE q = 1"), estimate);
 }
 
 #[test]
