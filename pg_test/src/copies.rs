@@ -32,9 +32,12 @@ impl Cluster {
     /// The new one runs the newest server under `make test-all`, and the same version otherwise.
     #[track_caller]
     pub fn upgrade(&self) -> Self {
-        self.stop();
         let mut recipe = self.recipe.clone();
         recipe.server = Server::upgrade_target();
+        if self.server().versions_columns() && !recipe.server.versions_columns() {
+            self.drop_column_versions();
+        }
+        self.stop();
         let new = recipe.create();
         let mut command = new.command("pg_upgrade");
         command.arg("--old-bindir").arg(self.server().bin()).arg("--old-datadir").arg(self.data());
@@ -42,5 +45,16 @@ impl Cluster {
         output(command.arg("--socketdir").arg(new.folder()).arg("--no-sync"));
         new.start();
         new
+    }
+
+    /// A server that does not know the option refuses every table that has it, with or without the extension.
+    fn drop_column_versions(&self) {
+        for database in self.connect().column::<String>("SELECT datname::text FROM pg_database WHERE datallowconn") {
+            self.connect_to(&database).run(
+                "UPDATE pg_attribute
+                 SET attoptions = (SELECT array_agg(o) FROM unnest(attoptions) o WHERE NOT starts_with(o, 'pg_attver='))
+                 WHERE attoptions IS NOT NULL",
+            );
+        }
     }
 }

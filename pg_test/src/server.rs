@@ -54,6 +54,12 @@ impl Server {
         Path::new(&self.pg_config("--pkglibdir")).join(format!("{name}.so")).exists()
     }
 
+    /// Whether it gives every column the option `pg_attver`, as 15.20 does and 18.6 does not.
+    pub(crate) fn versions_columns(&self) -> bool {
+        let program = fs::read(self.program("postgres")).expect("the server can be read");
+        program.windows(9).any(|word| word == b"pg_attver")
+    }
+
     pub fn bin(&self) -> PathBuf {
         self.root.join("bin")
     }
