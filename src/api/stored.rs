@@ -3,7 +3,7 @@
 use super::access;
 use crate::pg::{Call, Code, Error, Oid, Relation, ToSql, catalog, security};
 use crate::sql_function;
-use crate::store::document::{Document, MAX_BYTES};
+use crate::store::document::{Document, MAX_BYTES, make_whole};
 use crate::store::history::{self, Version};
 use crate::store::{locks, transfer};
 
@@ -93,7 +93,9 @@ fn read_document(call: &Call, position: usize) -> Document {
     if call.jsonb_size(position) > MAX_BYTES {
         too_large("Import the partitions one by one.");
     }
-    let document = Document::read(&call.required(position, "stats"));
+    let mut json = call.required(position, "stats");
+    make_whole(&mut json);
+    let document = Document::read(&json);
     document.and_then(|document| document.check().map(|()| document)).unwrap_or_else(|cause| {
         Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, format!("invalid statistics document: {cause}"))
             .hint("Pass a document that export_stats made.")

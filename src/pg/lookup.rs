@@ -5,14 +5,16 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Oid};
 
 use super::sql::Row;
-use super::{Lock, Relation, Unavailable};
+use super::{IndexShape, Lock, Relation, Unavailable};
 
 /// Reads the row whose first column, the table's primary key, is `key`. Sees all that is committed.
 pub fn by_oid<T>(schema: Oid, name: &CStr, key: Oid, read: impl FnOnce(&Row) -> T) -> Result<Option<T>, Unavailable> {
     // SAFETY: a catalog lookup.
     let table = Relation::try_open(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) }, Lock::Read)?;
     // Without the index the server scans the heap, which beats waiting for a REINDEX.
-    let index = table.indexes().first().and_then(|index| Relation::try_open(index.oid, Lock::Read).ok());
+    let usable = |index: &IndexShape| index.valid && index.btree && !index.partial && index.keys == [1];
+    let index =
+        table.indexes().into_iter().find(usable).and_then(|index| Relation::try_open(index.oid, Lock::Read).ok());
     // SAFETY: a scan like a catalog's, whose row is read before it ends. Writes to our tables do not invalidate the
     // catalog snapshot, so a new one is asked for. Unlike the latest snapshot, that is allowed in parallel mode.
     let found = unsafe {

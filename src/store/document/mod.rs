@@ -219,6 +219,19 @@ pub fn read_versioned<T: DeserializeOwned>(json: &serde_json::Value) -> Result<T
     serde_path_to_error::deserialize(json).map_err(|error| shortened(error.to_string()))
 }
 
+/// Turns 4.0 into 4 throughout, as a document may come through a program that has only one kind of number.
+pub fn make_whole(json: &mut serde_json::Value) {
+    match json {
+        serde_json::Value::Array(items) => items.iter_mut().for_each(make_whole),
+        serde_json::Value::Object(fields) => fields.values_mut().for_each(make_whole),
+        _ => {
+            if let Some(number) = json.as_f64().filter(|it| json.is_f64() && *it == (*it as i64) as f64) {
+                *json = (number as i64).into();
+            }
+        }
+    }
+}
+
 /// Keeps a message that quotes its input to a readable length.
 fn shortened(message: String) -> String {
     match message.char_indices().nth(400) {

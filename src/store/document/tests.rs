@@ -21,6 +21,17 @@ fn a_document_comes_back_from_its_json_with_short_numbers() {
 }
 
 #[test]
+fn whole_numbers_may_have_a_point() {
+    let read = |width: &str| {
+        let mut json = FIRST_FORMAT.replace("\"avg_width\": 8", &format!("\"avg_width\": {width}")).parse().unwrap();
+        make_whole(&mut json);
+        Document::read(&json)
+    };
+    assert_eq!(read("8.0"), Ok(example()));
+    assert!(read("8.5").unwrap_err().contains("avg_width"));
+}
+
+#[test]
 fn a_missing_or_unknown_field_is_named() {
     for field in ["server_version", "table", "size", "columns", "indexes", "partitions"] {
         let mut json = example().to_json();
