@@ -45,8 +45,7 @@ fn full_shared_tables_are_counted_and_every_table_still_gets_its_turn() {
              ASSERT found = 2000 - n / 24;
          END LOOP; END $$",
     );
-    let dropped =
-        "SELECT sum(value::bigint) > 0 FROM statkeeper.status s, jsonb_each_text(to_jsonb(s)) WHERE key ~ 'dropped'";
+    let dropped = "SELECT entries_dropped > 0 FROM statkeeper.status";
     assert!(db.one::<bool>(dropped));
     cluster.set("statkeeper.enabled", "on");
     tables.iter().for_each(|table| wait_for_batch(&db, table, 1));
