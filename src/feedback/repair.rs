@@ -104,7 +104,7 @@ fn beliefs(regions: &Regions, distributions: &Distributions) -> Option<Beliefs> 
 fn measure<'a>(table: &Relation, asked: impl Iterator<Item = &'a Regions>) -> Option<Outcome> {
     let mut total = Outcome { kind: Kind::Range, columns: Vec::new(), pages_read: 0 };
     for (column, regions) in by_column(asked).into_iter().filter(|(_, regions)| !regions.is_empty()) {
-        let (outcome, _) = partial::remeasure(table, column, &Region::union(regions));
+        let outcome = partial::remeasure(table, column, &Region::union(regions));
         total.columns.extend(outcome.columns);
         total.pages_read += outcome.pages_read;
     }

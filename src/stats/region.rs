@@ -96,6 +96,12 @@ impl<V: Clone + Ord> Region<V> {
         matches!(self, Self::Range(lower, upper) if start(lower) >= end(upper))
     }
 
+    /// Whether a value lies in one of the regions of a [`Self::union`].
+    pub fn any_contains(union: &[Self], value: &V) -> bool {
+        let is_below = |region: &Self| matches!(region, Self::Range(_, upper) if end(upper) <= Edge::At(value, false));
+        union.get(union.partition_point(is_below)).is_some_and(|region| region.contains(Some(value)))
+    }
+
     /// The same rows as the fewest regions, in order, with NULLs last.
     pub fn union(regions: impl IntoIterator<Item = Self>) -> Vec<Self> {
         let mut regions: Vec<Self> = regions.into_iter().filter(|region| !region.is_empty()).collect();

@@ -17,6 +17,9 @@ use crate::stats::{Noticeable, Region};
 const ALLOWANCE: f64 = 2.0;
 pub const LEAST_ALLOWANCE: f64 = 1_000.0;
 const MOST_ALLOWANCE: f64 = 100_000.0;
+/// Without an index, the same is estimated from heap pages once this share of the rows has changed, and this many.
+const SAMPLED_AFTER: f64 = 0.0025;
+const LEAST_SAMPLED_AFTER: f64 = 100.0;
 
 pub struct Refresh {
     pub outcomes: Vec<Outcome>,
@@ -50,29 +53,38 @@ fn cover(scope: &mut Scope, positions: &[usize], tally: &mut Tally) {
     let missing = appended::refresh(scope, positions, Report::IfNew);
     tally.note(Kind::Appended, positions.iter().map(|position| &scope.columns[*position].name));
 
-    let (unexplained, mut explained) = (changes.moved + changes.deleted + missing, 0f64);
-    let allowance = (ALLOWANCE * unexplained).clamp(LEAST_ALLOWANCE, MOST_ALLOWANCE);
-    for (&position, known) in positions.iter().zip(known).filter(|_| is_whole && unexplained > 0.0) {
+    // A HOT update changes no indexed column.
+    let (unexplained, mut explained) = (changes.updated + changes.deleted + missing, 0f64);
+    let asks_indexes = changes.moved + changes.deleted + missing > 0.0;
+    scope.unsampled += unexplained;
+    let samples = scope.unsampled >= (scope.rows() * SAMPLED_AFTER).max(LEAST_SAMPLED_AFTER);
+    let unsampled = if samples { std::mem::take(&mut scope.unsampled) } else { 0.0 };
+    let allowance = (ALLOWANCE * unexplained.max(unsampled)).clamp(LEAST_ALLOWANCE, MOST_ALLOWANCE);
+    for (&position, known) in positions.iter().zip(known).filter(|_| is_whole && (asks_indexes || samples)) {
         let (route, mut counts) = (Route::new(scope, position, None), Vec::new());
-        if route.is_ordered() {
+        if asks_indexes && route.is_ordered() {
             counts = survey::extremes(scope, &route, known, allowance, Report::IfNew);
             tally.note(Kind::Extremes, [&scope.columns[position].name]);
         }
         let rows = scope.rows();
         let mut cheap = scope.columns[position].believed(rows).cheap_regions(allowance);
-        cheap.retain(|region| route.finds(region) && !scope.columns[position].has_measured(region));
+        // A sample would miss the single rare values that queries have asked about.
+        let is_due = |region: &Region<Value>| {
+            if route.finds(region) { asks_indexes } else { samples && region.as_point().is_none() }
+        };
+        cheap.retain(|region| is_due(region) && !scope.columns[position].has_measured(region));
         if !cheap.is_empty() {
             counts.extend(survey::regions(scope, &route, &cheap, Report::IfNew));
             tally.note(Kind::Range, [&scope.columns[position].name]);
         }
         explained = explained.max(counts.iter().map(Count::moved).sum());
     }
-    scope.uncovered += (changes.updated + changes.deleted + missing - explained).max(0.0);
+    scope.uncovered += (unexplained - explained).max(0.0);
     scope.leaves.iter_mut().for_each(|leaf| leaf.mark.counted = leaf.counted());
 }
 
-/// Measures regions of a column that a query misestimated, and returns the rows in each.
-pub fn remeasure(table: &Relation, attnum: i16, regions: &[Region<Value>]) -> (Outcome, Vec<f64>) {
+/// Measures regions of a column that a query misestimated.
+pub fn remeasure(table: &Relation, attnum: i16, regions: &[Region<Value>]) -> Outcome {
     Reader::run(Effort::REPAIR, |reader| {
         let mut tally = Tally::new(reader);
         let mut scope = Scope::all(table, reader).next().unwrap_or_else(|| Refusal::NoStatistics.raise(table, None));
@@ -89,7 +101,7 @@ pub fn remeasure(table: &Relation, attnum: i16, regions: &[Region<Value>]) -> (O
         regions.iter().zip(&counts).for_each(|(region, count)| scope.columns[position].learn(region, count.found));
         tally.note(Kind::Range, &name);
         scope.close();
-        (tally.outcomes(Kind::Range).remove(0), counts.iter().map(|count| count.found).collect())
+        tally.outcomes(Kind::Range).remove(0)
     })
 }
 

@@ -141,8 +141,12 @@ impl Route {
         let sets: Vec<Pages> = scope.leaves.iter().map(|leaf| Pages::run(0..leaf.relation.pages())).collect();
         let (chosen, weight) = spread(&sets, limit);
         let mut found: Vec<_> = regions.iter().map(|_| reader.reservoir(reader.effort.rows, 2 * among)).collect();
+        let anywhere = Region::union(regions.iter().copied().cloned());
         let mut sort = |row: &mut Row| {
             let cell = row.first_cell();
+            if cell.value().is_some_and(|value| !Region::any_contains(&anywhere, value)) {
+                return;
+            }
             for (region, records) in regions.iter().zip(&mut found) {
                 let inside = match &cell {
                     Cell::Wide => region.covers(&Region::not_null()),

@@ -26,6 +26,8 @@ pub struct Scope<'a> {
     pub horizon: Horizon,
     /// The changes since the last analysis that no refresh could cover.
     pub uncovered: f64,
+    /// The changes since columns without an index were last sampled.
+    pub unsampled: f64,
     /// Whether the stored state is out of date even before anything is read.
     pub has_new_base: bool,
     /// The marks of the heaps that are not open.
@@ -72,10 +74,12 @@ impl<'a> Scope<'a> {
             tune(table, inherited, &mut columns);
         }
 
-        let (horizon, uncovered, mut marks) = match old.filter(|_| !(has_new_base && analyzed)) {
-            Some(old) => (old.horizon, old.uncovered, old.marks),
-            None if inherited => (seen_by(newest, !just_analyzed.is_empty()), 0.0, Vec::new()),
-            None => (seen_by(newest, !just_analyzed.is_empty()), 0.0, vec![Mark::analyzed(table)]),
+        let old = old.filter(|_| !(has_new_base && analyzed));
+        let (uncovered, unsampled) = old.as_ref().map_or((0.0, 0.0), |old| (old.uncovered, old.unsampled));
+        let (horizon, mut marks) = match old {
+            Some(old) => (old.horizon, old.marks),
+            None if inherited => (seen_by(newest, !just_analyzed.is_empty()), Vec::new()),
+            None => (seen_by(newest, !just_analyzed.is_empty()), vec![Mark::analyzed(table)]),
         };
         marks.sort_by_key(|mark| mark.table);
         let mark = |heap: Oid| match marks.binary_search_by_key(&heap.to_u32(), |mark| mark.table) {
@@ -83,7 +87,19 @@ impl<'a> Scope<'a> {
             Err(_) => Mark::new(heap),
         };
         let (resting, leaves) = (heaps.into_iter().map(mark).collect(), Vec::new());
-        Some(Self { table, inherited, reader, columns, leaves, horizon, uncovered, has_new_base, resting, analyzed_at })
+        Some(Self {
+            table,
+            inherited,
+            reader,
+            columns,
+            leaves,
+            horizon,
+            uncovered,
+            unsampled,
+            has_new_base,
+            resting,
+            analyzed_at,
+        })
     }
 
     /// Opens the heaps, and says whether that is all of them. Foreign tables and other access methods stay closed, and
@@ -158,6 +174,7 @@ impl<'a> Scope<'a> {
             analyzed_at: self.analyzed_at,
             horizon: self.horizon,
             uncovered: self.uncovered,
+            unsampled: self.unsampled,
             marks: self.leaves.into_iter().map(|leaf| leaf.mark).chain(self.resting).collect(),
             columns: self.columns.into_iter().map(Column::into_kept).collect(),
         };

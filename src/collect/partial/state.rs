@@ -22,6 +22,7 @@ pub struct State {
     /// The last look at the heap, or the last analysis.
     pub horizon: Horizon,
     pub uncovered: f64,
+    pub unsampled: f64,
     pub marks: Vec<Mark>,
     pub columns: Vec<Kept>,
 }

@@ -51,6 +51,15 @@ fn each_kind_of_change_is_covered_without_a_full_analysis() {
 }
 
 #[test]
+fn an_update_to_a_new_state_is_seen_without_an_index() {
+    let (_cluster, db) = watched();
+    db.run("DROP INDEX t_tenant, t_note");
+    db.change("UPDATE t SET tenant = 75 WHERE id % 151 = 1");
+    wait_until_close(&db, "t WHERE tenant = 75");
+    assert_eq!(full_analyses(&db), 0);
+}
+
+#[test]
 fn changes_that_nothing_covers_bring_the_full_analysis_forward() {
     let (_cluster, db) = watched();
     db.change("UPDATE t SET id = id % 1000 WHERE id % 7 = 0");
