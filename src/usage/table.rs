@@ -61,13 +61,16 @@ fn write<'a>(entries: impl Iterator<Item = &'a Usage> + Clone) {
 /// The columns that queries have used lately, on the table itself or through a parent.
 pub fn used_columns(table: &Relation) -> Vec<i16> {
     sql::column(
-        "SELECT DISTINCT own.attnum FROM statkeeper._usage u
-         JOIN pg_attribute used ON (used.attrelid, used.attnum) = (u.relid, u.attnum) AND NOT used.attisdropped
-         JOIN pg_attribute own ON (own.attrelid, own.attname) = ($1, used.attname)
-         WHERE u.relid = ANY ($2 || $1) AND (u.relid = $1 OR u.child_uses <> 0)
-           AND u.last_used_at > statkeeper._usage_horizon()
-         ORDER BY 1",
-        &[&table.oid(), &table.ancestors()],
+        // As joins, the lookups would read all of pg_attribute, and this runs before every job.
+        "SELECT DISTINCT attnum FROM (
+             SELECT CASE WHEN u.relid = $1 THEN u.attnum ELSE (
+                        SELECT own.attnum FROM pg_attribute own WHERE own.attrelid = $1 AND own.attname = (
+                            SELECT attname FROM pg_attribute WHERE (attrelid, attnum) = (u.relid, u.attnum))) END
+             FROM statkeeper._usage u
+             WHERE u.relid = ANY ($2 || $1) AND (u.relid = $1 OR u.child_uses <> 0)
+               AND u.last_used_at > (SELECT statkeeper._usage_horizon())) used (attnum)
+         WHERE attnum = ANY ($3) ORDER BY 1",
+        &[&table.oid(), &table.ancestors(), &table.columns().iter().map(|column| column.number).collect::<Vec<_>>()],
     )
 }
 

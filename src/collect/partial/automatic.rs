@@ -20,6 +20,9 @@ const MOST_ALLOWANCE: f64 = 100_000.0;
 /// Without an index, the same is estimated from heap pages once this share of the rows has changed, and this many.
 const SAMPLED_AFTER: f64 = 0.0025;
 const LEAST_SAMPLED_AFTER: f64 = 100.0;
+/// A repaired region is remembered if the belief was this far off, and if it holds at most this share of the rows.
+const FAR: Noticeable = Noticeable { factor: 1.5, rows: 0.9 };
+const RARE: f64 = 0.02;
 
 pub struct Refresh {
     pub outcomes: Vec<Outcome>,
@@ -98,7 +101,13 @@ pub fn remeasure(table: &Relation, attnum: i16, regions: &[Region<Value>]) -> Ou
         let regions: Vec<_> = regions.iter().map(|region| region.map(|value| value.in_order_of(kind))).collect();
         let route = Route::new(&scope, position, None);
         let counts = survey::regions(&mut scope, &route, &regions, Report::Always);
-        regions.iter().zip(&counts).for_each(|(region, count)| scope.columns[position].learn(region, count.found));
+        let rare = (scope.rows() * RARE).max(LEAST_ALLOWANCE);
+        for (region, count) in regions.iter().zip(counts) {
+            // An analysis gets large regions right by itself.
+            if count.found <= rare && FAR.between(count.believed, count.found) {
+                scope.columns[position].learn(region, count.found);
+            }
+        }
         tally.note(Kind::Range, &name);
         scope.close();
         tally.outcomes(Kind::Range).remove(0)
@@ -137,8 +146,7 @@ fn recheck(scope: &mut Scope, position: usize) {
     }
     let learned: Vec<_> = column.kept.learned.iter().map(|(region, found)| (column.region(region), *found)).collect();
     let believed = column.believed(rows);
-    let far = Noticeable { factor: 1.5, rows: 0.9 };
-    let forgotten = |(region, found): &(Region<Value>, f64)| far.between(believed.estimate(region), *found);
+    let forgotten = |(region, found): &(Region<Value>, f64)| FAR.between(believed.estimate(region), *found);
     let mut regions: Vec<_> = learned.into_iter().filter(forgotten).map(|(region, _)| region).collect();
     if !scope.open() {
         return;
