@@ -12,6 +12,11 @@ END $$;
 
 GRANT USAGE ON SCHEMA statkeeper TO PUBLIC;
 
+CREATE FUNCTION statkeeper._looks_after(relid oid, kind "char", persistence "char", namespace oid) RETURNS boolean
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN kind IN ('r', 'm', 'p', 'f') AND persistence <> 't' AND relid >= 16384 AND namespace <> 'statkeeper'::regnamespace;
+COMMENT ON FUNCTION statkeeper._looks_after IS 'Internal: whether a row of pg_class is a table that is looked after.';
+
 CREATE FUNCTION statkeeper._sees(relid oid, role name) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
 RETURN EXISTS (
     SELECT FROM pg_class c

@@ -41,8 +41,7 @@ WITH tables AS MATERIALIZED (
            greatest(t.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
                AS last_full
     FROM pg_class c LEFT JOIN statkeeper._tables t ON t.relid = c.oid
-    WHERE c.relkind IN ('r', 'm', 'p', 'f') AND c.relpersistence <> 't' AND c.oid >= 16384
-      AND c.relnamespace <> 'statkeeper'::regnamespace AND statkeeper._sees(c.oid))
+    WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace) AND statkeeper._sees(c.oid))
 SELECT oid::regclass AS rel,
        CASE WHEN (last_full IS NULL OR reltuples < 0) AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0
             ELSE greatest(0, round(100 - 100 * modified / greatest(analyzed_rows, 1)))::int END AS health,

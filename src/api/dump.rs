@@ -13,7 +13,7 @@ sql_function!(statkeeper_restore_dumped, |call| {
         let [schema, name] = [0, 1].map(|position| row.get::<Option<String>>(position).unwrap_or_default());
         let table = sql::one(
             "SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-             WHERE nspname = $1 AND relname = $2 AND statkeeper._has_stats_rows(c)",
+             WHERE nspname = $1 AND relname = $2 AND statkeeper._looks_after(c.oid, relkind, relpersistence, relnamespace)",
             &[&schema, &name],
         );
         let name = format!("{schema}.{name}");

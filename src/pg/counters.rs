@@ -126,17 +126,37 @@ pub fn reported_in(database: Oid, table: Oid) -> Counters {
     }
 }
 
-/// What is reported, plus what this backend has done and not yet reported, its open transaction included.
-pub fn of(table: &Relation) -> Counters {
-    let mut sum = reported(table.oid());
-    // SAFETY: the table is open. Associating it finds the backend's pending entry, whose chain of open
-    // subtransactions cannot change during this call.
+/// This backend's unreported counts, or null if counting is off. The entry lasts until the transaction ends.
+fn pending(relation: &Relation) -> *mut pg_sys::PgStat_TableStatus {
+    let raw = relation.raw();
+    // SAFETY: the relation is open.
     unsafe {
-        let raw = table.raw();
         if (*raw).pgstat_enabled && (*raw).pgstat_info.is_null() {
             pg_sys::pgstat_assoc_relation(raw);
         }
-        let Some(status) = (*raw).pgstat_info.as_ref() else { return sum };
+        (*raw).pgstat_info
+    }
+}
+
+/// Keeps our own scans out of an index's counters, from which a DBA judges whether it is needed.
+pub(super) fn uncounted<T>(index: &Relation, scan: impl FnOnce() -> T) -> T {
+    let Some(status) = std::ptr::NonNull::new(pending(index)).map(std::ptr::NonNull::as_ptr) else { return scan() };
+    // SAFETY: the entry outlasts the scan, and an index has only counts of reads.
+    unsafe {
+        let counts = renamed!(&raw mut (*status).t_counts, &raw mut (*status).counts);
+        let before = *counts;
+        let result = scan();
+        *counts = before;
+        result
+    }
+}
+
+/// What is reported, plus what this backend has done and not yet reported, its open transaction included.
+pub fn of(table: &Relation) -> Counters {
+    let mut sum = reported(table.oid());
+    // SAFETY: the entry's chain of open subtransactions cannot change during this call.
+    unsafe {
+        let Some(status) = pending(table).as_ref() else { return sum };
         let done = renamed!(&status.t_counts, &status.counts);
         sum.inserted += renamed!(done.t_tuples_inserted, done.tuples_inserted);
         sum.updated += renamed!(done.t_tuples_updated, done.tuples_updated);

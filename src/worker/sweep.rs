@@ -92,8 +92,7 @@ fn candidates(deep: bool) -> Vec<Oid> {
                    OR t.n_rows > 0 AND NOT EXISTS (SELECT FROM pg_statistic s WHERE s.starelid = c.oid),
                t.n_rows
         FROM pg_class c LEFT JOIN statkeeper._tables t ON t.relid = c.oid
-        WHERE c.relkind IN ('r', 'm', 'p', 'f') AND c.relpersistence <> 't' AND c.oid >= 16384
-          AND c.relnamespace <> 'statkeeper'::regnamespace
+        WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
         ORDER BY c.oid DESC";
     let ages_by = now() + 2.0 * databases::sweep_interval() - settings::MAX_AGE.get();
     let least = f64::from(settings::PARTIAL_MIN_ROWS.get().min(settings::FULL_MIN_ROWS.get()));

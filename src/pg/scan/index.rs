@@ -162,7 +162,7 @@ impl Btree {
             pg_sys::index_rescan(scan, keys.as_mut_ptr(), count, std::ptr::null_mut(), 0);
             let touched = || pg_sys::pgBufferUsage.shared_blks_hit + pg_sys::pgBufferUsage.shared_blks_read;
             let before = touched();
-            let result = read(scan);
+            let result = crate::pg::counters::uncounted(&self.index, || read(scan));
             snapshot.count_pages((touched() - before) as u64);
             pg_sys::index_endscan(scan);
             result

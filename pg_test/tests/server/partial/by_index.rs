@@ -139,3 +139,13 @@ fn a_throttled_refresh_idles_and_can_be_cancelled() {
     db.run("SELECT statkeeper.analyze_appended('t', throttle => 0.5)");
     assert_close(&db, JUNE, 1.2);
 }
+
+#[test]
+fn a_refresh_does_not_make_an_index_look_used() {
+    let (_cluster, db) = manual();
+    orders(&db);
+    add_orders(&db, 1, 500);
+    db.change("SELECT statkeeper.analyze_extremes('t', 'at')");
+    assert_eq!(db.text("SELECT idx_scan, idx_tup_read FROM pg_stat_user_indexes WHERE indexrelname = 't_at'"), "0|0");
+    assert_close(&db, JUNE, 1.5);
+}

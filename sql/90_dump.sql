@@ -35,7 +35,8 @@ SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_ob
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
 WHERE c.oid IN (SELECT relid FROM statkeeper._options UNION SELECT relid FROM statkeeper._usage
                 UNION SELECT relid FROM statkeeper._locks)
-  AND statkeeper._has_stats_rows(c) AND statkeeper._sees(c.oid);
+  AND statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
+  AND statkeeper._sees(c.oid);
 GRANT SELECT ON statkeeper._to_dump TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper._to_dump', 'Internal: what pg_dump keeps of each table that the caller sees.',

@@ -1,11 +1,5 @@
 -- What the planner believes, as views that can be edited.
 
-CREATE FUNCTION statkeeper._has_stats_rows(c pg_class) RETURNS boolean
-LANGUAGE sql STABLE
-RETURN c.relkind IN ('r', 'm', 'p', 'f') AND c.relpersistence <> 't' AND c.oid >= 16384
-       AND c.relnamespace <> 'statkeeper'::regnamespace;
-COMMENT ON FUNCTION statkeeper._has_stats_rows IS 'Internal: whether a relation belongs in table_stats and column_stats.';
-
 CREATE VIEW statkeeper.table_stats WITH (security_barrier) AS
 SELECT c.oid::regclass AS rel,
        round((size ->> 'n_rows')::numeric)::bigint AS n_rows,
@@ -20,7 +14,8 @@ FROM pg_class c
 LEFT JOIN statkeeper._locks l ON l.relid = c.oid
 LEFT JOIN statkeeper._hidden h ON h.relid = c.oid
 CROSS JOIN coalesce(l.sizes -> 'table', statkeeper._catalog_size(c)) size
-WHERE statkeeper._has_stats_rows(c) AND statkeeper._sees(c.oid)
+WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
+  AND statkeeper._sees(c.oid)
   AND (l.relid IS NOT NULL OR (h.relid IS NULL OR 0 = ANY (h.inserted))
        AND (c.reltuples >= 0 OR EXISTS (SELECT FROM pg_statistic WHERE starelid = c.oid)));
 
@@ -57,7 +52,8 @@ JOIN pg_class c ON c.oid = s.starelid
 JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = s.staattnum AND NOT a.attisdropped
 LEFT JOIN statkeeper._hidden h ON h.relid = c.oid
 CROSS JOIN statkeeper._reads(c.oid, a.attnum) readable
-WHERE statkeeper._has_stats_rows(c) AND (h.relid IS NULL OR a.attnum = ANY (h.inserted))
+WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
+  AND (h.relid IS NULL OR a.attnum = ANY (h.inserted))
   AND (readable OR pg_has_role(c.relowner, 'USAGE') OR pg_has_role('pg_monitor', 'USAGE'));
 
 COMMENT ON VIEW statkeeper.column_stats IS
