@@ -158,7 +158,8 @@ impl Document {
     pub fn pair_partitions(&self, partitions: &[Document]) -> Vec<Option<usize>> {
         let mut pairs = vec![None; partitions.len()];
         let mut free = vec![true; self.partitions.len()];
-        let keys: [fn(&Document) -> [Option<&String>; 2]; 3] =
+        type Key = fn(&Document) -> [Option<&String>; 2];
+        let keys: [Key; 3] =
             [|it| [Some(&it.table), it.bound.as_ref()], |it| [Some(&it.table), None], |it| [None, it.bound.as_ref()]];
         for key in keys {
             let mut entries: HashMap<_, Vec<usize>> = HashMap::new();
