@@ -15,6 +15,8 @@ pub struct Script<'a> {
 impl Script<'_> {
     /// On a stopped cluster. The difference between a long and a short run leaves out starting up.
     pub fn per_statement(&self, cluster: &Cluster, repeats: u64) -> f64 {
+        // The first run does work that later ones are spared, such as saving the columns that it used.
+        self.total(cluster, 1);
         (self.total(cluster, 2 * repeats) - self.total(cluster, repeats)) / repeats as f64
     }
 
