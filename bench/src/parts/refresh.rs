@@ -16,8 +16,8 @@ const ROUNDS: usize = 5;
 const METHODS: [(&str, &str, &str); 4] = [
     ("`ANALYZE`", "default", "ANALYZE events"),
     ("`analyze_extremes`", "default", "SELECT FROM statkeeper.analyze_extremes('events')"),
-    ("`analyze_appended`", "default", "SELECT FROM statkeeper.analyze_appended('events')"),
-    ("`analyze_appended`, all 8 columns", "all", "SELECT FROM statkeeper.analyze_appended('events')"),
+    ("`analyze_appended`, 3 columns", "predicate", "SELECT FROM statkeeper.analyze_appended('events')"),
+    ("`analyze_appended`, all 8 columns", "default", "SELECT FROM statkeeper.analyze_appended('events')"),
 ];
 
 pub fn run(scale: Scale) -> Findings {
