@@ -20,4 +20,5 @@ mod show_histogram;
 mod smoke;
 mod soak;
 mod stored;
+mod surface;
 mod versions;

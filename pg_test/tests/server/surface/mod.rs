@@ -1,0 +1,62 @@
+//! Checks that hold for every object of the schema. They walk the catalog, so a new object is covered unasked.
+
+mod arguments;
+mod secrets;
+
+use pg_test::{Connection, DbError};
+
+struct Function {
+    name: String,
+    types: Vec<String>,
+}
+
+impl Function {
+    /// All that a statement can call, internal ones too.
+    fn all(db: &Connection) -> Vec<Self> {
+        let rows = db.rows(
+            "SELECT proname, oidvectortypes(proargtypes) FROM pg_proc
+             WHERE pronamespace = 'statkeeper'::regnamespace AND prorettype <> 'trigger'::regtype ORDER BY 1, 2",
+        );
+        let types = |list: &str| list.split_terminator(", ").map(String::from).collect();
+        rows.iter().map(|row| Self { name: row[0].clone(), types: types(&row[1]) }).collect()
+    }
+
+    /// `argument` gives an expression for each position and type.
+    fn call(&self, argument: impl Fn(usize, &str) -> String) -> String {
+        let arguments = self.types.iter().enumerate().map(|(at, kind)| format!("({})::{kind}", argument(at, kind)));
+        format!("SELECT * FROM statkeeper.{}({})", self.name, arguments.collect::<Vec<_>>().join(", "))
+    }
+
+    /// A plausible argument for a call on table `t`, its column `closed` and its index `t_closed`.
+    fn usual(&self, at: usize, kind: &str) -> String {
+        let name = self.name.trim_start_matches('_');
+        let value = match (name, at, kind) {
+            ("analyze_index" | "analyze_index_range" | "index_names", 0, _) => "'t_closed'::regclass",
+            (_, _, "regclass" | "oid") => "'t'::regclass",
+            ("analyze_range", 4, _) | ("analyze_index_range", 3, _) => "'[)'",
+            ("analyze_range" | "analyze_extremes" | "show_histogram", 1, _) => "'closed'",
+            ("set_options", ..) => "NULL",
+            ("diff_stats", 2, _) => "NULL",
+            ("diff_stats" | "restore_stats", _, "bigint") => {
+                "SELECT min(version) FROM statkeeper.stats_history WHERE rel = 't'::regclass"
+            }
+            ("restore_stats", _, "text") | (_, _, "timestamp with time zone") => "now()",
+            (_, _, "smallint" | "bigint") => "2",
+            (_, _, "double precision") => "0",
+            (_, _, "boolean") => "true",
+            (_, _, "jsonb") => "'{}'",
+            (_, _, "name") => "'postgres'",
+            _ => "NULL",
+        };
+        value.into()
+    }
+}
+
+/// Runs a statement and takes its changes back. The connection must survive it.
+#[track_caller]
+fn tried(db: &Connection, statement: &str) -> Result<Vec<Vec<String>>, DbError> {
+    db.run("BEGIN");
+    let result = db.try_rows(statement);
+    assert!(db.try_run("ROLLBACK").is_ok(), "the connection ended in: {statement}");
+    result.map_err(|error| error.as_db_error().expect("the server sent the error").clone())
+}

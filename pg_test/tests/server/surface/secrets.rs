@@ -1,0 +1,73 @@
+//! A column's values reach no role that `pg_stats` would hide them from.
+
+use pg_test::{Cluster, Connection};
+
+use super::{Function, tried};
+
+const MARKER: &str = "zmarker";
+
+/// The relations and functions whose rows, errors or notices hold the marker, as text or as bytes.
+fn revealing(db: &Connection) -> Vec<String> {
+    let relations: Vec<String> = db.column(
+        "SELECT relname::text FROM pg_class WHERE relnamespace = 'statkeeper'::regnamespace AND relkind IN ('r', 'v')",
+    );
+    let mut statements: Vec<_> = relations.into_iter().map(|name| (format!("TABLE statkeeper.{name}"), name)).collect();
+    for function in Function::all(db) {
+        statements.push((function.call(|at, kind| function.usual(at, kind)), function.name));
+    }
+    statements.push(("SELECT * FROM pg_stats WHERE schemaname = 'statkeeper'".into(), "pg_stats".into()));
+    // The planner runs so cheap a function before a view's own conditions, unless the view is a barrier.
+    db.run(
+        "CREATE FUNCTION pg_temp.tell(text) RETURNS bool COST 0.0001 LANGUAGE plpgsql
+            AS $$ BEGIN RAISE NOTICE '%', $1; RETURN true; END $$",
+    );
+    let hex: String = MARKER.bytes().map(|byte| format!("{byte:02x}")).collect();
+    statements.retain(|(statement, _)| {
+        let result = tried(db, &format!("SELECT * FROM ({statement}) r WHERE pg_temp.tell(r::text)"));
+        let seen = format!("{result:?} {:?}", db.notices());
+        seen.contains(MARKER) || seen.contains(&hex)
+    });
+    statements.into_iter().map(|(_, name)| name).collect()
+}
+
+#[test]
+fn no_object_shows_a_value_to_a_role_that_cannot_read_it() {
+    let cluster = Cluster::builder().set("statkeeper.cooldown_min", "1h").start();
+    let db = cluster.connect();
+    let load = |from: u32, to: u32| {
+        db.change(&format!("INSERT INTO t SELECT i, '{MARKER}' || i / 500 FROM generate_series({from}, {to}) i"))
+    };
+    db.run("CREATE ROLE stranger LOGIN; CREATE ROLE partly LOGIN; CREATE ROLE fenced LOGIN;
+            CREATE ROLE watcher LOGIN IN ROLE pg_monitor;
+            CREATE TABLE t (open int, closed text); CREATE INDEX t_closed ON t (closed); CREATE INDEX ON t (lower(closed));
+            GRANT SELECT (open), INSERT, UPDATE, DELETE ON t TO partly; GRANT SELECT ON t TO fenced;
+            SELECT statkeeper.set_options('t', auto => false)");
+    load(1, 2000);
+    db.run("SELECT statkeeper.analyze_table('t')");
+    load(2001, 3499);
+    db.wait_until("a misestimate", || {
+        db.run(&format!("SELECT count(open) FROM t WHERE closed = '{MARKER}5'; SELECT statkeeper.flush()"));
+        db.one("SELECT EXISTS (TABLE statkeeper.misestimates)")
+    });
+    db.run(&format!(
+        "CREATE FUNCTION fail(text) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE '%', $1; END $$;
+         SELECT statkeeper.analyze_range('t', 'closed', '{MARKER}4', NULL);
+         CREATE STATISTICS failing ON (public.fail(closed)) FROM t; SELECT statkeeper.set_options('t', auto => true)"
+    ));
+    db.wait_for("EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'failed')");
+    db.run("SELECT statkeeper.set_options('t', auto => false); DROP STATISTICS failing");
+    db.run(&format!("SELECT statkeeper.analyze_range('t', 'closed', '{MARKER}4', NULL)"));
+
+    let check = |expected: &[&str]| {
+        let shown = revealing(&cluster.connect());
+        assert!(expected.iter().all(|name| shown.iter().any(|it| it == name)), "a superuser sees only {shown:?}");
+        for role in ["stranger", "partly", "watcher", "fenced"] {
+            let switch = if role == "fenced" { "ENABLE" } else { "DISABLE" };
+            db.run(&format!("ALTER TABLE t {switch} ROW LEVEL SECURITY"));
+            assert_eq!(revealing(&cluster.connect_as(role, "postgres")), [""; 0], "{role}");
+        }
+    };
+    check(&["column_stats", "jobs", "misestimates", "partial_stats", "show_histogram", "why", "export_stats"]);
+    db.run("SELECT statkeeper.lock_stats('t'); ANALYZE statkeeper._jobs, statkeeper._misestimates");
+    check(&["_to_dump", "_dump", "_locks", "diff_stats"]);
+}
