@@ -41,6 +41,11 @@ const DDL: &[&str] = &[
     "REINDEX TABLE CONCURRENTLY {t}",
     "REINDEX INDEX CONCURRENTLY {t}_k",
     "REINDEX TABLE {t}",
+    "CREATE INDEX CONCURRENTLY IF NOT EXISTS a_expression ON a ((k + 1), id)",
+    "DROP INDEX CONCURRENTLY IF EXISTS a_expression",
+    "CREATE STATISTICS IF NOT EXISTS {t}_joint ON k, v FROM {t}",
+    "DROP STATISTICS IF EXISTS {t}_joint",
+    "ALTER TABLE {t} RENAME TO renamed; ALTER TABLE renamed RENAME TO {t}",
     "VACUUM FULL {t}",
     "VACUUM {t}",
     "VACUUM ANALYZE {t}",
@@ -68,7 +73,6 @@ const CALLS: &[&str] = &[
     "UPDATE statkeeper.table_stats SET n_rows = 5 WHERE rel = '{t}'::regclass; SELECT statkeeper.unlock_stats('{t}')",
     "DELETE FROM statkeeper.table_stats WHERE rel = '{t}'::regclass",
     "SELECT statkeeper.why('{t}'), statkeeper.show_histogram('{t}', 'k'), statkeeper.flush()",
-    "TABLE statkeeper.health; TABLE statkeeper.queue; TABLE statkeeper.status; TABLE statkeeper.index_stats",
 ];
 
 fn pick<'a>(rng: &mut Rng, choices: &[&'a str]) -> &'a str {
@@ -108,6 +112,12 @@ fn administer(db: &Connection, rng: &mut Rng) {
     }
 }
 
+/// What a monitoring agent does. No DDL may make it fail.
+fn watch(db: &Connection, rng: &mut Rng) {
+    let views = db.column::<String>("SELECT viewname::text FROM pg_views WHERE schemaname = 'statkeeper'");
+    db.run(&format!("TABLE statkeeper.{}", views[rng.usize(..views.len())]));
+}
+
 /// Returns the longest time for which one job kept a statement waiting.
 fn run(length: Duration) -> Duration {
     let cluster = eager()
@@ -132,7 +142,7 @@ fn run(length: Duration) -> Duration {
                 }
             })
         };
-        let threads = [repeat(writer, write, 40), repeat(admin, administer, 200)];
+        let threads = [repeat(writer, write, 40), repeat(admin, administer, 200), repeat(client(&cluster), watch, 60)];
         let mut waiting = (String::new(), Instant::now());
         while !threads.iter().any(|thread| thread.is_finished()) {
             let blocked = db.text(
