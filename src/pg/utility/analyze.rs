@@ -79,8 +79,9 @@ impl Analyze {
     pub(super) fn without(&self, skipped: &[Oid]) -> Option<(*mut PlannedStmt, Option<*mut PlannedStmt>)> {
         let spared: HashSet<Oid> = (!skipped.is_empty()).then(|| skipped.iter().copied().collect())?;
         // SAFETY: the new nodes share parts with the old ones, which the server does not change. An entry with an OID
-        // is not expanded to its partitions again, and the caller's right to it is checked when it is opened.
+        // is not expanded to its partitions again.
         unsafe {
+            let original = &*(*self.statement).utilityStmt.cast::<VacuumStmt>();
             let by_oid = |oid| pg_sys::makeVacuumRelation(null_mut(), oid, null_mut());
             let mut kept = vec![by_oid(NO_RELATION.into())];
             for Entry { node, tables } in &self.entries {
@@ -89,23 +90,36 @@ impl Analyze {
                     continue;
                 }
                 let (name, columns) = node.as_ref().map_or((null_mut(), null_mut()), |it| (it.relation, it.va_cols));
-                for (place, table) in tables.iter().enumerate().filter(|(_, table)| !spared.contains(table)) {
+                let stays = |table: &Oid| !spared.contains(table) && is_permitted(*table, original.is_vacuumcmd);
+                for (place, table) in tables.iter().enumerate().filter(|(_, table)| stays(table)) {
                     kept.push(pg_sys::makeVacuumRelation(if place == 0 { name } else { null_mut() }, *table, columns));
                 }
             }
-            let original = (*self.statement).utilityStmt.cast::<VacuumStmt>();
             let rewritten = |options, rels| {
                 let statement = copy(self.statement);
                 (*statement).utilityStmt = copy(&VacuumStmt { options, rels, ..*original }).cast();
                 statement
             };
-            let vacuum = (*original).is_vacuumcmd.then(|| {
-                let options = nodes::items((*original).options).iter().copied().filter(|option| !is_analyze(*option));
-                rewritten(list(options), list(skipped.iter().copied().map(by_oid)))
+            let vacuum = original.is_vacuumcmd.then(|| {
+                let options = nodes::items(original.options).iter().copied().filter(|option| !is_analyze(*option));
+                let tables = skipped.iter().copied().filter(|table| is_permitted(*table, true));
+                rewritten(list(options), list(tables.chain([NO_RELATION.into()]).map(by_oid)))
             });
-            Some((rewritten((*original).options, list(kept)), vacuum))
+            Some((rewritten(original.options, list(kept)), vacuum))
         }
     }
+}
+
+/// Warns as the server does if not. Given an OID, the server would first wait for the table's lock and only then ask.
+fn is_permitted(table: Oid, vacuums: bool) -> bool {
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    use pg_sys::vacuum_is_permitted_for_relation as permits;
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    use pg_sys::vacuum_is_relation_owner as permits;
+
+    let action = if vacuums { pg_sys::VACOPT_VACUUM } else { pg_sys::VACOPT_ANALYZE };
+    // SAFETY: the server only reads the copy of the table's row.
+    Relation::class_of(table).is_some_and(|mut class| unsafe { permits(table, &mut class, action) })
 }
 
 /// # Safety

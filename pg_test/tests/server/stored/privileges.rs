@@ -116,3 +116,19 @@ fn every_function_survives_nulls_and_wrong_relations() {
         assert_refused(&db, &format!("SELECT {call}"), SqlState::NULL_VALUE_NOT_ALLOWED, "must not be null");
     }
 }
+
+#[test]
+fn a_stranger_cannot_queue_for_a_lock_by_way_of_a_locked_table() {
+    let (cluster, db) = with_table(quiet());
+    db.run("CREATE ROLE stranger LOGIN; CREATE TABLE other (i int); SELECT lock_stats('t')");
+    db.run("BEGIN; LOCK t, other IN SHARE UPDATE EXCLUSIVE MODE");
+    let stranger = cluster.connect_as("stranger", "postgres");
+    stranger.run("SET lock_timeout = '5s'");
+    for (statement, table) in
+        [("VACUUM (FULL, ANALYZE) t", "t"), ("VACUUM (FULL, ANALYZE)", "other"), ("ANALYZE", "other")]
+    {
+        stranger.run(statement);
+        let refuses = |warning: &String| warning.contains(&format!("\"{table}\"")) && !warning.contains("are locked");
+        assert!(warnings(&stranger).iter().any(refuses), "{statement}");
+    }
+}
