@@ -2,6 +2,7 @@
 
 use super::access;
 use crate::collect::partial;
+use crate::pg::scan::Field;
 use crate::pg::value::Value;
 use crate::pg::{Code, Error, security};
 use crate::{sql_function, stats};
@@ -15,7 +16,7 @@ sql_function!(statkeeper_show_histogram, |call| {
             .hint("As in pg_stats, values are shown only to a role that may read the column, with no row security.")
             .raise();
     }
-    let lines = match partial::distribution(&table, column.number) {
+    let lines = match partial::distribution(&table, Field::Column(column.number)) {
         Some(distribution) => stats::draw(&distribution, Value::to_string),
         None => vec!["Nothing to draw: the column has no statistics yet, or its type has no order.".into()],
     };

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 pub enum Condition<T> {
     All(Vec<Self>),
     Any(Vec<Self>),
-    /// Of the column with this number.
+    /// Of the column with this number. A negative one stands for an index expression.
     Test(i16, T),
     /// Anything else, and the columns in it.
     Opaque(Vec<i16>),

@@ -97,8 +97,12 @@ pub fn changes(table: Oid) -> i64 {
 }
 
 fn read(table: Oid, letter: &Letter, changes: i64) -> Option<Finding> {
-    let Description { condition, generic, time_zone } = postcard::from_bytes(letter.description()).ok()?;
-    let columns = condition.columns().into_iter().map(|number| Some((number, catalog::column_type(table, number)?)));
+    let Description { condition, expressions, generic, time_zone } = postcard::from_bytes(letter.description()).ok()?;
+    let type_of = |number| match expressions.iter().find(|expression| expression.number == number) {
+        Some(expression) => Some((expression.sql_type.into(), expression.collation.into())),
+        None => catalog::column_type(table, Some(number).filter(|number| *number > 0)?),
+    };
+    let columns = condition.columns().into_iter().map(|number| Some((number, type_of(number)?)));
     let columns = columns.collect::<Option<_>>()?;
     let condition = guc::with(&[(c"TimeZone", &time_zone)], || interpret(&condition, &columns));
     // Of the condition as it was written, so that a bound such as `now()` does not make each run a new case.
@@ -114,7 +118,7 @@ fn read(table: Oid, letter: &Letter, changes: i64) -> Option<Finding> {
         at: letter.seen_at.seconds(),
         changes,
     };
-    (shape.columns > 0).then(|| Finding { id: id as i64, condition, generic, case: Case::new(seen) })
+    (shape.columns > 0).then(|| Finding { id: id as i64, condition, expressions, generic, case: Case::new(seen) })
 }
 
 /// A value that does not fit the column's type makes its test opaque.

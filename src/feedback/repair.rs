@@ -8,7 +8,8 @@ use super::policy::{Beliefs, Sighting, Verdict};
 use super::table::{self, Finding};
 use super::{receive, regions};
 use crate::collect::{Kind, Outcome, partial};
-use crate::pg::value::{Value, ValueType, with_canonical_formats};
+use crate::pg::executor::field;
+use crate::pg::value::{Value, with_canonical_formats};
 use crate::pg::{self, Relation, Timestamp, clock, locks};
 use crate::settings;
 use crate::stats::{Distribution, Region};
@@ -53,7 +54,10 @@ pub fn repair(table: &Relation) -> Vec<Outcome> {
                 None => latest.case.dismiss(if regions.is_empty() { Verdict::Opaque } else { Verdict::Unanalyzed }),
             }
             let columns = Vec::from_iter(finding.condition.columns());
-            if latest.case.verdict == Verdict::Correlated && table::have_joint_statistics(table.oid(), &columns) {
+            if latest.case.verdict == Verdict::Correlated && !finding.expressions.is_empty() {
+                latest.case.dismiss(Verdict::Opaque);
+            } else if latest.case.verdict == Verdict::Correlated && table::have_joint_statistics(table.oid(), &columns)
+            {
                 latest.case.dismiss(Verdict::Persistent);
             }
             latest.save(table.oid(), 0);
@@ -70,7 +74,7 @@ fn take_turn_after(pause: Duration) -> bool {
 /// Leaves out a column that was dropped, that has no order, or whose new type does not take the values.
 fn regions_of(table: &Relation, finding: &Finding) -> Regions {
     let of_column = |number| {
-        let kind = table.column(number).map(|column| ValueType::new(column.sql_type, column.collation))?;
+        let kind = field(table, number)?.kind(table);
         let parse = |text: &str| kind.parse(text);
         let regions = kind.is_ordered().then(|| pg::attempt(|| regions::of(&finding.condition, number, &parse)))?;
         Some((number, regions.ok()??))
@@ -87,7 +91,10 @@ fn by_column<'a>(asked: impl Iterator<Item = &'a Regions>) -> Regions {
 }
 
 fn distributions<'a>(table: &Relation, asked: impl Iterator<Item = &'a Regions>) -> Distributions {
-    by_column(asked).into_keys().filter_map(|column| Some((column, partial::distribution(table, column)?))).collect()
+    by_column(asked)
+        .into_keys()
+        .filter_map(|column| Some((column, partial::distribution(table, field(table, column)?)?)))
+        .collect()
 }
 
 /// None unless there are columns, and all have statistics.
@@ -104,7 +111,7 @@ fn beliefs(regions: &Regions, distributions: &Distributions) -> Option<Beliefs> 
 fn measure<'a>(table: &Relation, asked: impl Iterator<Item = &'a Regions>) -> Option<Outcome> {
     let mut total = Outcome { kind: Kind::Range, columns: Vec::new(), pages_read: 0 };
     for (column, regions) in by_column(asked).into_iter().filter(|(_, regions)| !regions.is_empty()) {
-        let outcome = partial::remeasure(table, column, &Region::union(regions));
+        let outcome = partial::remeasure(table, field(table, column)?, &Region::union(regions));
         total.columns.extend(outcome.columns);
         total.pages_read += outcome.pages_read;
     }

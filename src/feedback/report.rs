@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::estimate::{Extent, Miss};
 use super::inbox::{self, CAPACITY};
 use super::{Condition, Test};
-use crate::pg::executor::{Operation, Scan};
+use crate::pg::executor::{Expression, Operation, Scan};
 use crate::pg::{self, Timestamp, catalog, guc};
 use crate::{installation, settings};
 
@@ -26,6 +26,7 @@ pub enum Clause {
 #[derive(Serialize, Deserialize)]
 pub struct Description {
     pub condition: Condition<Clause>,
+    pub expressions: Vec<Expression>,
     /// The plan was made without the values of its parameters.
     pub generic: bool,
     /// The query's own, on which such bounds as `current_date` depend.
@@ -51,11 +52,13 @@ pub fn report(scan: &Scan, miss: Miss) {
     if catalog::entry(scan.table()).is_none_or(|table| table.temporary || table.schema == schema) {
         return;
     }
-    let Some((condition, generic)) = scan.condition().filter(|(condition, _)| !condition.columns().is_empty()) else {
+    let Some((condition, expressions, generic)) =
+        scan.condition().filter(|(condition, ..)| !condition.columns().is_empty())
+    else {
         return;
     };
     let time_zone = guc::get(c"TimeZone").unwrap_or_default();
-    inbox::post(scan.table(), &encode(Description { condition, generic, time_zone }), miss);
+    inbox::post(scan.table(), &encode(Description { condition, expressions, generic, time_zone }), miss);
 }
 
 /// Misestimates are alike if their table, their plan and their size are. A rare one so never waits for a common one.
@@ -87,7 +90,9 @@ fn encode(mut description: Description) -> Vec<u8> {
     if whole.len() <= CAPACITY {
         return whole;
     }
-    let columns: Vec<i16> = description.condition.columns().into_iter().take(CAPACITY / 16).collect();
+    let beneath = std::mem::take(&mut description.expressions).into_iter().map(|expression| expression.column);
+    let columns = description.condition.columns().into_iter().filter(|number| *number > 0).chain(beneath);
+    let columns: Vec<i16> = columns.take(CAPACITY / 16).collect();
     let tests = columns.iter().map(|&column| Condition::Test(column, Clause::Plain(Test::NotNull)));
     description.condition = Condition::All(tests.chain([Condition::Opaque(columns.clone())]).collect());
     bytes(&description)

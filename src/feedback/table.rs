@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::policy::{self, Case, Shape};
 use super::{Condition, Test};
+use crate::pg::executor::Expression;
 use crate::pg::{Oid, Relation, Timestamp, locks, security, sql};
 use crate::settings;
 
@@ -15,6 +16,7 @@ pub struct Finding {
     pub id: i64,
     /// With the values that it was last seen with.
     pub condition: Condition<Test>,
+    pub expressions: Vec<Expression>,
     pub generic: bool,
     pub case: Case,
 }
@@ -26,7 +28,9 @@ impl Finding {
 
     /// `times` is how often it was seen since it was last saved.
     pub fn save(&self, table: Oid, times: u32) {
-        let columns: Vec<i16> = self.condition.columns().into_iter().collect();
+        let mut columns = self.condition.columns().split_off(&1);
+        columns.extend(self.expressions.iter().map(|expression| expression.column));
+        let columns = Vec::from_iter(columns);
         let predicates: Vec<String> = columns.iter().map(|&column| self.condition.template(column)).collect();
         let (seen, state) = (&self.case.seen, serde_json::to_string(self).expect("a finding is plain data"));
         sql::execute(

@@ -109,6 +109,23 @@ fn a_nested_loop_from_a_stale_estimate_goes_away_unasked() {
 }
 
 #[test]
+fn a_condition_on_an_index_expression_is_repaired() {
+    let (_cluster, db) = start(
+        "CREATE TABLE t AS SELECT i AS id, i::numeric AS n, md5(i::text)::varchar AS s FROM generate_series(1, 20000) i;
+         CREATE INDEX ON t ((n * 2) DESC); CREATE INDEX ON t (upper(s), id); CREATE TABLE one AS SELECT 1",
+    );
+    introduce(&db, "t", "id, n, s");
+    db.run("SET statkeeper.feedback = off; UPDATE t SET n = 5000 + id / 1e5, s = '8x' WHERE id % 10 = 7");
+    db.run("RESET statkeeper.feedback");
+    let queries = ["SELECT FROM t WHERE n * 2 BETWEEN 10000 AND 10001", "SELECT FROM one, t WHERE '8X' = upper(s)"];
+    assert!(queries.iter().all(|query| db.q_error(query) > 5.0));
+    settle(&db);
+    assert_eq!(db.text("SELECT string_agg(column_name, ' ' ORDER BY column_name) FROM statkeeper.misestimates"), "n s");
+    assert_eq!(outcomes(&db, "t"), "repaired");
+    assert!(queries.iter().all(|query| db.q_error(query) < 1.5));
+}
+
+#[test]
 fn overlapping_reports_become_one_job() {
     let (_cluster, db) =
         start("CREATE TABLE t AS SELECT i AS c FROM generate_series(1, 20000) i; CREATE INDEX ON t (c)");

@@ -86,14 +86,12 @@ fn cover(scope: &mut Scope, positions: &[usize], tally: &mut Tally) {
     scope.leaves.iter_mut().for_each(|leaf| leaf.mark.counted = leaf.counted());
 }
 
-/// Measures regions of a column that a query misestimated.
-pub fn remeasure(table: &Relation, attnum: i16, regions: &[Region<Value>]) -> Outcome {
+/// Measures regions of a column or index expression that a query misestimated.
+pub fn remeasure(table: &Relation, field: Field, regions: &[Region<Value>]) -> Outcome {
     Reader::run(Effort::REPAIR, |reader| {
         let mut tally = Tally::new(reader);
         let mut scope = Scope::all(table, reader).next().unwrap_or_else(|| Refusal::NoStatistics.raise(table, None));
-        let name = table.column(attnum).map(|column| column.name);
-        let position = scope.position(Field::Column(attnum));
-        let position = position.unwrap_or_else(|| Refusal::NoStatistics.raise(table, name.as_deref()));
+        let position = scope.position(field).unwrap_or_else(|| Refusal::NoStatistics.raise(table, None));
         if !scope.open() {
             if scope.is_blocked() { Refusal::InUse } else { Refusal::NoHeap }.raise(table, None);
         }
@@ -108,7 +106,7 @@ pub fn remeasure(table: &Relation, attnum: i16, regions: &[Region<Value>]) -> Ou
                 scope.columns[position].learn(region, count.found);
             }
         }
-        tally.note(Kind::Range, &name);
+        tally.note(Kind::Range, [&scope.columns[position].name]);
         scope.close();
         tally.outcomes(Kind::Range).remove(0)
     })

@@ -30,10 +30,10 @@ use crate::stats::Distribution;
 use scope::Scope;
 
 /// What is believed about a column, with more detail than the planner gets. Writes nothing.
-pub fn distribution(table: &Relation, attnum: i16) -> Option<Distribution<Value>> {
+pub fn distribution(table: &Relation, field: Field) -> Option<Distribution<Value>> {
     Reader::run(Effort::AUTOMATIC, |reader| {
         let mut scope = Scope::all(table, reader).next()?;
-        let (position, rows) = (scope.position(Field::Column(attnum))?, scope.base_rows());
+        let (position, rows) = (scope.position(field)?, scope.base_rows());
         let believed = scope.columns[position].believed(rows);
         // Other columns' refreshes may have changed the row count since this one's.
         if rows >= 1.0 && (believed.rows() - rows).abs() >= 1.0 {

@@ -222,11 +222,9 @@ fn subjects(table: &Relation, inherited: bool) -> Vec<Subject> {
     for column in table.columns() {
         add(Key::new(table.oid(), column.number, inherited), Field::Column(column.number), column.name);
     }
-    // The planner takes no statistics from a partial index, and other kinds of index rarely hold ordered values.
-    for index in table.indexes().iter().filter(|index| !inherited && index.btree && index.valid && !index.partial) {
-        for position in (1..).zip(&index.keys).filter(|(_, attnum)| **attnum == 0).map(|(position, _)| position) {
-            let name = catalog::entry(index.oid).map(|entry| entry.name).unwrap_or_default();
-            add(Key::new(index.oid, position, false), Field::of_key(index, position), name);
+    for field in if inherited { Vec::new() } else { Field::expressions(table) } {
+        if let Field::Expression { index, position } = field {
+            add(Key::new(index, position, false), field, catalog::entry(index).map(|it| it.name).unwrap_or_default());
         }
     }
     subjects.retain(|subject| subject.kind.is_ordered());

@@ -2,8 +2,9 @@
 //!
 //! A query's first run puts a counter in front of its filtered scans (`tree`, `tally`), and the end of each run reads
 //! them. That is also the last moment at which its parameters are sure to exist. `parallel` adds up a scan that
-//! several processes share, and `quals`, `operation` and `operand` describe a scan that was misestimated.
+//! several processes share, and `quals`, `indexed`, `operation` and `operand` describe a scan that was misestimated.
 
+mod indexed;
 mod operand;
 mod operation;
 mod parallel;
@@ -16,6 +17,7 @@ use std::cell::Cell;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
+pub use indexed::{Expression, field};
 pub use operation::Operation;
 pub use parallel::SHARES;
 pub use quals::Scan;

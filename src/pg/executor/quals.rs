@@ -5,6 +5,7 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, BoolTestType, Node, NodeTag, Oid, ParamKind, PlanState};
 
+use super::indexed::{Expression, Indexed};
 use super::operand::Operand;
 use super::operation::{Operation, Quantifier};
 use crate::feedback::{Clause, Comparison, Condition, Test};
@@ -37,9 +38,9 @@ impl Scan {
         unsafe { (*(*self.node).plan).total_cost }
     }
 
-    /// The condition, and whether the plan was made without the values of its parameters. None if the scan ran with
-    /// keys from other rows of the query, so that its estimate is only an average.
-    pub fn condition(&self) -> Option<(Condition<Clause>, bool)> {
+    /// The condition, the index expressions in it, and whether the plan was made without the values of its parameters.
+    /// None if the scan ran with keys from other rows of the query, so that its estimate is only an average.
+    pub fn condition(&self) -> Option<(Condition<Clause>, Vec<Expression>, bool)> {
         // SAFETY: the tag is checked before each cast. An index's predicate is copied from its cache entry.
         unsafe {
             let plan = (*self.node).plan;
@@ -61,11 +62,16 @@ impl Scan {
                 NodeTag::T_TidRangeScan => ((*plan.cast::<pg_sys::TidRangeScan>()).tidrangequals, std::ptr::null_mut()),
                 _ => (std::ptr::null_mut(), std::ptr::null_mut()),
             };
-            let reader = Reader { index_columns, parameters: (*(*self.node).state).es_param_list_info };
+            let indexed = Indexed::of(self.table(), (*plan.cast::<pg_sys::Scan>()).scanrelid);
+            let reader = Reader { index_columns, indexed, parameters: (*(*self.node).state).es_param_list_info };
             let quals = || [keys, implied, (*plan).qual].into_iter().flat_map(|list| items::<Node>(list)).copied();
             let inputs = reader.inputs(quals());
-            let read = || Condition::All(quals().map(|qual| reader.condition(qual, DEEPEST)).collect());
-            (!(self.rescanned && inputs.from_query)).then(|| (read(), inputs.from_client))
+            if self.rescanned && inputs.from_query {
+                return None;
+            }
+            let condition = Condition::All(quals().map(|qual| reader.condition(qual, DEEPEST)).collect());
+            let expressions = reader.expressions(&condition.columns());
+            Some((condition, expressions, inputs.from_client))
         }
     }
 }
@@ -74,6 +80,7 @@ impl Scan {
 struct Reader {
     /// What the columns of an index-only scan stand for.
     index_columns: *mut pg_sys::List,
+    indexed: Indexed,
     parameters: pg_sys::ParamListInfo,
 }
 
@@ -156,13 +163,25 @@ impl Reader {
         }
     }
 
-    /// The table's column, if the expression is nothing else.
+    /// The number of the table's column or index expression, if the expression is nothing else.
     unsafe fn column(&self, node: *mut Node) -> Option<i16> {
         // SAFETY: the tag is checked before the cast.
         unsafe {
             let node = unlabeled(self.resolved(unlabeled(node)));
-            (tag(node) == NodeTag::T_Var).then(|| (*node.cast::<pg_sys::Var>()).varattno).filter(|&number| number > 0)
+            match tag(node) {
+                NodeTag::T_Var => Some((*node.cast::<pg_sys::Var>()).varattno).filter(|&number| number > 0),
+                _ => self.indexed.number_of(node),
+            }
         }
+    }
+
+    fn expressions(&self, numbers: &BTreeSet<i16>) -> Vec<Expression> {
+        // SAFETY: they are expressions on the scan's table.
+        let describe = |&(number, node): &(i16, *mut Node)| unsafe {
+            let (sql_type, collation) = (pg_sys::exprType(node).to_u32(), pg_sys::exprCollation(node).to_u32());
+            Some(Expression { number, sql_type, collation, column: *self.inputs([node]).columns.first()? })
+        };
+        self.indexed.all().iter().filter(|(number, _)| numbers.contains(number)).filter_map(describe).collect()
     }
 
     /// The table's expression for a column of an index, and any other expression as it is.

@@ -285,7 +285,7 @@ fn tid(block: u32, offset: u16) -> pg_sys::ItemPointerData {
 }
 
 /// A copy, in the current memory context, of the expression at a position of an index.
-pub(super) fn index_expression(index: Oid, position: i16) -> *mut pg_sys::Expr {
+pub(in crate::pg) fn index_expression(index: Oid, position: i16) -> *mut pg_sys::Expr {
     let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
     // SAFETY: the index is open while it is read. It lists an expression for each key that names no column.
     unsafe {

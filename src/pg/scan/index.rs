@@ -33,6 +33,15 @@ impl Field {
         }
     }
 
+    /// The index expressions that can be refreshed. The planner takes no statistics from a partial index, and other
+    /// kinds of index rarely hold ordered values.
+    pub fn expressions(table: &Relation) -> Vec<Self> {
+        let indexes = table.indexes();
+        let usable = indexes.iter().filter(|index| index.btree && index.valid && !index.partial);
+        let keys = usable.flat_map(|index| (1..=index.keys.len() as i16).map(|position| Self::of_key(index, position)));
+        keys.filter(|key| matches!(key, Self::Expression { .. })).collect()
+    }
+
     /// The type and collation in which ANALYZE describes the field.
     pub fn kind(self, table: &Relation) -> ValueType {
         let (mut oid, mut modifier, mut collation) = (Oid::INVALID, 0, Oid::INVALID);

@@ -4,6 +4,7 @@ mod heap;
 mod index;
 mod snapshot;
 
+pub(super) use heap::index_expression;
 pub use heap::{Cell, Field, Heap, Row, WIDEST};
 pub use index::{Btree, Place};
 pub use snapshot::{Birth, Horizon, Snapshot};
