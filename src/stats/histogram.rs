@@ -9,7 +9,7 @@ use super::curve::{Curve, Flank, Section};
 use super::{Limits, Value};
 
 /// A range that takes in a section and its surroundings may be overestimated by this factor.
-const SURROUNDINGS: f64 = 1.5;
+const SURROUNDINGS: f64 = 1.4;
 /// The same for the section itself where the planner resolves whole buckets, and if that would take too many.
 const WHOLE_BUCKETS: f64 = 1.2;
 const TOLERABLE: f64 = 1.4;
@@ -17,6 +17,8 @@ const TOLERABLE: f64 = 1.4;
 const AFFORDABLE: usize = 300;
 /// A section that stands out less than this is not worth more buckets.
 const STARK: f64 = 8.0;
+/// A section at an end may do without the bucket that holds no more than this share of its rows.
+const SLIVER: f64 = 0.1;
 
 /// The bounds of a histogram of at least `least` buckets.
 pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) -> Vec<V> {
@@ -95,7 +97,8 @@ fn error_in_whole_buckets<V>(curve: &Curve<V>, run: &Section, depth: f64) -> f64
 fn error_beside<V>(curve: &Curve<V>, section: &Section, depth: f64) -> f64 {
     let misplaced = |flank: Option<Flank>, rows_outside: f64| match flank {
         Some(flank) if flank.contrast >= STARK && is_weighty(curve, section) => {
-            rows_outside % depth + if flank.rows < depth { depth } else { 0.0 }
+            let given_up = if ends_in_sliver(section, rows_outside, depth) { depth } else { 0.0 };
+            (rows_outside % depth - given_up + if flank.rows < depth { depth } else { 0.0 }).abs()
         }
         _ => 0.0,
     };
@@ -103,11 +106,20 @@ fn error_beside<V>(curve: &Curve<V>, section: &Section, depth: f64) -> f64 {
     1.0 + (misplaced(section.below, before) + misplaced(section.above, curve.total - through)) / section.rows
 }
 
-/// The last bound below a section, and where it should be.
+/// Whether the bucket that a section shares with its surroundings holds hardly any of it. The section's next bound
+/// then moves out to its edge, which misplaces far fewer rows than filling that bucket would.
+fn ends_in_sliver(section: &Section, rows_outside: f64, depth: f64) -> bool {
+    section.at_an_end && section.rows > depth && depth - rows_outside % depth <= section.rows * SLIVER
+}
+
+/// The bound that should mark a section's lower edge, and where it should be.
 fn lower_bound<V: Value>(curve: &Curve<V>, section: &Section, bounds: &[V]) -> Option<(usize, V)> {
     let depth = curve.total / (bounds.len() - 1) as f64;
     let (edge, inside) = (&curve.points[section.first], &curve.points[section.first + 1..=section.last]);
     let at = Some((edge.before / depth) as usize).filter(|at| (1..bounds.len() - 1).contains(at))?;
+    if ends_in_sliver(section, edge.before, depth) && at + 2 < bounds.len() {
+        return Some((at + 1, edge.value.clone()));
+    }
     let far = inside.iter().find(|point| point.through >= (at + 1) as f64 * depth).or(inside.last())?;
     let sparse = edge.value.share(&bounds[at], far.value)?;
     let reach = (1.0 - sparse) * (edge.through - at as f64 * depth) / (far.through - edge.through);
@@ -115,11 +127,14 @@ fn lower_bound<V: Value>(curve: &Curve<V>, section: &Section, bounds: &[V]) -> O
     Some((at, value))
 }
 
-/// The first bound above a section, and where it should be.
+/// The same for its upper edge.
 fn upper_bound<V: Value>(curve: &Curve<V>, section: &Section, bounds: &[V]) -> Option<(usize, V)> {
     let depth = curve.total / (bounds.len() - 1) as f64;
     let (edge, inside) = (&curve.points[section.last], &curve.points[section.first..section.last]);
     let at = Some((edge.through / depth).ceil() as usize).filter(|at| (1..bounds.len() - 1).contains(at))?;
+    if ends_in_sliver(section, curve.total - edge.through, depth) && at > 1 {
+        return Some((at - 1, edge.value.clone()));
+    }
     let far = inside.iter().rfind(|point| point.through <= (at - 1) as f64 * depth).or(inside.first())?;
     let dense = edge.value.share(far.value, &bounds[at])?;
     let reach = dense * (at as f64 * depth - edge.through) / (edge.through - far.through);

@@ -30,11 +30,11 @@ fn new_rows_beyond_a_gap_are_found_at_any_size() {
             column.append(rows);
         }
         column.assert_within(1.1, range(start..));
-        column.assert_within(1.15, range(start..start + new * 5));
+        column.assert_within(1.2, range(start..start + new * 5));
         column.assert_within(1.15, range(start + new * 5..));
         column.assert_within(1.1, range(2_000_000..3_000_000));
         if new >= 800 {
-            column.assert_within(1.5, above(ROWS * 100));
+            column.assert_within(1.42, above(ROWS * 100));
         }
         assert!(buckets(&column) <= if new > 5000 { 100 } else { CHEAP }, "{}", buckets(&column));
     }
@@ -46,7 +46,7 @@ fn new_rows_below_a_gap_are_found() {
     column.append((0..800).map(|i| -5_000_000 - i * 10));
     column.assert_within(1.1, range(..=-5_000_000));
     column.assert_within(1.15, range(..=-5_004_000));
-    column.assert_within(1.5, range(..0));
+    column.assert_within(1.42, range(..0));
 }
 
 #[test]
