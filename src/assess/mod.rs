@@ -155,7 +155,12 @@ impl<'a> Assessment<'a> {
     /// The chosen columns that are new among them, and behind the data.
     pub fn stale_in_use(&self) -> Vec<i16> {
         let new = self.columns.chosen.iter().copied().filter(|column| !self.memory.watched.contains(column));
-        let changed = || self.size_and_changes().1 >= self.rules().partial.at(self.memory.rows).max(1.0);
+        // Fewer changes are left to the next refresh, as for any other column, unless refreshes have passed them by.
+        let changed = || {
+            let (rules, rows) = (self.rules(), self.memory.rows);
+            self.size_and_changes().1 > rules.full.at(rows)
+                || self.memory.refreshed_changes >= rules.partial.at(rows).max(1.0)
+        };
         let analyzed = self.memory.last_full.is_some();
         new.filter(|column| analyzed && (self.memory.skipped.contains(column) || changed())).collect()
     }

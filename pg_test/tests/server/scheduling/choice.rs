@@ -112,3 +112,20 @@ fn a_stale_column_is_analyzed_when_a_query_starts_to_use_it() {
     assert_eq!(db.analysis("t", 3), "newly used column");
     assert_eq!(db.estimate("SELECT FROM t WHERE c = 'x'"), 1000.0);
 }
+
+#[test]
+fn a_few_changes_to_a_newly_used_column_take_a_refresh_and_no_analysis() {
+    let cluster = eager().set("statkeeper.auto_partial", "on").start();
+    let db = cluster.connect();
+    db.fill("t", 10_000);
+    db.analysis("t", 1);
+    db.change("INSERT INTO t SELECT i, 42 FROM generate_series(10001, 10500) i");
+    db.wait_until("a refresh of a", || db.q_error("SELECT FROM t WHERE a > 10000") < 1.2);
+    db.settle();
+    assert_eq!(db.analyses("t", "done"), ["never analyzed"]);
+
+    // That refresh has passed the new rows by for the other columns.
+    db.run("SELECT FROM t WHERE b = 42");
+    assert_eq!(db.analysis("t", 2), "newly used column");
+    assert_eq!(db.estimate("SELECT FROM t WHERE b = 42"), 500.0);
+}
