@@ -50,7 +50,7 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16]) -> Outcome {
 
     let after = counters::reported(table.oid());
     let chosen = &state.columns.chosen;
-    if !narrowed || !chosen.is_empty() && chosen.iter().all(|column| covered.contains(column)) {
+    if chosen.iter().all(|column| covered.contains(column)) {
         // ANALYZE leaves the counter alone, or forgets the changes that came while it ran.
         counters::set_modified(table.oid(), after.written() - before.written());
         state.note_full(started);

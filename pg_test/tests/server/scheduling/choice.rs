@@ -77,6 +77,19 @@ fn a_narrowed_analysis_keeps_the_rest_and_refreshes_expressions() {
 }
 
 #[test]
+fn named_columns_settle_the_counter_unless_a_chosen_one_is_left_out() {
+    let cluster = manual();
+    let db = cluster.connect();
+    let modified = "SELECT n_mod_since_analyze FROM pg_stat_user_tables WHERE relname = 't'";
+    db.fill("t", 1000);
+    assert_eq!([analyze(&db, "'t', '{a}'"), db.text(modified)], ["a", "0"]);
+    use_b(&db);
+    db.touch("t", 100);
+    assert_eq!([analyze(&db, "'t', '{a}'"), db.text(modified)], ["a", "100"]);
+    assert_eq!([analyze(&db, "'t', '{b}'"), db.text(modified)], ["b", "0"]);
+}
+
+#[test]
 fn predicate_skips_a_table_until_a_query_uses_it() {
     let cluster = eager().set("statkeeper.column_choice", "predicate").start();
     let db = cluster.connect();
