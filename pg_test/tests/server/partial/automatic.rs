@@ -61,9 +61,13 @@ fn an_update_to_a_new_state_is_seen_without_an_index() {
 
 #[test]
 fn changes_that_nothing_covers_bring_the_full_analysis_forward() {
-    let (_cluster, db) = watched();
-    db.change("UPDATE t SET id = id % 1000 WHERE id % 7 = 0");
-    db.wait_until("a full analysis", || full_analyses(&db) == 1);
+    let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.feedback", "off").start();
+    let db = cluster.connect();
+    db.change("CREATE TABLE t AS SELECT generate_series(1, 400000) AS id");
+    db.run("SELECT statkeeper.set_options('t', column_choice => 'all'); SELECT statkeeper.analyze_table('t')");
+    db.change("UPDATE t SET id = id % 1000 WHERE id % 11 = 0");
+    cluster.set("statkeeper.enabled", "on");
+    db.wait_for("EXISTS (SELECT FROM statkeeper.jobs WHERE reason = 'changes beyond partial refreshes')");
 }
 
 #[test]
