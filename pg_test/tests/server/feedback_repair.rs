@@ -222,6 +222,7 @@ fn partitions_are_repaired_in_a_latin1_database() {
          INSERT INTO p SELECT i, 'fini' FROM generate_series(1, 5000) i",
     );
     introduce(&db, "p", "id, \"État\"");
+    introduce(&db, "\"p é\"", "id, \"État\"");
     db.run("UPDATE p SET \"État\" = 'arrêté à 5%' WHERE id <= 500; SELECT FROM p WHERE \"État\" = 'arrêté à 5%'");
     db.wait_for("EXISTS (SELECT FROM statkeeper.misestimates WHERE outcome = 'repaired')");
     assert_eq!(db.text("SELECT rel, predicate FROM statkeeper.misestimates"), "\"p é\"|\"État\" = 'arrêté à 5%'");
