@@ -96,6 +96,12 @@ fn attempt(seat: Seat, oid: Oid, mut entry: Entry) -> Result<usize, State> {
         return Ok(0);
     };
     entry.need = need;
+    // ANALYZE would wait for a child, and each try would leave a cancelled job.
+    let is_locked = |child| matches!(Relation::try_open(child, Lock::Read), Err(Unavailable::Locked));
+    if task == Task::Full && table.descendants().into_iter().any(is_locked) {
+        state.save();
+        return Err(State::Locked);
+    }
 
     let job = Job::start(oid, need.reason.text(), true);
     let (kind, cost) = (tasks::kind(task), entry.cost());

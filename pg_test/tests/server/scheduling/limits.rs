@@ -66,6 +66,21 @@ fn a_locked_table_is_skipped_until_it_is_free() {
 }
 
 #[test]
+fn a_parent_is_skipped_while_a_partition_is_locked() {
+    let cluster = eager().set("statkeeper.enabled", "off").start();
+    let (db, holder) = (cluster.connect(), cluster.connect());
+    db.fill("t", 100);
+    db.run("CREATE TABLE p (LIKE t) PARTITION BY RANGE (a); ALTER TABLE p ATTACH PARTITION t DEFAULT");
+    db.queued_as("p", "disabled");
+    holder.run("BEGIN; LOCK t");
+    cluster.set("statkeeper.enabled", "on");
+    db.queued_as("p", "table locked");
+    assert_eq!(db.one::<i64>("SELECT count(*) FROM statkeeper.jobs"), 0);
+    holder.run("COMMIT");
+    db.analysis("p", 1);
+}
+
+#[test]
 fn a_running_vacuum_is_waited_for() {
     let cluster = eager().set("statkeeper.enabled", "off").set("autovacuum", "on").set("autovacuum_naptime", "1s");
     let cluster = cluster.set("deadlock_timeout", "10ms").start();
