@@ -54,12 +54,17 @@ pub fn changeable(oid: Oid) -> Relation {
     table
 }
 
-/// Opens a table for a caller who sees it in the views. Showing values needs `security::may_read` as well.
-pub fn readable(oid: Oid) -> Relation {
+/// Raises an error unless the caller sees the table in the views. Takes no lock.
+pub fn visible(oid: Oid) {
     let entry = looked_after(oid);
     if !security::may_see(oid) {
         denied(&entry.name, "Only a role with a privilege on the table, or pg_monitor, can look at its statistics.");
     }
+}
+
+/// Opens a table that is [`visible`]. Showing values needs `security::may_read` as well.
+pub fn readable(oid: Oid) -> Relation {
+    visible(oid);
     Relation::open(oid, Lock::Read).unwrap_or_else(|| gone(oid))
 }
 

@@ -2,7 +2,7 @@
 
 use super::access;
 use crate::assess::{Assessment, cooldown_rules};
-use crate::pg::{Timestamp, catalog, security, sql, text};
+use crate::pg::{Lock, Relation, Timestamp, Unavailable, catalog, security, sql, text};
 use crate::schedule::due::Facts;
 use crate::schedule::entry::{Entry, Gate, State, Task};
 use crate::schedule::queue;
@@ -13,7 +13,14 @@ const MAX_NAMES: usize = 12;
 const LAST_JOBS: i32 = 3;
 
 crate::sql_function!(statkeeper_why, |call| {
-    let table = access::readable(call.required(0, "rel"));
+    let oid = call.required(0, "rel");
+    access::visible(oid);
+    // The lock may be the very thing that the caller is asking about.
+    if matches!(Relation::try_open(oid, Lock::Read), Err(Unavailable::Locked)) {
+        let line = "Another statement holds or awaits an exclusive lock on the table. No job runs until it ends.";
+        return call.rows().push(&[&line]);
+    }
+    let table = access::readable(oid);
     let (state, now) = (Assessment::of(&table), now());
     let facts = state.facts();
     let lines = [

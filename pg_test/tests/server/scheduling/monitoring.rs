@@ -48,3 +48,13 @@ fn why_says_what_comes_next_and_what_holds_it() {
     db.run("SELECT statkeeper.lock_stats('t')");
     says("SELECT statkeeper.unlock_stats('public.t');");
 }
+
+#[test]
+fn why_names_an_exclusive_lock_and_does_not_wait_for_it() {
+    let cluster = eager().start();
+    let (db, holder) = (cluster.connect(), cluster.connect());
+    db.fill("t", 10);
+    holder.run("BEGIN; LOCK t");
+    db.run("SET lock_timeout = '1s'");
+    assert!(db.text("SELECT statkeeper.why('t')").contains("exclusive lock"));
+}
