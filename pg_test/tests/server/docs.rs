@@ -85,8 +85,8 @@ fn everything_has_a_description() {
           WHERE pronamespace = 'statkeeper'::regnamespace AND obj_description(oid, 'pg_proc') IS NULL
           UNION ALL
           SELECT relname || '.' || attname FROM pg_class c JOIN pg_attribute ON attrelid = c.oid
-          WHERE relnamespace = 'statkeeper'::regnamespace AND relkind = 'v' AND (obj_description(c.oid, 'pg_class') IS NULL
-                OR relname NOT LIKE '\_%' AND col_description(c.oid, attnum) IS NULL)
+          WHERE relnamespace = 'statkeeper'::regnamespace AND relkind IN ('r', 'v') AND attnum > 0
+            AND (obj_description(c.oid, 'pg_class') IS NULL OR col_description(c.oid, attnum) IS NULL)
           UNION ALL
           SELECT name FROM pg_settings WHERE name LIKE 'statkeeper.%'
              AND (short_desc = '' OR name ~ 'time|age$|retention|duration|cooldown_m' AND unit IS NULL)",
