@@ -40,6 +40,10 @@ RETURN coalesce(CASE WHEN attnum IS NULL THEN has_table_privilege(relid, 'SELECT
 COMMENT ON FUNCTION statkeeper._reads IS
     'Internal: whether the caller may see the values of a column, or of all columns, by the rule of pg_stats.';
 
+CREATE FUNCTION statkeeper._index_key(index oid, number int) RETURNS text
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'statkeeper_index_key';
+COMMENT ON FUNCTION statkeeper._index_key IS 'Internal: an index''s key as SQL. NULL while its table is locked or gone.';
+
 -- Comments on a view's columns, as pairs of a name and a text. Dropped at the end of this script.
 CREATE PROCEDURE statkeeper._describe(view regclass, summary text, VARIADIC pairs text[]) LANGUAGE plpgsql AS $$
 BEGIN

@@ -37,7 +37,8 @@ SELECT p.relid::regclass AS rel, coalesce(expression, a.attname::text) AS column
        CASE WHEN counts THEN p.prefix_distinct END AS prefix_distinct, p.inherited, p.collected_at
 FROM statkeeper._partial_stats p
 JOIN pg_attribute a ON (a.attrelid, a.attnum) = (p.source, p.attnum),
-     LATERAL (SELECT CASE WHEN p.source <> p.relid THEN pg_get_indexdef(p.source, p.attnum, true) END AS expression,
+     LATERAL (SELECT CASE WHEN p.source <> p.relid
+                          THEN coalesce(statkeeper._index_key(p.source, p.attnum), a.attname) END AS expression,
                      statkeeper._reads(p.relid, CASE WHEN p.source = p.relid THEN p.attnum END) AS reads) known,
      -- Whoever picks a range could learn the column's values from its count.
      LATERAL (SELECT reads OR p.kind <> 'range' OR pg_has_role('pg_monitor', 'USAGE') AS counts) shown

@@ -18,7 +18,7 @@ SELECT s.relid::regclass AS rel, c.relname::text COLLATE "default" AS index_name
        CASE s.stat_name
            WHEN 'size' THEN 'Pages in the index'
            WHEN 'n_leaf_pages' THEN 'Leaf pages in the index'
-           ELSE (SELECT string_agg(coalesce(a.attname::text, pg_get_indexdef(s.indexid, n, true)), ',' ORDER BY n)
+           ELSE (SELECT string_agg(coalesce(a.attname::text, statkeeper._index_key(s.indexid, n), '?'), ',' ORDER BY n)
                  FROM generate_series(1, right(s.stat_name, 2)::int) n
                  LEFT JOIN pg_attribute a ON a.attrelid = s.relid AND a.attnum = i.indkey[n - 1])
        END AS description,

@@ -3,7 +3,7 @@
 use super::edit::{Change, Field, REL, exists, not_null, table_of};
 use super::{access, manual};
 use crate::collect::index::{self, Target};
-use crate::pg::{Code, Error, IndexShape, Oid, Relation, catalog};
+use crate::pg::{Code, Error, IndexShape, Lock, Oid, Relation, catalog};
 use crate::sql_function;
 use crate::store::document::MAX_ROWS;
 use crate::store::{edit, index_stats, options};
@@ -16,6 +16,15 @@ const SAMPLE_SIZE: Field = (4, "sample_size");
 sql_function!(statkeeper_analyze_index, |call| {
     let shape = access::index(call.required(0, "index"));
     manual::run(shape.table, |table| index::analyze(table, shape.oid, options::of(shape.table).index_sample_pages()));
+});
+
+// `pg_get_indexdef` waits for the table's lock, and fails if the table was dropped meanwhile. A view must do neither.
+sql_function!(statkeeper_index_key, |call| {
+    let shape = IndexShape::of(call.arg(0))?;
+    let [table, index] = [shape.table, shape.oid].map(|oid| Relation::try_open(oid, Lock::Read).ok());
+    let text = table.as_ref().and(index.as_ref()).and_then(|index| index.key_text(call.arg(1)));
+    [table, index].into_iter().flatten().for_each(Relation::release);
+    text
 });
 
 sql_function!(statkeeper_edit_index, |call| {

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{list, text};
+use super::{FromSql, Raw, list, text};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lock {
@@ -202,6 +202,14 @@ impl Relation {
 
     pub fn column_named(&self, name: &str) -> Option<Column> {
         self.columns().into_iter().find(|column| column.name == name)
+    }
+
+    /// An index's key column, from 1, as SQL text. The caller must have the index's table open too.
+    pub fn key_text(&self, number: i32) -> Option<String> {
+        let arguments = [Some(self.oid().into()), Some(number.into()), Some(true.into())];
+        // SAFETY: the function takes an OID, any column number and a flag, and returns text or NULL.
+        let datum = unsafe { pgrx::direct_function_call_as_datum(pg_sys::pg_get_indexdef_ext, &arguments) };
+        FromSql::from_sql(Raw { datum, sql_type: pg_sys::TEXTOID })
     }
 
     /// Takes no lock on the indexes.

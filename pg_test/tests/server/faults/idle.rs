@@ -79,8 +79,8 @@ fn with_default_settings_idling_leaves_no_trace_and_costs_next_to_nothing() {
     wait_for_batch(&db, "t", 0);
     let traces = || (db.text("SELECT pg_current_snapshot(), pg_current_wal_insert_lsn()"), cluster.log());
     traces();
-    // Long enough for the last of our writes, and for autovacuum's visit after them.
-    std::thread::sleep(Duration::from_secs(130));
+    // Long enough for the last of our writes, and for autovacuum to analyze and then vacuum what initdb left.
+    std::thread::sleep(Duration::from_secs(200));
     let (before, cpu_before, watched) = (traces(), cluster.cpu_time(), Duration::from_secs(240));
     std::thread::sleep(watched);
     let share = (cluster.cpu_time() - cpu_before).as_secs_f64() / watched.as_secs_f64();

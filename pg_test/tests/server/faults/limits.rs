@@ -1,4 +1,4 @@
-//! Too few processes, too little shared memory, and a clock that steps back.
+//! Too few processes, too little shared memory, locks, and a clock that steps back.
 
 use super::{NO_JOB_RUNS, add_batch, create, eager, wait_for_batch};
 
@@ -74,4 +74,23 @@ fn work_goes_on_after_the_clock_steps_back() {
     assert_eq!(db.text("SELECT * FROM statkeeper.jobs WHERE state = 'failed' OR finished_at < started_at"), "");
     assert_eq!(db.text("SELECT * FROM statkeeper.queue WHERE NOT score BETWEEN 0 AND 1e6"), "");
     assert!(db.one::<bool>("SELECT health BETWEEN 0 AND 100 FROM statkeeper.health"));
+}
+
+#[test]
+fn no_view_waits_for_a_table_that_is_being_dropped() {
+    let cluster = eager().set("statkeeper.enabled", "off").start();
+    let (db, monitor) = (cluster.connect(), cluster.connect());
+    create(&db, "t");
+    db.run("CREATE INDEX sum ON t ((i + batch)); ANALYZE t");
+    add_batch(&db, "t", 5000);
+    db.run("SELECT statkeeper.analyze_extremes('t'), statkeeper.analyze_index('sum'), statkeeper.lock_stats('t')");
+    assert_eq!(monitor.text("SELECT DISTINCT column_name FROM statkeeper.partial_stats"), "(i + batch)");
+    db.run("BEGIN; DROP TABLE t");
+    monitor.run("SET lock_timeout = 1");
+    for view in monitor
+        .column::<String>("SELECT viewname::text FROM pg_views WHERE schemaname = 'statkeeper' AND viewname !~ '^_'")
+    {
+        monitor.run(&format!("TABLE statkeeper.{view}"));
+    }
+    assert_eq!(monitor.count("TABLE statkeeper.index_stats"), 3.0);
 }

@@ -114,7 +114,8 @@ fn administer(db: &Connection, rng: &mut Rng) {
 
 /// What a monitoring agent does. No DDL may make it fail.
 fn watch(db: &Connection, rng: &mut Rng) {
-    let views = db.column::<String>("SELECT viewname::text FROM pg_views WHERE schemaname = 'statkeeper'");
+    let views =
+        db.column::<String>("SELECT viewname::text FROM pg_views WHERE schemaname = 'statkeeper' AND viewname !~ '^_'");
     db.run(&format!("TABLE statkeeper.{}", views[rng.usize(..views.len())]));
 }
 
