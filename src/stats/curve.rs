@@ -106,6 +106,37 @@ impl<'a, V: Value> Curve<'a, V> {
         sections
     }
 
+    /// The rows left in each refreshed stretch that lies far sparser than the old rows on both its sides.
+    pub fn hollows(&self) -> Vec<f64> {
+        let (mut hollows, mut first, side) = (Vec::new(), 0, self.total / 100.0);
+        // Only a measurement leaves a stretch empty that has room for values.
+        let is_measured = |pair: &[Point<V>]| {
+            let is_empty = pair[1].before <= pair[0].through;
+            pair[1].fresh || is_empty && V::between(pair[0].value, pair[1].value, 0.5).is_some()
+        };
+        let measured: Vec<bool> = [true].into_iter().chain(self.points.windows(2).map(is_measured)).collect();
+        for run in measured.chunk_by(|a, b| a == b) {
+            let (from, to) = (first.max(1) - 1, first + run.len() - 1);
+            let (before, through) = (self.points[from].through, self.points[to].through);
+            if run[0] && first > 1 && before > side && to + 1 < self.points.len() && through < self.total - side {
+                let (lower, upper) = (self.reach(before - side).min(from - 1), self.reach(through + side).max(to + 1));
+                let place = |at: usize| self.points[at].value.share(self.points[lower].value, self.points[upper].value);
+                let (start, end) = place(from).zip(place(to)).unwrap_or_default();
+                let below = ratio(before - self.points[lower].through, start);
+                let above = ratio(self.points[upper].through - through, 1.0 - end);
+                let (rows, expected) = ((through - before).max(1.0), below.min(above) * (end - start));
+                hollows.extend((expected >= (SHARP * rows).max(side / 2.0)).then_some(rows));
+            }
+            first = to + 1;
+        }
+        hollows
+    }
+
+    /// The first point at which there are this many rows.
+    fn reach(&self, rows: f64) -> usize {
+        self.points.partition_point(|point| point.through < rows).min(self.points.len() - 1)
+    }
+
     pub fn dense_sections(&self) -> Vec<Section> {
         if !self.points.iter().any(|point| point.fresh) {
             return Vec::new();
@@ -120,15 +151,13 @@ impl<'a, V: Value> Curve<'a, V> {
         let section = |at: usize| {
             let ((first, rise), (last, fall)) = (knots[at], knots[at + 1]);
             let (before, through) = (self.points[first].before, self.points[last].through);
-            let reach =
-                |rows: f64| self.points.partition_point(|point| point.through < rows).min(self.points.len() - 1);
             let below = (rise >= SHARP).then(|| Flank {
                 rows: before - self.points[knots[at - 1].0].through,
-                contrast: self.rise(reach(before - self.total / 100.0).min(first - 1), first, last),
+                contrast: self.rise(self.reach(before - self.total / 100.0).min(first - 1), first, last),
             });
             let above = (fall <= 1.0 / SHARP).then(|| Flank {
                 rows: self.points[knots[at + 2].0].before - through,
-                contrast: 1.0 / self.rise(first, last, reach(through + self.total / 100.0).max(last + 1)),
+                contrast: 1.0 / self.rise(first, last, self.reach(through + self.total / 100.0).max(last + 1)),
             });
             let fresh = self.points[first + 1..=last].iter().any(|point| point.fresh);
             self.section(first, last, below, above).filter(|_| fresh)

@@ -24,6 +24,9 @@ const SLIVER: f64 = 0.1;
 pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) -> Vec<V> {
     let most = limits.max_buckets.max(least);
     let affordable = AFFORDABLE.clamp(least, most);
+    // There is no empty bucket, so a stretch that was emptied is believed to hold up to one bucket from each side.
+    let emptiest = curve.hollows().into_iter().fold(f64::INFINITY, f64::min);
+    let least = fewest(least, affordable, SURROUNDINGS, |buckets| 1.0 + 2.0 * curve.total / buckets as f64 / emptiest);
     if curve.has_scale() && curve.points[0].value.planner_shares_scale() {
         return fitted(curve, least, affordable);
     }

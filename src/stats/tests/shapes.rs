@@ -158,6 +158,22 @@ fn the_oldest_rows_are_purged() {
 }
 
 #[test]
+fn a_range_in_the_middle_is_purged() {
+    for asked in [40_000..45_000, 39_500..44_500] {
+        let mut column = column(|i| i);
+        column.rows.retain(|row| !(Some(40_000)..Some(44_000)).contains(row));
+        column.measure(&[range(asked.clone())]);
+        column.assert_within(1.7, range(asked));
+        column.assert_within(1.1, range(60_000..70_000));
+        assert!(buckets(&column) <= CHEAP);
+    }
+    let mut column = column(|i| i);
+    column.rows.retain(|row| !(Some(40_000)..Some(44_000)).contains(row));
+    column.measure(&[range(40_000..44_000)]);
+    assert_eq!(buckets(&column), CHEAP);
+}
+
+#[test]
 fn a_rare_value_lowers_no_other_estimate() {
     for left in [0, 3] {
         let mut column = column(|i| i % 250);
