@@ -2,6 +2,7 @@
 
 use super::belief::Count;
 use super::parts::Extent;
+use crate::collect::partial;
 use crate::pg::statistic::{self, COMMON_VALUES, Key, Statistic};
 use crate::pg::value::ValueType;
 use crate::pg::{IndexShape, Lock, Relation, RelationKind, sql};
@@ -40,11 +41,14 @@ impl Target {
 
     /// Writes the count if it is the better figure. A column without statistics gets it after its first analysis.
     pub(super) fn offer(&self, table: &Relation, count: &Count, now: &Extent) {
-        let Some(statistic) = self.key.read().filter(|_| !self.set_by_user) else { return };
+        let Some((statistic, stamp)) = self.key.read().zip(self.key.stamp()).filter(|_| !self.set_by_user) else {
+            return;
+        };
         let listed = statistic.slot(COMMON_VALUES).map_or(0, |slot| slot.values.len());
         if let Some(n_distinct) = count.improve(statistic.n_distinct, listed, &now.state, now.rows) {
             self.key.write(&Statistic { n_distinct, ..statistic });
             statistic::publish(table);
+            partial::carry_over(table.oid(), self.key, stamp);
         }
     }
 

@@ -8,6 +8,7 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use super::column::Column;
 use super::state::Shown;
 use crate::collect::Kind;
+use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::{Value, with_canonical_formats};
 use crate::pg::{Oid, Timestamp, sql};
 use crate::stats::Region;
@@ -56,9 +57,28 @@ impl Column {
     }
 
     fn stamp(&self) -> String {
-        let (xmin, (block, offset)) = (self.kept.stamp.xmin, self.kept.stamp.place);
-        format!("{xmin}({block},{offset})")
+        spelled(self.kept.stamp)
     }
+}
+
+fn spelled(Stamp { xmin, place: (block, offset), .. }: Stamp) -> String {
+    format!("{xmin}({block},{offset})")
+}
+
+/// Keeps a column's rows in view after a write that was no analysis, and that replaced the row stamped `old`.
+pub fn carry_over(table: Oid, key: Key, old: Stamp) {
+    sql::execute(
+        "UPDATE statkeeper._partial_stats SET stamp = $6
+         WHERE (relid, inherited, source, attnum, stamp) = ($1, $2, $3, $4, $5)",
+        &[
+            &table,
+            &key.inherited,
+            &Oid::from(key.relation),
+            &key.attnum,
+            &spelled(old),
+            &spelled(key.stamp().unwrap_or(old)),
+        ],
+    );
 }
 
 /// `written` says which of the columns have a new row in `pg_statistic`.

@@ -19,6 +19,7 @@ mod state;
 mod survey;
 
 pub use automatic::{Refresh, adopt, rebase, refresh, remeasure};
+pub use findings::carry_over;
 pub use manual::Request;
 pub use reader::{Effort, Reader};
 

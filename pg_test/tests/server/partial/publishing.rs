@@ -21,6 +21,18 @@ fn a_prepared_statement_sees_a_refresh_that_commits() {
 }
 
 #[test]
+fn a_better_distinct_count_supersedes_no_result() {
+    let (_cluster, db) = manual();
+    orders(&db);
+    db.change("INSERT INTO t (tenant) SELECT 1000 + i FROM generate_series(1, 50) i");
+    db.run("SELECT statkeeper.analyze_range('t', 'tenant', '10', '10')");
+    let before = stamps(&db, "t");
+    db.run("SELECT statkeeper.analyze_index('t_tenant')");
+    assert_ne!(stamps(&db, "t"), before);
+    assert_eq!(db.text(SHOWN), "tenant = '10'");
+}
+
+#[test]
 fn nothing_is_written_until_an_estimate_would_move() {
     let (_cluster, db) = manual();
     orders(&db);
