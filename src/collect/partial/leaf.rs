@@ -22,8 +22,9 @@ pub struct Mark {
     /// Whether the last look found new rows in freed space.
     pub reuses_space: bool,
     pub rows: f64,
-    /// Whether `rows` is as of the last look, so that the rows found by the next one add to it.
-    pub in_step: bool,
+    /// The rows at the last look, to which those found by the next one add. Until then, those of the analysis.
+    pub rows_at_look: f64,
+    pub has_looked: bool,
     /// The server's counters, as far as they have been dealt with.
     pub counted: Changes,
     /// New rows that were found before the counters reported them.
@@ -65,7 +66,18 @@ impl Mark {
             Changes::of(&counters).zip(Changes::default(), |all, _| (all - counters.modified as f64).max(0.0));
         let (table, rows) = (table.to_u32(), catalog::entry(table).map_or(0.0, |entry| entry.recorded_rows.max(0.0)));
         let revisit = Pages::default();
-        Self { table, file: 0, end: 0, revisit, reuses_space: false, rows, in_step: false, counted, credit: 0.0 }
+        Self {
+            table,
+            file: 0,
+            end: 0,
+            revisit,
+            reuses_space: false,
+            rows,
+            rows_at_look: rows,
+            has_looked: false,
+            counted,
+            credit: 0.0,
+        }
     }
 
     /// For a table's own statistics, whose analysis has recorded where the heap ended.
@@ -92,7 +104,7 @@ impl Leaf {
     pub fn new(relation: Relation, mut mark: Mark) -> Self {
         let file = relation.file().to_u32();
         if mark.file != file {
-            (mark.file, mark.end, mark.revisit, mark.in_step) = (file, relation.pages(), Pages::default(), false);
+            (mark.file, mark.end, mark.revisit, mark.has_looked) = (file, relation.pages(), Pages::default(), false);
         }
         Self { counters: counters::of(&relation), relation, mark, has_count: false }
     }

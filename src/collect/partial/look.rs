@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::batch::{Batch, Record};
 use super::column::Column;
-use super::leaf::Leaf;
+use super::leaf::{Leaf, Mark};
 use super::pages::{Pages, spread};
 use super::reader::Reader;
 use super::scope::Scope;
@@ -102,23 +102,24 @@ fn unfound(leaf: &Leaf, found: &Found) -> f64 {
 
 /// Moves a heap's mark and row count on. Returns how many of the updated versions that were found are new rows.
 fn advance(leaf: &mut Leaf, reader: &Reader, found: &Found, end: u32) -> f64 {
-    let (changes, before) = (leaf.changes(), leaf.mark.rows);
-    let counted = changes.inserted - leaf.mark.credit;
+    let (changes, Mark { rows: latest, rows_at_look: before, has_looked, credit, .. }) = (leaf.changes(), &leaf.mark);
+    let (before, counted) = (*before, changes.inserted - credit);
     // The first counters after an analysis may hold changes that it has seen.
-    let mut arrived = if leaf.mark.in_step { counted.max(found.inserted) } else { found.inserted };
-    if leaf.mark.in_step && !reader.effort.waits && changes.deleted == 0.0 && unfound(leaf, found) == 0.0 {
+    let mut arrived = if *has_looked { counted.max(found.inserted) } else { found.inserted };
+    // Otherwise the latest count may include the rows that were found.
+    let in_step = *has_looked && *latest == before;
+    if in_step && !reader.effort.waits && changes.deleted == 0.0 && unfound(leaf, found) == 0.0 {
         (leaf.mark.rows, leaf.has_count) = (before + arrived, true);
     } else {
-        let guesses = [before + arrived - changes.deleted, before + found.inserted, before];
-        leaf.count_rows(reader, &guesses[..if leaf.mark.in_step { 2 } else { 3 }]);
+        let guesses = [before + arrived - changes.deleted, before + found.inserted, *latest];
+        leaf.count_rows(reader, &guesses[..if in_step { 2 } else { 3 }]);
         arrived = arrived.max(leaf.mark.rows - before);
     }
     leaf.mark.counted.inserted = leaf.counted().inserted;
     let mark = &mut leaf.mark;
-    mark.credit =
-        if mark.in_step { (found.inserted - counted).max(0.0) } else { (found.inserted - changes.inserted).max(0.0) };
+    mark.credit = (found.inserted - counted).max(0.0);
     mark.revisit = Pages::of(found.awaited.iter().cloned()).joined_to(MAX_REVISITED_RUNS);
-    (mark.end, mark.in_step) = (end, true);
+    (mark.end, mark.rows_at_look, mark.has_looked) = (end, mark.rows, true);
     (arrived - found.inserted).clamp(0.0, found.updated)
 }
 

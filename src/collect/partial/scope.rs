@@ -132,7 +132,6 @@ impl<'a> Scope<'a> {
         for leaf in self.leaves.iter_mut().filter(|leaf| !leaf.has_count) {
             let before = leaf.mark.rows;
             leaf.count_rows(self.reader, &[before + gain, before]);
-            leaf.mark.in_step &= leaf.mark.rows == before;
         }
     }
 

@@ -60,8 +60,8 @@ fn a_thousand_refreshes_do_not_drift() {
         "DO $$ BEGIN FOR round IN 0 .. 999 LOOP
              INSERT INTO t SELECT 20001 + round * 20 + i, CASE WHEN i < 5 THEN 55 ELSE i % 7 END FROM generate_series(0, 19) i;
              DELETE FROM t WHERE id BETWEEN round * 5 + 1 AND round * 5 + 5;
-             IF round % 50 < 12 THEN PERFORM statkeeper._analyze_appended('t', 0);
-                                ELSE PERFORM statkeeper._analyze_extremes('t', 'id', 0); END IF;
+             IF round % 50 < 12 THEN PERFORM statkeeper.analyze_appended('t');
+                                ELSE PERFORM statkeeper.analyze_extremes('t', 'id'); END IF;
              COMMIT;
          END LOOP; END $$",
     );
@@ -107,7 +107,9 @@ fn updated_rows_are_new_only_if_they_were_also_inserted() {
     assert_eq!(db.text(APPENDED), "0");
     add_orders(&db, 1, 1000);
     db.change("UPDATE t SET id = -id WHERE tenant = 55");
-    db.run(APPENDED);
+    // This counts the table's rows in between.
+    db.run("SELECT statkeeper.analyze_extremes('t', 'note')");
+    assert_eq!(db.text(APPENDED), "1000");
     assert_close(&db, NEW_TENANT, 1.1);
     assert_close(&db, "t WHERE tenant = 30", 1.15);
 }
