@@ -35,6 +35,7 @@ pub mod statistic;
 #[cfg(feature = "pg_test")]
 mod tests;
 pub mod text;
+mod toast;
 pub mod trigger;
 pub mod typanalyze;
 mod typing;

@@ -54,9 +54,7 @@ pub struct Column {
     pub number: i16,
     pub name: String,
     pub sql_type: Oid,
-    pub typmod: i32,
     pub collation: Oid,
-    pub not_null: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -188,9 +186,7 @@ impl Relation {
                     number: attribute.attnum,
                     name: text::from_pointer(attribute.attname.data.as_ptr()),
                     sql_type: attribute.atttypid,
-                    typmod: attribute.atttypmod,
                     collation: attribute.attcollation,
-                    not_null: attribute.attnotnull,
                 })
                 .collect()
         }

@@ -97,7 +97,7 @@ impl Key {
         // SAFETY: a cached row keeps its header and its place in the catalog.
         self.with_row(|row| unsafe {
             let (xmin, command) = (
-                pg_sys::HeapTupleHeaderGetRawXmin((*row).t_data).into_inner(),
+                pg_sys::htup::HeapTupleHeaderGetRawXmin((*row).t_data).into_inner(),
                 pg_sys::HeapTupleGetRawCommandId((*row).t_data),
             );
             Stamp { xmin, command, place: pgrx::itemptr::item_pointer_get_both((*row).t_self) }
@@ -171,6 +171,7 @@ impl Key {
         // SAFETY: the fields follow the catalog's columns, and the arrays were allocated above.
         with_catalog(|catalog| unsafe {
             let row = pg_sys::heap_form_tuple((*catalog).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
+            let _uncompressed = super::toast::WideRows::allow(catalog);
             match old {
                 Some(mut place) => pg_sys::CatalogTupleUpdate(catalog, &mut place, row),
                 None => pg_sys::CatalogTupleInsert(catalog, row),

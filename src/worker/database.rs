@@ -116,9 +116,10 @@ fn chores(database: Oid, looker: &mut Looker, sweeper: &mut Sweeper) -> Option<b
     let orphans = CREW.write(|crew| crew.orphans.each_mut().map(|it| it.take_if(|orphan| orphan.database == database)));
     orphans.into_iter().flatten().for_each(|orphan| job::bury(orphan, looker));
     if asked.has_usage {
-        let gained =
-            looker.chore("save the used columns", || usage::flush().into_iter().flat_map(catalog::family).collect());
-        gained.unwrap_or_else(Vec::new).into_iter().for_each(|table| looker.look(table));
+        let gained = looker.chore("save the used columns", || {
+            usage::flush().into_iter().flat_map(catalog::family).collect::<Vec<_>>()
+        });
+        gained.into_iter().flatten().for_each(|table| looker.look(table));
     }
     if asked.has_looks {
         watch::take(database).into_iter().for_each(|table| looker.look_at_line(table));

@@ -18,7 +18,7 @@ mod scope;
 mod state;
 mod survey;
 
-pub use automatic::{Refresh, adopt, rebase, refresh, remeasure};
+pub use automatic::{adopt, rebase, refresh, remeasure};
 pub use findings::carry_over;
 pub use manual::Request;
 pub use reader::{Effort, Reader};

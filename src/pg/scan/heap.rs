@@ -156,8 +156,8 @@ impl<'a> Heap<'a> {
                 };
                 if all_visible || pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, self.snapshot.raw(), buffer) {
                     live.push(tuple);
-                } else if !awaited && !pg_sys::HeapTupleHeaderXminInvalid(tuple.t_data) {
-                    awaited = self.snapshot.awaits(pg_sys::HeapTupleHeaderGetXmin(tuple.t_data));
+                } else if !awaited && !pg_sys::htup::HeapTupleHeaderXminInvalid(tuple.t_data) {
+                    awaited = self.snapshot.awaits(pg_sys::htup::HeapTupleHeaderGetXmin(tuple.t_data));
                 }
             }
             live

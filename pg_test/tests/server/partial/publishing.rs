@@ -118,3 +118,17 @@ fn a_users_own_target_and_distinct_count_stay() {
             < 50
     );
 }
+
+#[test]
+fn a_long_histogram_is_stored_uncompressed() {
+    let (_cluster, db) = manual();
+    orders(&db);
+    add_orders(&db, 1, 500);
+    db.run("SELECT statkeeper.analyze_extremes('t', 'at')");
+    let (bounds, bytes): (i32, i32) = ["array_length(stavalues1, 1)", "pg_column_size(stavalues1)"]
+        .map(|size| {
+            db.one(&format!("SELECT {size} FROM pg_statistic WHERE starelid = 't'::regclass AND staattnum = 2"))
+        })
+        .into();
+    assert!(bounds > 250 && bytes > 8 * bounds, "{bounds} bounds in {bytes} bytes");
+}
