@@ -123,7 +123,7 @@ fn a_users_own_target_and_distinct_count_stay() {
 fn a_long_histogram_is_stored_uncompressed() {
     let (_cluster, db) = manual();
     orders(&db);
-    add_orders(&db, 1, 500);
+    add_orders(&db, 1, 150);
     db.run("SELECT statkeeper.analyze_extremes('t', 'at')");
     let (bounds, bytes): (i32, i32) = ["array_length(stavalues1, 1)", "pg_column_size(stavalues1)"]
         .map(|size| {

@@ -54,9 +54,9 @@ impl Function {
 
 /// Runs a statement and takes its changes back. The connection must survive it.
 #[track_caller]
-fn tried(db: &Connection, statement: &str) -> Result<Vec<Vec<String>>, DbError> {
+fn tried(db: &Connection, statement: &str) -> Result<Vec<Vec<String>>, Box<DbError>> {
     db.run("BEGIN");
     let result = db.try_rows(statement);
     assert!(db.try_run("ROLLBACK").is_ok(), "the connection ended in: {statement}");
-    result.map_err(|error| error.as_db_error().expect("the server sent the error").clone())
+    result.map_err(|error| error.as_db_error().expect("the server sent the error").clone().into())
 }
