@@ -4,8 +4,6 @@ use super::{elapsed, score};
 
 /// A tenfold change in size ends a cooldown only if one of the sizes is at least this.
 const NOTICEABLE_ROWS: f64 = 50.0;
-/// Above this size, the threshold for changes that no refresh covers grows only with the square root of the rows.
-const LARGE_ROWS: f64 = 1e5;
 /// The change factor of a table whose changes are unknown.
 const UNKNOWN_CHANGE: f64 = 0.01;
 
@@ -116,12 +114,11 @@ impl Facts {
     /// The reason that holds for the table as a whole, whatever columns queries use.
     pub fn staleness(&self, rules: &Rules, now: f64) -> Option<Reason> {
         let may_have_changed = self.changes > 0.0 || self.foreign;
-        let uncovered_share = (LARGE_ROWS / self.analyzed_rows.max(1.0)).sqrt();
         let reasons = [
             (self.children_changed, Reason::ChildrenChanged),
             (self.changes > rules.full.at(self.analyzed_rows), Reason::Changed),
             (self.resized_by(2.0), Reason::Resized),
-            (self.uncovered > rules.full.at(self.analyzed_rows) * uncovered_share, Reason::Uncovered),
+            (self.uncovered > (1000.0 * self.analyzed_rows.max(1.0)).sqrt(), Reason::Uncovered),
             (may_have_changed && elapsed(self.analyzed_at, now) >= rules.max_age, Reason::Aged),
             (self.counters_lost, Reason::CountersLost),
         ];

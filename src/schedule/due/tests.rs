@@ -27,20 +27,12 @@ fn each_reason_starts_at_its_threshold() {
         (table(1000.0, 1000.0, 0.0), 5000.0, None),
         (table(1000.0, 1000.0, 1.0), 1000.0, Some(Reason::Aged)),
         (Facts { foreign: true, ..table(10.0, 10.0, 0.0) }, 1000.0, Some(Reason::Aged)),
-        (Facts { uncovered: 100_004.0, ..large }, 0.0, None),
-        (Facts { uncovered: 100_006.0, ..large }, 0.0, Some(Reason::Uncovered)),
+        (Facts { uncovered: 1e5, ..large }, 0.0, None),
+        (Facts { uncovered: 1e5 + 1.0, ..large }, 0.0, Some(Reason::Uncovered)),
         (Facts { counters_lost: true, ..large }, 0.0, Some(Reason::CountersLost)),
     ];
     for (facts, now, expected) in cases {
         assert_eq!(reason(facts, now), expected, "{facts:?}");
-    }
-}
-
-#[test]
-fn a_raised_threshold_holds_for_uncovered_changes_too() {
-    let facts = Facts { uncovered: 3e4, ..table(1e5, 1e5, 3e4) };
-    for full in [Threshold { min_rows: 50.0, ratio: 0.5 }, Threshold { min_rows: 1e6, ratio: 0.1 }] {
-        assert_eq!(facts.staleness(&Rules { full, ..RULES }, 0.0), None);
     }
 }
 
