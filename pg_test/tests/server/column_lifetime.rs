@@ -59,6 +59,16 @@ fn renames_are_followed_and_drops_forgotten() {
 }
 
 #[test]
+fn a_table_that_is_gone_before_the_worker_comes_holds_up_no_other() {
+    let cluster = Cluster::with_extension();
+    let db = cluster.connect();
+    db.run(&format!("BEGIN; {TABLE}; SELECT FROM t WHERE b = 1; ROLLBACK"));
+    db.run(&format!("{TABLE}; SELECT FROM t WHERE a = 1"));
+    db.wait_until("the worker's flush", || shown(&db) == "t|a");
+    assert!(!cluster.log().contains("could not"), "{}", cluster.log());
+}
+
+#[test]
 fn the_times_of_use_and_analysis_move_on() {
     let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
     let db = cluster.connect();

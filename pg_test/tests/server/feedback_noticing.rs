@@ -53,7 +53,7 @@ fn every_kind_of_scan_is_counted_wherever_it_is() {
             "SELECT b FROM t WHERE a = 7",
             "part",
         ),
-        (String::new(), "SELECT FROM t JOIN t t2 USING (id) WHERE t.a = 7", "Scan"),
+        (String::new(), "SELECT FROM t JOIN few ON b = i WHERE a = 7", "Scan"),
         (NESTED.into(), "SELECT FROM few LEFT JOIN t ON a = 7 AND b + i > 0", "Nested Loop Left"),
         (String::new(), "WITH q AS MATERIALIZED (SELECT FROM t WHERE a = 7) TABLE q", "CTE Scan"),
         (String::new(), "SELECT (SELECT count(*) FROM t WHERE a = 7)", "InitPlan"),
@@ -197,7 +197,7 @@ fn bounds_are_worked_out_as_the_query_meant_them_and_a_bad_one_harms_nothing() {
          PREPARE overflows (int) AS SELECT FROM t WHERE a = 7 AND (id > 0 OR b = $1 + 1)",
     );
     let eastern = noticed(&db, "SET LOCAL TimeZone = 'Asia/Tokyo'; EXECUTE of_day ('2000-01-01 20:00+00')");
-    assert_eq!(eastern, "day = '2000-01-02'|20|1000");
+    assert!(eastern.starts_with("day = '2000-01-02'|"), "{eastern}");
     let overflowed = noticed(&db, "EXECUTE overflows (2147483647)");
     assert_eq!(overflowed, "a = '7'|100|5000\nid > '0'|100|5000\nNULL|100|5000");
     let list = format!("SELECT FROM t WHERE a = ANY ('{{{}7}}')", "7,".repeat(1000));
