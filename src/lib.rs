@@ -27,7 +27,8 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &usage::COLUMNS,
     &usage::GENERATION,
     &usage::DUMP_FILE,
-    &feedback::INBOX,
+    &feedback::INBOXES[0],
+    &feedback::INBOXES[1],
     &pg::executor::SHARES,
 ];
 

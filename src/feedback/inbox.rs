@@ -11,11 +11,14 @@ pub const CAPACITY: usize = 2000;
 const PER_TABLE: u32 = 32;
 /// How long, in microseconds, the report of a scan that is still running waits for the final count.
 const PATIENCE: u64 = 2_000_000;
-/// The lock is only ever held for microseconds, so a few more tries nearly always get it.
+/// A lock is held for microseconds, so a few more tries nearly always get one.
 const TRIES: usize = 100;
 
 /// By database, table and place. A letter without a table only calls the worker.
-pub static INBOX: SharedMap<3, Letter> = SharedMap::new(c"statkeeper_misestimates", || 384);
+///
+/// The second is for when the first one's lock is taken, which lasts long if its holder loses the CPU meanwhile.
+pub static INBOXES: [SharedMap<3, Letter>; 2] =
+    [SharedMap::new(c"statkeeper_misestimates", || 320), SharedMap::new(c"statkeeper_misestimates_spare", || 64)];
 
 #[derive(Clone, Copy)]
 pub struct Letter {
@@ -49,8 +52,8 @@ pub fn post(table: Oid, description: &[u8], miss: Miss) {
     let letter = Letter::new(description, miss);
     let database = catalog::database().to_u32();
     let keys: Vec<_> = (0..PER_TABLE).map(|place| [database, table.to_u32(), place]).collect();
-    (0..TRIES).find_map(|_| {
-        INBOX.try_write(|inbox| {
+    INBOXES.iter().cycle().take(TRIES).find_map(|inbox| {
+        inbox.try_write(|inbox| {
             let mut least = (miss.gap(), None);
             for key in &keys {
                 let Some(held) = inbox.get_mut(key) else {
@@ -79,29 +82,33 @@ pub fn post(table: Oid, description: &[u8], miss: Miss) {
 pub fn call_worker() {
     let letter = Letter::new(&[], Miss { estimated: 0.0, actual: 0.0, extent: Extent::Whole });
     let key = [catalog::database().to_u32(), Oid::INVALID.to_u32(), 0];
-    INBOX.write(|inbox| inbox.entry(&key, letter).is_some());
+    INBOXES.iter().any(|inbox| inbox.write(|inbox| inbox.entry(&key, letter).is_some()));
 }
 
 /// Takes this database's letters out.
 pub fn collect() -> Vec<(Oid, Letter)> {
     let (database, now, mut letters) = (catalog::database().to_u32(), Timestamp::now(), Vec::new());
-    INBOX.write(|inbox| {
-        inbox.retain(|key, letter| {
-            let take = key[0] == database && letter.is_ready(now);
-            letters.extend(take.then(|| (key[1].into(), *letter)));
-            !take
-        });
+    retain(|key, letter| {
+        let take = key[0] == database && letter.is_ready(now);
+        letters.extend(take.then(|| (key[1].into(), *letter)));
+        !take
     });
     letters
 }
 
 pub fn pending_databases() -> Vec<Oid> {
     let (now, mut databases) = (Timestamp::now(), BTreeSet::new());
-    INBOX.read(|inbox| inbox.for_each(|key, letter| databases.extend(letter.is_ready(now).then_some(key[0]))));
+    for inbox in &INBOXES {
+        inbox.read(|inbox| inbox.for_each(|key, letter| databases.extend(letter.is_ready(now).then_some(key[0]))));
+    }
     databases.into_iter().map(Oid::from).collect()
 }
 
 /// For a database that is gone, or that no longer has the extension.
 pub fn forget_database(database: Oid) {
-    INBOX.write(|inbox| inbox.retain(|key, _| key[0] != database.to_u32()));
+    retain(|key, _| key[0] != database.to_u32());
+}
+
+fn retain(mut keep: impl FnMut(&[u32; 3], &mut Letter) -> bool) {
+    INBOXES.iter().for_each(|inbox| inbox.write(|inbox| inbox.retain(&mut keep)));
 }

@@ -15,7 +15,7 @@ mod table;
 
 pub use condition::{Comparison, Condition, Test};
 pub use estimate::{Estimate, Extent};
-pub use inbox::{INBOX, forget_database, pending_databases};
+pub use inbox::{INBOXES, forget_database, pending_databases};
 pub use receive::{flush, receive, resume};
 pub use repair::repair;
 pub use report::{Clause, report, watching};

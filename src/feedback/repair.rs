@@ -39,8 +39,8 @@ pub fn repair(table: &Relation) -> Vec<Outcome> {
     let outcome = measure(table, wanted());
     let after = distributions(table, wanted());
 
-    // Reports may have been filed meanwhile. If the turn cannot be had, the findings stay pending.
-    if (0..20).any(|tries| take_turn_after(Duration::from_millis(5 * tries))) {
+    // Reports may have been filed meanwhile. If the turn cannot be had in nine seconds, the findings stay pending.
+    if (0..60).any(|tries| take_turn_after(Duration::from_millis(5 * tries))) {
         let at = Timestamp::now().seconds();
         for mut latest in table::load(table.oid(), None) {
             let Some(place) = findings.iter().position(|finding| finding.id == latest.id) else { continue };

@@ -75,7 +75,13 @@ fn every_kind_of_condition_is_repaired(indexed: bool) {
     settle(&db);
     for n in 0..cases.len() {
         let table = format!("t{n}");
-        assert_eq!((repairs(&db, &table), outcomes(&db, &table).as_str()), (1, "repaired"), "{}", query(n));
+        assert_eq!(
+            (repairs(&db, &table), outcomes(&db, &table).as_str()),
+            (1, "repaired"),
+            "{}\n{}",
+            query(n),
+            db.text(&format!("SELECT * FROM statkeeper.jobs WHERE rel = '{table}'::regclass"))
+        );
         let (estimated, actual) = (db.estimate(&query(n)), db.count(&query(n)));
         let close = pg_test::q_error(estimated, actual) < 1.5 || (estimated - actual).abs() < 25.0;
         assert!(close, "{estimated} for {actual} rows in {}", query(n));

@@ -25,7 +25,7 @@ fn quiet(libraries: &str) -> Cluster {
 fn misestimated_and_recorded(db: &Connection) {
     assert_eq!(db.count("SELECT FROM t WHERE a = 7"), 1010.0);
     db.run("SELECT statkeeper.flush()");
-    assert_eq!(db.text("SELECT actual FROM statkeeper.misestimates WHERE predicate = 'a = ''7'''"), "1010");
+    assert_eq!(db.text("SELECT max(actual) FROM statkeeper.misestimates WHERE predicate = 'a = ''7'''"), "1010");
     assert_eq!(db.text("SELECT uses FROM statkeeper.column_usage WHERE column_name = 'a'"), "{filter}");
 }
 
