@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Code, Error, Lock, Relation, Unavailable, catalog, clock};
+use super::{Code, Error, Lock, Relation, Unavailable, catalog, clock, sql};
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -59,7 +59,10 @@ pub fn open_after_autovacuum(table: Oid) -> Option<Relation> {
     loop {
         match Relation::try_open(table, Lock::Statistics) {
             Err(Unavailable::Locked) if statistics_held_by(table, pg_sys::PROC_IS_AUTOVACUUM) => clock::sleep(POLL),
-            Err(Unavailable::Locked) => return Relation::open(table, Lock::Statistics),
+            Err(Unavailable::Locked) => {
+                refuse_during_concurrent_build(table);
+                return Relation::open(table, Lock::Statistics);
+            }
             opened => return opened.ok(),
         }
         // SAFETY: reads a setting.
@@ -67,6 +70,19 @@ pub fn open_after_autovacuum(table: Oid) -> Option<Relation> {
         if limit > 0 && start.elapsed().as_millis() > limit as u128 {
             Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "canceling statement due to lock timeout").raise();
         }
+    }
+}
+
+/// Such a build waits for the caller's snapshot, so waiting for its lock is a deadlock, which may well cancel the build.
+fn refuse_during_concurrent_build(table: Oid) {
+    sql::execute("SELECT pg_stat_clear_snapshot()", &[]);
+    let statement = "SELECT relname::text FROM pg_stat_progress_create_index p JOIN pg_class c ON c.oid = p.relid
+                     WHERE relid = $1 AND datname = current_database() AND command LIKE '% CONCURRENTLY'";
+    if let Some(name) = sql::one::<String>(statement, &[&table]) {
+        Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, format!("could not obtain lock on table \"{name}\""))
+            .detail("An index on it is being built concurrently, and waiting for that would deadlock.")
+            .hint("Try again when the build has finished.")
+            .raise();
     }
 }
 

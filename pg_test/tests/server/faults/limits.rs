@@ -94,3 +94,22 @@ fn no_view_waits_for_a_table_that_is_being_dropped() {
     }
     assert_eq!(monitor.count("TABLE statkeeper.index_stats"), 3.0);
 }
+
+#[test]
+fn a_manual_call_does_not_deadlock_with_a_concurrent_index_build() {
+    let cluster = eager().start();
+    let db = cluster.connect();
+    create(&db, "t");
+    for build in ["CREATE INDEX CONCURRENTLY i ON t (i)", "REINDEX TABLE CONCURRENTLY t"] {
+        std::thread::scope(|scope| {
+            let (writer, builder) = (cluster.connect(), cluster.connect());
+            writer.run("BEGIN; INSERT INTO t VALUES (0, 0)");
+            scope.spawn(move || builder.run(build));
+            db.wait_for("SELECT phase ~ 'waiting for writers' FROM pg_stat_progress_create_index");
+            let error = db.error("SELECT statkeeper.analyze_table('t')");
+            assert!(error.detail().is_some_and(|detail| detail.contains("built concurrently")), "{error}");
+            writer.run("COMMIT");
+        });
+        db.run("SELECT statkeeper.analyze_index('i')");
+    }
+}
