@@ -3,65 +3,23 @@
 //! A page is locked only while visibility is checked. Its pin then keeps the rows in place while their values are
 //! read, as in the server's own scans. Pins and memory are given back by the abort after an error.
 
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, Buffer, Oid};
-use pgrx::{PgList, check_for_interrupts};
+use pgrx::check_for_interrupts;
+use pgrx::pg_sys::{self, Buffer};
 
-use super::{Birth, Place, Snapshot};
+use super::row::{Source, index_expression};
+use super::{Birth, Field, Row, Snapshot};
 use crate::pg::Relation;
-use crate::pg::value::{Value, ValueType};
-
-/// ANALYZE keeps no value that is wider.
-pub const WIDEST: usize = 1024;
-
-/// Where a row's value comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Field {
-    Column(i16),
-    /// The expression at a position, from 1, of an index. It is the owner's code.
-    Expression {
-        index: Oid,
-        position: i16,
-    },
-}
-
-#[derive(Clone)]
-pub enum Cell {
-    Null,
-    Value(Value),
-    /// Too wide for statistics, and so never fetched.
-    Wide,
-}
-
-impl Cell {
-    pub fn value(&self) -> Option<&Value> {
-        if let Self::Value(value) = self { Some(value) } else { None }
-    }
-}
-
-enum Source {
-    Column(usize),
-    Expression(*mut pg_sys::ExprState),
-}
+use crate::pg::value::ValueType;
 
 pub struct Heap<'a> {
     table: &'a Relation,
     snapshot: &'a Snapshot,
     pages: u32,
-    fields: Vec<(Source, ValueType)>,
+    pub(super) fields: Vec<(Source, ValueType)>,
     executor: *mut pg_sys::EState,
-    context: *mut pg_sys::ExprContext,
-    slot: *mut pg_sys::TupleTableSlot,
+    pub(super) context: *mut pg_sys::ExprContext,
+    pub(super) slot: *mut pg_sys::TupleTableSlot,
     strategy: pg_sys::BufferAccessStrategy,
-}
-
-/// A live row of the page that is being read.
-pub struct Row<'a> {
-    heap: &'a Heap<'a>,
-    tuple: pg_sys::HeapTupleData,
-    pub birth: Birth,
-    /// Whether an UPDATE wrote this version.
-    pub updated: bool,
 }
 
 impl<'a> Heap<'a> {
@@ -230,71 +188,8 @@ impl Drop for Heap<'_> {
     }
 }
 
-impl Row<'_> {
-    pub fn place(&self) -> Place {
-        pgrx::itemptr::item_pointer_get_both(self.tuple.t_self)
-    }
-
-    /// The row's value of each field that the heap was opened with.
-    pub fn cells(&mut self) -> Vec<Cell> {
-        self.read(|cells| cells.collect())
-    }
-
-    pub fn first_cell(&mut self) -> Cell {
-        self.read(|cells| cells.next()).expect("the heap was opened with a field")
-    }
-
-    fn read<T>(&mut self, take: impl FnOnce(&mut dyn Iterator<Item = Cell>) -> T) -> T {
-        let Heap { slot, context, .. } = *self.heap;
-        // SAFETY: the tuple's page is pinned, and the slot has the table's descriptor, to which `open` has matched the
-        // fields. Each value is copied before the memory that expressions and decompression used is reset.
-        unsafe {
-            pg_sys::ExecStoreHeapTuple(&mut self.tuple, slot, false);
-            let caller = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
-            let cell = |(source, kind): &(Source, ValueType)| {
-                let (datum, is_null) = match *source {
-                    Source::Column(attnum) => {
-                        if ((*slot).tts_nvalid as usize) < attnum {
-                            pg_sys::slot_getsomeattrs_int(slot, attnum as i32);
-                        }
-                        (*(*slot).tts_values.add(attnum - 1), *(*slot).tts_isnull.add(attnum - 1))
-                    }
-                    Source::Expression(state) => {
-                        let (evaluate, mut is_null) = ((*state).evalfunc.expect("a prepared expression"), false);
-                        (pg_guard_ffi_boundary(|| evaluate(state, context, &mut is_null)), is_null)
-                    }
-                };
-                match is_null {
-                    true => Cell::Null,
-                    false if kind.length() == -1 && pg_sys::toast_raw_datum_size(datum) > WIDEST => Cell::Wide,
-                    false => Cell::Value(Value::from_datum(kind, datum)),
-                }
-            };
-            let cells = take(&mut self.heap.fields.iter().map(cell));
-            pg_sys::MemoryContextSwitchTo(caller);
-            pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
-            cells
-        }
-    }
-}
-
 fn tid(block: u32, offset: u16) -> pg_sys::ItemPointerData {
     let mut tid = pg_sys::ItemPointerData::default();
     pgrx::itemptr::item_pointer_set_all(&mut tid, block, offset);
     tid
-}
-
-/// A copy, in the current memory context, of the expression at a position of an index.
-pub(in crate::pg) fn index_expression(index: Oid, position: i16) -> *mut pg_sys::Expr {
-    let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
-    // SAFETY: the index is open while it is read. It lists an expression for each key that names no column.
-    unsafe {
-        let index = pg_sys::index_open(index, lock);
-        let form = (*index).rd_index;
-        let keys = (*form).indkey.values.as_slice((*form).indnatts as usize);
-        let earlier = keys[..position as usize - 1].iter().filter(|attnum| **attnum == 0).count();
-        let expression = PgList::<pg_sys::Expr>::from_pg(pg_sys::RelationGetIndexExpressions(index)).get_ptr(earlier);
-        pg_sys::index_close(index, pg_sys::NoLock as pg_sys::LOCKMODE);
-        expression.expect("an index has an expression for each key that is no column")
-    }
 }

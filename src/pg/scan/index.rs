@@ -4,7 +4,7 @@ use std::ops::Bound;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::heap::index_expression;
+use super::row::index_expression;
 use super::{Field, Snapshot};
 use crate::pg::value::{Value, ValueType};
 use crate::pg::{IndexShape, Relation, check_for_interrupts};

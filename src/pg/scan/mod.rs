@@ -2,11 +2,13 @@
 
 mod heap;
 mod index;
+mod row;
 mod snapshot;
 
-pub(super) use heap::index_expression;
-pub use heap::{Cell, Field, Heap, Row, WIDEST};
+pub use heap::Heap;
+pub(super) use row::index_expression;
 pub use index::{Btree, Place};
+pub use row::{Cell, Field, Row, WIDEST};
 pub use snapshot::{Birth, Horizon, Snapshot};
 
 /// `maintenance_work_mem`, in bytes.
