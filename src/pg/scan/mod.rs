@@ -6,8 +6,8 @@ mod row;
 mod snapshot;
 
 pub use heap::Heap;
-pub(super) use row::index_expression;
 pub use index::{Btree, Place};
+pub(super) use row::index_expression;
 pub use row::{Cell, Field, Row, WIDEST};
 pub use snapshot::{Birth, Horizon, Snapshot};
 
