@@ -1,12 +1,13 @@
 //! `analyze_extremes`, `analyze_range`, `analyze_index_range` and `analyze_appended`.
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::time::Duration;
 
 use super::{access, manual};
 use crate::collect::partial::{Effort, Reader, Refusal, Request, Tally};
 use crate::pg::scan::{Field, WIDEST};
 use crate::pg::value::{Value, ValueType};
-use crate::pg::{Call, Code, Error, IndexShape, Lock, Oid, Relation, catalog, locks, security};
+use crate::pg::{Call, Code, Error, IndexShape, Lock, Oid, Relation, catalog, clock, locks, security};
 use crate::sql_function;
 use crate::stats::Region;
 use crate::store::locks::is_locked;
@@ -72,6 +73,14 @@ fn region(call: &Call, first: usize, kind: &ValueType) -> Region<Value> {
     }
 }
 
+/// Queueing for a parent while holding its partition could deadlock. The worker brings one that stays busy up to date.
+fn open_ancestor(oid: Oid) -> Option<Relation> {
+    (0..8).find_map(|tries| {
+        clock::sleep(Duration::from_millis(15 * tries));
+        Relation::try_open(oid, Lock::Statistics).ok()
+    })
+}
+
 /// Refreshes the table, and those of its descendants and ancestors that the caller may analyze. Returns, to SQL, the
 /// tables whose rows of `partial_stats` are the result, and the time that those rows carry.
 fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
@@ -81,9 +90,8 @@ fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
     }
     let allowed = |oid: &Oid| catalog::entry(*oid).is_some_and(|it| !it.temporary) && security::may_analyze(*oid);
     let descendants = table.descendants().into_iter().filter(allowed).filter_map(locks::open_after_autovacuum);
-    // Waiting for a parent while holding its partition could deadlock. The worker brings a busy parent up to date.
     let ancestors = table.ancestors().into_iter().filter(allowed);
-    let ancestors = ancestors.filter_map(|oid| Relation::try_open(oid, Lock::Statistics).ok());
+    let ancestors = ancestors.filter_map(open_ancestor);
     let [descendants, ancestors] = [descendants.collect::<Vec<_>>(), ancestors.collect()]
         .map(|tables| tables.into_iter().filter(|table| !is_locked(table.oid())).collect::<Vec<_>>());
 

@@ -84,7 +84,7 @@ impl Look {
         let (mut missing, mut arrived_updated, mut updated) = (0.0, 0.0, 0.0);
         for (((leaf, found), at_end), end) in scope.leaves.iter_mut().zip(found).zip(at_ends).zip(ends) {
             leaf.mark.reuses_space = found.inserted > at_end.inserted;
-            missing += unfound(leaf, &found);
+            missing += unfound(leaf, reader, &found);
             arrived_updated += advance(leaf, reader, &found, end);
             updated += found.updated;
         }
@@ -95,9 +95,10 @@ impl Look {
 }
 
 /// The inserts that the server has counted and that nothing found accounts for, if they are more than a few.
-fn unfound(leaf: &Leaf, found: &Found) -> f64 {
+fn unfound(leaf: &Leaf, reader: &Reader, found: &Found) -> f64 {
     let counted = leaf.changes().inserted - leaf.mark.credit;
-    Some(counted - found.inserted - found.updated).filter(|missing| *missing > counted.abs() / 10.0).unwrap_or(0.0)
+    let few = counted.abs() * (reader.effort.precision - 1.0) / 2.0;
+    Some(counted - found.inserted - found.updated).filter(|missing| *missing > few).unwrap_or(0.0)
 }
 
 /// Moves a heap's mark and row count on. Returns how many of the updated versions that were found are new rows.
@@ -108,7 +109,7 @@ fn advance(leaf: &mut Leaf, reader: &Reader, found: &Found, end: u32) -> f64 {
     let mut arrived = if *has_looked { counted.max(found.inserted) } else { found.inserted };
     // Otherwise the latest count may include the rows that were found.
     let in_step = *has_looked && *latest == before;
-    if in_step && !reader.effort.waits && changes.deleted == 0.0 && unfound(leaf, found) == 0.0 {
+    if in_step && !reader.effort.waits && changes.deleted == 0.0 && unfound(leaf, reader, found) == 0.0 {
         (leaf.mark.rows, leaf.has_count) = (before + arrived, true);
     } else {
         let guesses = [before + arrived - changes.deleted, before + found.inserted, *latest];
@@ -153,14 +154,14 @@ impl Search<'_> {
     fn read_freed_space(&mut self, done: &[Pages]) {
         let (mut sets, mut rows, mut pages) = (Vec::new(), 0.0, 0.0);
         for ((leaf, found), done) in self.leaves.iter().zip(&self.found).zip(done) {
-            let missing = unfound(leaf, found);
+            let missing = unfound(leaf, self.reader, found);
             if missing == 0.0 && !leaf.mark.reuses_space {
                 sets.push(Pages::default());
                 continue;
             }
             let heap = Heap::open(&leaf.relation, self.reader.snapshot, &[]);
             sets.push(Pages::of(heap.written_pages(leaf.mark.end.min(heap.pages()))).without(done));
-            rows += missing.max(leaf.changes().inserted);
+            rows += if leaf.mark.reuses_space { missing.max(leaf.changes().inserted) } else { missing };
             pages += missing * f64::from(heap.pages()) / leaf.mark.rows.max(1.0);
         }
         let limit = (4.0 * rows).clamp(64.0, 4.0 * self.reader.effort.pages as f64);
