@@ -19,14 +19,14 @@ mod state;
 mod survey;
 
 pub use automatic::{adopt, rebase, refresh, remeasure};
-pub use findings::carry_over;
 pub use manual::Request;
 pub use reader::{Effort, Reader};
 
 use super::{Kind, Outcome, pages, reservoir};
 use crate::pg::scan::Field;
+use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::Value;
-use crate::pg::{Code, Error, Relation};
+use crate::pg::{Code, Error, Oid, Relation};
 use crate::stats::Distribution;
 use scope::Scope;
 
@@ -42,6 +42,17 @@ pub fn distribution(table: &Relation, field: Field) -> Option<Distribution<Value
         }
         Some(believed.clone())
     })
+}
+
+/// Keeps a column's results and marks after a write of only its distinct count, which replaced the row stamped `old`.
+pub fn carry_over(table: Oid, key: Key, old: Stamp) {
+    findings::carry_over(table, key, old);
+    let Some((mut state, new)) = state::load(table, key.inherited).zip(key.stamp()) else { return };
+    let is_column = |kept: &&mut state::Kept| kept.key == (key.relation, key.attnum) && kept.stamp == old;
+    if let Some(kept) = state.columns.iter_mut().find(is_column) {
+        (kept.stamp, kept.distribution) = (new, None);
+        state::save(table, key.inherited, &state);
+    }
 }
 
 pub fn prune() {

@@ -49,7 +49,7 @@ impl<'a> Scope<'a> {
         let newest = subjects.iter().map(|subject| subject.stamp).min_by_key(|s| reader.snapshot.age(s.xmin))?;
         let analyzed_at = counters::reported(table.oid()).last_analysis.map(|at| at.0);
         let mut old = state::load(table.oid(), inherited);
-        // An edit, or a better distinct count, leaves the rows that are counted as they were.
+        // An edit leaves the rows that are counted as they were.
         let analyzed = analyzed_at.is_none() || old.as_ref().is_none_or(|old| old.analyzed_at != analyzed_at);
         let analyzed = analyzed || !just_analyzed.is_empty();
         let seen_by = |stamp: Stamp, ours: bool| match ours {

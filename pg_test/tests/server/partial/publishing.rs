@@ -30,6 +30,8 @@ fn a_better_distinct_count_supersedes_no_result() {
     db.run("SELECT statkeeper.analyze_index('t_tenant')");
     assert_ne!(stamps(&db, "t"), before);
     assert_eq!(db.text(SHOWN), "tenant = '10'");
+    db.run("SELECT statkeeper.analyze_range('t', 'tenant', '20', '20')");
+    assert_eq!(db.text(SHOWN), "tenant = '10'\ntenant = '20'");
 }
 
 #[test]
