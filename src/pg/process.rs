@@ -89,10 +89,12 @@ pub fn at_exit(last: fn()) {
     thread_local!(static LAST: Cell<fn()> = const { Cell::new(|| ()) });
     #[pgrx::pg_guard]
     unsafe extern "C-unwind" fn callback(_code: c_int, _argument: Datum) {
+        // SAFETY: the process is ending. Older minor versions still hold here what an error left locked.
+        unsafe { pg_sys::LWLockReleaseAll() };
         LAST.get()();
     }
     LAST.set(last);
-    // SAFETY: shared memory is still attached then, and the server has released this process's lightweight locks.
+    // SAFETY: shared memory is still attached when it runs.
     unsafe { pg_sys::before_shmem_exit(Some(callback), Datum::null()) }
 }
 
@@ -135,10 +137,14 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
 /// Waits to be woken, between transactions. A cancellation has nothing to cancel then, and only ends the wait.
 pub fn rest(at_most: std::time::Duration) {
     // SAFETY: applies other backends' invalidations, as an idle backend does.
-    let _ = error::catch(|| unsafe {
+    let rested = error::catch(|| unsafe {
         super::clock::wait(at_most);
         pg_sys::ProcessCatchupInterrupt();
     });
+    if rested.is_err() {
+        // SAFETY: catching up runs in a transaction of its own, which an error leaves open.
+        unsafe { pg_sys::AbortOutOfAnyTransaction() };
+    }
 }
 
 /// What `pg_stat_activity` shows. None is idle.
