@@ -15,6 +15,9 @@ use super::scope::Scope;
 use crate::pg::scan::{Heap, Horizon, Place, Row};
 
 const PLACES: usize = 3;
+/// Sorting is most of the work, so the more columns there are, the fewer rows are sampled, down to a floor.
+const CELLS: usize = 12_000;
+const LEAST_ROWS: usize = 2_500;
 const MAX_REVISITED_RUNS: usize = 32;
 /// The search backwards from the old end stops after this many pages in a row that hold only old rows.
 const MISSES: u32 = 3;
@@ -187,7 +190,8 @@ impl Search<'_> {
     fn read(&mut self, sets: &[Pages], limit: u64) {
         let (reader, (chosen, page_weight)) = (self.reader, spread(sets, limit));
         let reach = if page_weight > 1.0 { 2 * page_weight.ceil() as u32 } else { 0 };
-        let mut reservoir = reader.reservoir(reader.effort.rows, PLACES);
+        let rows = (CELLS / self.columns.len().max(1)).clamp(LEAST_ROWS, reader.effort.rows);
+        let mut reservoir = reader.reservoir(rows, PLACES);
         for pages in chosen.chunk_by(|a, b| a.0 == b.0) {
             let (leaf, mut found) = (&self.leaves[pages[0].0], std::mem::take(&mut self.found[pages[0].0]));
             let fields = self.columns.iter().map(|column| (column.field_in(&leaf.relation), column.kind.clone()));
