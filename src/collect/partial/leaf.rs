@@ -85,6 +85,11 @@ impl Mark {
         Self { file: table.file().to_u32(), end: table.recorded_size().0, ..Self::new(table.oid()) }
     }
 
+    /// Takes all changes that the server has counted as seen by the analysis.
+    pub fn settle(&mut self) {
+        self.counted = Changes::of(&counters::reported(self.table.into()));
+    }
+
     pub fn changes(&self, counters: &Counters) -> Changes {
         // A counter that went back was reset.
         let since = |now: f64, then: f64| if now < then { now.min(counters.modified as f64) } else { now - then };

@@ -76,6 +76,8 @@ impl<'a> Scope<'a> {
 
         let old = old.filter(|_| !(has_new_base && analyzed));
         let (uncovered, unsampled) = old.as_ref().map_or((0.0, 0.0), |old| (old.uncovered, old.unsampled));
+        // The server's count of changes since an analysis is not yet settled after ours, and knows nothing of a parent's.
+        let starts_settled = old.is_none() && (inherited || !just_analyzed.is_empty());
         let (horizon, mut marks) = match old {
             Some(old) => (old.horizon, old.marks),
             None if inherited => (seen_by(newest, !just_analyzed.is_empty()), Vec::new()),
@@ -86,7 +88,10 @@ impl<'a> Scope<'a> {
             Ok(at) => marks[at].clone(),
             Err(_) => Mark::new(heap),
         };
-        let (resting, leaves) = (heaps.into_iter().map(mark).collect(), Vec::new());
+        let (mut resting, leaves) = (heaps.into_iter().map(mark).collect::<Vec<_>>(), Vec::new());
+        if starts_settled {
+            resting.iter_mut().for_each(Mark::settle);
+        }
         Some(Self {
             table,
             inherited,

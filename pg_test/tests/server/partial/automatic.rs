@@ -71,6 +71,21 @@ fn changes_that_nothing_covers_bring_the_full_analysis_forward() {
 }
 
 #[test]
+fn changes_that_a_narrowed_analysis_has_seen_are_not_uncovered() {
+    let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.full_ratio", "10").start();
+    let db = cluster.connect();
+    orders(&db);
+    db.change("UPDATE t SET id = -id WHERE id % 7 = 0");
+    db.run("SELECT statkeeper.analyze_table('t', column_choice => 'predicate')");
+    cluster.set("statkeeper.enabled", "on");
+    for (first, last) in [(1, 12_000), (12_001, 18_000)] {
+        add_orders(&db, first, last);
+        wait_until_close(&db, "t WHERE tenant = 55");
+    }
+    assert_eq!(full_analyses(&db), 1);
+}
+
+#[test]
 fn an_indexed_column_with_values_is_not_left_all_null() {
     let (_cluster, db) = watched();
     db.change("UPDATE t SET note = 'rare' WHERE id = 50000");
