@@ -100,13 +100,13 @@ fn a_foreign_table_is_analyzed_only_on_request() {
     if !db.one::<bool>("SELECT EXISTS (SELECT FROM pg_available_extensions WHERE name = 'file_fdw')") {
         return eprintln!("skipped: this server has no file_fdw");
     }
-    db.run(
-        "CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
-         CREATE FOREIGN TABLE f (a int) SERVER files OPTIONS (program 'seq 500')",
-    );
     let file = cluster.folder().join("rows.txt");
-    db.run(&format!("COPY (SELECT generate_series(1, 500)) TO '{}'", file.display()));
-    db.run(&format!("ALTER FOREIGN TABLE f OPTIONS (DROP program, ADD filename '{}')", file.display()));
+    db.run(&format!(
+        "CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+         COPY (SELECT generate_series(1, 500)) TO '{0}';
+         CREATE FOREIGN TABLE f (a int) SERVER files OPTIONS (filename '{0}')",
+        file.display()
+    ));
     db.settle();
     assert!(db.analyses("f", "done").is_empty());
     db.run("SELECT statkeeper.set_options('f', auto => true)");
