@@ -34,6 +34,16 @@ impl Connection {
         assert!(poll(done), "gave up after {PATIENCE:?} waiting for: {what}\n{}", self.describe_work());
     }
 
+    /// Runs a VACUUM once no worker's transaction is old enough to keep dead rows from being removed.
+    #[track_caller]
+    pub fn vacuum(&self, statement: &str) {
+        let now = self.text("SELECT clock_timestamp()");
+        self.wait_for(&format!(
+            "NOT EXISTS (SELECT FROM pg_stat_activity WHERE backend_type = 'pg_statkeeper worker' AND xact_start < '{now}')"
+        ));
+        self.run(statement);
+    }
+
     fn describe_work(&self) -> String {
         let Ok(observer) = self.as_superuser() else { return "the server refuses connections".into() };
         let queries =

@@ -14,8 +14,8 @@ fn stale_table() -> (Cluster, Connection) {
          UPDATE t SET a = 7 WHERE id % 200 < 50",
     );
     // Back to the recorded size, so that the planner scales nothing.
-    db.run("VACUUM FULL t");
-    db.run("VACUUM t");
+    db.vacuum("VACUUM FULL t");
+    db.vacuum("VACUUM t");
     (cluster, db)
 }
 

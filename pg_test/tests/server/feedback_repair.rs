@@ -12,7 +12,7 @@ fn start(setup: &str) -> (Cluster, Connection) {
         .start();
     let db = cluster.connect();
     db.change(setup);
-    db.run("VACUUM ANALYZE");
+    db.vacuum("VACUUM ANALYZE");
     cluster.set("statkeeper.enabled", "on");
     cluster.reload();
     (cluster, db)

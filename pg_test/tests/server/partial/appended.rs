@@ -119,17 +119,17 @@ fn rows_are_found_in_freed_space_and_after_a_vacuum_or_a_rewrite() {
     let (_cluster, db) = manual();
     orders(&db);
     db.change("DELETE FROM t WHERE id <= 20000");
-    db.run("VACUUM ANALYZE t");
+    db.vacuum("VACUUM ANALYZE t");
     let size = || db.text("SELECT pg_relation_size('t')");
     let before = size();
     for round in 0..2 {
         add_orders(&db, round * 900 + 1, round * 900 + 900);
         assert_eq!((db.text(APPENDED), size()), ("900".into(), before.clone()));
     }
-    db.run("VACUUM FULL t");
+    db.vacuum("VACUUM FULL t");
     assert_eq!(db.text(APPENDED), "0");
     add_orders(&db, 2000, 4999);
-    db.run("VACUUM (FREEZE) t");
+    db.vacuum("VACUUM (FREEZE) t");
     assert_eq!(db.text(APPENDED), "3000");
     for rows in [NEW_TENANT, JUNE, "t"] {
         assert_close(&db, rows, 1.1);

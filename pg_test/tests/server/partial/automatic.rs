@@ -39,7 +39,7 @@ fn each_kind_of_change_is_covered_without_a_full_analysis() {
     db.change("DELETE FROM t WHERE at < '2026-01-01 12:00'");
     wait_until_close(&db, "t WHERE at < '2026-01-01 15:00'");
 
-    db.run("VACUUM t");
+    db.vacuum("VACUUM t");
     let size = db.text("SELECT pg_relation_size('t')");
     db.change("INSERT INTO t SELECT 900000 + i, '2027-01-01', 85 FROM generate_series(1, 1500) i");
     assert_eq!(db.text("SELECT pg_relation_size('t')"), size);

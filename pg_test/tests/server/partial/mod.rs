@@ -25,7 +25,7 @@ fn orders(db: &Connection) {
          INSERT INTO t SELECT i, timestamptz '2026-01-01' + i * interval '10 s', i % 40 * 10 FROM generate_series(1, 100000) i;
          CREATE INDEX t_at ON t (at); CREATE INDEX t_tenant ON t (tenant); CREATE INDEX t_note ON t (note)",
     );
-    db.run("VACUUM ANALYZE t");
+    db.vacuum("VACUUM ANALYZE t");
 }
 
 /// Adds rows of tenant 55 to [`orders`], one a second from June on.

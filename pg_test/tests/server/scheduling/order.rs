@@ -15,11 +15,8 @@ fn the_highest_score_runs_first() {
         db.touch(table, changed);
     }
     db.run("CREATE INDEX ON indexed (upper(c))");
-    db.wait_for("SELECT count(*) = 5 AND max(event) = 1.5 FROM statkeeper.queue");
-    assert_eq!(
-        db.text("SELECT rel, change, failure, event, state FROM statkeeper.queue"),
-        "indexed|1.5|1|1.5|disabled\nall_|1.5|1|1|disabled\nmost|1.3|1|1|disabled\nhalf|1|1|1|disabled\nfifth|0.4|1|1|disabled"
-    );
+    let ranking = "indexed|1.5|1|1.5|disabled\nall_|1.5|1|1|disabled\nmost|1.3|1|1|disabled\nhalf|1|1|1|disabled\nfifth|0.4|1|1|disabled";
+    db.wait_until(ranking, || db.text("SELECT rel, change, failure, event, state FROM statkeeper.queue") == ranking);
     assert!(
         db.one::<bool>("SELECT bool_and(wait > 1 AND score = change * failure * event * wait) FROM statkeeper.queue")
     );

@@ -55,7 +55,10 @@ fn dumps_keep_options_usage_locks_and_locked_statistics() {
         cluster.run(program, restore);
         let copy = cluster.connect_to(name);
         assert_eq!(state(&copy), expected, "{name}");
-        assert_eq!(QUERIES.map(|query| copy.estimate(query)), estimates, "{name}");
+        // Locked rows scale with the pages, and from 16 on COPY leaves some empty ones at the end.
+        for (query, estimate) in QUERIES.iter().zip(estimates) {
+            assert!(pg_test::q_error(copy.estimate(query), estimate) < 1.3, "{name}: {query}");
+        }
         copy.run("SELECT unlock_stats('t'), unlock_stats('p')");
         assert_eq!([options(&copy, "t"), options(&copy, "p1")], ["{autovacuum_analyze_threshold=7}", "NULL"], "{name}");
     }

@@ -116,7 +116,7 @@ fn deleted_rows_stay_away_until_the_next_analysis() {
     assert_eq!(db.text(rows), "1|3|3");
     db.run("DELETE FROM table_stats");
     assert_eq!((db.text(rows), db.estimate(QUARTER), options(&db, "t")), ("0|0|0".into(), 2500.0, "NULL".into()));
-    db.run("VACUUM t");
+    db.vacuum("VACUUM t");
     cluster.restart();
     let db = cluster.connect();
     assert_eq!(db.text(rows), "0|0|0");

@@ -6,7 +6,7 @@ use super::*;
 fn a_plan_that_flipped_after_an_analysis_returns_after_restore() {
     let (_cluster, db) = with_table(quiet());
     db.run("CREATE INDEX ON t (q); UPDATE t SET q = 9 WHERE i > 100");
-    db.run("VACUUM t");
+    db.vacuum("VACUUM t");
     let (query, good) = ("SELECT * FROM t WHERE q = 9", last_version(&db, "t"));
     let time = db.text("SELECT clock_timestamp()");
     let uses_index = || db.plan(query).contains("Index Scan");
@@ -42,7 +42,7 @@ fn restoring_a_parent_restores_its_partitions() {
     db.run(PARTITIONED);
     let good = last_version(&db, "p");
     db.run("UPDATE p SET v = 0");
-    db.run("VACUUM FULL ANALYZE p");
+    db.vacuum("VACUUM FULL ANALYZE p");
     assert!(db.estimate("SELECT FROM p WHERE v = 3") < 5.0);
     db.run(&format!("SELECT restore_stats('p', {good})"));
     assert_eq!((db.estimate("SELECT FROM p WHERE v = 3"), is_locked(&db, "p2")), (400.0, true));
@@ -54,7 +54,7 @@ fn diff_shows_the_largest_change_first() {
     let first = last_version(&db, "t");
     assert_eq!(db.count(&format!("SELECT FROM diff_stats('t', {first})")), 0.0);
     db.run("UPDATE t SET i = i + 3000, s = nullif(s, 'S1'), q = CASE WHEN i > 100 THEN i END");
-    db.run("VACUUM FULL ANALYZE t");
+    db.vacuum("VACUUM FULL ANALYZE t");
     let diff = |to: &str| {
         db.text(&format!("SELECT column_name, statistic, round(change::numeric, 1) FROM diff_stats('t', {first}{to})"))
     };

@@ -24,11 +24,11 @@ fn a_lock_holds_through_analyze_vacuum_and_restarts_and_on_a_standby() {
     db.run("SELECT lock_stats('t'); DELETE FROM t WHERE i % 4 = 1");
     let statements = ["ANALYZE t", "ANALYZE t (q), other", "VACUUM ANALYZE t", "VACUUM (ANALYZE on)", "ANALYZE"];
     for statement in statements {
-        db.run(statement);
+        db.vacuum(statement);
         assert_eq!(warnings(&db), ["skipping analyze of \"t\" --- its statistics are locked"], "{statement}");
         assert_eq!((db.plan(query), db.estimate(QUARTER)), (plan.clone(), 2500.0), "{statement}");
     }
-    db.run("VACUUM (ANALYZE false) t");
+    db.vacuum("VACUUM (ANALYZE false) t");
     assert_eq!((warnings(&db).len(), analyses(&db, "t"), analyses(&db, "other")), (0, 1, 3));
     assert_eq!(db.text("SELECT vacuum_count FROM pg_stat_user_tables WHERE relname = 't'"), "3");
     assert_eq!(db.text("SELECT reltuples FROM pg_class WHERE relname = 't'"), "7500");
@@ -82,7 +82,7 @@ fn locking_a_parent_covers_its_partitions_as_they_come_and_go() {
     assert_eq!(["p", "p1", "p2"].map(|table| analyses(&db, table)), [2, 1, 2], "the unlocked parent is analyzed");
     db.run("SELECT lock_stats('p')");
     db.notices();
-    db.run("VACUUM ANALYZE p");
+    db.vacuum("VACUUM ANALYZE p");
     db.run("ANALYZE p2");
     assert_eq!((warnings(&db).len(), ["p", "p1", "p2"].map(|table| analyses(&db, table))), (2, [2, 1, 2]));
 

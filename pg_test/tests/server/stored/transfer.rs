@@ -48,7 +48,7 @@ fn import(table: &str, document: &Value) -> String {
 
 fn exported(db: &Connection) -> Value {
     db.run(&format!("{SHAPE}; {FILL}"));
-    db.run("VACUUM ANALYZE w");
+    db.vacuum("VACUUM ANALYZE w");
     db.run("SELECT analyze_index('w_i_idx')");
     db.one("SELECT export_stats('w')")
 }
