@@ -45,10 +45,12 @@ fn reason_to_stop(slot: &Slot, now: f64) -> Option<Stop> {
         return Some(Stop::Waiter);
     }
     let (job, timeout) = (slot.job?, settings::JOB_TIMEOUT.get());
+    // A worker may hear of a reload before the launcher does, and start a job that the old settings forbid.
+    let settled = job.age(now) > GRACE;
     let reasons = [
         (timeout > 0.0 && job.age(now) > timeout, Stop::Timeout),
-        (!settings::ENABLED.get(), Stop::Disabled),
-        (job.task == Task::Full && super::window_opens_in(now) > 0.0, Stop::Window),
+        (settled && !settings::ENABLED.get(), Stop::Disabled),
+        (settled && job.task == Task::Full && super::window_opens_in(now) > 0.0, Stop::Window),
     ];
     reasons.into_iter().find_map(|(holds, stop)| holds.then_some(stop)).or(slot.stop.map(|(stop, _)| stop))
 }
