@@ -8,11 +8,11 @@ use crate::report::{Findings, progress};
 use crate::setup::{self, Setup};
 use crate::table::{Table, change, count};
 
-const SECONDS: &str = "2";
+const SECONDS: &str = "1";
 const WORKLOADS: [(&str, &str); 3] = [("select-only", "simple"), ("select-only", "prepared"), ("tpcb-like", "simple")];
 
 pub fn run(scale: Scale) -> Findings {
-    let rounds = scale.of(7, 3);
+    let rounds = scale.of(25, 3);
     let original = setup::plain().start();
     original.run("pgbench", &["--initialize", "--quiet", "--scale", &scale.of(10, 1).to_string()]);
     original.stop();
@@ -46,7 +46,7 @@ fn change_in_pairs([without, with]: &[Vec<f64>; 2], share: f64) -> String {
 
 /// Transactions a second, and the whole server's CPU time for each.
 fn measure(cluster: &Cluster, script: &str, protocol: &str) -> (f64, f64) {
-    let arguments = ["--no-vacuum", "--client=2", "--time", SECONDS, "--builtin", script, "--protocol", protocol];
+    let arguments = ["--no-vacuum", "--client=1", "--time", SECONDS, "--builtin", script, "--protocol", protocol];
     let before = cluster.cpu_time();
     let printed = cluster.run("pgbench", &arguments);
     let cpu = (cluster.cpu_time() - before).as_secs_f64();
