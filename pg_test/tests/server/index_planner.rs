@@ -92,9 +92,14 @@ fn the_count_outlasts_an_analyze_until_the_data_is_another() {
     let cluster = manual();
     let db = long_tail(&cluster, "(node)");
     db.run("SELECT statkeeper.analyze_index('i')");
-    for analysis in ["ANALYZE t", "VACUUM ANALYZE t", "ANALYZE t (node)", "ANALYZE"] {
+    for analysis in ["ANALYZE t", "ANALYZE t (node)"] {
         db.run(analysis);
         assert!(db.q_error(GROUPS) < 1.2, "{analysis}");
+    }
+    // These let go of the table before they end. If the worker takes it then, the worker puts the count back.
+    for analysis in ["VACUUM ANALYZE t", "ANALYZE"] {
+        db.run(analysis);
+        db.wait_until(analysis, || db.q_error(GROUPS) < 1.2);
     }
     db.change("UPDATE t SET node = 1 WHERE node > 1000");
     db.run("ANALYZE t");
