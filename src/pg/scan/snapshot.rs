@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::pg::statistic::Stamp;
 
+/// Subtransactions that the server does not list are looked for among this many of the latest transaction ids.
+const SEARCHED_XIDS: u32 = 4096;
+
 /// The active snapshot during [`Snapshot::latest`].
 pub struct Snapshot {
     raw: pg_sys::Snapshot,
@@ -63,26 +66,18 @@ impl Horizon {
 impl Snapshot {
     /// Runs `work` under a new snapshot, whatever the isolation level: statistics describe the present.
     pub fn latest<T>(work: impl FnOnce(&Self) -> T) -> T {
-        // SAFETY: pushing copies the snapshot, and the copy lives until it is popped, here or by an abort. Each list
-        // of transactions comes with its length.
+        // SAFETY: pushing copies the snapshot, and the copy lives until it is popped, here or by an abort.
         let snapshot = unsafe {
             pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
-            let raw = pg_sys::GetActiveSnapshot();
-            let list =
-                |xids: *mut pg_sys::TransactionId, count: usize| (0..count).map(move |i| (*xids.add(i)).into_inner());
-            let mut running: Vec<u32> = list((*raw).xip, (*raw).xcnt as usize).collect();
-            running.extend(list((*raw).subxip, (*raw).subxcnt as usize));
-            running.sort_unstable();
-            let mut children = std::ptr::null_mut();
-            let count = pg_sys::xactGetCommittedChildren(&mut children);
-            let mut own: Vec<u32> = list(children, count as usize).collect();
-            own.extend(
-                [pg_sys::GetTopTransactionIdIfAny(), pg_sys::GetCurrentTransactionIdIfAny()]
-                    .map(|xid| xid.into_inner()),
-            );
-            own.sort_unstable();
-            let horizon = Horizon { first_unfinished: (*raw).xmax.into_inner(), running, own, command: (*raw).curcid };
-            Self { raw, horizon, next_xid: pg_sys::ReadNextFullTransactionId().value as u32, pages_read: Cell::new(0) }
+            let (raw, next_xid) = (pg_sys::GetActiveSnapshot(), pg_sys::ReadNextFullTransactionId().value as u32);
+            let (first_unfinished, command) = ((*raw).xmax.into_inner(), (*raw).curcid);
+            let (running, own) = (running_xids(raw), own_xids(first_unfinished, next_xid));
+            Self {
+                raw,
+                horizon: Horizon { first_unfinished, running, own, command },
+                next_xid,
+                pages_read: Cell::new(0),
+            }
         };
         let result = work(&snapshot);
         // SAFETY: pops what was pushed above.
@@ -131,4 +126,51 @@ impl Snapshot {
         // SAFETY: the snapshot is active.
         unsafe { pg_sys::XidInMVCCSnapshot(xid, self.raw) }
     }
+}
+
+fn xids_before(end: u32, count: u32) -> impl Iterator<Item = u32> {
+    (1..=count).map(move |back| end.wrapping_sub(back))
+}
+
+/// The other backends' transactions and subtransactions that a snapshot counts as running, sorted.
+///
+/// # Safety
+/// The snapshot is active.
+unsafe fn running_xids(snapshot: pg_sys::Snapshot) -> Vec<u32> {
+    // SAFETY: a list that is not null is as long as its count. The server can be asked about any id below `xmax`.
+    let mut running: Vec<u32> = unsafe {
+        let pg_sys::SnapshotData { xmin, xmax, xip, xcnt, subxip, subxcnt, suboverflowed, .. } = *snapshot;
+        let list = |xids: *mut pg_sys::TransactionId, count| (0..count).map(move |i| (*xids.add(i)).into_inner());
+        let top_level = list(xip, xcnt as usize);
+        // Once any backend has more than 64 subtransactions, a copy has their count but no list.
+        if suboverflowed && subxip.is_null() {
+            let span = xmax.into_inner().wrapping_sub(xmin.into_inner());
+            let latest = xids_before(xmax.into_inner(), span.min(SEARCHED_XIDS));
+            top_level.chain(latest.filter(|&xid| pg_sys::XidInMVCCSnapshot(xid.into(), snapshot))).collect()
+        } else {
+            top_level.chain(list(subxip, subxcnt as usize)).collect()
+        }
+    };
+    running.sort_unstable();
+    running.dedup();
+    running
+}
+
+/// This transaction and its subtransactions, sorted. Old ones may be left out, and then count as finished.
+fn own_xids(first_unfinished: u32, next_xid: u32) -> Vec<u32> {
+    // SAFETY: reads the process's own state.
+    let mut own: Vec<u32> = unsafe {
+        let top = pg_sys::GetTopTransactionIdIfAny();
+        if top == pg_sys::InvalidTransactionId {
+            return Vec::new();
+        }
+        // The server lists only the children of the innermost subtransaction.
+        let [since_top, unfinished] = [top.into_inner(), first_unfinished].map(|xid| next_xid.wrapping_sub(xid));
+        let latest = xids_before(next_xid, since_top.min(unfinished.max(SEARCHED_XIDS)));
+        let open = [top, pg_sys::GetCurrentTransactionIdIfAny()].map(|xid| xid.into_inner());
+        latest.chain(open).filter(|&xid| pg_sys::TransactionIdIsCurrentTransactionId(xid.into())).collect()
+    };
+    own.sort_unstable();
+    own.dedup();
+    own
 }
