@@ -139,7 +139,8 @@ impl Tree for BtreeReader<'_> {
         pgrx::itemptr::item_pointer_set_all(&mut tid, row.block, row.offset);
         // SAFETY: the table is open, has the block, and a snapshot is active. The server checks the offset.
         unsafe {
-            let snapshot = pg_sys::GetActiveSnapshot();
+            // What is committed now, whatever the isolation level, and with no predicate locks.
+            let snapshot = &raw mut pg_sys::SnapshotSelfData;
             pg_sys::table_index_fetch_tuple_check(self.heap.relation.raw(), &mut tid, snapshot, std::ptr::null_mut())
         }
     }

@@ -128,21 +128,20 @@ impl<'a> Heap<'a> {
     pub fn read_entries(&self, block: u32, offsets: impl Iterator<Item = u16>, visit: impl FnMut(&mut Row)) {
         let (table, snapshot) = (self.table.raw(), self.snapshot.raw());
         let follow = |buffer: Buffer, offset: u16| {
-            let (mut tuple, mut start) = (pg_sys::HeapTupleData::default(), tid(block, offset));
+            let (mut tuple, mut place, mut first) = (pg_sys::HeapTupleData::default(), tid(block, offset), true);
             // SAFETY: the buffer is pinned and locked. The server checks the offset, and a slot that was reused since
             // the entry was read holds nothing that the snapshot sees.
             unsafe {
-                pg_sys::heap_hot_search_buffer(
-                    &mut start,
-                    table,
-                    buffer,
-                    snapshot,
-                    &mut tuple,
-                    std::ptr::null_mut(),
-                    true,
-                )
+                // Given our snapshot, the search would take predicate locks in a serializable transaction.
+                let (any, all_dead) = (&raw mut pg_sys::SnapshotAnyData, std::ptr::null_mut());
+                while pg_sys::heap_hot_search_buffer(&mut place, table, buffer, any, &mut tuple, all_dead, first) {
+                    if pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot, buffer) {
+                        return Some(tuple);
+                    }
+                    first = false;
+                }
             }
-            .then_some(tuple)
+            None
         };
         self.read(block, |buffer| offsets.filter_map(|offset| follow(buffer, offset)).collect(), visit);
     }

@@ -2,6 +2,7 @@
 
 use std::ops::Bound;
 
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
 use super::row::index_expression;
@@ -54,7 +55,8 @@ impl Field {
                 Self::Expression { index, position } => {
                     pg_sys::get_atttypetypmodcoll(index, position, &mut oid, &mut modifier, &mut collation);
                     // The index's attribute has the type that it stores, which may be another.
-                    oid = pg_sys::exprType(index_expression(index, position).cast());
+                    // Fetching the expression folds its constants, and a partition may have an owner of its own.
+                    oid = table.as_owner(|| pg_sys::exprType(index_expression(index, position).cast()));
                 }
             }
         }
@@ -132,10 +134,23 @@ impl Btree {
         // SAFETY: the scan is open, and the slot is of the table's kind. After an error the abort releases its pin.
         self.scan(table, snapshot, &Region::not_null(), |scan| unsafe {
             let slot = pg_sys::table_slot_create(table.raw(), std::ptr::null_mut());
+            let sees = (*(*table.raw()).rd_tableam).tuple_satisfies_snapshot.expect("every access method has it");
+            let leads_to_live_row = || {
+                while pg_sys::index_fetch_heap(scan, slot) {
+                    let (table, snapshot) = (table.raw(), snapshot.raw());
+                    if pg_guard_ffi_boundary(|| sees(table, slot, snapshot)) {
+                        return true;
+                    }
+                    if !(*scan).xs_heap_continue {
+                        break;
+                    }
+                }
+                false
+            };
             let mut found = None;
             while let Some(&tid) = pg_sys::index_getnext_tid(scan, direction).as_ref() {
                 check_for_interrupts!();
-                if pg_sys::index_fetch_heap(scan, slot) {
+                if leads_to_live_row() {
                     found = Some(pgrx::itemptr::item_pointer_get_both(tid));
                     break;
                 }
@@ -155,14 +170,20 @@ impl Btree {
         assert!(self.finds(region), "the index cannot find that region");
         let mut keys = self.conditions(region);
         let count = keys.len() as i32;
-        // SAFETY: both relations are open and the snapshot is active. The keys point into `region`, which outlives
-        // the scan. After an error the abort ends it.
+        // SAFETY: both relations are open and a snapshot is active. The keys point into `region`, which outlives the
+        // scan, as `unremovable` does. After an error the abort gives back its pins.
         unsafe {
             assert!((*(*self.index.raw()).rd_index).indrelid == table.oid(), "the index is another table's");
+            // As in the planner's own probes. An MVCC snapshot would take predicate locks in a serializable transaction.
+            let mut unremovable = pg_sys::SnapshotData {
+                snapshot_type: pg_sys::SnapshotType::SNAPSHOT_NON_VACUUMABLE,
+                vistest: pg_sys::GlobalVisTestFor(table.raw()),
+                ..Default::default()
+            };
             let scan = pg_sys::index_beginscan(
                 table.raw(),
                 self.index.raw(),
-                snapshot.raw(),
+                &raw mut unremovable,
                 #[cfg(feature = "pg18")]
                 std::ptr::null_mut(),
                 count,
