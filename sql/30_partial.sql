@@ -10,6 +10,8 @@ CREATE UNLOGGED TABLE statkeeper._partial_state (
     PRIMARY KEY (relid, inherited)
 );
 ALTER TABLE statkeeper._partial_state ALTER state SET STORAGE EXTERNAL, ALTER state SET STATISTICS 0;
+-- It holds values as they lie in memory, so even pg_write_all_data must not write it.
+ALTER TABLE statkeeper._partial_state ENABLE ROW LEVEL SECURITY;
 
 CREATE TABLE statkeeper._partial_stats (
     relid oid,

@@ -15,6 +15,7 @@ mod index_sampling;
 mod merge_stats;
 mod partial;
 mod random_estimates;
+mod reading_rows;
 mod scheduling;
 mod show_histogram;
 mod smoke;
