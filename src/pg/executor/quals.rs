@@ -5,7 +5,7 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, BoolTestType, Node, NodeTag, Oid, ParamKind, PlanState};
 
-use super::indexed::{Expression, Indexed};
+use super::indexed::{Expression, Indexed, predicate};
 use super::operand::Operand;
 use super::operation::{Operation, Quantifier};
 use crate::feedback::{Clause, Comparison, Condition, Test};
@@ -41,7 +41,7 @@ impl Scan {
     /// The condition, the index expressions in it, and whether the plan was made without the values of its parameters.
     /// None if the scan ran with keys from other rows of the query, so that its estimate is only an average.
     pub fn condition(&self) -> Option<(Condition<Clause>, Vec<Expression>, bool)> {
-        // SAFETY: the tag is checked before each cast. An index's predicate is copied from its cache entry.
+        // SAFETY: the tag is checked before each cast. A running scan has its index open, and a snapshot.
         unsafe {
             let plan = (*self.node).plan;
             let mut index_columns = std::ptr::null_mut();
@@ -49,12 +49,12 @@ impl Scan {
             let (keys, implied) = match tag(plan) {
                 NodeTag::T_IndexScan => {
                     let index = (*self.node.cast::<pg_sys::IndexScanState>()).iss_RelationDesc;
-                    ((*plan.cast::<pg_sys::IndexScan>()).indexqualorig, pg_sys::RelationGetIndexPredicate(index))
+                    ((*plan.cast::<pg_sys::IndexScan>()).indexqualorig, predicate(index))
                 }
                 NodeTag::T_IndexOnlyScan => {
                     let index = (*self.node.cast::<pg_sys::IndexOnlyScanState>()).ioss_RelationDesc;
                     index_columns = (*plan.cast::<pg_sys::IndexOnlyScan>()).indextlist;
-                    ((*plan.cast::<pg_sys::IndexOnlyScan>()).indexqual, pg_sys::RelationGetIndexPredicate(index))
+                    ((*plan.cast::<pg_sys::IndexOnlyScan>()).indexqual, predicate(index))
                 }
                 NodeTag::T_BitmapHeapScan => {
                     ((*plan.cast::<pg_sys::BitmapHeapScan>()).bitmapqualorig, std::ptr::null_mut())

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, NodeTag, PlanState, QueryDesc};
 
+use super::indexed::is_partial;
 use super::parallel::{self, Workers};
 use super::tally::{self, Role};
 use crate::pg::nodes::{items, stack_has_room, tag};
@@ -156,7 +157,7 @@ unsafe fn is_worth_counting(node: *mut PlanState, rescanned: bool) -> bool {
             _ => return !(*node).qual.is_null(),
         };
         if count == 0 {
-            return !(*node).qual.is_null() || !pg_sys::RelationGetIndexPredicate(index).is_null();
+            return !(*node).qual.is_null() || is_partial(index);
         }
         let shape = &*(*index).rd_index;
         let pins = |(at, key): (usize, &pg_sys::ScanKeyData)| {

@@ -7,7 +7,6 @@ mod snapshot;
 
 pub use heap::Heap;
 pub use index::{Btree, Place};
-pub(super) use row::index_expression;
 pub use row::{Cell, Field, Row, WIDEST};
 pub use snapshot::{Birth, Horizon, Snapshot};
 

@@ -98,7 +98,7 @@ impl Row<'_> {
 }
 
 /// A copy, in the current memory context, of the expression at a position of an index. Call it as the table's owner.
-pub(in crate::pg) fn index_expression(index: Oid, position: i16) -> *mut pg_sys::Expr {
+pub(super) fn index_expression(index: Oid, position: i16) -> *mut pg_sys::Expr {
     let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
     // SAFETY: the index is open while it is read. It lists an expression for each key that names no column.
     unsafe {
