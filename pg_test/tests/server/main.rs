@@ -8,6 +8,7 @@ mod faults;
 mod feedback_noticing;
 mod feedback_repair;
 mod harness;
+mod hooks_harmless;
 mod hooks_invisible;
 mod index_edits;
 mod index_planner;

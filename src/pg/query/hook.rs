@@ -56,7 +56,8 @@ unsafe fn record(query: *mut Query) -> *mut Query {
         }
         let Some(mut recorder) = Recorder::start() else { return std::ptr::null_mut() };
         let calls = walk(&*query, &mut recorder, Functions::Noting(0));
-        let inline = calls.is_some_and(|signature| recorder.is_new_call(signature));
+        // Inlining takes a subtransaction, which 15 and 16 refuse in parallel mode.
+        let inline = calls.is_some_and(|signature| !pg_sys::IsInParallelMode() && recorder.is_new_call(signature));
         recorder.finish();
         if inline { pg_sys::copyObjectImpl(query.cast()).cast() } else { std::ptr::null_mut() }
     }

@@ -3,13 +3,18 @@
 //! The first walk only notes that there are some. Once the planner has succeeded, a second walk inlines them in a
 //! copy of the query. That parses each body again, so it is done only for calls that were not seen lately.
 
-use pgrx::pg_sys::{self, FuncExpr, NodeTag, PlannedStmt, RangeTblEntry, SysCacheIdentifier::PROCOID};
+use std::ffi::c_void;
+
+use pgrx::pg_sys::{self, FuncExpr, Node, NodeTag, PlannedStmt, RangeTblEntry, SysCacheIdentifier::PROCOID};
 
 use super::Clause;
-use crate::pg::nodes::{items, tag};
+use crate::pg::nodes::{expression_tree_walker, items, stack_has_room, tag};
+use crate::pg::{attempt, guc};
 
 /// Bodies parsed again for one query, at most.
 const MOST_INLINED: u8 = 64;
+/// The nodes of an argument that is followed into a body, at most.
+const LARGEST_ARGUMENT: u32 = 256;
 
 pub(super) enum Functions<'a> {
     /// A hash of the functions met and of how their results are used, or 0 while there are none.
@@ -62,7 +67,11 @@ impl<'a> Functions<'a> {
                 Self::Noting(_) => self.mix((*call).funcid.to_u32()),
                 Self::Inlining { plan, left } if *left > 0 && depends_on(plan, (*call).funcid) => {
                     *left -= 1;
-                    inline(entry, call);
+                    // The planner may have inlined another call of the function, and never reached this one.
+                    let quietly = || guc::with(&[(c"client_min_messages", "error")], || inline(entry, call));
+                    if attempt(quietly).is_err() {
+                        *left = 0;
+                    }
                 }
                 Self::Inlining { .. } => {}
             }
@@ -70,7 +79,7 @@ impl<'a> Functions<'a> {
     }
 }
 
-/// A function that the planner never reached could fail to parse, and that error must not become the query's.
+/// Parsing a function that the planner never reached would lock tables that the query does not.
 fn depends_on(plan: &PlannedStmt, function: pg_sys::Oid) -> bool {
     let none = pg_sys::Datum::null();
     // SAFETY: PROCOID has one key, and `invalItems` holds PlanInvalItems.
@@ -92,6 +101,12 @@ unsafe fn inline(entry: *mut RangeTblEntry, call: *mut FuncExpr) {
         }
         (*call).args = pg_sys::expand_function_arguments((*call).args, false, (*call).funcresulttype, function);
         pg_sys::ReleaseSysCache(function);
+        // Either keeps the planner from inlining, and `reduced` would hide it.
+        if pg_sys::contain_volatile_functions((*call).args.cast()) || pg_sys::contain_subplans((*call).args.cast()) {
+            return;
+        }
+        let arguments = items::<Node>((*call).args).iter().map(|&argument| reduced(argument));
+        (*call).args = arguments.fold(std::ptr::null_mut(), |list, argument| pg_sys::lappend(list, argument.cast()));
         let mut global = pg_sys::PlannerGlobal { type_: NodeTag::T_PlannerGlobal, ..Default::default() };
         let mut root = pg_sys::PlannerInfo { type_: NodeTag::T_PlannerInfo, glob: &mut global, ..Default::default() };
         let body = pg_sys::inline_set_returning_function(&mut root, entry);
@@ -99,5 +114,35 @@ unsafe fn inline(entry: *mut RangeTblEntry, call: *mut FuncExpr) {
             (*entry).rtekind = pg_sys::RTEKind::RTE_SUBQUERY;
             (*entry).subquery = body;
         }
+    }
+}
+
+/// The argument, or a NULL in its place if it names no column or is large. The planner folds constants, which ends a
+/// recursion that here goes on, and would double an argument such as `x + x` at each level.
+unsafe fn reduced(argument: *mut Node) -> *mut Node {
+    #[derive(Default)]
+    struct Seen {
+        nodes: u32,
+        column: bool,
+    }
+
+    unsafe extern "C-unwind" fn is_large(node: *mut Node, seen: *mut c_void) -> bool {
+        // SAFETY: the context is the `Seen` below, and the stack has room.
+        unsafe {
+            let so_far = &mut *seen.cast::<Seen>();
+            so_far.nodes += 1;
+            so_far.column |= tag(node) == NodeTag::T_Var;
+            so_far.nodes > LARGEST_ARGUMENT || !stack_has_room() || expression_tree_walker(node, is_large, seen)
+        }
+    }
+
+    let mut seen = Seen::default();
+    // SAFETY: the caller passes an expression.
+    unsafe {
+        if !is_large(argument, (&raw mut seen).cast()) && seen.column {
+            return argument;
+        }
+        let (sql_type, modifier) = (pg_sys::exprType(argument), pg_sys::exprTypmod(argument));
+        pg_sys::makeNullConst(sql_type, modifier, pg_sys::exprCollation(argument)).cast()
     }
 }
