@@ -98,6 +98,8 @@ pub(super) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
                     caught
                 },
                 CaughtError::ErrorReport(report) | CaughtError::RustPanic { ereport: report, .. } => {
+                    // SAFETY: as the server's own errors do. The abort frees lightweight locks, but not their holdoffs.
+                    unsafe { pg_sys::InterruptHoldoffCount = 0 };
                     Caught { code: report.sql_error_code() as i32, message: report.message().into() }
                 }
             })

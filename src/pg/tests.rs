@@ -110,6 +110,12 @@ fn an_attempt_keeps_the_code_and_message_of_any_error() {
 }
 
 #[pg_test(error = "canceling statement due to user request")]
+fn a_panic_under_a_lock_leaves_the_process_interruptible() {
+    attempt(|| crate::usage::COLUMNS.read(|_| panic!("a bug"))).unwrap_err();
+    sql::execute("SELECT pg_cancel_backend(pg_backend_pid()), pg_sleep(5)", &[]);
+}
+
+#[pg_test(error = "canceling statement due to user request")]
 fn an_attempt_does_not_swallow_a_cancellation() {
     let _ = attempt(|| sql::execute("SELECT pg_cancel_backend(pg_backend_pid()), pg_sleep(60)", &[]));
 }
