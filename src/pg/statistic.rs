@@ -167,12 +167,11 @@ impl Key {
         fields.extend(slots().map(|slot| pack_values(&slot?.values)));
         let mut values: [Datum; COLUMNS] = std::array::from_fn(|i| fields[i].unwrap_or(Datum::null()));
         let mut nulls: [bool; COLUMNS] = std::array::from_fn(|i| fields[i].is_none());
-        let old = self.place();
         // SAFETY: the fields follow the catalog's columns, and the arrays were allocated above.
         with_catalog(|catalog| unsafe {
             let row = pg_sys::heap_form_tuple((*catalog).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
             let _uncompressed = super::toast::WideRows::allow(catalog);
-            match old {
+            match self.place() {
                 Some(mut place) => pg_sys::CatalogTupleUpdate(catalog, &mut place, row),
                 None => pg_sys::CatalogTupleInsert(catalog, row),
             }
@@ -183,12 +182,15 @@ impl Key {
 
     /// Does nothing if there is no row.
     pub fn delete(self) {
-        if let Some(mut place) = self.place() {
-            // SAFETY: the place is that of a row of this catalog.
-            with_catalog(|catalog| unsafe { pg_sys::CatalogTupleDelete(catalog, &mut place) });
-        }
+        with_catalog(|catalog| {
+            if let Some(mut place) = self.place() {
+                // SAFETY: the place is that of a row of this catalog.
+                unsafe { pg_sys::CatalogTupleDelete(catalog, &mut place) }
+            }
+        });
     }
 
+    /// Holds only while the catalog is locked, since VACUUM FULL moves its rows.
     fn place(self) -> Option<pg_sys::ItemPointerData> {
         // SAFETY: the row is valid while it is lent.
         self.with_row(|row| unsafe { (*row).t_self })

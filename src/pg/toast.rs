@@ -1,7 +1,7 @@
 //! Keeps a long histogram uncompressed in its row of `pg_statistic`.
 //!
 //! Rows of over 2 kB are compressed or moved out of line, and the planner undoes that several times for each range
-//! condition: a third of a small query's cost. A table would raise its `toast_tuple_target`. A catalog can store no
+//! condition: a third of a small query's cost. A table would raise its `toast_tuple_target`. A catalog refuses
 //! options, so this backend's cache entry gets that one for the length of a write.
 
 use pgrx::pg_sys;
