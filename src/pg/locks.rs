@@ -7,9 +7,18 @@ use pgrx::pg_sys::{self, Oid};
 use super::{Code, Error, Lock, Relation, Unavailable, catalog, clock, sql};
 
 const POLL: Duration = Duration::from_millis(50);
+/// An autovacuum that waits for a lock at this many polls in a row is stuck.
+const STUCK_POLLS: u32 = 20;
 
-/// The status flags of each other transaction that holds a lock on the table which conflicts with `mode`.
-fn holders(table: Oid, mode: u32) -> Vec<u32> {
+#[derive(Default)]
+struct Holder {
+    flags: u32,
+    /// For another lock.
+    waits: bool,
+}
+
+/// Each other transaction that holds a lock on the table which conflicts with `mode`.
+fn holders(table: Oid, mode: u32) -> Vec<Holder> {
     #[cfg(any(feature = "pg15", feature = "pg16"))]
     unsafe extern "C" {
         fn BackendIdGetProc(backend: i32) -> *mut pg_sys::PGPROC;
@@ -21,31 +30,32 @@ fn holders(table: Oid, mode: u32) -> Vec<u32> {
         locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
         ..Default::default()
     };
-    // SAFETY: the array is ours, and has `count` elements. Looking up a process cannot fail, and gives null for a
-    // prepared transaction. A process's slot is never freed, and a flag of its next user only misleads this once.
+    // SAFETY: the array is ours, and has `count` elements. Looking up a process cannot fail. A process's slot is never
+    // freed, so for a transaction that has ended or is prepared this reads nothing, or another's flags as a false hint.
     unsafe {
         let mut count = 0;
         let found = pg_sys::GetLockConflicts(&tag, mode as i32, &mut count);
-        let flags = std::slice::from_raw_parts(found, count as usize).iter().map(|holder| {
+        let holders = std::slice::from_raw_parts(found, count as usize).iter().map(|holder| {
             #[cfg(any(feature = "pg15", feature = "pg16"))]
             let process = BackendIdGetProc(holder.backendId);
             #[cfg(not(any(feature = "pg15", feature = "pg16")))]
             let process = pg_sys::ProcNumberGetProc(holder.procNumber);
-            process.as_ref().map_or(0, |process| process.statusFlags.into())
+            let read = |it: &pg_sys::PGPROC| Holder { flags: it.statusFlags.into(), waits: !it.waitLock.is_null() };
+            process.as_ref().map(read).unwrap_or_default()
         });
-        let flags = flags.collect();
+        let holders = holders.collect();
         pg_sys::pfree(found.cast());
-        flags
+        holders
     }
 }
 
-fn statistics_held_by(table: Oid, flag: u32) -> bool {
-    holders(table, Lock::Statistics as u32).iter().any(|flags| flags & flag != 0)
+fn statistics_holder(table: Oid, flags: u32) -> Option<Holder> {
+    holders(table, Lock::Statistics as u32).into_iter().find(|holder| holder.flags & flags != 0)
 }
 
 /// Whether a vacuum, automatic or manual, holds the lock that writing this table's statistics needs.
 pub fn held_by_vacuum(table: Oid) -> bool {
-    statistics_held_by(table, pg_sys::PROC_IS_AUTOVACUUM | pg_sys::PROC_IN_VACUUM)
+    statistics_holder(table, pg_sys::PROC_IS_AUTOVACUUM | pg_sys::PROC_IN_VACUUM).is_some()
 }
 
 /// Whether another open transaction may have written to the table.
@@ -53,12 +63,19 @@ pub fn has_writers(table: Oid) -> bool {
     !holders(table, pg_sys::ShareLock).is_empty()
 }
 
-/// Opens a table to write its statistics. Waiting in line would cancel an autovacuum, so that is sat out instead.
+/// Opens a table to write its statistics. Waiting in line would cancel an autovacuum, so that is sat out instead,
+/// unless it is stuck behind a lock itself: that may be the caller's, and only waiting in line detects the deadlock.
 pub fn open_after_autovacuum(table: Oid) -> Option<Relation> {
-    let start = Instant::now();
+    let (start, mut stuck_polls) = (Instant::now(), 0);
+    let mut autovacuum_works = || {
+        statistics_holder(table, pg_sys::PROC_IS_AUTOVACUUM).is_some_and(|autovacuum| {
+            stuck_polls = if autovacuum.waits { stuck_polls + 1 } else { 0 };
+            stuck_polls < STUCK_POLLS
+        })
+    };
     loop {
         match Relation::try_open(table, Lock::Statistics) {
-            Err(Unavailable::Locked) if statistics_held_by(table, pg_sys::PROC_IS_AUTOVACUUM) => clock::sleep(POLL),
+            Err(Unavailable::Locked) if autovacuum_works() => clock::sleep(POLL),
             Err(Unavailable::Locked) => {
                 refuse_during_concurrent_build(table);
                 return Relation::open(table, Lock::Statistics);
