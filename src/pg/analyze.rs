@@ -2,11 +2,22 @@
 
 use pgrx::pg_sys;
 
-use super::{Code, Error, Relation, text};
+use super::{Code, Error, Relation, RelationKind, security, text};
 
 /// With None, covers all columns and the expression indexes, and resets the change counter.
 /// The caller holds the table's lock, and has an active snapshot.
 pub fn run(table: &Relation, columns: Option<&[String]>) {
+    // From 17 an owner can lack the privilege, which does not stop autovacuum either. The server becomes the owner
+    // before it runs any of the table's code, except for a foreign-data wrapper's.
+    if security::may_analyze(table.oid()) || table.kind() == RelationKind::Foreign {
+        run_as_caller(table, columns);
+    } else {
+        let superuser = pg_sys::BOOTSTRAP_SUPERUSERID.into();
+        security::as_role(superuser, pg_sys::SECURITY_RESTRICTED_OPERATION, || run_as_caller(table, columns));
+    }
+}
+
+fn run_as_caller(table: &Relation, columns: Option<&[String]>) {
     let mut parameters =
         pg_sys::VacuumParams { options: pg_sys::VACOPT_ANALYZE, log_min_duration: -1, ..Default::default() };
     // SAFETY: the list and the strategy live in the current context. Saying that a transaction is open around the

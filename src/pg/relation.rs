@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{FromSql, Raw, list, text};
+use super::{FromSql, Raw, catalog, list, text};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lock {
@@ -154,9 +154,10 @@ impl Relation {
         RelationKind::of(&self.class())
     }
 
-    /// The pages that it has now. Zero if it has no storage.
+    /// The pages that it has now. Zero if it has no storage, as an unlogged relation has none on a standby.
     pub fn pages(&self) -> u32 {
-        if !matches!(self.kind(), RelationKind::Table | RelationKind::Index) {
+        let absent = self.class().relpersistence as u8 != pg_sys::RELPERSISTENCE_PERMANENT && catalog::in_recovery();
+        if absent || !matches!(self.kind(), RelationKind::Table | RelationKind::Index) {
             return 0;
         }
         // SAFETY: it is open and has storage.
@@ -217,12 +218,12 @@ impl Relation {
 
     /// Partitions and inheritance children at every depth, without the table itself. They are not locked.
     pub fn descendants(&self) -> Vec<Oid> {
-        super::catalog::family(self.oid()).split_off(1)
+        catalog::family(self.oid()).split_off(1)
     }
 
     /// Parents at every depth, nearest first. They are not locked.
     pub fn ancestors(&self) -> Vec<Oid> {
-        super::catalog::ancestors(self.oid())
+        catalog::ancestors(self.oid())
     }
 }
 

@@ -50,13 +50,12 @@ pub fn may_analyze(table: Oid) -> bool {
     #[cfg(not(feature = "pg15"))]
     {
         // SAFETY: as above.
-        let owns = unsafe {
-            pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, caller())
-                || pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, pg_sys::MyDatabaseId, caller())
-        };
+        let owns = |class, object| unsafe { pg_sys::object_ownercheck(class, object, caller()) };
+        #[cfg(feature = "pg16")]
+        let maintains = owns(pg_sys::RelationRelationId, table);
         #[cfg(not(feature = "pg16"))]
-        let owns = owns || has_privilege(table, pg_sys::ACL_MAINTAIN);
-        owns
+        let maintains = has_privilege(table, pg_sys::ACL_MAINTAIN);
+        maintains || owns(pg_sys::DatabaseRelationId, super::catalog::database())
     }
 }
 

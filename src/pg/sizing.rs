@@ -138,10 +138,10 @@ impl Relation {
     /// The real pages of one of this table's indexes, and its height if it is a B-tree.
     pub fn index_size(&self, index: Oid) -> Option<(u32, Option<i32>)> {
         let index = Relation::open(index, Lock::Read).filter(|index| index.kind() == RelationKind::Index)?;
-        let raw = index.raw();
+        let (raw, pages) = (index.raw(), index.pages());
         // SAFETY: it is an open B-tree. Callers name valid indexes only, which have a metapage, as in the planner.
-        let height = (index.class().relam == pg_sys::BTREE_AM_OID)
+        let height = (pages > 0 && index.class().relam == pg_sys::BTREE_AM_OID)
             .then(|| unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| _bt_getrootheight(raw)) });
-        Some((index.pages(), height))
+        Some((pages, height))
     }
 }
