@@ -25,6 +25,12 @@ pub fn internal() -> bool {
     INTERNAL.get()
 }
 
+/// Whether what a statement reads and writes can make the transaction's commit fail.
+pub fn is_serializable() -> bool {
+    // SAFETY: reads a variable.
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+}
+
 /// Runs `work` with the hooks off.
 pub fn unobserved<T>(work: impl FnOnce() -> T) -> T {
     struct Restore(bool);

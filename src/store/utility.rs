@@ -31,6 +31,11 @@ fn quietly<T>(work: impl FnOnce() -> T) -> Option<T> {
     result.ok()
 }
 
+/// Writes to our tables would make serializable transactions conflict at commit, where no error can be caught.
+fn may_write() -> bool {
+    !sql::is_serializable()
+}
+
 fn is_looked_after(table: &Oid) -> bool {
     catalog::entry(*table).is_some_and(|entry| assess::looks_after(&entry))
 }
@@ -58,6 +63,9 @@ fn before_analyze(analyze: &Analyze) -> Vec<Oid> {
 }
 
 fn after_analyze(analyze: &Analyze) {
+    if !may_write() {
+        return;
+    }
     let (held, analyzed): (Vec<Oid>, Vec<Oid>) =
         analyze.tables().into_iter().filter(is_looked_after).partition(is_held);
     // A lock may have been committed while the statement waited for the table.
@@ -83,7 +91,7 @@ fn after_analyze(analyze: &Analyze) {
 }
 
 fn after_change(table: Oid) {
-    if is_looked_after(&table) && is_held(&table) {
+    if may_write() && is_looked_after(&table) && is_held(&table) {
         quietly(|| locks::repair_idle(Some(&catalog::family(table))));
     }
 }

@@ -1,6 +1,8 @@
 //! Tests that drive a real server over a connection, one module for each behaviour.
 //! They share one binary, so that the harness is linked once.
 
+mod analyze_invisible;
+mod beside_maintenance;
 mod column_lifetime;
 mod column_recording;
 mod docs;
@@ -23,4 +25,5 @@ mod smoke;
 mod soak;
 mod stored;
 mod surface;
+mod unusual_tables;
 mod versions;

@@ -27,9 +27,21 @@ struct Entry {
 
 /// # Safety
 /// `option` is a statement's option.
-unsafe fn is_analyze(option: *mut DefElem) -> bool {
+unsafe fn is_named(option: *mut DefElem, name: &CStr) -> bool {
     // SAFETY: an option has a name.
-    unsafe { CStr::from_ptr((*option).defname) == c"analyze" }
+    unsafe { CStr::from_ptr((*option).defname) == name }
+}
+
+/// The last mention counts. A value that is no boolean is off.
+///
+/// # Safety
+/// `vacuum` is a valid statement.
+unsafe fn is_on(vacuum: &VacuumStmt, name: &CStr) -> bool {
+    // SAFETY: the list holds options.
+    unsafe {
+        let option = nodes::items::<DefElem>(vacuum.options).iter().rfind(|option| is_named(**option, name));
+        option.is_some_and(|option| crate::pg::attempt(|| pg_sys::defGetBoolean(*option)).unwrap_or(false))
+    }
 }
 
 fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
@@ -57,9 +69,7 @@ impl Analyze {
         // SAFETY: the caller's promise, and the lists hold options and relations.
         unsafe {
             let vacuum = &*(*statement).utilityStmt.cast::<VacuumStmt>();
-            let option = nodes::items::<DefElem>(vacuum.options).iter().rfind(|option| is_analyze(**option));
-            let on = |option: &*mut DefElem| crate::pg::attempt(|| pg_sys::defGetBoolean(*option)).unwrap_or(false);
-            if vacuum.is_vacuumcmd && !option.is_some_and(on) {
+            if vacuum.is_vacuumcmd && (!is_on(vacuum, c"analyze") || is_on(vacuum, c"only_database_stats")) {
                 return None;
             }
             let entries = match nodes::items::<VacuumRelation>(vacuum.rels) {
@@ -83,7 +93,7 @@ impl Analyze {
         unsafe {
             let original = &*(*self.statement).utilityStmt.cast::<VacuumStmt>();
             let by_oid = |oid| pg_sys::makeVacuumRelation(null_mut(), oid, null_mut());
-            let mut kept = vec![by_oid(NO_RELATION.into())];
+            let mut kept = Vec::new();
             for Entry { node, tables } in &self.entries {
                 if !node.is_null() && !tables.iter().any(|table| spared.contains(table)) {
                     kept.push(*node);
@@ -95,17 +105,27 @@ impl Analyze {
                     kept.push(pg_sys::makeVacuumRelation(if place == 0 { name } else { null_mut() }, *table, columns));
                 }
             }
-            let rewritten = |options, rels| {
-                let statement = copy(self.statement);
+            let rewritten = |mut options: Vec<*mut DefElem>, mut tables: Vec<*mut VacuumRelation>| {
+                if tables.is_empty() {
+                    tables.push(by_oid(NO_RELATION.into()));
+                    // With that option the server keeps its lock on a missing relation, and others would wait for it.
+                    let (name, off) = (pg_sys::pstrdup(c"skip_locked".as_ptr()), pg_sys::makeInteger(0));
+                    options.push(pg_sys::makeDefElem(name, off.cast(), -1));
+                }
+                let (statement, options, rels) = (copy(self.statement), list(options), list(tables));
                 (*statement).utilityStmt = copy(&VacuumStmt { options, rels, ..*original }).cast();
                 statement
             };
+            let options = nodes::items::<DefElem>(original.options);
             let vacuum = original.is_vacuumcmd.then(|| {
-                let options = nodes::items(original.options).iter().copied().filter(|option| !is_analyze(*option));
+                // VACUUM FULL takes a buffer limit only for its analysis.
+                let full = is_on(original, c"full");
+                let analyzes = |option| is_named(option, c"analyze") || full && is_named(option, c"buffer_usage_limit");
+                let options = options.iter().copied().filter(|option| !analyzes(*option));
                 let tables = skipped.iter().copied().filter(|table| is_permitted(*table, true));
-                rewritten(list(options), list(tables.chain([NO_RELATION.into()]).map(by_oid)))
+                rewritten(options.collect(), tables.map(by_oid).collect())
             });
-            Some((rewritten(original.options, list(kept)), vacuum))
+            Some((rewritten(options.to_vec(), kept), vacuum))
         }
     }
 }
