@@ -18,6 +18,12 @@ fn misestimates(db: &Connection) -> String {
     db.text("SELECT predicate, actual FROM statkeeper.misestimates ORDER BY 1")
 }
 
+fn run_index_scans_in_a_worker(db: &Connection) {
+    let version: i32 = db.one("SELECT current_setting('server_version_num')::int");
+    let in_a_worker = if version < 160_000 { "force_parallel_mode" } else { "debug_parallel_query" };
+    db.run(&format!("SET enable_bitmapscan = off; SET enable_seqscan = off; SET {in_a_worker} = on"));
+}
+
 #[test]
 fn a_parallel_worker_calls_no_function_of_an_index() {
     let (_cluster, db) = stale_table(
@@ -28,14 +34,24 @@ fn a_parallel_worker_calls_no_function_of_an_index() {
          SELECT set_config('my.leader', pg_backend_pid()::text, false);
          CREATE INDEX sums ON t ((id + seven())); CREATE INDEX sevens ON t (id) WHERE a = seven()",
     );
-    let version: i32 = db.one("SELECT current_setting('server_version_num')::int");
-    let in_a_worker = if version < 160_000 { "force_parallel_mode" } else { "debug_parallel_query" };
-    db.run(&format!("SET enable_bitmapscan = off; SET enable_seqscan = off; SET {in_a_worker} = on"));
+    run_index_scans_in_a_worker(&db);
     for query in ["SELECT id FROM t WHERE a = 7", "SELECT id FROM t WHERE a = 7 AND id > 0"] {
         let plan = db.text(&format!("EXPLAIN {query}"));
         assert!(plan.contains("Gather") && plan.contains("sevens"), "{plan}");
         assert_eq!(db.rows(query).len(), 1010);
     }
+}
+
+#[test]
+fn a_parallel_worker_still_knows_an_indexs_predicate_and_expressions() {
+    let (_cluster, db) = stale_table("CREATE INDEX ON t ((id * 2), (a + 1)); CREATE INDEX ON t (id) WHERE a = 7");
+    run_index_scans_in_a_worker(&db);
+    for query in ["SELECT id FROM t WHERE a = 7", "SELECT id FROM t WHERE a + 1 = 8"] {
+        assert!(db.text(&format!("EXPLAIN {query}")).contains("Gather"));
+        db.run(query);
+    }
+    assert_eq!(misestimates(&db), "a = '7'|1010\nNULL|1010");
+    assert_eq!(db.count("SELECT FROM statkeeper.misestimates WHERE outcome LIKE 'gave up%'"), 0.0);
 }
 
 #[test]
