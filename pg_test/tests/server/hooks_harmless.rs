@@ -55,6 +55,17 @@ fn a_parallel_worker_still_knows_an_indexs_predicate_and_expressions() {
 }
 
 #[test]
+fn a_call_that_lacks_its_default_arguments_is_not_made_again() {
+    let (_cluster, db) = stale_table(
+        "ALTER TABLE t ADD span interval DEFAULT '0'; CREATE INDEX ON t (id) WHERE span <> make_interval(1)",
+    );
+    db.run("UPDATE t SET span = '1 year'");
+    run_index_scans_in_a_worker(&db);
+    assert!(db.rows("SELECT id FROM t WHERE span <> '1 year'").is_empty());
+    assert_eq!(misestimates(&db), "NULL|0");
+}
+
+#[test]
 fn a_cached_plan_keeps_no_lock_on_an_index_that_it_does_not_use() {
     let (_cluster, db) = stale_table("CREATE INDEX doubles ON t ((id * 2))");
     db.run("PREPARE q AS SELECT FROM t WHERE a = 7; EXPLAIN EXECUTE q");

@@ -42,7 +42,8 @@ impl Operand {
             let node = Some(unlabeled(node)).filter(|_| stack_has_room())?;
             let all = |list| items(list).iter().map(|&item| Self::capture(item, parameters)).collect::<Option<_>>();
             let call = |function: Oid, list| {
-                is_harmless(function)
+                // A predicate as the catalog has it leaves default arguments out.
+                (is_harmless(function) && pg_sys::get_func_nargs(function) as usize == items::<Node>(list).len())
                     .then(|| Some(Self::Call { function: function.to_u32(), arguments: all(list)? }))?
             };
             match tag(node) {
