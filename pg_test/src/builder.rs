@@ -21,6 +21,8 @@ const ALWAYS: &[(&str, &str)] = &[
 const FOR_TESTS: &[(&str, &str)] = &[
     ("shared_buffers", "32MB"),
     ("autovacuum", "off"),
+    // VACUUM passes over a page that is being written.
+    ("bgwriter_lru_maxpages", "0"),
     ("statement_timeout", "2min"),
     ("statkeeper.naptime", "100ms"),
 ];
@@ -65,6 +67,12 @@ impl Builder {
     /// Preloads the library, but leaves `CREATE EXTENSION` to the caller.
     pub fn without_extension(self) -> Self {
         Self { create_extension: false, ..self }
+    }
+
+    /// Runs no background worker at all. With only `statkeeper.enabled` off, one still looks at tables, and at any
+    /// moment may hold a lock or a snapshot, or take over what a statement has left to it.
+    pub fn without_workers(self) -> Self {
+        self.set("max_worker_processes", "0")
     }
 
     /// A plain server: nothing is preloaded or created.

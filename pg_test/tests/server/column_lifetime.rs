@@ -28,7 +28,7 @@ fn the_worker_writes_what_a_read_only_transaction_used_and_a_crash_keeps_it() {
 
 #[test]
 fn a_clean_shutdown_loses_nothing() {
-    let cluster = Cluster::builder().set("max_worker_processes", "0").start();
+    let cluster = Cluster::builder().without_workers().start();
     cluster.connect().run(&format!("{TABLE}; SELECT FROM t WHERE a = 1"));
     cluster.restart();
     let db = cluster.connect();
@@ -38,7 +38,7 @@ fn a_clean_shutdown_loses_nothing() {
 
 #[test]
 fn a_flush_that_is_rolled_back_or_too_early_loses_nothing() {
-    let cluster = Cluster::builder().set("max_worker_processes", "0").start();
+    let cluster = Cluster::builder().without_workers().start();
     let (db, other) = (cluster.connect(), cluster.connect());
     db.run(&format!("BEGIN; {TABLE}; SELECT FROM t WHERE a = 1"));
     assert_eq!(flushed(&other), "");
@@ -70,7 +70,7 @@ fn a_table_that_is_gone_before_the_worker_comes_holds_up_no_other() {
 
 #[test]
 fn the_times_of_use_and_analysis_move_on() {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
+    let cluster = Cluster::builder().without_workers().start();
     let db = cluster.connect();
     db.run(&format!("{TABLE}; INSERT INTO t VALUES (1); SELECT FROM t ORDER BY a, b; SELECT statkeeper.flush()"));
     db.run("SELECT FROM t ORDER BY a; SELECT statkeeper.flush(); SELECT statkeeper.analyze_table('t', '{b}')");

@@ -17,9 +17,9 @@ const SETUP: &str = "
     SET check_function_bodies = off;
     CREATE FUNCTION broken() RETURNS SETOF int STABLE LANGUAGE sql AS 'SELECT nothing FROM t'";
 
-/// A cluster whose workers leave the statistics stale.
+/// A cluster whose statistics stay stale.
 fn quiet(libraries: &str) -> Cluster {
-    Cluster::builder().set("statkeeper.enabled", "off").set("shared_preload_libraries", libraries).start()
+    Cluster::builder().without_workers().set("shared_preload_libraries", libraries).start()
 }
 
 fn misestimated_and_recorded(db: &Connection) {

@@ -11,7 +11,7 @@ fn set_first(value: &str) -> String {
 }
 
 fn sampled() -> (Cluster, Connection) {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
+    let cluster = Cluster::builder().without_workers().start();
     let db = cluster.connect();
     db.run(
         "CREATE TABLE t AS SELECT i % 50 AS a, i AS b FROM generate_series(1, 5000) i;

@@ -3,7 +3,7 @@
 use pg_test::{Cluster, Connection, SqlState, q_error};
 
 fn manual() -> Cluster {
-    Cluster::builder().set("statkeeper.enabled", "off").start()
+    Cluster::builder().without_workers().start()
 }
 
 fn counts(db: &Connection, index: &str) -> Vec<f64> {

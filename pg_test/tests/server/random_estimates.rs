@@ -180,7 +180,7 @@ impl Trial<'_> {
 }
 
 fn server() -> (Cluster, Connection) {
-    let cluster = Cluster::builder().encoding("UTF8").set("statkeeper.enabled", "off").start();
+    let cluster = Cluster::builder().encoding("UTF8").without_workers().start();
     let db = cluster.connect();
     db.run(
         "CREATE DOMAIN positive AS bigint CHECK (VALUE > 0); CREATE TYPE pair AS (a bigint, b bigint);

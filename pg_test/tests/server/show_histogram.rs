@@ -3,7 +3,7 @@
 use pg_test::{Cluster, Connection, SqlState};
 
 fn manual() -> Cluster {
-    Cluster::builder().set("statkeeper.enabled", "off").start()
+    Cluster::builder().without_workers().start()
 }
 
 fn drawing(db: &Connection, column: &str) -> Vec<String> {

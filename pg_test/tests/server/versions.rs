@@ -85,7 +85,7 @@ fn differences(upgraded: &[String], new: &[String]) -> String {
 }
 
 fn quiet_cluster() -> Cluster {
-    Cluster::builder().set("statkeeper.enabled", "off").without_extension().start()
+    Cluster::builder().without_workers().without_extension().start()
 }
 
 #[test]

@@ -103,7 +103,7 @@ fn databases(cluster: &Cluster) -> Vec<(Connection, String)> {
 
 #[test]
 fn every_function_gives_the_same_results() {
-    let cluster = eager().set("statkeeper.enabled", "off").start();
+    let cluster = eager().without_workers().start();
     let db = cluster.connect();
     PLAIN.create(&db, "C");
     let expected = PLAIN.results(&db);

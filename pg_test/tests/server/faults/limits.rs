@@ -78,7 +78,7 @@ fn work_goes_on_after_the_clock_steps_back() {
 
 #[test]
 fn no_view_waits_for_a_table_that_is_being_dropped() {
-    let cluster = eager().set("statkeeper.enabled", "off").start();
+    let cluster = eager().without_workers().start();
     let (db, monitor) = (cluster.connect(), cluster.connect());
     create(&db, "t");
     db.run("CREATE INDEX sum ON t ((i + batch)); ANALYZE t");

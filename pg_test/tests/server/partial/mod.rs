@@ -12,7 +12,7 @@ use pg_test::{Cluster, Connection};
 
 /// A server on which only manual calls change statistics.
 fn manual() -> (Cluster, Connection) {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
+    let cluster = Cluster::builder().without_workers().start();
     let db = cluster.connect();
     (cluster, db)
 }

@@ -5,7 +5,7 @@ use pg_test::{Cluster, Connection};
 use super::{Scheduled, eager};
 
 fn manual() -> Cluster {
-    eager().set("statkeeper.enabled", "off").start()
+    eager().without_workers().start()
 }
 
 /// The columns of a manual analysis.

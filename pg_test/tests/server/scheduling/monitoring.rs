@@ -4,7 +4,7 @@ use super::{Scheduled, Trap, eager};
 
 #[test]
 fn health_lists_the_worst_table_first() {
-    let cluster = eager().set("statkeeper.enabled", "off").start();
+    let cluster = eager().without_workers().start();
     let db = cluster.connect();
     for table in ["fresh", "worn"] {
         db.fill(table, 1000);

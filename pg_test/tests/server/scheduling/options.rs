@@ -58,7 +58,7 @@ fn a_bad_option_is_named_and_changes_nothing() {
 
 #[test]
 fn the_sample_and_the_size_of_statistics_follow_the_options() {
-    let cluster = eager().set("statkeeper.enabled", "off").set("statkeeper.column_choice", "all").start();
+    let cluster = eager().without_workers().set("statkeeper.column_choice", "all").start();
     let db = cluster.connect();
     db.change(
         "CREATE TABLE t WITH (fillfactor = 10) AS

@@ -25,7 +25,7 @@ fn a_job_runs_as_the_tables_owner_with_a_safe_search_path() {
 
 #[test]
 fn an_analysis_cannot_start_inside_another() {
-    let cluster = eager().set("statkeeper.enabled", "off").start();
+    let cluster = eager().without_workers().start();
     let db = cluster.connect();
     db.fill("t", 10);
     db.fill("other", 10);

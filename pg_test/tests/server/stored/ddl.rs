@@ -51,7 +51,7 @@ fn an_option_set_during_a_lock_waits_for_the_unlock() {
 
 #[test]
 fn a_dropped_table_leaves_no_orphan() {
-    let cluster = quiet().start();
+    let cluster = watched().start();
     let db = cluster.connect();
     db.run(
         "CREATE SCHEMA s; CREATE TABLE s.a AS SELECT 1 AS i; CREATE TABLE s.b AS SELECT 1 AS i; ANALYZE s.a, s.b;

@@ -85,7 +85,7 @@ fn history_is_bounded_by_count_and_age_but_keeps_the_way_back() {
 
 #[test]
 fn our_analyses_and_autovacuums_are_saved() {
-    let cluster = quiet().set("autovacuum_naptime", "1s").set("statkeeper.enabled", "on").start();
+    let cluster = watched().set("autovacuum_naptime", "1s").set("statkeeper.enabled", "on").start();
     let db = cluster.connect();
     db.change("CREATE TABLE t AS SELECT generate_series(1, 1000) i");
     db.wait_until("our analysis", || sources(&db, "t") == "full");

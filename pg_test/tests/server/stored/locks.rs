@@ -112,7 +112,7 @@ fn a_lock_committed_while_analyze_waits_still_holds() {
 
 #[test]
 fn the_worker_leaves_a_locked_table_alone_and_puts_its_statistics_back() {
-    let (cluster, db) = with_table(quiet());
+    let (cluster, db) = with_table(watched());
     db.run("SELECT lock_stats('t')");
     db.change(SKEW);
     let estimate = db.estimate(QUARTER);

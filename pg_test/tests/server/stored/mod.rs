@@ -17,9 +17,14 @@ const TABLE: &str = "CREATE TABLE t (i int, q int, s text);
 const ALL: &str = "SELECT FROM t";
 const QUARTER: &str = "SELECT FROM t WHERE q = 1";
 
+/// Workers look at the tables, but run no job until they are enabled.
+fn watched() -> Builder {
+    Cluster::builder().set("statkeeper.enabled", "off").set("search_path", "public, statkeeper")
+}
+
 /// Nothing changes statistics but the test itself.
 fn quiet() -> Builder {
-    Cluster::builder().set("statkeeper.enabled", "off").set("search_path", "public, statkeeper")
+    watched().without_workers()
 }
 
 /// A cluster with [`TABLE`].

@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn replication_goes_on_and_the_subscriber_keeps_its_own_statistics() {
-    let (publisher, db) = with_table(quiet().set("wal_level", "logical"));
+    let (publisher, db) = with_table(watched().set("wal_level", "logical"));
     let expected = ["publication \"everything\" includes the tables of extension \"pg_statkeeper\""];
     db.run("ALTER TABLE t ADD PRIMARY KEY (i); CREATE PUBLICATION one FOR TABLE t; CREATE PUBLICATION everything FOR ALL TABLES");
     assert_eq!(warnings(&db), expected);
@@ -14,7 +14,7 @@ fn replication_goes_on_and_the_subscriber_keeps_its_own_statistics() {
 
     // A table gets the same OID on both sides, so that a row which got through would take effect or collide.
     let (_subscriber, copy) =
-        with_table(quiet().set("wal_retrieve_retry_interval", "20ms").set("max_logical_replication_workers", "6"));
+        with_table(watched().set("wal_retrieve_retry_interval", "20ms").set("max_logical_replication_workers", "6"));
     assert_eq!(copy.text("SELECT 't'::regclass::oid"), db.text("SELECT 't'::regclass::oid"));
     copy.run("DELETE FROM t; ALTER TABLE t ADD PRIMARY KEY (i); UPDATE table_stats SET n_rows = 7");
     copy.run(&format!("CREATE SUBSCRIPTION s CONNECTION '{}' PUBLICATION everything", publisher.conninfo()));

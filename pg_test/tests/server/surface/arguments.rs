@@ -6,7 +6,7 @@ use super::{Function, tried};
 
 #[test]
 fn every_function_survives_nulls_and_every_kind_of_relation() {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
+    let cluster = Cluster::builder().without_workers().start();
     let (db, other) = (cluster.connect(), cluster.connect());
     db.run(
         "CREATE TABLE t AS SELECT i AS open, md5(i::text) AS closed FROM generate_series(1, 100) i;
