@@ -2,7 +2,7 @@
 
 use pg_test::{Cluster, Connection};
 
-use super::{JUNE, add_orders, families, orders};
+use super::{JUNE, add_orders, assert_close, families, orders};
 
 /// The worker has met the table of [`orders`], and may not analyze it in full.
 fn watched() -> (Cluster, Connection) {
@@ -19,6 +19,12 @@ fn wait_until_close(db: &Connection, rows: &str) {
     let query = format!("SELECT FROM {rows}");
     let count = db.count(&query);
     db.wait_until(rows, || pg_test::q_error(db.estimate(&query), count) < 1.3);
+}
+
+/// Waits until the worker has taken the test's ANALYZE as the table's base.
+#[track_caller]
+fn wait_for_base(db: &Connection, table: &str) {
+    db.wait_for(&format!("SELECT last_full IS NOT NULL FROM statkeeper._tables WHERE relid = '{table}'::regclass"));
 }
 
 fn full_analyses(db: &Connection) -> i64 {
@@ -51,6 +57,17 @@ fn each_kind_of_change_is_covered_without_a_full_analysis() {
 }
 
 #[test]
+fn a_manual_refresh_goes_on_from_the_workers_base() {
+    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
+    let db = cluster.connect();
+    orders(&db);
+    wait_for_base(&db, "t");
+    add_orders(&db, 1, 800);
+    assert_eq!(db.text("SELECT DISTINCT n_rows FROM statkeeper.analyze_appended('t')"), "800");
+    assert_close(&db, JUNE, 1.2);
+}
+
+#[test]
 fn an_update_to_a_new_state_is_seen_without_an_index() {
     let (_cluster, db) = watched();
     db.run("DROP INDEX t_tenant, t_note");
@@ -75,7 +92,8 @@ fn changes_that_a_narrowed_analysis_has_seen_are_not_uncovered() {
     let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.full_ratio", "10").start();
     let db = cluster.connect();
     orders(&db);
-    db.change("UPDATE t SET id = -id WHERE id % 7 = 0");
+    // No query is seen to use `id`, so the analysis leaves it out and no other comes for it.
+    db.change("SET LOCAL statkeeper.track_columns = off; UPDATE t SET id = -id WHERE id % 7 = 0");
     db.run("SELECT statkeeper.analyze_table('t', column_choice => 'predicate')");
     cluster.set("statkeeper.enabled", "on");
     for (first, last) in [(1, 12_000), (12_001, 18_000)] {
@@ -90,7 +108,7 @@ fn an_indexed_column_with_values_is_not_left_all_null() {
     let (_cluster, db) = watched();
     db.change("UPDATE t SET note = 'rare' WHERE id = 50000");
     // A sample of 300 rows misses it, almost surely.
-    db.run("SET default_statistics_target = 1; SELECT statkeeper.analyze_table('t')");
+    db.run("ALTER TABLE t DROP whole; SET default_statistics_target = 1; SELECT statkeeper.analyze_table('t')");
     assert!(db.one::<bool>("SELECT null_frac < 1 FROM pg_stats WHERE tablename = 't' AND attname = 'note'"));
 }
 
@@ -99,6 +117,7 @@ fn a_partitions_changes_reach_its_ancestors() {
     let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.full_ratio", "10").start();
     let db = cluster.connect();
     families::partitioned(&db);
+    wait_for_base(&db, "p");
     cluster.set("statkeeper.enabled", "on");
     db.change("INSERT INTO p SELECT 15, generate_series(1000, 1999)");
     db.wait_until("the parent's distinct count", || db.q_error("SELECT job FROM p GROUP BY job") < 1.1);

@@ -19,9 +19,12 @@ fn manual() -> (Cluster, Connection) {
 
 /// 100,000 rows with `id` and `at` ascending, 40 tenants and a `note` that is always NULL.
 /// From 16 on, CREATE TABLE AS would leave empty pages at the end, which change how many pages a refresh reads.
+///
+/// `whole` has no order, so refreshes pass it over. Its target makes ANALYZE read every row, leaving nothing to chance.
 fn orders(db: &Connection) {
     db.change(
-        "CREATE TABLE t (id int, at timestamptz, tenant int, note text);
+        "CREATE TABLE t (id int, at timestamptz, tenant int, note text, whole json);
+         ALTER TABLE t ALTER whole SET STATISTICS 1000;
          INSERT INTO t SELECT i, timestamptz '2026-01-01' + i * interval '10 s', i % 40 * 10 FROM generate_series(1, 100000) i;
          CREATE INDEX t_at ON t (at); CREATE INDEX t_tenant ON t (tenant); CREATE INDEX t_note ON t (note)",
     );

@@ -38,8 +38,6 @@ fn a_better_distinct_count_supersedes_no_result() {
 fn nothing_is_written_until_an_estimate_would_move() {
     let (_cluster, db) = manual();
     orders(&db);
-    // The rows that the analysis' sample missed at the ends would be news later.
-    db.run("SELECT statkeeper.analyze_extremes('t')");
     add_orders(&db, 1, 2000);
     let refresh = "SELECT statkeeper.analyze_appended('t'); SELECT statkeeper.analyze_extremes('t')";
     db.run(refresh);
