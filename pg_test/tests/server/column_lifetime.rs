@@ -81,10 +81,11 @@ fn the_times_of_use_and_analysis_move_on() {
 
 #[test]
 fn an_unused_column_expires_but_not_that_of_a_cached_plan() {
-    let cluster = Cluster::builder().set("statkeeper.usage_retention", "2s").start();
+    let cluster = Cluster::with_extension();
     let db = cluster.connect();
     db.run(&format!("{TABLE}; PREPARE cached AS SELECT FROM t WHERE a = 1; EXECUTE cached; SELECT FROM t WHERE b = 1"));
     assert_eq!(flushed(&db), "t|a\nt|b");
+    cluster.set("statkeeper.usage_retention", "2s");
     db.wait_until("b to expire", || {
         db.run("EXECUTE cached");
         shown(&db) == "t|a"

@@ -106,7 +106,7 @@ fn splits_and_page_deletions_during_the_sample_do_no_harm() {
             for round in 0..10 {
                 writer.run(&format!(
                     "DELETE FROM t WHERE a = {round};
-                     INSERT INTO t SELECT {round}, md5(random()::text) FROM generate_series(1, 2000)"
+                     INSERT INTO t SELECT {round}, md5('{round} ' || i) FROM generate_series(1, 2000) i"
                 ));
                 writer.run("VACUUM (INDEX_CLEANUP on) t");
             }

@@ -34,7 +34,7 @@ fn stall_a_job(cluster: &Cluster) -> (Process, String) {
         pids = db.column(stalled);
         !pids.is_empty()
     });
-    assert!(!db.one::<bool>(&format!("SELECT {NO_JOB_RUNS}")));
+    assert_eq!(db.text("SELECT rel FROM statkeeper.jobs WHERE state = 'running'"), "t");
     (Process(pids[0]), before)
 }
 

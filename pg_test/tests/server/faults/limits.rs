@@ -7,12 +7,16 @@ fn work_resumes_once_a_worker_process_is_free_and_the_wait_is_logged_once() {
     // One for our launcher, one for the logical replication launcher, and one that a parallel query takes.
     let cluster = eager().set("max_worker_processes", "3").start();
     let (db, hog) = (cluster.connect(), cluster.connect());
-    db.wait_for("NOT EXISTS (SELECT FROM pg_stat_activity WHERE backend_type ~ 'statkeeper worker')");
     let force = if cluster.server().major() < 16 { "force_parallel_mode" } else { "debug_parallel_query" };
-    hog.run(&format!("SET {force} = on"));
     let hog_pid = hog.backend().0;
+    // While one of our workers has the place, the leader runs the query itself, briefly.
+    hog.run(&format!(
+        "CREATE FUNCTION nap() RETURNS void PARALLEL SAFE LANGUAGE plpgsql
+             AS $$ BEGIN PERFORM pg_sleep(CASE pg_backend_pid() WHEN {hog_pid} THEN 0.01 ELSE 100 END); END $$;
+         SET {force} = on"
+    ));
     std::thread::scope(|scope| {
-        scope.spawn(move || hog.error("SELECT pg_sleep(100)"));
+        scope.spawn(move || hog.error("DO $$ BEGIN LOOP PERFORM nap(); END LOOP; END $$"));
         db.wait_for("EXISTS (SELECT FROM pg_stat_activity WHERE backend_type = 'parallel worker')");
         create(&db, "t");
         cluster.wait_for_log("max_worker_processes");

@@ -30,4 +30,6 @@ pub fn wait_for_batch(db: &Connection, table: &str, batch: i32) {
     db.wait_until(&query, || q_error(db.estimate(&query), 2000.0) < 1.3);
 }
 
-pub const NO_JOB_RUNS: &str = "NOT EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'running')";
+/// A job shows in the queue from when it is claimed, a moment before it does in `jobs`.
+pub const NO_JOB_RUNS: &str = "NOT EXISTS (SELECT FROM statkeeper.queue WHERE state = 'running'
+                                           UNION ALL SELECT FROM statkeeper.jobs WHERE state = 'running')";

@@ -116,7 +116,7 @@ fn a_foreign_table_is_analyzed_only_on_request() {
 
 #[test]
 fn what_can_never_get_statistics_does_not_stay_due() {
-    let cluster = eager().start();
+    let cluster = eager().set("statkeeper.enabled", "off").start();
     let db = cluster.connect();
     db.change(
         "CREATE TABLE empty (a int); CREATE INDEX ON empty ((a + 1));
@@ -127,6 +127,7 @@ fn what_can_never_get_statistics_does_not_stay_due() {
          ALTER TABLE odd ALTER muted SET STATISTICS 0;
          CREATE INDEX ON odd ((a + 1)) WHERE a < 0",
     );
+    cluster.set("statkeeper.enabled", "on");
     db.settle();
     db.run("GRANT SELECT ON ALL TABLES IN SCHEMA public TO PUBLIC");
     db.settle();
@@ -143,7 +144,7 @@ fn what_can_never_get_statistics_does_not_stay_due() {
 fn someone_elses_analysis_counts() {
     let cluster = eager().without_extension().start();
     let db = cluster.connect();
-    db.fill("t", 1000);
+    db.change("CREATE TABLE t AS SELECT md5(i::text) AS c FROM generate_series(1, 1000) i");
     db.run("ANALYZE t; CREATE EXTENSION pg_statkeeper");
     db.settle();
     db.touch("t", 100);

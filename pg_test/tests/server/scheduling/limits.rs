@@ -39,7 +39,8 @@ fn a_bad_setting_is_rejected_with_its_form() {
 
 #[test]
 fn a_spent_budget_holds_the_next_job() {
-    let cluster = eager().set("statkeeper.budget", "0.0001").start();
+    // A second worker could start the third job before the second is paid for.
+    let cluster = eager().set("statkeeper.budget", "0.0001").set("statkeeper.max_workers", "1").start();
     let db = cluster.connect();
     db.fill("first", 30_000);
     db.analysis("first", 1);
@@ -97,7 +98,8 @@ fn a_running_vacuum_is_waited_for() {
     );
     assert!(!cluster.log().contains("canceling autovacuum task"));
     cluster.set("autovacuum", "off");
-    db.run("SELECT pg_cancel_backend(pid) FROM pg_stat_progress_vacuum");
+    // This cancels the vacuum, and no autovacuum worker that is already under way starts another.
+    db.run("ALTER TABLE t SET (autovacuum_enabled = off)");
     db.analysis("t", 1);
 }
 
@@ -131,7 +133,8 @@ fn a_running_job_shows_itself_and_does_not_delay_a_shutdown() {
     db.trapped("t", Trap::Hang);
     db.running("t");
     db.fill("next", 100);
-    let activity = "SELECT query FROM pg_stat_activity WHERE backend_type = 'pg_statkeeper worker'";
+    let activity =
+        "SELECT query FROM pg_stat_activity WHERE backend_type = 'pg_statkeeper worker' AND state = 'active'";
     assert_eq!(db.text(activity), "pg_statkeeper: full job on public.t");
     assert_eq!(db.text("SELECT rel, kind FROM statkeeper.jobs WHERE state = 'running'"), "t|full");
     cluster.set("statkeeper.enabled", "off");

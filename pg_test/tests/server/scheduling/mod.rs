@@ -50,9 +50,12 @@ enum Trap {
 
 impl Scheduled for Connection {
     fn fill(&self, table: &str, rows: u32) {
+        // An analysis between the commit and its counters would have the rows count as changes, and come again.
         self.change(&format!(
-            "CREATE TABLE {table} AS SELECT i AS a, i % 10 AS b, md5(i::text) AS c FROM generate_series(1, {rows}) i"
+            "CREATE TABLE {table} AS SELECT i AS a, i % 10 AS b, md5(i::text) AS c FROM generate_series(1, {rows}) i;
+             SELECT statkeeper.set_options('{table}', auto => false)"
         ));
+        self.run(&format!("SELECT statkeeper.reset_options('{table}')"));
     }
 
     fn touch(&self, table: &str, rows: u32) {
@@ -103,7 +106,9 @@ impl Scheduled for Connection {
                      WHEN 1 THEN RETURN a;
                      WHEN 2 THEN RAISE 'the trap sprang on %', 'secret';
                      WHEN 3 THEN PERFORM pg_sleep(0.02);
-                     ELSE BEGIN PERFORM pg_sleep(3600); EXCEPTION WHEN query_canceled THEN NULL; END;
+                     ELSE BEGIN
+                         WHILE (SELECT last_value FROM public.{table}_mode) = 4 LOOP PERFORM pg_sleep(0.02); END LOOP;
+                     EXCEPTION WHEN query_canceled THEN NULL; END;
                      END CASE;
                  END LOOP;
              END $$;

@@ -21,7 +21,7 @@ fn health_lists_the_worst_table_first() {
 
 #[test]
 fn why_says_what_comes_next_and_what_holds_it() {
-    let cluster = eager().set("statkeeper.cooldown_min", "1h").start();
+    let cluster = eager().set("statkeeper.cooldown_min", "1h").set("statkeeper.enabled", "off").start();
     let db = cluster.connect();
     let says = |text: &str| {
         let why = db.text("SELECT statkeeper.why('t')");
@@ -30,12 +30,14 @@ fn why_says_what_comes_next_and_what_holds_it() {
     db.run("CREATE TABLE t (a int PRIMARY KEY, b int, c text)");
     says("public.t has never been analyzed");
     db.change("INSERT INTO t SELECT i, i, i FROM generate_series(1, 1000) i");
+    cluster.set("statkeeper.enabled", "on");
     db.analysis("t", 1);
     says("Watched columns (adaptive): a.");
     says("full (never analyzed), done");
     says("a full analysis after 151 more changes");
     db.touch("t", 200);
     says("200 rows have changed (20.0%)");
+    db.queued_as("t", "cooldown");
     says("in 60 min, when its cooldown ends");
     db.trap("t", Trap::Fail);
     db.queued_as("t", "back-off");

@@ -32,7 +32,8 @@ fn revealing(db: &Connection) -> Vec<String> {
 
 #[test]
 fn no_object_shows_a_value_to_a_role_that_cannot_read_it() {
-    let cluster = Cluster::builder().set("statkeeper.cooldown_min", "1h").start();
+    // `why` shows three jobs, and a refresh could push the failed one out.
+    let cluster = Cluster::builder().set("statkeeper.cooldown_min", "1h").set("statkeeper.auto_partial", "off").start();
     let db = cluster.connect();
     let load = |from: u32, to: u32| {
         db.change(&format!("INSERT INTO t SELECT i, '{MARKER}' || i / 500 FROM generate_series({from}, {to}) i"))
