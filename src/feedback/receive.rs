@@ -34,7 +34,8 @@ pub fn flush() {
     }
 }
 
-/// After a full analysis, which takes the place of a repair in the queue but may not have made up for it.
+/// After a full analysis, which takes the place of a repair in the queue but may not have made up for it, and after a
+/// repair, which leaves what was filed while it ran.
 pub fn resume(table: Oid) {
     if !table::load(table, None).is_empty() {
         inbox::call_worker();

@@ -71,7 +71,6 @@ fn serve(seat: Seat, database: Oid) {
     let (mut looker, mut sweeper) = (Looker::new(database), Sweeper::default());
     let (born, mut worked_at) = (now(), now());
     loop {
-        process::reload_if_asked();
         let orders = seat.update(|slot| {
             slot.idle = false;
             (slot.dismissed, slot.stop.take())
@@ -110,6 +109,8 @@ fn chores(database: Oid, looker: &mut Looker, sweeper: &mut Sweeper) -> Option<b
         }
         (asked, sweep)
     })?;
+    // A sweep may have been asked for because the settings changed.
+    process::reload_if_asked();
     if (sweep != Sweep::None || !asked.is_installed()) && !greet(database, sweep) {
         return None;
     }

@@ -117,10 +117,13 @@ fn make_room(unseated: usize, now: f64) {
     }
     workers.retain(|(_, slot)| slot.idle || slot.dismissed || now - slot.since > TURN);
     workers.sort_by_key(|(_, slot)| (!slot.idle, !slot.dismissed));
-    for (at, slot) in workers.into_iter().take(unseated) {
-        Seat::new(at, slot.ticket).update(|slot| slot.dismissed = true);
-        process::wake(slot.pid);
-    }
+    workers.iter().take(unseated).for_each(|(at, slot)| dismiss(*at, slot));
+}
+
+/// Has a worker leave once it has finished what it is doing.
+pub fn dismiss(at: usize, slot: &Slot) {
+    Seat::new(at, slot.ticket).update(|slot| slot.dismissed = true);
+    process::wake(slot.pid);
 }
 
 /// Jobs that were taken for short ones hold every worker. The youngest gives way, and is known to be long from now on.

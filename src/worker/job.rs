@@ -1,6 +1,7 @@
 //! One automatic job's life: claimed, run, recorded, and paid for.
 
 use std::cell::Cell;
+use std::time::Duration;
 
 use super::crew::{self, CREW, Orphan, Running, Seat, Stop};
 use super::look::{self, Looker};
@@ -26,6 +27,8 @@ pub fn release_claim(obstacle: State, retry_at: f64) {
 
 /// Whether an entry was ready.
 pub fn run_next(seat: Seat, database: Oid, looker: &mut Looker) -> bool {
+    // The chores before it may have taken long.
+    process::reload_if_asked();
     let cpu = clock::cpu_seconds();
     let Some((key, entry)) = queue::claim(database, &crew::gate(now())) else { return false };
     CLAIMED.set(Some(key));
@@ -39,6 +42,8 @@ pub fn run_next(seat: Seat, database: Oid, looker: &mut Looker) -> bool {
     if stop != Some(Stop::Database) {
         seat.update(|slot| slot.stop = None);
     }
+    // The launcher repeats its signal, and one that came too late for the job would cancel its record.
+    process::rest(Duration::ZERO);
     process::show_activity(None);
     let (now, rate, spent) = (now(), settings::BUDGET.get(), clock::cpu_seconds() - cpu);
     CREW.write(|crew| {

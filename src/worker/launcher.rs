@@ -27,8 +27,12 @@ fn run() {
     let (mut listed, mut rules) = (None, settings::schedule_rules());
     let (mut polled_at, mut ticked_at) = (0.0, now());
     loop {
-        if process::reload_if_asked() && std::mem::replace(&mut rules, settings::schedule_rules()) != rules {
-            databases::update_all(|database| database.sweep = Sweep::Deep);
+        if process::reload_if_asked() {
+            // The server discards the signal for a worker that is still starting, which would keep the old settings.
+            crew::snapshot().workers().for_each(|(at, slot)| dispatch::dismiss(at, &slot));
+            if std::mem::replace(&mut rules, settings::schedule_rules()) != rules {
+                databases::update_all(|database| database.sweep = Sweep::Deep);
+            }
         }
         let version = LIST_VERSION.load(Relaxed);
         if listed != Some(version) && list_databases() {

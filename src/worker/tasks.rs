@@ -50,7 +50,7 @@ pub fn run(state: &mut Assessment, entry: &Entry) -> Vec<Outcome> {
     if task != Task::Full && !outcomes.is_empty() {
         history::save(table, "partial");
     }
-    if task == Task::Full {
+    if matches!(task, Task::Full | Task::Repair) {
         feedback::resume(table.oid());
     }
     if task == Task::Partial {

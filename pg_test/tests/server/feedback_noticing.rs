@@ -2,6 +2,8 @@
 
 use pg_test::{Cluster, Connection, SqlState};
 
+use crate::gate;
+
 /// `a` is 7 in 100 rows of 20,000 as far as the statistics know, and in 5,000 in truth. `b` is as they say.
 fn stale_table() -> (Cluster, Connection) {
     let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
@@ -103,6 +105,26 @@ fn a_query_that_fails_reports_what_it_has_seen() {
         db.run("SELECT statkeeper.flush()");
         db.text("SELECT predicate, actual > 2 * estimated FROM statkeeper.misestimates") == "a = '7'|t"
     });
+}
+
+#[test]
+fn a_flush_lets_the_worker_finish_with_the_reports_that_it_has_taken() {
+    let (cluster, db) = stale_table();
+    db.run(gate::CREATE);
+    db.run("SELECT statkeeper.flush(); TRUNCATE statkeeper._misestimates");
+    db.run("CREATE TRIGGER gated BEFORE INSERT ON statkeeper._misestimates EXECUTE FUNCTION gated()");
+    db.run(gate::CLOSE);
+    db.run("SELECT FROM t WHERE a = 7");
+    gate::held(&db);
+    let caller = cluster.connect();
+    let pid = caller.backend().0;
+    let waits =
+        format!("SELECT EXISTS (SELECT FROM pg_stat_activity WHERE pid = {pid} AND wait_event_type = 'Extension')");
+    let flush = std::thread::spawn(move || caller.run("SELECT statkeeper.flush()"));
+    db.wait_until("the flush to wait", || flush.is_finished() || db.one(&waits));
+    db.run(gate::OPEN);
+    flush.join().unwrap();
+    assert_eq!(db.text("SELECT predicate FROM statkeeper.misestimates"), "a = '7'");
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use pg_test::{Cluster, Connection};
 
+use crate::gate;
+
 fn start(setup: &str) -> (Cluster, Connection) {
     let cluster = Cluster::builder()
         .set("statkeeper.auto_partial", "off")
@@ -147,6 +149,26 @@ fn overlapping_reports_become_one_job() {
         "5|repaired|repaired"
     );
     assert_eq!(repairs(&db, "t"), 1);
+}
+
+#[test]
+fn a_report_that_a_second_worker_files_during_a_repair_gets_the_next_job() {
+    let (_cluster, db) = start(&format!(
+        "{}; CREATE TABLE t AS SELECT i AS a, i AS b FROM generate_series(1, 2000) i; CREATE INDEX ON t (gated(a))",
+        gate::CREATE
+    ));
+    introduce(&db, "t", "a, b");
+    db.run("UPDATE t SET a = 0, b = 0 WHERE a <= 300");
+    // The worker cannot file anything while this transaction has flushed.
+    db.run("BEGIN; SELECT statkeeper.flush(); SELECT FROM t WHERE gated(a) = 0");
+    db.run(gate::CLOSE);
+    db.run("COMMIT");
+    gate::held(&db);
+    db.run("SELECT FROM t WHERE b = 0");
+    db.wait_for("SELECT count(*) = 2 FROM statkeeper.misestimates");
+    db.wait_for("EXISTS (SELECT FROM pg_stat_activity WHERE backend_type ~ 'statkeeper worker' AND wait_event_type = 'Extension')");
+    db.run(gate::OPEN);
+    db.wait_until("both repairs", || outcomes(&db, "t") == "repaired");
 }
 
 /// Runs the query for a thousand numbers, and lets the worker catch up after each hundred.

@@ -9,6 +9,7 @@ mod docs;
 mod faults;
 mod feedback_noticing;
 mod feedback_repair;
+mod gate;
 mod harness;
 mod hooks_harmless;
 mod hooks_invisible;

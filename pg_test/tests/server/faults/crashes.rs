@@ -3,6 +3,7 @@
 use pg_test::{Cluster, Connection, Process};
 
 use super::{NO_JOB_RUNS, add_batch, create, eager, wait_for_batch};
+use crate::gate;
 
 const STATISTICS: &str = "SELECT s::text FROM pg_statistic s WHERE starelid = 't'::regclass ORDER BY staattnum";
 
@@ -11,37 +12,25 @@ const STATISTICS: &str = "SELECT s::text FROM pg_statistic s WHERE starelid = 't
 fn stall_a_job(cluster: &Cluster) -> (Process, String) {
     let db = cluster.connect();
     create(&db, "t");
-    db.run(
-        "CREATE SEQUENCE gate;
-         CREATE FUNCTION gated(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$
-         BEGIN
-             WHILE (SELECT last_value FROM public.gate) = 2 LOOP PERFORM pg_sleep(0.01); END LOOP;
-             RETURN i;
-         END $$;
-         CREATE INDEX gated ON t (gated(i))",
-    );
+    db.run(gate::CREATE);
+    db.run("CREATE INDEX gated ON t (gated(i))");
     db.wait_for("EXISTS (SELECT FROM pg_statistic WHERE starelid = 'gated'::regclass)");
     cluster.set("statkeeper.auto_partial", "off");
     cluster.set("statkeeper.enabled", "off");
     db.wait_for(NO_JOB_RUNS);
     let before = db.text(STATISTICS);
     add_batch(&db, "t", 1);
-    db.run("SELECT setval('gate', 2)");
+    db.run(gate::CLOSE);
     cluster.set("statkeeper.enabled", "on");
-    let stalled = "SELECT pid FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
-    let mut pids = Vec::new();
-    db.wait_until("a stalled job", || {
-        pids = db.column(stalled);
-        !pids.is_empty()
-    });
+    let worker = gate::held(&db);
     assert_eq!(db.text("SELECT rel FROM statkeeper.jobs WHERE state = 'running'"), "t");
-    (Process(pids[0]), before)
+    (worker, before)
 }
 
 #[track_caller]
 fn assert_resumes(db: &Connection, before: &str) {
     assert_eq!(db.text(STATISTICS), before);
-    db.run("SELECT setval('gate', 1)");
+    db.run(gate::OPEN);
     wait_for_batch(db, "t", 1);
     db.wait_for(NO_JOB_RUNS);
 }

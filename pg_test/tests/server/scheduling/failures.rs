@@ -46,6 +46,19 @@ fn a_restart_rebuilds_the_queue_with_its_cooldowns_and_failures() {
 }
 
 #[test]
+fn a_cancellation_that_comes_too_late_for_a_job_spares_its_record() {
+    let cluster = eager().set("statkeeper.cooldown_min", "1h").start();
+    let db = cluster.connect();
+    // The error comes before the worker has looked for interrupts.
+    db.change(
+        "CREATE FUNCTION late(a int) RETURNS int IMMUTABLE RETURN pg_cancel_backend(pg_backend_pid())::int / a;
+         CREATE TABLE t AS SELECT 0 AS a; CREATE STATISTICS s ON (late(a)) FROM t",
+    );
+    db.queued_as("t", "back-off");
+    assert_eq!(db.text("SELECT state, fail_reason FROM statkeeper.jobs"), "failed|division by zero");
+}
+
+#[test]
 fn a_job_past_its_timeout_fails() {
     let cluster = eager().set("statkeeper.job_timeout", "500ms").set("statkeeper.cooldown_min", "1h").start();
     let db = cluster.connect();

@@ -3,6 +3,7 @@
 use pg_test::{Connection, SqlState};
 
 use super::{Scheduled, Trap, eager};
+use crate::gate;
 
 /// A window of one hour, in UTC, that starts so many hours from now.
 fn window(db: &Connection, hours: f64) -> String {
@@ -25,6 +26,37 @@ fn the_window_holds_full_analyses_and_cancels_one_that_outlasts_it() {
     cluster.set("statkeeper.full_window", &window(&db, 12.0));
     db.queued_as("t", "window");
     assert_eq!(db.text("SELECT state, fail_reason FROM statkeeper.jobs"), "cancelled|outlasted statkeeper.full_window");
+}
+
+#[test]
+fn a_worker_that_was_busy_during_a_reload_starts_no_job_under_the_old_settings() {
+    let cluster = eager().start();
+    let db = cluster.connect();
+    db.run(gate::CREATE);
+    db.run("CREATE TRIGGER gated BEFORE INSERT ON statkeeper._tables EXECUTE FUNCTION gated()");
+    db.run(gate::CLOSE);
+    db.change("CREATE TABLE t AS SELECT 1 AS a");
+    let worker = gate::held(&db).0;
+    cluster.set("statkeeper.enabled", "off");
+    db.run(gate::OPEN);
+    db.wait_for(&format!(
+        "NOT EXISTS (SELECT FROM pg_stat_activity WHERE pid = {worker} AND wait_event_type IS DISTINCT FROM 'Extension')"
+    ));
+    assert!(db.analyses("t", "done").is_empty());
+    db.queued_as("t", "disabled");
+}
+
+#[test]
+fn a_reload_is_not_lost_on_a_worker_that_is_just_starting() {
+    // A worker sits the delay out before it can take signals.
+    let cluster = eager().set("statkeeper.enabled", "off").set("post_auth_delay", "1").without_extension().start();
+    let db = cluster.connect();
+    db.run("CREATE EXTENSION pg_statkeeper; CREATE TABLE t AS SELECT 1 AS a");
+    db.run("ALTER SYSTEM SET statkeeper.enabled = on");
+    db.wait_for("SELECT workers > 0 OR jobs_queued > 0 FROM statkeeper.status");
+    // The lock gives the worker something to look at every second, so it does not leave by itself.
+    db.run("BEGIN; LOCK t IN SHARE UPDATE EXCLUSIVE MODE; SELECT pg_reload_conf()");
+    db.queued_as("t", "table locked");
 }
 
 #[test]
