@@ -110,6 +110,12 @@ impl Cluster {
     /// Returns once every connection's next statement sees the present configuration.
     #[track_caller]
     pub fn reload(&self) {
+        // The server discards the signal for a background worker that is still starting.
+        self.connect().wait_for(
+            "pg_is_in_recovery() OR current_setting('max_worker_processes')::int < 2
+             OR current_setting('shared_preload_libraries') !~ 'pg_statkeeper'
+             OR EXISTS (SELECT FROM pg_stat_activity WHERE backend_type = 'pg_statkeeper launcher')",
+        );
         let loaded_at = || self.connect().text("SELECT pg_conf_load_time()");
         let before = loaded_at();
         self.postmaster().signal(Signal::HUP);
