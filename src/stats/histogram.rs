@@ -42,7 +42,8 @@ pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) 
     }
     runs.retain(|run| run.rows >= curve.total / most as f64);
     let error = |buckets: usize| worst(&runs, |run| error_in_whole_buckets(curve, run, curve.total / buckets as f64));
-    let mut buckets = fewest(least, affordable, WHOLE_BUCKETS, error);
+    let error_of_part = |buckets: usize| worst(&runs, |run| error_in_part(curve, run, curve.total / buckets as f64));
+    let mut buckets = fewest(least, affordable, WHOLE_BUCKETS, |n| error(n).max(error_of_part(n) / WHOLE_BUCKETS));
     if error(buckets) > TOLERABLE {
         buckets = fewest(least, most, TOLERABLE, error);
     }
@@ -87,13 +88,23 @@ fn worst(sections: &[Section], error: impl Fn(&Section) -> f64) -> f64 {
     sections.iter().map(error).fold(1.0, f64::max)
 }
 
-/// Of a bucket in which a run ends, the planner takes half if it has no scale, and may take nothing if it has another.
-fn error_in_whole_buckets<V>(curve: &Curve<V>, run: &Section, depth: f64) -> f64 {
+/// The number of buckets that a run shares with other rows, and its rows in the buckets that it fills.
+fn split<V>(curve: &Curve<V>, run: &Section, depth: f64) -> (f64, f64) {
     let outside =
         [(run.below, curve.points[run.first].before), (run.above, curve.total - curve.points[run.last].through)];
     let lost = outside.iter().filter(|(flank, _)| flank.is_some()).map(|(_, rows)| depth - rows % depth);
-    let (edges, whole) = (lost.clone().count() as f64, (run.rows - lost.sum::<f64>()).max(0.0));
+    (lost.clone().count() as f64, (run.rows - lost.sum::<f64>()).max(0.0))
+}
+
+/// Of a bucket in which a run ends, the planner takes half if it has no scale, and may take nothing if it has another.
+fn error_in_whole_buckets<V>(curve: &Curve<V>, run: &Section, depth: f64) -> f64 {
+    let (edges, whole) = split(curve, run, depth);
     (run.rows / whole).max((whole + edges * depth / 2.0) / run.rows)
+}
+
+/// A range over half of a run or more may stop just inside the last bucket that the run fills, and gets half of that.
+fn error_in_part<V>(curve: &Curve<V>, run: &Section, depth: f64) -> f64 {
+    split(curve, run, depth).1 / (run.rows - depth).max(run.rows / 2.0)
 }
 
 /// A section's buckets hold more rows than it has, and the bucket that spans a gap beside it adds its own.

@@ -78,6 +78,9 @@ fn a_type_without_a_scale_gets_the_buckets_that_it_needs() {
     let mut column = Column::analyzed((0..ROWS).map(|i| Some(Opaque(i))), 1);
     column.append((ROWS..ROWS + 800).map(Opaque));
     column.assert_within(1.21, range(Opaque(ROWS)..));
+    for part in (400..800).step_by(10) {
+        column.assert_within(1.5, range(Opaque(ROWS)..Opaque(ROWS + part)));
+    }
     column.assert_within(1.15, range(Opaque(20_000)..Opaque(40_000)));
     assert!(buckets(&column) <= CHEAP);
 }
