@@ -17,6 +17,11 @@ pub fn read(row: &Statistic, kind: &ValueType) -> PlannerStats<Value> {
     }
 }
 
+/// Rounding must not make a column that has values all NULL.
+pub fn null_frac(share: f64) -> f32 {
+    if share < 1.0 { (share as f32).min(1f32.next_down()) } else { 1.0 }
+}
+
 /// Replaces the common values and the histogram, and keeps the other kinds.
 pub fn set_values(row: &mut Statistic, kind: &ValueType, common: Vec<(Value, f64)>, histogram: Vec<Value>) {
     let (values, shares) = common.into_iter().map(|(value, share)| (value, share as f32)).unzip();

@@ -2,6 +2,7 @@
 //! uncommitted rows, an old snapshot, or only what row security let through.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::Unbounded;
 use std::time::Duration;
 
 use super::policy::{Beliefs, Sighting, Verdict};
@@ -71,13 +72,15 @@ fn take_turn_after(pause: Duration) -> bool {
     locks::take_flush_turn(false)
 }
 
-/// Leaves out a column that was dropped, that has no order, or whose new type does not take the values.
+/// Leaves out a column that was dropped, whose new type does not take the values, or whose values have no order.
 fn regions_of(table: &Relation, finding: &Finding) -> Regions {
     let of_column = |number| {
         let kind = field(table, number)?.kind(table);
         let parse = |text: &str| kind.parse(text);
-        let regions = kind.is_ordered().then(|| pg::attempt(|| regions::of(&finding.condition, number, &parse)))?;
-        Some((number, regions.ok()??))
+        let regions = pg::attempt(|| regions::of(&finding.condition, number, &parse)).ok()??;
+        let names_no_value =
+            |region: &Region<Value>| matches!(region, Region::Nulls | Region::Range(Unbounded, Unbounded));
+        (kind.is_ordered() || regions.iter().all(names_no_value)).then_some((number, regions))
     };
     finding.condition.tested_columns().into_iter().filter_map(of_column).collect()
 }

@@ -48,7 +48,9 @@ fn every_kind_of_condition_is_repaired(indexed: bool) {
         ("text", "md5(i::text)", "'8x' || id", "LIKE '8x%'"),
         ("uuid", "md5(i::text)::uuid", "NULL", "IS NULL"),
         ("int", "NULL", "id", "IS NOT NULL"),
+        ("json", "NULL", "'{}'", "IS NOT NULL"),
         ("boolean", "false", "true", ""),
+        ("xid", "(i % 3)::text::xid", "NULL", "IS NULL"),
         ("boolean", "true", "NULL", "IS NOT TRUE"),
         ("text", "'done'", "'failed'", "<> 'done'"),
         (
@@ -59,7 +61,8 @@ fn every_kind_of_condition_is_repaired(indexed: bool) {
         ),
     ];
     let table = |(n, (sql_type, before, ..)): (usize, &(&str, &str, &str, &str))| {
-        let index = if indexed { format!("CREATE INDEX ON t{n} (c);") } else { String::new() };
+        let ordered = !["json", "xid"].contains(sql_type);
+        let index = if indexed && ordered { format!("CREATE INDEX ON t{n} (c);") } else { String::new() };
         format!(
             "CREATE TABLE t{n} (id int, c {sql_type}) WITH (fillfactor = 70);
                  INSERT INTO t{n} SELECT i, {before} FROM generate_series(1, 10000) i; {index}"
@@ -68,7 +71,7 @@ fn every_kind_of_condition_is_repaired(indexed: bool) {
     let (_cluster, db) = start(&cases.iter().enumerate().map(table).collect::<String>());
     let query = |n: usize| format!("SELECT FROM t{n} WHERE c {}", cases[n].3);
     for (n, (_, _, after, _)) in cases.iter().enumerate() {
-        introduce(&db, &format!("t{n}"), "c, id");
+        introduce(&db, &format!("t{n}"), "c::text, id");
         db.run(&format!(
             "SET statkeeper.feedback = off; UPDATE t{n} SET c = {after} WHERE id % 10 = 7; RESET statkeeper.feedback"
         ));

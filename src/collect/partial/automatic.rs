@@ -6,7 +6,7 @@ use super::reader::{Effort, Reader};
 use super::regions::Route;
 use super::scope::Scope;
 use super::survey::{self, Count, Ends};
-use super::{Refusal, Tally};
+use super::{Refusal, Tally, unordered};
 use crate::collect::{Kind, Outcome};
 use crate::pg::scan::Field;
 use crate::pg::value::Value;
@@ -89,6 +89,9 @@ fn cover(scope: &mut Scope, positions: &[usize], tally: &mut Tally) {
 /// Measures regions of a column or index expression that a query misestimated.
 pub fn remeasure(table: &Relation, field: Field, regions: &[Region<Value>]) -> Outcome {
     Reader::run(Effort::REPAIR, |reader| {
+        if let Some(column) = unordered::column(table, field) {
+            return unordered::remeasure(table, column, reader);
+        }
         let mut tally = Tally::new(reader);
         let mut scope = Scope::all(table, reader).next().unwrap_or_else(|| Refusal::NoStatistics.raise(table, None));
         let position = scope.position(field).unwrap_or_else(|| Refusal::NoStatistics.raise(table, None));

@@ -170,7 +170,7 @@ impl Column {
             row.width = (known().map(Value::width).sum::<usize>() / known().count().max(1)) as i32;
         }
         form::set_values(&mut row, &self.kind, new.common, new.histogram);
-        let null_frac = if new.null_frac < 1.0 { (new.null_frac as f32).min(1f32.next_down()) } else { 1.0 };
+        let null_frac = form::null_frac(new.null_frac);
         self.key.write(&Statistic { null_frac, n_distinct: new.n_distinct as f32, ..row });
         true
     }

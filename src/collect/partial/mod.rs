@@ -17,6 +17,7 @@ mod regions;
 mod scope;
 mod state;
 mod survey;
+mod unordered;
 
 pub use automatic::{adopt, rebase, refresh, remeasure};
 pub use manual::Request;
@@ -32,6 +33,9 @@ use scope::Scope;
 
 /// What is believed about a column, with more detail than the planner gets. Writes nothing.
 pub fn distribution(table: &Relation, field: Field) -> Option<Distribution<Value>> {
+    if let Some(column) = unordered::column(table, field) {
+        return unordered::distribution(table, &column);
+    }
     Reader::run(Effort::AUTOMATIC, |reader| {
         let mut scope = Scope::all(table, reader).next()?;
         let (position, rows) = (scope.position(field)?, scope.base_rows());
