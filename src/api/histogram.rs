@@ -16,7 +16,8 @@ sql_function!(statkeeper_show_histogram, |call| {
             .hint("As in pg_stats, values are shown only to a role that may read the column, with no row security.")
             .raise();
     }
-    let lines = match partial::distribution(&table, Field::Column(column.number)) {
+    let field = Field::Column(column.number);
+    let lines = match partial::distribution(&table, field).filter(|_| field.kind(&table).is_ordered()) {
         Some(distribution) => stats::draw(&distribution, Value::to_string),
         None => vec!["Nothing to draw: the column has no statistics yet, or its type has no order.".into()],
     };
