@@ -85,7 +85,12 @@ impl Scheduled for Connection {
             self.run("CREATE INDEX ON sentinel (a)");
             self.analysis("sentinel", 1);
             self.run("DROP TABLE sentinel");
-            self.wait_for("NOT EXISTS (SELECT FROM statkeeper.queue WHERE state IN ('ready', 'running'))");
+            // A job that met a lock is put off for a second, which outlasts the lock.
+            self.wait_for(
+                "NOT EXISTS (SELECT FROM statkeeper.queue
+                             WHERE state IN ('ready', 'running')
+                                OR state = 'table locked' AND rel NOT IN (SELECT relation FROM pg_locks WHERE relation > 0))",
+            );
         }
     }
 
