@@ -31,7 +31,7 @@ RETURN (SELECT jsonb_build_object('id', c.oid::bigint, 'name', relname, 'definit
 COMMENT ON FUNCTION statkeeper._index_names IS 'Internal: an index''s name and keys, as a document gives them.';
 
 CREATE FUNCTION statkeeper._catalog_size(c pg_class) RETURNS jsonb
-LANGUAGE sql IMMUTABLE
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN jsonb_build_object('n_rows', CASE WHEN c.reltuples >= 0 THEN c.reltuples::float8 END,
                           'pages', greatest(c.relpages, 0), 'all_visible_pages', greatest(c.relallvisible, 0));
 COMMENT ON FUNCTION statkeeper._catalog_size IS 'Internal: the counts in pg_class, as a document gives them.';
