@@ -66,7 +66,7 @@ CALL statkeeper._describe('statkeeper.column_usage',
     'column_name', 'The column.',
     'uses', 'The kinds of clause: filter, join, group_by, distinct, set_operation, order_by and window.',
     'last_used_at', 'When a query that uses it was last planned. It lags by up to a minute.',
-    'last_analyzed_at', 'When the extension or autovacuum last analyzed it.');
+    'last_analyzed_at', 'When it was last analyzed. An ANALYZE of over 100 tables, or a serializable one, is not seen.');
 
 CREATE FUNCTION statkeeper.flush() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_flush';
 COMMENT ON FUNCTION statkeeper.flush IS

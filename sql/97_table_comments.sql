@@ -49,7 +49,7 @@ CALL statkeeper._describe_table('statkeeper._usage', NULL, 'the used columns, sh
     'child_uses', 'Those that reach its children too.',
     'last_used_at', 'When a query that uses it was last planned.');
 
-CALL statkeeper._describe_table('statkeeper._analyzed', NULL, 'when the extension last analyzed each column.',
+CALL statkeeper._describe_table('statkeeper._analyzed', NULL, 'when the extension or a manual ANALYZE last analyzed each column.',
     'times', 'By column number.');
 
 CALL statkeeper._describe_table('statkeeper._partial_state', NULL, 'what the next partial refresh starts from.',

@@ -1,10 +1,10 @@
 //! What the application's ANALYZE and DDL mean for locks and history.
 
 use super::{beliefs, history, locks};
-use crate::assess;
 use crate::collect::index;
 use crate::pg::utility::{self, Analyze, Handlers};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, guc, security, sql};
+use crate::{assess, usage};
 
 /// A statement that analyzes more tables than this leaves their versions to the worker.
 const MAX_SAVED: usize = 100;
@@ -81,6 +81,7 @@ fn after_analyze(analyze: &Analyze) {
             for table in tables {
                 if security::may_analyze(table.oid()) {
                     index::reapply(&table);
+                    usage::mark_analyzed(&table, &analyze.columns(&table));
                     history::save_analysis(&table, "core")
                 } else {
                     table.release()

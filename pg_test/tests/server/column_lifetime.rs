@@ -77,6 +77,13 @@ fn the_times_of_use_and_analysis_move_on() {
     let latest_first =
         "SELECT column_name, last_analyzed_at IS NULL FROM statkeeper.column_usage ORDER BY last_used_at DESC";
     assert_eq!(db.text(latest_first), "a|t\nb|f");
+
+    let analyzed_last = "SELECT column_name FROM statkeeper.column_usage
+                         WHERE last_analyzed_at = (SELECT max(last_analyzed_at) FROM statkeeper.column_usage) ORDER BY 1";
+    for (statement, columns) in [("ANALYZE t (a)", "a"), ("VACUUM ANALYZE t (b, c)", "b"), ("ANALYZE t", "a\nb")] {
+        db.run(statement);
+        assert_eq!(db.text(analyzed_last), columns, "{statement}");
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, DefElem, List, Oid, PlannedStmt, VacuumRelation, VacuumStmt};
 
 use super::{find, may_look_up};
-use crate::pg::{Relation, RelationKind, catalog, nodes};
+use crate::pg::{Relation, RelationKind, catalog, nodes, text};
 
 /// No relation has this OID, and the server passes over an unnamed relation that is gone. An empty list would mean
 /// the whole database, and not running the statement would skip the checks on its options.
@@ -83,6 +83,20 @@ impl Analyze {
     /// Parents come before their partitions. They are not locked.
     pub fn tables(&self) -> Vec<Oid> {
         self.entries.iter().flat_map(|entry| entry.tables.iter().copied()).collect()
+    }
+
+    /// The numbers of those columns of one of the tables that the statement covers.
+    pub fn columns(&self, table: &Relation) -> Vec<i16> {
+        let covers = |entry: &Entry, name: &str| {
+            // SAFETY: an entry's node is null or from the statement, and its list holds strings.
+            unsafe {
+                let named = entry.node.as_ref().map_or(&[][..], |node| nodes::items::<pg_sys::String>(node.va_cols));
+                named.is_empty() || named.iter().any(|it| text::from_pointer((**it).sval) == name)
+            }
+        };
+        let entries: Vec<&Entry> = self.entries.iter().filter(|entry| entry.tables.contains(&table.oid())).collect();
+        let columns = table.columns().into_iter();
+        columns.filter(|column| entries.iter().any(|entry| covers(entry, &column.name))).map(|it| it.number).collect()
     }
 
     /// The statement for all but `skipped`, and the one that still vacuums those. None if there is nothing to change.
