@@ -1,7 +1,13 @@
 //! A random sample of a stream of unknown length, bounded in number and in bytes.
 
+struct Kept<T> {
+    item: T,
+    bytes: usize,
+    arrival: u64,
+}
+
 pub struct Reservoir<T> {
-    items: Vec<(T, usize)>,
+    items: Vec<Kept<T>>,
     capacity: usize,
     bytes: usize,
     max_bytes: usize,
@@ -27,9 +33,9 @@ impl<T> Reservoir<T> {
         }
         let (item, bytes) = make();
         // The vector may have twice the room that it uses.
-        let bytes = bytes + 2 * size_of::<(T, usize)>();
+        let bytes = bytes + 2 * size_of::<Kept<T>>();
         self.bytes += bytes;
-        self.items.push((item, bytes));
+        self.items.push(Kept { item, bytes, arrival: self.seen });
         while self.bytes > self.max_bytes && self.items.len() > 1 {
             self.evict();
             self.capacity = self.items.len();
@@ -37,17 +43,19 @@ impl<T> Reservoir<T> {
     }
 
     fn evict(&mut self) {
-        self.bytes -= self.items.swap_remove(self.random.usize(..self.items.len())).1;
+        self.bytes -= self.items.swap_remove(self.random.usize(..self.items.len())).bytes;
     }
 
     pub fn seen(&self) -> u64 {
         self.seen
     }
 
-    /// The items, and how many of those offered each stands for.
-    pub fn finish(self) -> (Vec<T>, f64) {
+    /// The items, and how many of those offered each stands for. They are in the order offered, because rows often
+    /// arrive sorted, and sorting them is then one pass.
+    pub fn finish(mut self) -> (Vec<T>, f64) {
+        self.items.sort_unstable_by_key(|kept| kept.arrival);
         let weight = if self.items.is_empty() { 1.0 } else { self.seen as f64 / self.items.len() as f64 };
-        (self.items.into_iter().map(|(item, _)| item).collect(), weight)
+        (self.items.into_iter().map(|kept| kept.item).collect(), weight)
     }
 }
 
@@ -70,7 +78,7 @@ mod tests {
     fn a_long_stream_is_sampled_evenly_within_both_bounds() {
         for (capacity, bytes_each, most) in [(1000, 0, 1000), (50_000, 1000, 1000)] {
             let (items, weight) = sample(100_000, capacity, bytes_each);
-            assert!((900..=most).contains(&items.len()));
+            assert!((900..=most).contains(&items.len()) && items.is_sorted());
             assert_eq!((items.len() as f64 * weight).round(), 100_000.0);
             for quarter in 0..4 {
                 let rows = items.iter().filter(|item| **item / 25_000 == quarter).count() as f64 * weight;
