@@ -11,7 +11,7 @@ Targets
   test-unit    the pure tests only
   test-pgrx    the pure tests, and those that run inside a backend
   test-server  the tests that drive a server
-  test-all     all tests on PostgreSQL 15, 16 and 18
+  test-all     all tests on PostgreSQL 15 to 18
   soak         the long tests
   lint         rustfmt, clippy and shellcheck
   bench        the benchmark (ARGS=--help for its options)

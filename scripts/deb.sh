@@ -22,7 +22,7 @@ export SOURCE_DATE_EPOCH
 add_extension() {
     pkglibdir=/usr/lib/postgresql/$major/lib sharedir=/usr/share/postgresql/$major
     strip --strip-unneeded --remove-section=.comment "$built/pg_statkeeper.so"
-    install_extension "$root"
+    install_extension "$root$pkglibdir" "$root$sharedir"
     chmod 644 "$root$pkglibdir/pg_statkeeper.so"
 }
 

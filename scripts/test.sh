@@ -22,7 +22,7 @@ declare_backend_tests() {
 test_pgrx() {
     local copy=$scratch/pgrx runner
     stage_server "$copy" --features pg_test
-    declare_backend_tests >>"$copy$sharedir/extension/pg_statkeeper--$version.sql"
+    declare_backend_tests >>"$staged_share/extension/pg_statkeeper--$version.sql"
     install -d -m 1777 "$copy/data"
     # pgrx-tests only speaks TCP. A port of its own, below those that the kernel hands out, lets runs overlap.
     printf 'base_testing_port = %d\n[configs]\npg%d = "%s"\n' $((20000 + RANDOM % 10000)) "$major" \

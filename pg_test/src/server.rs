@@ -49,11 +49,6 @@ impl Server {
         output(Command::new(self.program("pg_config")).arg(option)).trim().to_owned()
     }
 
-    /// Whether a module such as `pg_stat_statements` is there. Not every server comes with contrib.
-    pub fn has_library(&self, name: &str) -> bool {
-        Path::new(&self.pg_config("--pkglibdir")).join(format!("{name}.so")).exists()
-    }
-
     /// Whether it gives every column the option `pg_attver`, as 15.20 does and 18.6 does not.
     pub(crate) fn versions_columns(&self) -> bool {
         let program = fs::read(self.program("postgres")).expect("the server can be read");

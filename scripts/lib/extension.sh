@@ -7,10 +7,20 @@ version=$(sed -n "s/^default_version = '\(.*\)'/\1/p" pg_statkeeper.control)
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 export CARGO_TARGET_DIR=$target
 
+# A server built against glibc before 2.26, as conda-forge's is, includes a header that has since become part of
+# locale.h. An empty one stands in for it.
+need_xlocale() {
+    grep -q '^#define HAVE_XLOCALE_H' "$("$pg_config" --includedir-server)/pg_config.h" || return 0
+    ! cc -E - <<<'#include <xlocale.h>' &>/dev/null || return 0
+    [[ -e $target/include/xlocale.h ]] || install -D -m 644 /dev/null "$target/include/xlocale.h"
+    export C_INCLUDE_PATH=$target/include${C_INCLUDE_PATH:+:$C_INCLUDE_PATH}
+}
+
 # cargo_extension COMMAND [ARGUMENT...]
 cargo_extension() {
     need_rust
     need_headers
+    need_xlocale
     PGRX_PG_CONFIG_PATH=$pg_config cargo "$1" --release --locked --no-default-features --features "pg$major" "${@:2}"
 }
 
@@ -54,35 +64,24 @@ place() {
     write_in "$3" mv -f "$3/.$name.new" "$3/$name"
 }
 
-# install_extension PREFIX
+# install_extension PKGLIBDIR SHAREDIR
 install_extension() {
     local file
-    place 755 "$built/pg_statkeeper.so" "$1$pkglibdir"
+    place 755 "$built/pg_statkeeper.so" "$1"
     for file in "$built"/extension/*; do
-        place 644 "$file" "$1$sharedir/extension"
+        place 644 "$file" "$2/extension"
     done
-}
-
-# copy_server FOLDER: a server finds its files relative to its binary, so a copy that keeps the paths runs anywhere.
-copy_server() {
-    local parts=("$bindir" "$pkglibdir" "$sharedir") bundled
-    need_server
-    # A wheel keeps its libpq beside the server.
-    for bundled in "$bindir"/../../../*.libs; do
-        [[ ! -d $bundled ]] || parts+=("$(realpath "$bundled")")
-    done
-    mkdir -p "$1"
-    # Links are followed, so that nothing written to the copy can reach the original.
-    tar -C / -c --dereference --hard-dereference --ignore-failed-read --mode=u+w,a+rX \
-        --exclude=bitcode --exclude='pg_statkeeper[.-][sc-]*' "${parts[@]#/}" | tar -C "$1" -x --no-same-owner
-    [[ $bindir == /bin ]] || ln -sfn "${bindir#/}" "$1/bin"
 }
 
 # stage_server FOLDER [CARGO_OPTION...]: a private copy of the server with a fresh build in it, for the harness.
+# Sets `staged_share` to the copy's sharedir.
 stage_server() {
+    local library
     build_extension "${@:2}"
     copy_server "$1"
-    install_extension "$1"
+    library=$(folder_in "$1" --pkglibdir)
+    staged_share=$(folder_in "$1" --sharedir)
+    install_extension "$library" "$staged_share"
     export STATKEEPER_SERVER=$1
 }
 

@@ -61,9 +61,6 @@ fn results_and_every_field_of_errors_equal_a_plain_servers() {
 #[test]
 fn other_hooks_work_in_either_order() {
     let others = "pg_stat_statements, auto_explain";
-    if !pg_test::Server::staged().has_library("pg_stat_statements") {
-        return eprintln!("skipped: this server comes without contrib");
-    }
     for libraries in [format!("pg_statkeeper, {others}"), format!("{others}, pg_statkeeper")] {
         let cluster = quiet(&libraries);
         let db = cluster.connect();

@@ -97,9 +97,6 @@ fn a_materialized_view_is_a_table() {
 fn a_foreign_table_is_analyzed_only_on_request() {
     let cluster = eager().start();
     let db = cluster.connect();
-    if !db.one::<bool>("SELECT EXISTS (SELECT FROM pg_available_extensions WHERE name = 'file_fdw')") {
-        return eprintln!("skipped: this server has no file_fdw");
-    }
     let file = cluster.folder().join("rows.txt");
     db.run(&format!(
         "CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
