@@ -36,6 +36,10 @@ fn state(db: &Connection) -> [String; 4] {
     ]
 }
 
+fn sizes(db: &Connection) -> Vec<f64> {
+    db.column("SELECT pg_relation_size(rel)::float8 FROM unnest('{t, p1, p2, zoo.z}'::regclass[]) rel")
+}
+
 #[test]
 fn dumps_keep_options_usage_locks_and_locked_statistics() {
     let cluster = quiet().start();
@@ -55,9 +59,12 @@ fn dumps_keep_options_usage_locks_and_locked_statistics() {
         cluster.run(program, restore);
         let copy = cluster.connect_to(name);
         assert_eq!(state(&copy), expected, "{name}");
-        // Locked rows scale with the pages, and from 16 on COPY leaves some empty ones at the end.
+        // A lock that arrives before its table's rows scales with the pages, and from 16 on COPY leaves empty ones.
+        let growth = sizes(&copy).iter().zip(sizes(&db)).map(|(now, then)| now / then).fold(1.0, f64::max);
         for (query, estimate) in QUERIES.iter().zip(estimates) {
-            assert!(pg_test::q_error(copy.estimate(query), estimate) < 1.3, "{name}: {query}");
+            let restored = copy.estimate(query);
+            let expected = 0.99 * estimate..1.01 * growth * estimate;
+            assert!(expected.contains(&restored), "{name}: {query}: {restored} is not in {expected:?}");
         }
         copy.run("SELECT unlock_stats('t'), unlock_stats('p')");
         assert_eq!([options(&copy, "t"), options(&copy, "p1")], ["{autovacuum_analyze_threshold=7}", "NULL"], "{name}");
