@@ -116,6 +116,11 @@ pub fn database() -> Oid {
     unsafe { pg_sys::MyDatabaseId }
 }
 
+pub fn database_name() -> String {
+    // SAFETY: a catalog lookup, which returns null or a palloc'd C string.
+    unsafe { text::take(pg_sys::get_database_name(database())) }.unwrap_or_default()
+}
+
 pub fn in_recovery() -> bool {
     // SAFETY: reads shared state that always exists.
     unsafe { pg_sys::RecoveryInProgress() }

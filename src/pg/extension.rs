@@ -6,20 +6,40 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::{Code, Error, FromSql, Global, Raw, Relation};
 
-/// The SQL versions that this library can work with.
-const KNOWN_VERSIONS: [&str; 1] = ["0.1.0"];
+/// Earlier SQL versions whose locks this library keeps until they are updated. Their `_locks` is like today's.
+const OUTDATED_VERSIONS: [&str; 1] = ["0.1.0"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
     Absent,
     /// Installed at a version that this library does not know.
     Unknown,
+    /// Installed at an earlier version. Only its locks are kept.
+    Outdated {
+        schema: Oid,
+        owner: Oid,
+    },
     /// `anchor` is one of the extension's tables: its invalidation announces a drop or a new owner.
     Known {
         schema: Oid,
         anchor: Oid,
         owner: Oid,
     },
+}
+
+impl State {
+    /// Whether the SQL objects are of another version than the library.
+    pub fn is_mismatched(self) -> bool {
+        matches!(self, Self::Unknown | Self::Outdated { .. })
+    }
+
+    /// The schema whose table of locks can be read.
+    pub fn schema_of_locks(self) -> Option<Oid> {
+        match self {
+            Self::Known { schema, .. } | Self::Outdated { schema, .. } => Some(schema),
+            Self::Absent | Self::Unknown => None,
+        }
+    }
 }
 
 static CACHED: Global<Cell<Option<State>>> = Global::new(Cell::new(None));
@@ -87,7 +107,10 @@ fn look_up() -> State {
     // SAFETY: a catalog lookup.
     let anchor = unsafe { pg_sys::get_relname_relid(c"_jobs".as_ptr(), schema) };
     match Relation::class_of(anchor) {
-        _ if !KNOWN_VERSIONS.contains(&version.as_str()) => State::Unknown,
+        Some(class) if OUTDATED_VERSIONS.contains(&version.as_str()) => {
+            State::Outdated { schema, owner: class.relowner }
+        }
+        _ if version != env!("CARGO_PKG_VERSION") => State::Unknown,
         Some(class) => State::Known { schema, anchor, owner: class.relowner },
         None => State::Absent,
     }
@@ -122,7 +145,7 @@ fn catalog_row() -> Option<(Oid, String)> {
 
 pub(super) fn owner() -> Oid {
     match state() {
-        State::Known { owner, .. } => owner,
+        State::Known { owner, .. } | State::Outdated { owner, .. } => owner,
         _ => Error::new(Code::ERRCODE_UNDEFINED_OBJECT, "extension \"pg_statkeeper\" does not exist").raise(),
     }
 }

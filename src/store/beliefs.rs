@@ -6,9 +6,8 @@ use std::rc::Rc;
 
 use super::document::{Size, Sizes};
 use super::locks::NEVER_ANALYZE;
-use crate::installation;
 use crate::pg::sizing::{self, Planned};
-use crate::pg::{Oid, Relation, RelationKind, Unavailable, lookup, sql};
+use crate::pg::{Oid, Relation, RelationKind, Unavailable, extension, lookup, sql};
 
 /// The server's least size for a table whose rows were never counted.
 const UNCOUNTED_PAGES: u32 = 10;
@@ -34,7 +33,7 @@ pub fn held(table: Oid) -> Option<Sizes> {
 
 /// The same for a hook, which must not wait.
 pub fn peek(table: Oid) -> Result<Option<Sizes>, Unavailable> {
-    let Some(schema) = installation::schema() else { return Ok(None) };
+    let Some(schema) = extension::state().schema_of_locks() else { return Ok(None) };
     Ok(lookup::by_oid(schema, c"_locks", table, |row| serde_json::from_value(row.get(1)).ok())?.flatten())
 }
 
@@ -51,7 +50,7 @@ fn adjust(planned: &Planned) -> bool {
     let (table, oid) = (&planned.table, planned.table.oid());
     // Every locked table that can have the option has it, so other tables' queries never read ours.
     let marked = table.kind() == RelationKind::Foreign || table.analyze_threshold() == Some(NEVER_ANALYZE);
-    if !marked || !installation::present() {
+    if !marked || extension::state().schema_of_locks().is_none() {
         return false;
     }
     let sizes = match KNOWN.with_borrow(|known| known.get(&oid).cloned()) {

@@ -4,7 +4,7 @@ use super::{beliefs, history, locks};
 use crate::collect::index;
 use crate::pg::utility::{self, Analyze, Handlers};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, guc, security, sql};
-use crate::{assess, usage};
+use crate::{assess, installation, usage};
 
 /// A statement that analyzes more tables than this leaves their versions to the worker.
 const MAX_SAVED: usize = 100;
@@ -33,7 +33,7 @@ fn quietly<T>(work: impl FnOnce() -> T) -> Option<T> {
 
 /// Writes to our tables would make serializable transactions conflict at commit, where no error can be caught.
 fn may_write() -> bool {
-    !sql::is_serializable()
+    !sql::is_serializable() && installation::present()
 }
 
 fn is_looked_after(table: &Oid) -> bool {

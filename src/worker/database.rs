@@ -137,7 +137,7 @@ fn chores(database: Oid, looker: &mut Looker, sweeper: &mut Sweeper) -> Option<b
 fn greet(database: Oid, sweep: Sweep) -> bool {
     let greeted = process::transaction(|| {
         let state = extension::fresh_state();
-        let unknown = state == State::Unknown;
+        let unknown = state.is_mismatched();
         let first = databases::update(database, |entry| {
             entry.anchor = if let State::Known { anchor, .. } = state { Some(anchor) } else { None };
             !std::mem::replace(&mut entry.unknown_version, unknown)

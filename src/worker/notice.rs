@@ -53,7 +53,7 @@ fn before(ending: &Ending) -> bool {
         let (mut rows, mut altered) = (0, Vec::new());
         ending.changes(|change| match change {
             Change::Databases => pending.databases = true,
-            Change::Definition(_) if state == State::Unknown => pending.unknown = true,
+            Change::Definition(_) if state.is_mismatched() => pending.unknown = true,
             _ if !installed => {}
             Change::Statistics => pending.statistics = true,
             Change::Definition(relation) => altered.push(relation),

@@ -124,7 +124,7 @@ fn active() -> bool {
     // SAFETY: reads a flag.
     let upgrading = unsafe { pg_sys::IsBinaryUpgrade };
     !(super::internal() || upgrading || extension::script_runs() || catalog::in_recovery())
-        && matches!(extension::state(), State::Known { .. })
+        && extension::state().schema_of_locks().is_some()
 }
 
 /// # Safety
@@ -180,9 +180,7 @@ unsafe fn may_look_up(name: *const pg_sys::RangeVar) -> bool {
     unsafe {
         let Some(name) = name.as_ref() else { return false };
         let named = |part: *mut c_char| (!part.is_null()).then(|| text::from_pointer(part));
-        if named(name.catalogname)
-            .is_some_and(|it| Some(it) != text::take(pg_sys::get_database_name(catalog::database())))
-        {
+        if named(name.catalogname).is_some_and(|it| it != catalog::database_name()) {
             return false;
         }
         if name.schemaname.is_null() {
@@ -205,7 +203,7 @@ unsafe fn removes_extension(node: *mut Node) -> bool {
     unsafe {
         if nodes::tag(node) == NodeTag::T_DropOwnedStmt {
             let roles = nodes::items::<pg_sys::RoleSpec>((*node.cast::<pg_sys::DropOwnedStmt>()).roles);
-            let State::Known { owner, .. } = extension::state() else { return false };
+            let (State::Known { owner, .. } | State::Outdated { owner, .. }) = extension::state() else { return false };
             let named = roles.iter().filter(|role| (***role).roletype != pg_sys::RoleSpecType::ROLESPEC_PUBLIC);
             return named.into_iter().any(|role| pg_sys::get_rolespec_oid(*role, true) == owner);
         }
