@@ -13,6 +13,7 @@ Targets
   test-server  the tests that drive a server
   test-all     all tests on PostgreSQL 15 to 18
   soak         the long tests
+  regress      PostgreSQL's own test suites, without and with the extension
   lint         rustfmt, clippy and shellcheck
   bench        the benchmark (ARGS=--help for its options)
   deb          a Debian package in dist/
@@ -26,7 +27,7 @@ Variables
 endef
 export HELP
 
-.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-all soak lint bench deb stage clean
+.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-all soak regress lint bench deb stage clean
 .NOTPARALLEL:
 
 help:
@@ -35,7 +36,7 @@ help:
 all:
 	@scripts/build.sh
 
-install uninstall lint deb stage:
+install uninstall regress lint deb stage:
 	@scripts/$@.sh
 
 demo bench:

@@ -1,4 +1,4 @@
-//! The benchmark, and what the demo shares with it. Both run on the throwaway clusters of `pg_test`.
+//! The benchmark, the demo and the run of PostgreSQL's own suites. All use the throwaway clusters of `pg_test`.
 
 mod chart;
 mod events;
@@ -6,6 +6,7 @@ mod instructions;
 pub mod measure;
 pub mod options;
 pub mod parts;
+pub mod regress;
 pub mod report;
 pub mod setup;
 pub mod table;
