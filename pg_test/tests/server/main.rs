@@ -27,4 +27,5 @@ mod soak;
 mod stored;
 mod surface;
 mod unusual_tables;
+mod upgrade;
 mod versions;

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 
 use pg_test::{Cluster, Connection, Server};
 
@@ -35,6 +36,16 @@ fn scripts_in(folder: &str) -> Vec<String> {
 
 fn staged_script(versions: &str) -> PathBuf {
     Path::new(&Server::staged().pg_config("--sharedir")).join("extension").join(script_name(versions))
+}
+
+/// Gives the server's copy the install scripts of the earlier releases.
+pub fn stage_released() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        for version in scripts_in("sql/released").iter().filter(|version| **version != current()) {
+            fs::copy(checkout().join("sql/released").join(script_name(version)), staged_script(version)).unwrap();
+        }
+    });
 }
 
 /// Gives the server's copy another version: today's objects, changed by `then`.
@@ -104,7 +115,7 @@ fn every_released_version_upgrades_to_the_schema_of_a_new_one() {
             let unchanged = fs::read(script).unwrap() == fs::read(staged_script(version)).unwrap();
             assert!(unchanged, "{version} is released: a change to sql/ needs a new version and an upgrade script");
         } else {
-            fs::copy(script, staged_script(version)).unwrap();
+            stage_released();
             assert_eq!(differences(&schema_from(&cluster, &format!("old{number}"), version), &new), "", "{version}");
         }
     }
