@@ -3,9 +3,13 @@
 mod api;
 mod assess;
 mod collect;
+mod document;
 mod feedback;
-mod installation;
+mod hooks;
+mod manage;
 mod pg;
+mod publish;
+mod refresh;
 mod schedule;
 mod settings;
 mod stats;
@@ -23,7 +27,7 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &schedule::watch::POLLS,
     &schedule::databases::DATABASES,
     &schedule::databases::LIST_VERSION,
-    &worker::crew::CREW,
+    &schedule::workers::WORKERS,
     &usage::COLUMNS,
     &usage::GENERATION,
     &usage::DUMP_FILE,
@@ -39,10 +43,7 @@ extern "C-unwind" fn _PG_init() {
     }
     settings::define();
     pg::shared::register(SHARED_MEMORY);
-    store::install_hooks();
-    pg::query::install();
-    pg::executor::install();
-    worker::notice::install();
+    hooks::install();
     worker::launcher::register();
 }
 

@@ -1,7 +1,7 @@
 //! Checks on the relation that a caller names.
 
-use crate::installation;
 use crate::pg::catalog::{self, Entry};
+use crate::pg::extension;
 use crate::pg::{Code, Column, Error, IndexShape, Lock, Oid, Relation, locks, security};
 
 fn gone(oid: Oid) -> ! {
@@ -25,7 +25,7 @@ fn looked_after(oid: Oid) -> Entry {
         "a temporary table"
     } else if entry.system {
         "a system catalog"
-    } else if Some(entry.schema) == installation::schema() {
+    } else if Some(entry.schema) == extension::schema() {
         "in the extension's own schema"
     } else {
         return entry;

@@ -2,8 +2,8 @@
 
 use super::{manual, options};
 use crate::assess::Assessment;
-use crate::collect::full;
 use crate::pg::{Code, Error, Relation};
+use crate::refresh::{self, full};
 use crate::store::options::{ColumnChoice, Options};
 
 crate::sql_function!(statkeeper_analyze_table, |call| {
@@ -15,7 +15,7 @@ crate::sql_function!(statkeeper_analyze_table, |call| {
     manual::run(call.required(0, "rel"), |table| {
         let named = names.map(|names| options::columns(table, "columns", &names));
         let mut state = Assessment::of(table);
-        state.catch_up();
+        refresh::catch_up(&mut state);
         let columns = match (named, choice) {
             (Some(named), _) => named,
             (None, None) => full::usual_columns(&state, &state.columns),

@@ -1,10 +1,10 @@
 //! `diff_stats`.
 
-use super::{access, stored};
+use super::{access, manage};
+use crate::document::diff::{self, Subject};
+use crate::manage::capture::{Layout, canonically, capture};
 use crate::pg::{self, security};
 use crate::sql_function;
-use crate::store::capture::{Layout, canonically, capture};
-use crate::store::document::diff::{self, Subject};
 
 /// How far two histograms lie apart, in the order of the type that the subject has today.
 fn measure(layout: &Layout, subject: Subject, old: &[String], new: &[String]) -> Option<f64> {
@@ -22,7 +22,7 @@ fn measure(layout: &Layout, subject: Subject, old: &[String], new: &[String]) ->
 
 sql_function!(statkeeper_diff_stats, |call| {
     let table = access::readable(call.required(0, "rel"));
-    let version = |number| stored::version(&table, number).document;
+    let version = |number| manage::version(&table, number).document;
     let from = version(call.required(1, "from_version"));
     let to = call.arg::<Option<i64>>(2).map_or_else(|| capture(&table), version);
     let changes = canonically(&table, || {

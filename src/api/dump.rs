@@ -1,10 +1,10 @@
 //! The trigger through which a restore brings options, column usage and locks back.
 
 use super::access;
+use crate::document::MAX_BYTES;
+use crate::manage::dump::{Content, DumpedLock};
 use crate::pg::{Code, Error, Oid, Raw, security, sql};
 use crate::sql_function;
-use crate::store::document::MAX_BYTES;
-use crate::store::dump::{Content, DumpedLock};
 use crate::store::options;
 
 sql_function!(statkeeper_restore_dumped, |call| {

@@ -2,13 +2,13 @@
 
 use std::cell::Cell;
 
-use super::{access, stored};
+use super::{access, manage};
+use crate::document::{MAX_PAGES, MAX_ROWS};
+use crate::manage::edit::{self, ColumnEdit, SizeEdit};
 use crate::pg::sql::{self, Row};
 use crate::pg::{Code, Error, FromSql, Oid, Relation, RelationKind, security};
 use crate::sql_function;
 use crate::store::deleted::{self, TABLE_ROW};
-use crate::store::document::{MAX_PAGES, MAX_ROWS};
-use crate::store::edit::{self, ColumnEdit, SizeEdit};
 
 /// A view's column: its position from 0, and its name.
 pub type Field = (usize, &'static str);
@@ -84,7 +84,7 @@ sql_function!(statkeeper_edit_table, |call| {
     let trigger = call.trigger();
     match (trigger.old.as_ref(), trigger.new.as_ref()) {
         (None, None) => SETS_SIZE.set(SIZES.iter().any(|field| trigger.assigns(field.0))),
-        (Some(old), None) => deleted::delete(&table_of(old)),
+        (Some(old), None) => crate::manage::deleted::delete(&table_of(old)),
         (old, Some(new)) => write_table(&Change { old, new }),
     }
     trigger.accept()
@@ -113,9 +113,9 @@ fn write_table(change: &Change) {
                 .detail("An edited size lasts only as long as the lock.")
                 .raise()
         }
-        Some(false) => stored::unlock(&table),
+        Some(false) => manage::unlock(&table),
         _ if changed || SETS_SIZE.get() => edit::set_size(&table, &edit),
-        Some(true) => stored::lock(&table),
+        Some(true) => manage::lock(&table),
         None => {}
     }
 }

@@ -1,10 +1,10 @@
 //! `show_histogram`.
 
 use super::access;
-use crate::collect::partial;
 use crate::pg::scan::Field;
 use crate::pg::value::Value;
 use crate::pg::{Code, Error, security};
+use crate::refresh::partial;
 use crate::{sql_function, stats};
 
 sql_function!(statkeeper_show_histogram, |call| {

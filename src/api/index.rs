@@ -2,11 +2,12 @@
 
 use super::edit::{Change, Field, REL, exists, not_null, table_of};
 use super::{access, manual};
-use crate::collect::index::{self, Target};
+use crate::document::MAX_ROWS;
+use crate::manage::edit;
 use crate::pg::{Code, Error, IndexShape, Lock, Oid, Relation, catalog};
+use crate::refresh::index::{self, Target};
 use crate::sql_function;
-use crate::store::document::MAX_ROWS;
-use crate::store::{edit, index_stats, options};
+use crate::store::{index_stats, options};
 
 const INDEX_NAME: Field = (1, "index_name");
 const STAT_NAME: Field = (2, "stat_name");

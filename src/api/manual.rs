@@ -1,10 +1,10 @@
 //! A job that a caller runs by hand, in their own transaction.
 
 use super::access;
-use crate::collect::Outcome;
+use crate::manage::locks;
 use crate::pg::{Oid, Relation};
-use crate::store::jobs::{Ending, Job};
-use crate::store::{history, locks};
+use crate::refresh;
+use crate::store::jobs::{Job, Outcome};
 
 /// Checks the caller, runs `work` as the table's owner, and returns the id of its row of `jobs`.
 pub fn run(oid: Oid, work: impl FnOnce(&Relation) -> Outcome) -> i64 {
@@ -12,8 +12,6 @@ pub fn run(oid: Oid, work: impl FnOnce(&Relation) -> Outcome) -> i64 {
     let table = access::changeable(oid);
     locks::refuse_if_locked(&table);
     let job = Job::start(oid, "manual", false);
-    let outcome = table.as_owner(|| work(&table));
-    history::save(&table, "partial");
-    job.record(&[outcome], Ending::Done);
+    refresh::run(&table, &job, || vec![work(&table)]);
     job.id
 }

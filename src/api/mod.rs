@@ -1,6 +1,8 @@
 //! The SQL functions. Each checks its caller, calls another module, and shapes the result.
+//!
+//! An entrance. `access` checks privileges and takes the table's lock, in that order, and waits for it.
 
-pub mod access;
+mod access;
 mod analyze;
 mod diff;
 mod dump;
@@ -8,10 +10,10 @@ mod edit;
 mod flush;
 mod histogram;
 mod index;
-pub mod manual;
+mod manage;
+mod manual;
 mod merge;
 mod monitor;
 mod options;
 mod partial;
-mod stored;
 mod why;

@@ -1,12 +1,14 @@
 //! What the monitoring views read from shared memory. The views decide who sees which row.
 
+use crate::pg::clock::now;
 use crate::pg::{Timestamp, catalog, cluster, shared};
 use crate::schedule::queue;
-use crate::worker::{crew, now};
+use crate::schedule::workers;
+use crate::store::jobs::Kind;
 use crate::{assess, settings};
 
 crate::sql_function!(statkeeper_queue, |call| {
-    let (mut rows, gate) = (call.rows(), crew::gate(now()));
+    let (mut rows, gate) = (call.rows(), workers::gate(now()));
     for (key, entry) in queue::entries(Some(catalog::database())) {
         let [change, failure, event, wait] = entry.factors(gate.now);
         let (table, need) = (crate::pg::Oid::from(key[1]), entry.need);
@@ -33,32 +35,32 @@ crate::sql_function!(statkeeper_queue, |call| {
 
 crate::sql_function!(statkeeper_running_jobs, |call| {
     let mut rows = call.rows();
-    let here = crew::snapshot().workers().filter(|(_, slot)| slot.database == catalog::database()).collect::<Vec<_>>();
+    let here = workers::snapshot().slots().filter(|(_, slot)| slot.database == catalog::database()).collect::<Vec<_>>();
     for job in here.into_iter().filter_map(|(_, slot)| slot.job) {
-        rows.push(&[&job.id, &job.table, &job.kind.name(), &job.reason.text(), &job.started]);
+        rows.push(&[&job.id, &job.table, &Kind::of(job.task).name(), &job.reason.text(), &job.started]);
     }
 });
 
 crate::sql_function!(statkeeper_modified, |call| assess::modified(call.arg(0), call.arg(1)));
 
 crate::sql_function!(statkeeper_status, |call| {
-    let (mut crew, budget) = (crew::snapshot(), settings::BUDGET.get());
-    crew.budget.advance(budget, now());
-    let running = crew.workers().filter(|(_, slot)| slot.job.is_some()).count() as i64;
+    let (mut pool, budget) = (workers::snapshot(), settings::BUDGET.get());
+    pool.budget.advance(budget, now());
+    let running = pool.slots().filter(|(_, slot)| slot.job.is_some()).count() as i64;
     let queued = queue::entries(None).iter().filter(|(_, entry)| !entry.running).count() as i64;
     call.rows().push(&[
-        &(crew.launcher != 0),
+        &(pool.launcher != 0),
         &settings::ENABLED.get(),
         &cluster::core_analyzes(),
-        &(crew.workers().count() as i32),
+        &(pool.slots().count() as i32),
         &(shared::total_bytes() as i64),
         &(shared::total_entries() as i64),
         &(shared::total_dropped() as i64),
-        &(crew.budget.used() / budget),
+        &(pool.budget.used() / budget),
         &queued,
         &running,
-        &crew.done,
-        &crew.failed,
-        &crew.cancelled,
+        &pool.done,
+        &pool.failed,
+        &pool.cancelled,
     ]);
 });

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use super::access;
-use crate::pg::{Code, Error, Relation, statistic};
+use crate::pg::{Code, Error, Relation};
 use crate::store::options::{self, ColumnChoice, Options};
 
 pub fn invalid(message: impl Into<String>) -> Error {
@@ -93,5 +93,5 @@ crate::sql_function!(statkeeper_reset_options, |call| {
 fn save(table: &Relation, new: &Options) {
     options::save(table.oid(), new);
     // The invalidation also has the worker assess the table again.
-    statistic::publish(table);
+    crate::publish::invalidate(table);
 }

@@ -4,10 +4,11 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::time::Duration;
 
 use super::{access, manual};
-use crate::collect::partial::{Effort, Reader, Refusal, Request, Tally};
+use crate::collect::reader::{Effort, Reader};
 use crate::pg::scan::{Field, WIDEST};
 use crate::pg::value::{Value, ValueType};
 use crate::pg::{Call, Code, Error, IndexShape, Lock, Oid, Relation, catalog, clock, locks, security};
+use crate::refresh::partial::{self, Outcomes, Refusal, Request};
 use crate::sql_function;
 use crate::stats::Region;
 use crate::store::locks::is_locked;
@@ -28,7 +29,7 @@ sql_function!(statkeeper_analyze_range, |call| {
 sql_function!(statkeeper_analyze_index_range, |call| {
     let oid = call.required(0, "index");
     let table = access::changeable(access::index(oid).table);
-    let (index, shape) = crate::collect::index::open(&table, oid);
+    let (index, shape) = crate::refresh::index::open(&table, oid);
     let region = table.as_owner(|| region(call, 1, &Field::of_key(&shape, 1).kind(&table)));
     let column = table.column(shape.keys[0]).map(|column| column.name);
     if shape.partial {
@@ -98,9 +99,10 @@ fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
     let (mut rows, mut shown) = (call.rows(), Vec::new());
     manual::run(table.oid(), |table| {
         Reader::run(Effort::manual(throttle), |reader| {
-            let mut tally = Tally::new(reader);
-            let mut perform =
-                |request: &Request, table: &Relation| table.as_owner(|| request.perform(table, reader, &mut tally));
+            let mut outcomes = Outcomes::new(reader);
+            let mut perform = |request: &Request, table: &Relation| {
+                table.as_owner(|| partial::refresh(table, request, &mut outcomes))
+            };
             let own = perform(request, table);
             let below: Vec<_> = descendants.iter().map(|table| perform(request, table).map(|()| table.oid())).collect();
             let tables = match own {
@@ -121,7 +123,7 @@ fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
             };
             // An ancestor that has no statistics yet, or a sibling without an index, is not the caller's concern.
             ancestors.iter().for_each(|table| _ = perform(&above, table));
-            tally.outcomes(request.kind()).remove(0)
+            outcomes.finish(request.kind()).remove(0)
         })
     });
     shown.iter().for_each(|(oid, at)| rows.push(&[oid, at]));

@@ -2,12 +2,14 @@
 
 use super::access;
 use crate::assess::{Assessment, cooldown_rules};
-use crate::pg::{Lock, Relation, Timestamp, Unavailable, catalog, security, sql, text};
+use crate::pg::clock::now;
+use crate::pg::{Lock, Relation, Timestamp, Unavailable, catalog, security, text};
 use crate::schedule::due::Facts;
 use crate::schedule::entry::{Entry, Gate, State, Task};
 use crate::schedule::queue;
-use crate::worker::{crew, now};
-use crate::{collect, feedback, settings};
+use crate::schedule::workers;
+use crate::store::jobs::{self, Summary};
+use crate::{refresh, settings, store};
 
 const MAX_NAMES: usize = 12;
 const LAST_JOBS: i32 = 3;
@@ -28,8 +30,8 @@ crate::sql_function!(statkeeper_why, |call| {
         vec![watched(&state)],
         last_jobs(&state, now),
         outlook(&state, &facts, now),
-        feedback::advice(&table),
-        collect::index::advice(&table),
+        store::misestimates::advice(oid),
+        refresh::index::advice(&table),
     ];
     let mut rows = call.rows();
     lines.iter().flatten().for_each(|line| rows.push(&[line]));
@@ -45,14 +47,14 @@ fn span(seconds: f64) -> String {
 }
 
 fn staleness(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
-    let (name, memory) = (state.table.sql_name(), &state.memory);
-    let Some(last_full) = memory.last_full else { return vec![format!("{name} has never been analyzed.")] };
-    let (ago, share) = (span(now - last_full.seconds()), 100.0 * facts.changes / memory.rows.max(1.0));
+    let (name, record) = (state.table.sql_name(), &state.record);
+    let Some(last_full) = record.last_full else { return vec![format!("{name} has never been analyzed.")] };
+    let (ago, share) = (span(now - last_full.seconds()), 100.0 * facts.changes / record.rows.max(1.0));
     let mut lines = vec![format!(
         "{name} was analyzed {ago} ago, at {:.0} rows. Since then {:.0} rows have changed ({share:.1}%).",
-        memory.rows, facts.changes
+        record.rows, facts.changes
     )];
-    if let Some(refreshed) = memory.last_partial.filter(|refreshed| *refreshed > last_full) {
+    if let Some(refreshed) = record.last_partial.filter(|refreshed| *refreshed > last_full) {
         let (ago, covered) = (span(now - refreshed.seconds()), (facts.refreshed_changes - facts.uncovered).max(0.0));
         lines.push(format!("Partial refreshes have covered {covered:.0} of these changes, the last one {ago} ago."));
     }
@@ -73,14 +75,12 @@ fn watched(state: &Assessment) -> String {
 
 fn last_jobs(state: &Assessment, now: f64) -> Vec<String> {
     let (table, shows_errors) = (state.table.oid(), security::may_read(state.table.oid(), None));
-    let statement = "SELECT kind, reason, state, finished_at, fail_reason FROM statkeeper._jobs
-                     WHERE relid = $1 ORDER BY id DESC LIMIT $2";
-    sql::query(statement, &[&table, &LAST_JOBS], |row| {
-        let [kind, reason, ending]: [String; 3] = [0, 1, 2].map(|at| row.get(at));
-        let ago = span(now - row.get::<Timestamp>(3).seconds());
-        let problem = row.get::<Option<String>>(4).filter(|_| shows_errors).map(|problem| format!(": {problem}"));
-        format!("Job {ago} ago: {kind} ({reason}), {ending}{}.", problem.unwrap_or_default())
-    })
+    let line = |Summary { kind, reason, state, finished_at, problem }| {
+        let ago = span(now - Timestamp::seconds(finished_at));
+        let problem = Option::filter(problem, |_| shows_errors).map(|problem| format!(": {problem}"));
+        format!("Job {ago} ago: {kind} ({reason}), {state}{}.", problem.unwrap_or_default())
+    };
+    jobs::latest(table, LAST_JOBS).into_iter().map(line).collect()
 }
 
 fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
@@ -101,7 +101,7 @@ fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
     if state.columns.skips_table() {
         return vec!["It is skipped until a query or an index uses one of its columns.".into()];
     }
-    let (gate, queued) = (crew::gate(now), queue::entries(Some(catalog::database())));
+    let (gate, queued) = (workers::gate(now), queue::entries(Some(catalog::database())));
     let queued = |task| queued.iter().find(|(key, _)| *key == queue::key(catalog::database(), state.table.oid(), task));
     let needs = state.needs(facts, queued(Task::Repair).is_some(), now);
     let entries = needs.iter().map(|&need| Entry { need, ..queued(need.task).map_or_else(Entry::default, |it| it.1) });
@@ -111,7 +111,7 @@ fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
     }
     if !gate.enabled {
         lines.push("Automatic jobs are switched off, because statkeeper.enabled is off.".into());
-    } else if crew::snapshot().launcher == 0 {
+    } else if workers::snapshot().launcher == 0 {
         lines.push("The launcher is not running. Check max_worker_processes and the server's log.".into());
     }
     if !settings::AUTO_PARTIAL.get() {
@@ -147,7 +147,7 @@ fn next_job(entry: &Entry, gate: &Gate) -> String {
 }
 
 fn thresholds(state: &Assessment, facts: &Facts, now: f64) -> String {
-    if state.memory.last_full.is_none() {
+    if state.record.last_full.is_none() {
         return "Next: a full analysis, once it has rows.".into();
     }
     let rules = state.rules();
@@ -155,7 +155,7 @@ fn thresholds(state: &Assessment, facts: &Facts, now: f64) -> String {
     let to_partial = (facts.partial_at(&rules) - facts.changes).ceil();
     let partial = (facts.refreshable && (1.0..to_full).contains(&to_partial))
         .then(|| format!("a partial refresh after {to_partial:.0} more changes, and "));
-    let cooldown = state.memory.pauses.until(&cooldown_rules(), now);
+    let cooldown = state.record.pauses.until(&cooldown_rules(), now);
     let cooldown = cooldown.map(|until| format!(", but not before its cooldown ends in {}", span(until - now)));
     format!(
         "Next: {}a full analysis after {to_full:.0} more changes{}.",

@@ -2,7 +2,7 @@
 
 use crate::pg::{Oid, Relation, analyze, sql};
 use crate::store::options::{ColumnChoice, Options};
-use crate::usage;
+use crate::store::usage;
 
 /// Sorted lists of column numbers.
 pub struct Columns {

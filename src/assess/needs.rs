@@ -5,7 +5,7 @@ use crate::pg::RelationKind;
 use crate::schedule::budget::CHEAP;
 use crate::schedule::due::{Facts, Reason};
 use crate::schedule::entry::{Need, Task};
-use crate::schedule::{cooldown, elapsed};
+use crate::schedule::{cooldown, elapsed, workers};
 use crate::settings;
 
 /// A table's partial refreshes rest this many times as long as they run, up to `LONGEST_REST` seconds.
@@ -34,24 +34,24 @@ impl Assessment<'_> {
         if self.locked || !self.is_automatic() || self.columns.skips_table() {
             return Vec::new();
         }
-        let (memory, rules, pauses) = (&self.memory, self.rules(), cooldown_rules());
+        let (record, rules, pauses) = (&self.record, self.rules(), cooldown_rules());
         let family = self.table.ancestors().last().map_or(self.table.oid(), |root| *root).to_u32();
         let need = |task: Task, reason| {
-            let interval = if task == Task::Full { memory.pauses.mean_interval(&pauses) } else { pauses.min };
-            let back_off = memory.failures[task as usize].back_off(interval);
-            let cost = memory.costs[task as usize].max(FIRST_GUESS);
+            let interval = if task == Task::Full { record.pauses.mean_interval(&pauses) } else { pauses.min };
+            let back_off = record.failures[task as usize].back_off(interval);
+            let cost = record.costs[task as usize].max(FIRST_GUESS);
             Need { task, reason, change: 1.0, event: 1.0, back_off, cooldown_until: 0.0, cost, family }
         };
 
         let mut needs = Vec::new();
-        let cooling = memory.pauses.until(&pauses, now);
+        let cooling = record.pauses.until(&pauses, now);
         if let Some(full) = facts.full(&rules, cooling.is_some(), now) {
             let cooldown_until = cooling.filter(|_| !full.ignores_cooldown).unwrap_or(0.0);
             let need = need(Task::Full, full.reason);
             let cost = need.cost.max(self.likely_cost(facts));
             needs.push(Need { change: full.change, event: full.event, cooldown_until, cost, ..need });
         }
-        let window_is_open = crate::worker::window_opens_in(now) == 0.0;
+        let window_is_open = workers::window_opens_in(now) == 0.0;
         let full_comes_at_once = needs.first().is_some_and(|full| {
             window_is_open && full.cost <= CHEAP && full.cooldown_until <= now && full.back_off.until(now).is_none()
         });
@@ -61,13 +61,13 @@ impl Assessment<'_> {
         if facts.partial(&rules) {
             let need = need(Task::Partial, Reason::Changed);
             let rest = (REST * need.cost).min(LONGEST_REST);
-            let resting = memory.last_partial.map(|at| at.seconds()).filter(|at| elapsed(*at, now) < rest);
+            let resting = record.last_partial.map(|at| at.seconds()).filter(|at| elapsed(*at, now) < rest);
             needs.push(Need { cooldown_until: resting.map_or(0.0, |at| at + rest), ..need });
         }
-        if misestimated && memory.last_full.is_some() {
+        if misestimated && record.last_full.is_some() {
             needs.push(need(Task::Repair, Reason::Misestimate));
         }
-        if memory.wants_index && facts.missing.is_none() {
+        if record.wants_index && facts.missing.is_none() {
             needs.push(Need { change: 0.5, ..need(Task::Index, Reason::IndexSample) });
         }
         needs

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::estimate::{Extent, Miss};
+use crate::pg::executor::{Extent, Miss};
 use crate::pg::{Oid, SharedMap, Timestamp, catalog};
 
 /// The bytes of a description.
@@ -14,14 +14,14 @@ const PATIENCE: u64 = 2_000_000;
 /// A lock is held for microseconds, so a few more tries nearly always get one.
 const TRIES: usize = 100;
 
-/// By database, table and place. A letter without a table only calls the worker.
+/// By database, table and place. A report without a table only calls the worker.
 ///
 /// The second is for when the first one's lock is taken, which lasts long if its holder loses the CPU meanwhile.
-pub static INBOXES: [SharedMap<3, Letter>; 2] =
+pub static INBOXES: [SharedMap<3, Report>; 2] =
     [SharedMap::new(c"statkeeper_misestimates", || 320), SharedMap::new(c"statkeeper_misestimates_spare", || 64)];
 
 #[derive(Clone, Copy)]
-pub struct Letter {
+pub struct Report {
     description: [u8; CAPACITY],
     length: usize,
     pub miss: Miss,
@@ -31,7 +31,7 @@ pub struct Letter {
     posted_at: Timestamp,
 }
 
-impl Letter {
+impl Report {
     fn new(bytes: &[u8], miss: Miss) -> Self {
         let mut description = [0; CAPACITY];
         description[..bytes.len()].copy_from_slice(bytes);
@@ -49,7 +49,7 @@ impl Letter {
 }
 
 pub fn post(table: Oid, description: &[u8], miss: Miss) {
-    let letter = Letter::new(description, miss);
+    let report = Report::new(description, miss);
     let database = catalog::database().to_u32();
     let keys: Vec<_> = (0..PER_TABLE).map(|place| [database, table.to_u32(), place]).collect();
     INBOXES.iter().cycle().take(TRIES).find_map(|inbox| {
@@ -57,12 +57,12 @@ pub fn post(table: Oid, description: &[u8], miss: Miss) {
             let mut least = (miss.gap(), None);
             for key in &keys {
                 let Some(held) = inbox.get_mut(key) else {
-                    inbox.entry(key, letter);
+                    inbox.entry(key, report);
                     return;
                 };
                 if held.description() == description {
                     if miss.extent != Extent::SoFar {
-                        *held = Letter { times: held.times.saturating_add(1), ..letter };
+                        *held = Report { times: held.times.saturating_add(1), ..report };
                     }
                     return;
                 }
@@ -72,34 +72,34 @@ pub fn post(table: Oid, description: &[u8], miss: Miss) {
             }
             inbox.count_dropped();
             if let Some(held) = least.1.and_then(|key| inbox.get_mut(key)) {
-                *held = letter;
+                *held = report;
             }
         })
     });
 }
 
-/// Makes this database pending, though it has no letters.
+/// Makes this database pending, though it has no reports.
 pub fn call_worker() {
-    let letter = Letter::new(&[], Miss { estimated: 0.0, actual: 0.0, extent: Extent::Whole });
+    let report = Report::new(&[], Miss { estimated: 0.0, actual: 0.0, extent: Extent::Whole });
     let key = [catalog::database().to_u32(), Oid::INVALID.to_u32(), 0];
-    INBOXES.iter().any(|inbox| inbox.write(|inbox| inbox.entry(&key, letter).is_some()));
+    INBOXES.iter().any(|inbox| inbox.write(|inbox| inbox.entry(&key, report).is_some()));
 }
 
-/// Takes this database's letters out.
-pub fn collect() -> Vec<(Oid, Letter)> {
-    let (database, now, mut letters) = (catalog::database().to_u32(), Timestamp::now(), Vec::new());
-    retain(|key, letter| {
-        let take = key[0] == database && letter.is_ready(now);
-        letters.extend(take.then(|| (key[1].into(), *letter)));
+/// Takes this database's reports out.
+pub fn collect() -> Vec<(Oid, Report)> {
+    let (database, now, mut reports) = (catalog::database().to_u32(), Timestamp::now(), Vec::new());
+    retain(|key, report| {
+        let take = key[0] == database && report.is_ready(now);
+        reports.extend(take.then(|| (key[1].into(), *report)));
         !take
     });
-    letters
+    reports
 }
 
 pub fn pending_databases() -> Vec<Oid> {
     let (now, mut databases) = (Timestamp::now(), BTreeSet::new());
     for inbox in &INBOXES {
-        inbox.read(|inbox| inbox.for_each(|key, letter| databases.extend(letter.is_ready(now).then_some(key[0]))));
+        inbox.read(|inbox| inbox.for_each(|key, report| databases.extend(report.is_ready(now).then_some(key[0]))));
     }
     databases.into_iter().map(Oid::from).collect()
 }
@@ -109,6 +109,6 @@ pub fn forget_database(database: Oid) {
     retain(|key, _| key[0] != database.to_u32());
 }
 
-fn retain(mut keep: impl FnMut(&[u32; 3], &mut Letter) -> bool) {
+fn retain(mut keep: impl FnMut(&[u32; 3], &mut Report) -> bool) {
     INBOXES.iter().for_each(|inbox| inbox.write(|inbox| inbox.retain(&mut keep)));
 }

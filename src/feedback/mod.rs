@@ -1,22 +1,15 @@
-//! Misestimates that queries reveal, and their repair. docs/feedback.md has the rules.
+//! Misestimates that queries reveal. docs/feedback.md has the rules.
 //!
-//! A backend judges a scan (`estimate`) and posts it (`report`, `inbox`). The worker files it (`receive`, `table`),
-//! measures the data again (`repair`), and decides whether that helped (`policy`).
+//! A backend posts one (`report`) to shared memory (`inbox`), and never waits for its lock. The worker files it
+//! (`receive`) under the database's flush turn, and `policy` decides whether it is worth a job.
 
-mod condition;
-mod estimate;
 mod inbox;
-mod policy;
+pub mod misestimate;
+pub mod policy;
 mod receive;
-mod regions;
-mod repair;
+pub mod regions;
 mod report;
-mod table;
 
-pub use condition::{Comparison, Condition, Test};
-pub use estimate::{Estimate, Extent};
 pub use inbox::{INBOXES, forget_database, pending_databases};
-pub use receive::{flush, receive, resume};
-pub use repair::repair;
-pub use report::{Clause, report, watching};
-pub use table::{advice, prune};
+pub use receive::{changes, flush, receive, resume};
+pub use report::report;

@@ -3,14 +3,14 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
-use super::estimate::Extent;
-use super::inbox::{self, Letter};
+use super::inbox::{self, Report};
+use super::misestimate::{self, Misestimate};
 use super::policy::{Case, Sighting, Verdict};
-use super::report::{Clause, Description, fingerprint};
-use super::table::{self, Finding};
-use super::{Condition, Test};
+use super::report::{Description, fingerprint};
+use crate::pg::executor::{Clause, Extent};
 use crate::pg::value::{ValueType, with_canonical_formats};
 use crate::pg::{self, Oid, catalog, counters, guc, locks};
+use crate::stats::condition::{Condition, Test};
 use crate::store;
 
 /// For the worker. Returns the tables that want a repair, if anything has happened since it last asked.
@@ -18,13 +18,13 @@ pub fn receive() -> Vec<Oid> {
     thread_local! {
         static ASKED: Cell<bool> = const { Cell::new(false) };
     }
-    let worth_a_look = !ASKED.get() || inbox::pending_databases().contains(&catalog::database());
-    if !worth_a_look || !locks::take_flush_turn(false) {
+    let has_news = !ASKED.get() || inbox::pending_databases().contains(&catalog::database());
+    if !has_news || !locks::take_flush_turn(false) {
         return Vec::new();
     }
     ASKED.set(true);
     file_letters();
-    table::tables_that_want_a_job()
+    store::misestimates::tables_that_want_a_job()
 }
 
 /// For a user, who leaves the jobs to the worker.
@@ -37,57 +37,57 @@ pub fn flush() {
 /// After a full analysis, which takes the place of a repair in the queue but may not have made up for it, and after a
 /// repair, which leaves what was filed while it ran.
 pub fn resume(table: Oid) {
-    if !table::load(table, None).is_empty() {
+    if !misestimate::load(table, None).is_empty() {
         inbox::call_worker();
     }
 }
 
 /// Returns whether there were any.
 fn file_letters() -> bool {
-    let mut by_table = BTreeMap::<u32, Vec<Letter>>::new();
-    for (table, letter) in inbox::collect() {
-        by_table.entry(table.to_u32()).or_default().push(letter);
+    let mut by_table = BTreeMap::<u32, Vec<Report>>::new();
+    for (table, report) in inbox::collect() {
+        by_table.entry(table.to_u32()).or_default().push(report);
     }
-    for (&table, letters) in &mut by_table {
-        letters.sort_by_key(|letter| letter.seen_at);
+    for (&table, reports) in &mut by_table {
+        reports.sort_by_key(|report| report.seen_at);
         if catalog::entry(table.into()).is_some() {
-            file(table.into(), letters);
+            file(table.into(), reports);
         }
     }
     !by_table.is_empty()
 }
 
 /// Takes no lock on the table, so that DDL on one table holds up no other.
-fn file(table: Oid, letters: &[Letter]) {
+fn file(table: Oid, reports: &[Report]) {
     let changes = changes(table);
-    let read = |letter| Some((read(table, letter, changes)?, letter.times.max(1)));
-    let reports: Vec<(Finding, u32)> = with_canonical_formats(|| letters.iter().filter_map(read).collect());
+    let read = |report| Some((read(table, report, changes)?, report.times.max(1)));
+    let reports: Vec<(Misestimate, u32)> = with_canonical_formats(|| reports.iter().filter_map(read).collect());
     let ids: Vec<i64> = reports.iter().map(|(report, _)| report.id).collect();
-    let mut findings: BTreeMap<_, _> =
-        table::load(table, Some(&ids)).into_iter().map(|old| (old.id, (old, 0))).collect();
-    let tired = reports.iter().any(|(report, _)| !report.shape().is_simple()) && table::is_tired(table);
+    let mut misestimates: BTreeMap<_, _> =
+        misestimate::load(table, Some(&ids)).into_iter().map(|old| (old.id, (old, 0))).collect();
+    let tired = reports.iter().any(|(report, _)| !report.shape().is_simple()) && misestimate::is_tired(table);
     let mut grew = false;
     for (mut report, mut times) in reports {
-        match findings.remove(&report.id) {
-            Some((Finding { mut case, .. }, earlier)) => {
+        match misestimates.remove(&report.id) {
+            Some((Misestimate { mut case, .. }, earlier)) => {
                 case.see_again(report.case.seen, report.shape(), tired);
                 (report.case, times) = (case, times + earlier);
             }
             None => grew = true,
         }
-        findings.insert(report.id, (report, times));
+        misestimates.insert(report.id, (report, times));
     }
     let locked = store::locks::is_locked(table);
-    for (finding, times) in findings.values_mut() {
-        if finding.condition.tested_columns().is_empty() {
-            finding.case.dismiss(Verdict::Opaque);
+    for (misestimate, times) in misestimates.values_mut() {
+        if misestimate.condition.tested_columns().is_empty() {
+            misestimate.case.dismiss(Verdict::Opaque);
         } else if locked {
-            finding.case.dismiss(Verdict::Locked);
+            misestimate.case.dismiss(Verdict::Locked);
         }
-        finding.save(table, *times);
+        misestimate.save(table, *times);
     }
     if grew {
-        table::trim(table);
+        store::misestimates::trim(table);
     }
 }
 
@@ -97,8 +97,8 @@ pub fn changes(table: Oid) -> i64 {
     counters.inserted + counters.updated + counters.deleted
 }
 
-fn read(table: Oid, letter: &Letter, changes: i64) -> Option<Finding> {
-    let Description { condition, expressions, generic, time_zone } = postcard::from_bytes(letter.description()).ok()?;
+fn read(table: Oid, report: &Report, changes: i64) -> Option<Misestimate> {
+    let Description { condition, expressions, generic, time_zone } = postcard::from_bytes(report.description()).ok()?;
     let type_of = |number| match expressions.iter().find(|expression| expression.number == number) {
         Some(expression) => Some((expression.sql_type.into(), expression.collation.into())),
         None => catalog::column_type(table, Some(number).filter(|number| *number > 0)?),
@@ -107,19 +107,19 @@ fn read(table: Oid, letter: &Letter, changes: i64) -> Option<Finding> {
     let columns = columns.collect::<Option<_>>()?;
     let condition = guc::with(&[(c"TimeZone", &time_zone)], || interpret(&condition, &columns));
     // Of the condition as it was written, so that a bound such as `now()` does not make each run a new case.
-    let values = fingerprint(letter.description());
-    let shape = table::shape(&condition, generic);
+    let values = fingerprint(report.description());
+    let shape = misestimate::shape(&condition, generic);
     let id = if shape.is_simple() { values } else { fingerprint((condition.columns(), shape.separable, generic)) };
-    let miss = letter.miss;
+    let miss = report.miss;
     let seen = Sighting {
         estimated: miss.estimated,
         actual: miss.actual,
         whole: miss.extent == Extent::Whole,
         values: values as u32,
-        at: letter.seen_at.seconds(),
+        at: report.seen_at.seconds(),
         changes,
     };
-    (shape.columns > 0).then(|| Finding { id: id as i64, condition, expressions, generic, case: Case::new(seen) })
+    (shape.columns > 0).then(|| Misestimate { id: id as i64, condition, expressions, generic, case: Case::new(seen) })
 }
 
 /// A value that does not fit the column's type makes its test opaque.

@@ -2,8 +2,8 @@
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
-use super::{Comparison, Condition, Test};
 use crate::stats::Region;
+use crate::stats::condition::{Comparison, Condition, Test};
 
 /// In order, and without overlaps. None if the condition does not test the column.
 pub fn of<V: Clone + Ord>(

@@ -5,23 +5,16 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
 use serde::{Deserialize, Serialize};
 
-use super::estimate::{Extent, Miss};
 use super::inbox::{self, CAPACITY};
-use super::{Condition, Test};
-use crate::pg::executor::{Expression, Operation, Scan};
-use crate::pg::{self, Timestamp, catalog, guc};
-use crate::{installation, settings};
+use crate::pg::executor::{Clause, Expression, Scan};
+use crate::pg::executor::{Extent, Miss};
+use crate::pg::extension;
+use crate::pg::{Timestamp, catalog, guc};
+use crate::stats::condition::{Condition, Test};
 
 /// A backend reports this many like misestimates in a row, and then one in each `PAUSE` microseconds.
 const BURST: i64 = 32;
 const PAUSE: i64 = 250_000;
-
-/// A test of one column, as a backend found it.
-#[derive(Serialize, Deserialize)]
-pub enum Clause {
-    Plain(Test),
-    Operation(Operation),
-}
 
 #[derive(Serialize, Deserialize)]
 pub struct Description {
@@ -33,11 +26,6 @@ pub struct Description {
     pub time_zone: String,
 }
 
-#[inline]
-pub fn watching() -> bool {
-    settings::FEEDBACK.get() && !pg::internal()
-}
-
 /// The same in every process of this server.
 pub fn fingerprint(of: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::new().hash_one(of)
@@ -46,7 +34,7 @@ pub fn fingerprint(of: impl Hash) -> u64 {
 #[cold]
 pub fn report(scan: &Scan, miss: Miss) {
     // No worker runs on a standby.
-    let Some(schema) = installation::schema().filter(|_| is_sampled(scan, &miss) && !catalog::in_recovery()) else {
+    let Some(schema) = extension::schema().filter(|_| is_sampled(scan, &miss) && !catalog::in_recovery()) else {
         return;
     };
     if catalog::entry(scan.table()).is_none_or(|table| table.temporary || table.schema == schema) {

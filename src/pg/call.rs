@@ -21,7 +21,7 @@ macro_rules! sql_function {
             unsafe extern "C-unwind" fn entry(info: ::pgrx::pg_sys::FunctionCallInfo) -> ::pgrx::pg_sys::Datum {
                 let body: fn(&$crate::pg::Call) -> _ = $body;
                 // SAFETY: the function manager passes a valid call.
-                unsafe { $crate::pg::call::dispatch(info, $crate::installation::require, body) }
+                unsafe { $crate::pg::call::dispatch(info, body) }
             }
         };
     };
@@ -29,11 +29,11 @@ macro_rules! sql_function {
 
 /// # Safety
 /// `info` comes from the function manager, and the caller's frame has no destructors.
-pub unsafe fn dispatch<T: Encode>(info: pg_sys::FunctionCallInfo, check: fn(), body: fn(&Call) -> T) -> Datum {
+pub unsafe fn dispatch<T: Encode>(info: pg_sys::FunctionCallInfo, body: fn(&Call) -> T) -> Datum {
     // SAFETY: the caller's promise. The guard turns a panic back into the server's error.
     unsafe {
         pg_sys::panic::pgrx_extern_c_guard(|| {
-            check();
+            super::extension::require();
             let result = body(&Call { info }).encode();
             (*info).isnull = result.is_none();
             result.unwrap_or(Datum::null())

@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys;
+use serde::{Deserialize, Serialize};
 
 /// A `timestamptz`: microseconds since 2000. The clock may step back, so a difference can be negative.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Timestamp(pub i64);
 
 impl Timestamp {
@@ -58,4 +59,9 @@ pub fn sleep(duration: Duration) {
     while let Some(left) = duration.checked_sub(start.elapsed()).filter(|left| !left.is_zero()) {
         wait(left);
     }
+}
+
+/// The server's clock, in seconds.
+pub fn now() -> f64 {
+    Timestamp::now().seconds()
 }

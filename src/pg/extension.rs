@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{Code, Error, FromSql, Global, Raw, Relation};
+use super::{Code, Error, FromSql, Global, Raw, Relation, catalog};
 
 /// Earlier SQL versions whose locks this library keeps until they are updated. Their `_locks` is like today's.
 const OUTDATED_VERSIONS: [&str; 1] = ["0.1.0"];
@@ -100,7 +100,7 @@ pub fn fresh_state() -> State {
 }
 
 fn look_up() -> State {
-    if super::catalog::database() == Oid::INVALID {
+    if catalog::database() == Oid::INVALID {
         return State::Absent;
     }
     let Some((schema, version)) = catalog_row() else { return State::Absent };
@@ -148,4 +148,49 @@ pub(super) fn owner() -> Oid {
         State::Known { owner, .. } | State::Outdated { owner, .. } => owner,
         _ => Error::new(Code::ERRCODE_UNDEFINED_OBJECT, "extension \"pg_statkeeper\" does not exist").raise(),
     }
+}
+
+/// Whether the extension exists here, at a version that this library knows. Cheap, but needs a transaction.
+#[inline]
+pub fn present() -> bool {
+    schema().is_some()
+}
+
+#[inline]
+pub fn schema() -> Option<Oid> {
+    match state() {
+        State::Known { schema, .. } => Some(schema),
+        _ => None,
+    }
+}
+
+/// What every SQL function checks first.
+pub fn require() {
+    if !preloaded() {
+        Error::new(
+            Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "pg_statkeeper must be loaded via shared_preload_libraries",
+        )
+        .hint("Add pg_statkeeper to shared_preload_libraries in postgresql.conf, and restart the server.")
+        .raise();
+    }
+    if state().is_mismatched() && !script_runs() {
+        version_mismatch().raise();
+    }
+}
+
+pub fn version_mismatch() -> Error {
+    let (installed, library) = (version().unwrap_or_default(), env!("CARGO_PKG_VERSION"));
+    if matches!(state(), State::Outdated { .. }) {
+        let database = catalog::database_name();
+        let message =
+            format!("pg_statkeeper is at version {installed} in database \"{database}\", but its library at {library}");
+        return Error::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
+            .detail("Locked statistics stay locked. All other work waits for the update.")
+            .hint("Run ALTER EXTENSION pg_statkeeper UPDATE in that database.");
+    }
+    let message = format!("pg_statkeeper {library} does not know version \"{installed}\" of its SQL objects");
+    Error::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
+        .detail("The database is left alone.")
+        .hint("Run ALTER EXTENSION pg_statkeeper UPDATE, or install the matching library and restart the server.")
 }

@@ -2,10 +2,9 @@
 
 use std::ffi::{CStr, CString, c_char, c_void};
 
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
 
 use super::text;
-use crate::schedule::window::Window;
 
 /// Runs `work` under other settings, as a function's SET clause does.
 pub fn with<T>(settings: &[(&CStr, &str)], work: impl FnOnce() -> T) -> T {
@@ -51,25 +50,36 @@ pub fn get<T: std::str::FromStr>(name: &CStr) -> Option<T> {
     }
 }
 
-/// Defines a setting that only takes what [`Window::parse`] does.
-pub fn define_window(name: &'static CStr, description: &'static CStr, setting: &'static GucSetting<Option<CString>>) {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn check(
+/// The syntax of a text setting.
+pub trait Syntax {
+    const HINT: &str;
+    /// What is wrong with a value, if anything.
+    fn problem(text: &str) -> Option<&'static str>;
+}
+
+pub fn define_text<S: Syntax>(
+    name: &'static CStr,
+    description: &'static CStr,
+    setting: &'static GucSetting<Option<CString>>,
+) {
+    unsafe extern "C-unwind" fn check<S: Syntax>(
         value: *mut *mut c_char,
         _extra: *mut *mut c_void,
         _source: pg_sys::GucSource::Type,
     ) -> bool {
         // SAFETY: the server passes null or a C string, and reads the detail before its context is reset.
         unsafe {
-            let Some(Err(problem)) = (!(*value).is_null()).then(|| Window::parse(&text::from_pointer(*value))) else {
-                return true;
-            };
-            pg_sys::GUC_check_errdetail_string = pg_sys::pstrdup(text::to_server(problem).as_ptr());
-            pg_sys::GUC_check_errhint_string = pg_sys::pstrdup(text::to_server(Window::FORM).as_ptr());
-            false
+            pg_sys::panic::pgrx_extern_c_guard(|| {
+                let Some(problem) = (!(*value).is_null()).then(|| S::problem(&text::from_pointer(*value))).flatten()
+                else {
+                    return true;
+                };
+                pg_sys::GUC_check_errdetail_string = pg_sys::pstrdup(text::to_server(problem).as_ptr());
+                pg_sys::GUC_check_errhint_string = pg_sys::pstrdup(text::to_server(S::HINT).as_ptr());
+                false
+            })
         }
     }
-
     let (context, flags) = (GucContext::Sighup, GucFlags::default());
     // SAFETY: the hook is guarded.
     unsafe {
@@ -80,7 +90,7 @@ pub fn define_window(name: &'static CStr, description: &'static CStr, setting: &
             setting,
             context,
             flags,
-            Some(check),
+            Some(check::<S>),
             None,
             None,
         );

@@ -1,4 +1,5 @@
 //! The server, behind safe types. Every `unsafe` block and every difference between server versions lives here.
+//! It knows nothing of the product: the hooks in `query`, `executor`, `utility`, `commit` and `sizing` take callbacks.
 //!
 //! A server error unwinds as a panic. The abort that follows releases the server's resources, so a `Drop` that calls
 //! the server must do nothing while `std::thread::panicking()`.
@@ -35,10 +36,7 @@ pub mod statistic;
 #[cfg(feature = "pg_test")]
 mod tests;
 pub mod text;
-mod toast;
 pub mod trigger;
-pub mod typanalyze;
-mod typing;
 pub mod utility;
 pub mod value;
 pub mod waiters;

@@ -111,7 +111,7 @@ fn an_attempt_keeps_the_code_and_message_of_any_error() {
 
 #[pg_test(error = "canceling statement due to user request")]
 fn a_panic_under_a_lock_leaves_the_process_interruptible() {
-    attempt(|| crate::usage::COLUMNS.read(|_| panic!("a bug"))).unwrap_err();
+    attempt(|| super::executor::SHARES.read(|_| panic!("a bug"))).unwrap_err();
     sql::execute("SELECT pg_cancel_backend(pg_backend_pid()), pg_sleep(5)", &[]);
 }
 

@@ -31,7 +31,7 @@ pub struct Database {
     /// The rest after a sweep, in proportion to its cost.
     pub no_sweep_before: f64,
     pub no_deep_sweep_before: f64,
-    pub has_looks: bool,
+    pub has_changes: bool,
     pub has_usage: bool,
     pub has_misestimates: bool,
     pub served_at: f64,
@@ -66,7 +66,7 @@ impl Database {
     }
 
     pub fn has_chores(&self, now: f64) -> bool {
-        self.has_looks || self.has_usage || self.has_misestimates || self.due_sweep(now) != Sweep::None
+        self.has_changes || self.has_usage || self.has_misestimates || self.due_sweep(now) != Sweep::None
     }
 }
 

@@ -155,7 +155,7 @@ impl Facts {
         self.refreshable && has_base && self.changes >= self.partial_at(rules)
     }
 
-    /// The fewest further changes that could alter a decision made now. The table is looked at by `next_sweep` anyway.
+    /// The fewest further changes that could alter a decision made now. The table is assessed by `next_sweep` anyway.
     pub fn quiet_changes(&self, rules: &Rules, now: f64, next_sweep: f64) -> f64 {
         let ages_soon = self.analyzed_at + rules.max_age <= next_sweep && self.changes == 0.0;
         if ages_soon {

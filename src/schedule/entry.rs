@@ -79,7 +79,7 @@ pub struct Gate {
     pub last_family: u32,
 }
 
-/// What a look at the table decides.
+/// What an assessment at the table decides.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Need {
     pub task: Task,

@@ -1,7 +1,8 @@
 //! What is due, and in which order.
 //!
-//! `databases`, `queue` and `watch` live in shared memory. The rest is pure, and takes times as seconds on any one
-//! clock. That clock may step back, so a time in the future counts as long ago.
+//! `databases`, `queue`, `watch` and `workers` live in shared memory, each under a lightweight lock of its own. The rest
+//! is pure, and takes times as seconds on any one clock. That clock may step back, so a time in the future counts as
+//! long ago. Nothing here reads a table or a catalog.
 
 pub mod budget;
 pub mod cooldown;
@@ -11,7 +12,7 @@ pub mod entry;
 pub mod queue;
 pub mod score;
 pub mod watch;
-pub mod window;
+pub mod workers;
 
 /// The seconds from `then` to `now`.
 pub fn elapsed(then: f64, now: f64) -> f64 {

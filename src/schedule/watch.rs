@@ -1,6 +1,6 @@
 //! The tables that were written to lately, in shared memory. Only these are polled, so idle ones cost nothing.
 //!
-//! A commit marks its tables. The launcher compares their counters with what the last look allowed, and so starts a
+//! A commit marks its tables. The launcher compares their counters with what the last assessment allowed, and so starts a
 //! worker only where a decision could change.
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,14 +17,14 @@ const KEPT_FOR: f64 = 600.0;
 pub struct Watch {
     mark: Mark,
     polled_until: f64,
-    /// The change counter at the last look, and how far it may move before the next.
+    /// The change counter at the last assessment, and how far it may move before the next.
     seen: i64,
     quiet_changes: i64,
-    /// Polls at which to look whatever the counter says.
-    looks_owed: u8,
-    look_at: Option<f64>,
-    no_look_before: f64,
-    wants_look: bool,
+    /// Polls at which to assess it whatever the counter says.
+    assessments_owed: u8,
+    assess_at: Option<f64>,
+    not_before: f64,
+    is_due: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd, Eq, Ord)]
@@ -60,24 +60,24 @@ pub fn mark(database: Oid, tables: &[(Oid, Mark)]) -> bool {
     })
 }
 
-/// Asks for a look at a table, at `time` or as soon after as its pace allows. False if there was no room.
-pub fn look_at(database: Oid, table: Oid, time: f64) -> bool {
+/// Asks for an assessment of a table, at `time` or as soon after as its pace allows. False if there was no room.
+pub fn assess_at(database: Oid, table: Oid, time: f64) -> bool {
     WATCHED.write(|watched| {
         let watch = watched.entry(&key(database, table), Watch::default());
-        watch.map(|watch| watch.look_at = Some(watch.look_at.map_or(time, |asked| asked.min(time)))).is_some()
+        watch.map(|watch| watch.assess_at = Some(watch.assess_at.map_or(time, |asked| asked.min(time)))).is_some()
     })
 }
 
-/// Notes the result of a look, if the table is watched.
-pub fn looked(database: Oid, table: Oid, seen: i64, quiet_changes: i64, no_look_before: f64) {
+/// Notes the result of an assessment, if the table is watched.
+pub fn assessed(database: Oid, table: Oid, seen: i64, quiet_changes: i64, not_before: f64) {
     WATCHED.write(|watched| {
         if let Some(watch) = watched.get_mut(&key(database, table)) {
-            *watch = Watch { seen, quiet_changes, no_look_before, ..*watch };
+            *watch = Watch { seen, quiet_changes, not_before, ..*watch };
         }
     });
 }
 
-/// Returns the databases with tables to look at.
+/// Returns the databases with tables to assess.
 pub fn poll(now: f64) -> Vec<Oid> {
     POLLS.fetch_add(1, Relaxed);
     let (mut polled, mut databases) = (Vec::new(), Vec::new());
@@ -85,12 +85,12 @@ pub fn poll(now: f64) -> Vec<Oid> {
         let kept_for = if watched.len() * 2 > settings::MAX_TABLES.get() as usize { 0.0 } else { KEPT_FOR };
         watched.retain(|key, watch| {
             watch.advance(now);
-            if watch.wants_look {
+            if watch.is_due {
                 databases.push(key[0]);
             } else if watch.polled_until > now {
                 polled.push((*key, watch.seen, watch.quiet_changes));
             }
-            watch.wants_look || watch.look_at.is_some() || now < watch.polled_until + kept_for
+            watch.is_due || watch.assess_at.is_some() || now < watch.polled_until + kept_for
         });
     });
     // The counters have locks of their own.
@@ -101,7 +101,7 @@ pub fn poll(now: f64) -> Vec<Oid> {
     if !polled.is_empty() {
         WATCHED.write(|watched| {
             for (key, ..) in &polled {
-                watched.get_mut(key).into_iter().for_each(|watch| watch.wants_look = true);
+                watched.get_mut(key).into_iter().for_each(|watch| watch.is_due = true);
                 databases.push(key[0]);
             }
         });
@@ -119,25 +119,25 @@ impl Watch {
             self.polled_until = self.polled_until.max(now + lag);
         }
         if mark >= Mark::Altered {
-            // The mark comes a moment before other backends learn of the change, so one look could be too early.
-            self.looks_owed = 2;
+            // The mark comes a moment before other backends learn of the change, so one assessment could be too early.
+            self.assessments_owed = 2;
         }
-        if now < self.no_look_before {
-            self.polled_until = self.polled_until.max(self.no_look_before);
-        } else if self.looks_owed > 0 || self.look_at.is_some_and(|time| time <= now) {
-            self.looks_owed = self.looks_owed.saturating_sub(1);
-            self.look_at = self.look_at.filter(|time| *time > now);
-            self.wants_look = true;
+        if now < self.not_before {
+            self.polled_until = self.polled_until.max(self.not_before);
+        } else if self.assessments_owed > 0 || self.assess_at.is_some_and(|time| time <= now) {
+            self.assessments_owed = self.assessments_owed.saturating_sub(1);
+            self.assess_at = self.assess_at.filter(|time| *time > now);
+            self.is_due = true;
         }
     }
 }
 
-/// The tables that want a look, which the caller now owes them.
+/// The tables that want an assessment, which the caller now owes them.
 pub fn take(database: Oid) -> Vec<Oid> {
     let mut tables = Vec::new();
     WATCHED.write(|watched| {
         watched.retain(|key, watch| {
-            if key[0] == database.to_u32() && std::mem::take(&mut watch.wants_look) {
+            if key[0] == database.to_u32() && std::mem::take(&mut watch.is_due) {
                 tables.push(key[1].into());
             }
             true

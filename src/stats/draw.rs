@@ -113,15 +113,15 @@ fn render(bars: &[Bar]) -> Vec<String> {
 /// A label on one line and cut to size, and the columns that it takes.
 fn fit(label: &str) -> (String, usize) {
     // East Asian scripts and emoji take two columns. Overrating a few other signs only shortens the label.
-    let columns = |letter: char| if letter < '\u{1100}' { 1 } else { 2 };
+    let columns = |report: char| if report < '\u{1100}' { 1 } else { 2 };
     let is_long = label.chars().map(columns).sum::<usize>() > LABEL;
     let (mut fitted, mut width) = (String::new(), 0);
-    for letter in label.chars() {
-        if is_long && width + columns(letter) > LABEL - 3 {
+    for report in label.chars() {
+        if is_long && width + columns(report) > LABEL - 3 {
             return (fitted + "...", width + 3);
         }
-        fitted.push(if letter.is_control() { ' ' } else { letter });
-        width += columns(letter);
+        fitted.push(if report.is_control() { ' ' } else { report });
+        width += columns(report);
     }
     (fitted, width)
 }

@@ -4,7 +4,9 @@
 //! [`Distribution::replace`], [`Distribution::add`] and [`Distribution::settle`] bring them up to date, and
 //! [`Distribution::to_planner`] turns them back. docs/merging.md has the rules.
 
+pub mod btree;
 mod compact;
+pub mod condition;
 mod curve;
 mod distribution;
 mod document;
@@ -50,4 +52,9 @@ fn ratio(part: f64, whole: f64) -> f64 {
 /// A count from outside, which may have been typed in, made one that a table could have.
 fn count(number: f64) -> f64 {
     if number.is_finite() { number.clamp(0.0, 1e14) } else { 0.0 }
+}
+
+/// The factor between two numbers of rows. The planner never estimates below one, so neither side does.
+pub fn q_error(a: f64, b: f64) -> f64 {
+    a.max(b).max(1.0) / a.min(b).max(1.0)
 }

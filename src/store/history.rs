@@ -1,17 +1,15 @@
-//! Saved versions of each table's statistics.
+//! `_history`: saved versions of each table's statistics. A version is added under its table's statistics lock.
 
-use super::capture::{self, capture};
-use super::document::Document;
-use super::{deleted, locks};
-use crate::pg::{Oid, Relation, Timestamp, sql};
+use super::stored_document;
+use crate::document::Document;
+use crate::pg::{Oid, Timestamp, sql};
 use crate::settings;
 
 /// A table keeps this many versions, and its last measured one.
 const MAX_VERSIONS: i64 = 100;
+
 /// Beyond its last two versions, it keeps no more than fit in this.
 const MAX_BYTES: i64 = 32 << 20;
-/// Partial refreshes save a version only when the last one is this old.
-const PARTIAL_SECONDS: f64 = 3600.0;
 
 pub struct Version {
     pub number: i64,
@@ -20,38 +18,8 @@ pub struct Version {
     pub document: Document,
 }
 
-/// Saves a version after an `edit`, `restore` or `import`, and if the statistics have changed after a `full` analysis
-/// or a `partial` refresh. `core` may be passed on suspicion: it is checked against the server's counters.
-pub fn save(table: &Relation, source: &str) {
-    match source {
-        "full" => save_analysis(table, source),
-        "core" if analyzed_since(table.oid()) => save_analysis(table, source),
-        "core" | "partial" => {
-            if !has_recent(table.oid()) {
-                save_if_changed(table, "partial");
-            }
-        }
-        _ => insert(table, source),
-    }
-}
-
-/// For a caller who knows that the table has just been analyzed.
-pub fn save_analysis(table: &Relation, source: &str) {
-    deleted::reveal(table.oid());
-    save_if_changed(table, source);
-}
-
-/// Saves what is about to be replaced or locked, unless a version has it already.
-pub fn keep_present(table: &Relation) {
-    let measured =
-        "SELECT statkeeper._analyzed_at($1) IS NOT NULL OR EXISTS (SELECT FROM pg_statistic WHERE starelid = $1)";
-    if sql::one(measured, &[&table.oid()]) == Some(true) {
-        save_if_changed(table, if analyzed_since(table.oid()) { "core" } else { "partial" });
-    }
-}
-
 /// Whether the table was analyzed after its last version was saved, or has no version.
-fn analyzed_since(table: Oid) -> bool {
+pub fn analyzed_since(table: Oid) -> bool {
     sql::one(
         "SELECT statkeeper._analyzed_at(relid) IS NOT NULL AND statkeeper._analyzed_at(relid) IS DISTINCT FROM analyzed_at
          FROM statkeeper._history WHERE relid = $1 ORDER BY version DESC LIMIT 1",
@@ -60,34 +28,20 @@ fn analyzed_since(table: Oid) -> bool {
     .unwrap_or(true)
 }
 
-fn has_recent(table: Oid) -> bool {
-    let last = "SELECT saved_at FROM statkeeper._history WHERE relid = $1 ORDER BY version DESC LIMIT 1";
-    let age = |saved_at: Timestamp| (Timestamp::now().seconds() - saved_at.seconds()).abs();
-    sql::one(last, &[&table]).is_some_and(|saved_at| age(saved_at) < PARTIAL_SECONDS)
-}
-
 /// Whether the last version still is what the planner has.
-fn is_current(table: Oid) -> bool {
+pub fn is_current(table: Oid) -> bool {
     let same = "SELECT stamp = statkeeper._stamp(relid) FROM statkeeper._history
                 WHERE relid = $1 ORDER BY version DESC LIMIT 1";
     sql::one(same, &[&table]).unwrap_or(false)
 }
 
-fn save_if_changed(table: &Relation, source: &str) {
-    // The analysis of an empty table writes nothing but its size.
-    if (!is_current(table.oid()) || analyzed_since(table.oid())) && !locks::is_locked(table.oid()) {
-        insert(table, source);
-    }
-}
-
-fn insert(table: &Relation, source: &str) {
-    let document = capture(table);
+pub fn insert(table: Oid, source: &str, document: &Document) {
     sql::execute(
         "INSERT INTO statkeeper._history (relid, source, stamp, analyzed_at, n_rows, document)
          VALUES ($1, $2, statkeeper._stamp($1), statkeeper._analyzed_at($1), $3, $4)",
-        &[&table.oid(), &source, &document.size.n_rows, &document.to_json()],
+        &[&table, &source, &document.size.n_rows, &document.to_json()],
     );
-    trim(table.oid());
+    trim(table);
 }
 
 /// A version's age counts from when the next one replaced it. Otherwise the analysis that flips a plan on a quiet
@@ -135,7 +89,7 @@ pub fn version(table: Oid, number: i64) -> Option<Version> {
         &[&table, &number],
         read,
     );
-    found.into_iter().next().map(|(saved_at, json)| Version { number, saved_at, document: capture::stored(&json) })
+    found.into_iter().next().map(|(saved_at, json)| Version { number, saved_at, document: stored_document(&json) })
 }
 
 pub fn as_of(table: Oid, time: Timestamp) -> Option<Version> {
@@ -155,4 +109,8 @@ pub fn is_altered(table: Oid) -> bool {
     let altered = "SELECT source IN ('edit', 'restore', 'import') FROM statkeeper._history
                    WHERE relid = $1 ORDER BY version DESC LIMIT 1";
     sql::one(altered, &[&table]).unwrap_or(false)
+}
+
+pub fn last_saved_at(table: Oid) -> Option<Timestamp> {
+    sql::one("SELECT saved_at FROM statkeeper._history WHERE relid = $1 ORDER BY version DESC LIMIT 1", &[&table])
 }

@@ -1,9 +1,11 @@
 //! The rows behind `index_stats`.
 
-use crate::collect::btree::IndexSample;
-use crate::collect::index::Count;
+use serde::de::DeserializeOwned;
+use serde_json::Value as Json;
+
 use crate::pg::scan::Birth;
 use crate::pg::{IndexShape, Oid, sql};
+use crate::stats::btree::IndexSample;
 
 const SIZE: &str = "size";
 const LEAF_PAGES: &str = "n_leaf_pages";
@@ -18,7 +20,7 @@ pub fn names(index: &IndexShape) -> Vec<String> {
     [SIZE, LEAF_PAGES].map(String::from).into_iter().chain((1..=index.keys.len()).map(prefix_name)).collect()
 }
 
-pub fn save(index: &IndexShape, sample: &IndexSample, first: &Count) {
+pub fn save(index: &IndexShape, sample: &IndexSample, first: &Json) {
     put(index, SIZE, sample.pages.into(), None, None);
     put(index, LEAF_PAGES, sample.leaf_pages.into(), None, None);
     for (at, &distinct) in sample.distinct.iter().enumerate() {
@@ -32,13 +34,13 @@ pub fn save(index: &IndexShape, sample: &IndexSample, first: &Count) {
     }
 }
 
-pub fn put(index: &IndexShape, name: &str, value: i64, sample_size: Option<i64>, first: Option<&Count>) {
+pub fn put(index: &IndexShape, name: &str, value: i64, sample_size: Option<i64>, first: Option<&Json>) {
     sql::execute(
         "INSERT INTO statkeeper._index_stats (relid, indexid, stat_name, stat_value, sample_size, first_count)
          VALUES ($1, $2, $3, $4, $5, $6)
          ON CONFLICT (relid, indexid, stat_name) DO UPDATE
          SET stat_value = $4, sample_size = $5, first_count = $6, updated_at = DEFAULT",
-        &[&index.table, &index.oid, &name, &value, &sample_size, &first.map(|count| serde_json::json!(count))],
+        &[&index.table, &index.oid, &name, &value, &sample_size, &first],
     );
 }
 
@@ -66,7 +68,7 @@ pub fn merge_prefixes(table: Oid, index: Oid, counts: &[f64], extremes: bool) {
 }
 
 /// The sampled counts of first columns, by index, newest first.
-pub fn first_counts(table: Oid) -> Vec<(Oid, Count)> {
+pub fn first_counts<Count: DeserializeOwned>(table: Oid) -> Vec<(Oid, Count)> {
     let rows = sql::query(
         "SELECT indexid, first_count FROM statkeeper._index_stats
          WHERE relid = $1 AND first_count IS NOT NULL ORDER BY updated_at DESC",

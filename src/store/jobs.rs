@@ -1,12 +1,52 @@
 //! The record of finished jobs. Running ones live in shared memory, so none stays `running` after a crash.
 
-use crate::collect::Outcome;
 use crate::pg::{Oid, Timestamp, clock, sql};
+use crate::schedule::entry::Task;
 use crate::settings;
 
 /// For each table and kind, so that frequent refreshes do not push out the full analyses.
 const MAX_ROWS: i64 = 200;
 const MAX_REASON_CHARS: usize = 1000;
+
+/// A job's kind, as `jobs` shows it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Full,
+    Extremes,
+    Range,
+    Appended,
+    Index,
+}
+
+impl Kind {
+    /// The kind that shows while a task runs, or if it fails. A refresh picks its kinds as it goes.
+    pub fn of(task: Task) -> Self {
+        match task {
+            Task::Full => Self::Full,
+            Task::Partial => Self::Appended,
+            Task::Repair => Self::Range,
+            Task::Index => Self::Index,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Full => "full",
+            Self::Extremes => "extremes",
+            Self::Range => "range",
+            Self::Appended => "appended",
+            Self::Index => "index",
+        }
+    }
+}
+
+/// What a job did, for its row of `jobs`.
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    pub kind: Kind,
+    pub columns: Vec<String>,
+    pub pages_read: u64,
+}
 
 #[derive(Clone, Copy)]
 pub enum Ending<'a> {
@@ -69,6 +109,28 @@ impl Job {
             );
         }
     }
+}
+
+/// What `why` says of a finished job.
+pub struct Summary {
+    pub kind: String,
+    pub reason: String,
+    pub state: String,
+    pub finished_at: Timestamp,
+    pub problem: Option<String>,
+}
+
+/// Newest first.
+pub fn latest(table: Oid, count: i32) -> Vec<Summary> {
+    let statement = "SELECT kind, reason, state, finished_at, fail_reason FROM statkeeper._jobs
+                     WHERE relid = $1 ORDER BY id DESC LIMIT $2";
+    sql::query(statement, &[&table, &count], |row| Summary {
+        kind: row.get(0),
+        reason: row.get(1),
+        state: row.get(2),
+        finished_at: row.get(3),
+        problem: row.get(4),
+    })
 }
 
 pub fn prune() {

@@ -1,15 +1,8 @@
-//! Locked statistics.
-//!
-//! A lock is a row of `_locks`, and four things keep it: our jobs pass the table over, an option keeps autovacuum's
-//! ANALYZE away, the utility hook filters manual ones, and [`super::beliefs`] hides what VACUUM writes to `pg_class`.
-//! The row also has a copy of the statistics, which [`repair`] puts back if something got past all that.
-//! Whoever changes a lock holds the lock on its table that ANALYZE takes.
+//! `_locks`, and the option that goes with a lock. A row is written under its table's statistics lock.
 
-use super::apply::{self, Origin};
-use super::capture::{self, capture};
-use super::document::{Document, Sizes};
-use super::history;
-use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, security, sql, statistic};
+use super::stored_document;
+use crate::document::{Document, Sizes};
+use crate::pg::{Oid, Unavailable, extension, lookup, sql};
 
 /// The `autovacuum_analyze_threshold` of a locked table.
 pub const NEVER_ANALYZE: i32 = i32::MAX;
@@ -18,61 +11,24 @@ pub fn is_locked(table: Oid) -> bool {
     sql::one("SELECT true FROM statkeeper._locks WHERE relid = $1", &[&table]).unwrap_or(false)
 }
 
-pub fn refuse_if_locked(table: &Relation) {
-    if is_locked(table.oid()) {
-        let message = format!("statistics of table \"{}\" are locked", table.name());
-        Error::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
-            .hint("Unlock them with statkeeper.unlock_stats().")
-            .raise();
-    }
-}
-
-/// Opens the table's partitions and children at every depth, parents first, for a caller who may ANALYZE each.
-pub fn partitions(table: &Relation) -> Vec<Relation> {
-    let open = |oid| {
-        let name = catalog::entry(oid).filter(|entry| !entry.temporary)?.name;
-        if !security::may_analyze(oid) {
-            Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for table \"{name}\""))
-                .detail(format!("It is a partition or child of \"{}\".", table.name()))
-                .raise();
-        }
-        pg::locks::open_after_autovacuum(oid)
-    };
-    table.descendants().into_iter().filter_map(open).collect()
-}
-
-/// Locks the statistics that the table and its partitions have now. A table that is locked already takes its present
-/// statistics into the lock, so call this after changing them, and [`repair`] before.
-pub fn lock(table: &Relation) {
-    for partition in partitions(table).iter().filter(|partition| !is_locked(partition.oid())) {
-        cover(partition);
-    }
-    let own = !is_locked(table.oid());
-    if own {
-        history::keep_present(table);
-    }
-    hold(table, &capture(table), own);
-}
-
 /// Makes a lock outlast that of the table's parent.
-pub fn claim(table: &Relation) {
-    sql::execute("UPDATE statkeeper._locks SET own = true WHERE relid = $1 AND NOT own", &[&table.oid()]);
+pub fn claim(table: Oid) {
+    sql::execute("UPDATE statkeeper._locks SET own = true WHERE relid = $1 AND NOT own", &[&table]);
 }
 
-fn cover(partition: &Relation) {
-    history::keep_present(partition);
-    hold(partition, &capture(partition), false);
+/// The sizes in a table's lock, if it has one.
+pub fn sizes(table: Oid) -> Option<Sizes> {
+    serde_json::from_value(sql::one("SELECT sizes FROM statkeeper._locks WHERE relid = $1", &[&table])?).ok()
 }
 
-/// Replaces the sizes in a table's lock, and takes its present statistics into it.
-pub fn resize(table: &Relation, sizes: &Sizes) {
-    let mut document = capture(table);
-    document.set_sizes(sizes);
-    hold(table, &document, false);
+/// The same for a hook, which must not wait.
+pub fn peek(table: Oid) -> Result<Option<Sizes>, Unavailable> {
+    let Some(schema) = extension::state().schema_of_locks() else { return Ok(None) };
+    Ok(lookup::by_oid(schema, c"_locks", table, |row| serde_json::from_value(row.get(1)).ok())?.flatten())
 }
 
-fn hold(table: &Relation, document: &Document, own: bool) {
-    let oid = table.oid();
+/// Makes or replaces a lock, and gives the table the option that keeps autovacuum's analysis away.
+pub fn put(oid: Oid, document: &Document, own: bool) {
     sql::execute(
         "INSERT INTO statkeeper._locks AS l (relid, sizes, own, threshold, children, document)
          VALUES ($1, $2, $3, statkeeper._threshold($1), statkeeper._children($1), $4)
@@ -86,7 +42,6 @@ fn hold(table: &Relation, document: &Document, own: bool) {
         &[&oid, &NEVER_ANALYZE],
     );
     sql::execute("SELECT statkeeper._set_threshold($1, $2::text)", &[&oid, &NEVER_ANALYZE]);
-    statistic::publish(table);
     sql::execute(
         "UPDATE statkeeper._locks
          SET stamp = CASE WHEN children = statkeeper._children(relid) THEN statkeeper._lock_stamp(relid) END
@@ -95,102 +50,89 @@ fn hold(table: &Relation, document: &Document, own: bool) {
     );
 }
 
-/// Unlocks the table, and the partitions that were only locked through it. Returns those.
-pub fn unlock(table: &Relation) -> Vec<Relation> {
-    let partitions = partitions(table);
-    release(table);
-    partitions.into_iter().filter(uncover).collect()
+/// Takes in a lock from a dump, which has yet to be applied.
+pub fn restore(table: Oid, document: &Document, own: bool, threshold: Option<&str>) {
+    sql::execute(
+        "INSERT INTO statkeeper._locks (relid, sizes, own, threshold, children, document)
+             VALUES ($1, $2, $3, $4, statkeeper._children($1), $5)
+             ON CONFLICT (relid) DO UPDATE SET sizes = $2, own = $3, document = $5, stamp = NULL",
+        &[&table, &document.sizes().to_json(), &own, &threshold, &document.to_json()],
+    );
 }
 
-/// Unlocks a partition that has neither a lock of its own nor a locked parent.
-fn uncover(partition: &Relation) -> bool {
-    let orphaned = sql::one(
+/// Whether the partition has neither a lock of its own nor a locked parent, and is locked all the same.
+pub fn is_orphaned(partition: Oid) -> bool {
+    sql::one(
         "SELECT NOT own AND NOT EXISTS (SELECT FROM pg_inherits JOIN statkeeper._locks p ON p.relid = inhparent
                                         WHERE inhrelid = $1)
          FROM statkeeper._locks WHERE relid = $1",
-        &[&partition.oid()],
-    );
-    orphaned == Some(true) && release(partition)
+        &[&partition],
+    )
+    .unwrap_or(false)
 }
 
-fn release(table: &Relation) -> bool {
-    let thresholds: Vec<Option<String>> =
-        sql::column("DELETE FROM statkeeper._locks WHERE relid = $1 RETURNING threshold", &[&table.oid()]);
-    thresholds.iter().for_each(|threshold| put_threshold_back(table, threshold.as_deref()));
-    !thresholds.is_empty()
+/// Returns the table's threshold from before the lock, if there was a lock.
+pub fn delete(table: Oid) -> Option<Option<String>> {
+    sql::column("DELETE FROM statkeeper._locks WHERE relid = $1 RETURNING threshold", &[&table]).pop()
 }
 
-pub fn put_threshold_back(table: &Relation, threshold: Option<&str>) {
+pub fn put_threshold_back(table: Oid, threshold: Option<&str>) {
     sql::execute(
         "SELECT statkeeper._set_threshold($1, $2) WHERE statkeeper._threshold($1) = $3::text",
-        &[&table.oid(), &threshold, &NEVER_ANALYZE],
+        &[&table, &threshold, &NEVER_ANALYZE],
     );
-    statistic::publish(table);
 }
 
-/// Gives every table its option back, before the extension goes.
-pub fn release_all() {
-    let tables: Vec<Oid> = sql::column("SELECT relid FROM statkeeper._locks ORDER BY relid", &[]);
-    for table in tables.into_iter().filter_map(|oid| Relation::open(oid, Lock::Statistics)) {
-        release(&table);
-    }
+pub fn all() -> Vec<Oid> {
+    sql::column("SELECT relid FROM statkeeper._locks ORDER BY relid", &[])
 }
 
-/// Puts locked statistics back if something has overwritten them, and follows the table's DDL. Cheap otherwise.
-pub fn repair(table: &Relation) {
-    let stale = sql::query(
+/// A lock with which the catalogs may no longer agree.
+pub struct Stale {
+    pub document: Document,
+    /// The table's partitions as the lock has met them, and as they are.
+    pub children: [Vec<Oid>; 2],
+}
+
+pub fn stale(table: Oid) -> Option<Stale> {
+    let rows = sql::query(
         "SELECT statkeeper._renamed(relid, document), children, statkeeper._children(relid)
          FROM statkeeper._locks WHERE relid = $1 AND stamp IS DISTINCT FROM statkeeper._lock_stamp(relid)",
-        &[&table.oid()],
-        |row| (row.get(0), row.get::<Vec<Oid>>(1), row.get::<Vec<Oid>>(2)),
+        &[&table],
+        |row| (row.get(0), [row.get(1), row.get(2)]),
     );
-    let Some((json, before, now)) = stale.into_iter().next() else { return };
-    if before != now && follow_partitions(&before, &now) {
-        sql::execute("UPDATE statkeeper._locks SET children = $2 WHERE relid = $1", &[&table.oid(), &now]);
-    }
-    let saved = capture::stored(&json);
-    let applied = apply::apply(table, &saved, Origin::Stored);
-    let mut document = capture(table);
-    document.set_sizes(&applied.sizes);
-    // A restore of a dump brings the lock before the indexes.
-    let awaited = saved.indexes.into_iter().filter(|it| it.id.is_none() && applied.missing_indexes.contains(&it.name));
-    let awaited: Vec<_> = awaited.filter(|it| document.indexes.iter().all(|index| index.name != it.name)).collect();
-    document.indexes.extend(awaited);
-    hold(table, &document, false);
+    rows.into_iter().next().map(|(json, children)| Stale { document: stored_document(&json), children })
 }
 
-/// Covers the partitions that came, and uncovers those that left. False if one is in use, and must wait.
-fn follow_partitions(before: &[Oid], now: &[Oid]) -> bool {
-    let mut complete = true;
-    let mut visit = |tops: &[Oid], except: &[Oid], work: fn(&Relation)| {
-        for oid in tops
-            .iter()
-            .filter(|top| except.binary_search_by_key(&top.to_u32(), |it| it.to_u32()).is_err())
-            .flat_map(|top| catalog::family(*top))
-        {
-            match Relation::try_open(oid, Lock::Statistics) {
-                Ok(partition) if catalog::entry(oid).is_some_and(|entry| !entry.temporary) => work(&partition),
-                opened => complete &= opened.err() != Some(pg::Unavailable::Locked),
-            }
-        }
-    };
-    visit(before, now, |partition| _ = uncover(partition));
-    visit(now, before, |partition| {
-        if !is_locked(partition.oid()) {
-            cover(partition);
-        }
-    });
-    complete
-}
-
-/// Repairs those of the tables that need it and are not in use, or with `None` of all tables.
-pub fn repair_idle(tables: Option<&[Oid]>) {
-    let stale: Vec<Oid> = sql::column(
+/// Those of the tables whose lock is [`Stale`], or with `None` of all tables.
+pub fn stale_tables(tables: Option<&[Oid]>) -> Vec<Oid> {
+    sql::column(
         "SELECT relid FROM statkeeper._locks
          WHERE ($1 IS NULL OR relid = ANY ($1)) AND stamp IS DISTINCT FROM statkeeper._lock_stamp(relid)",
         &[&tables],
-    );
-    stale.into_iter().filter_map(|oid| Relation::try_open(oid, Lock::Statistics).ok()).for_each(|table| repair(&table));
+    )
+}
+
+pub fn set_children(table: Oid, children: &[Oid]) {
+    sql::execute("UPDATE statkeeper._locks SET children = $2 WHERE relid = $1", &[&table, &children]);
+}
+
+/// Whether the running statement edits the table. None if it has no lock.
+pub fn is_edited(table: Oid) -> Option<bool> {
+    sql::one("SELECT editing FROM statkeeper._locks WHERE relid = $1", &[&table])
+}
+
+pub fn begin_edit(table: Oid) {
+    sql::execute("UPDATE statkeeper._locks SET editing = true WHERE relid = $1", &[&table]);
+}
+
+/// Returns the edited tables, partitions first. No other transaction's marks are ever visible.
+pub fn finish_edits() -> Vec<Oid> {
+    sql::column(
+        "WITH edited AS (UPDATE statkeeper._locks SET editing = false WHERE editing RETURNING relid)
+         SELECT relid FROM edited ORDER BY (SELECT count(*) FROM pg_partition_ancestors(relid)) DESC",
+        &[],
+    )
 }
 
 pub fn prune() {
@@ -200,5 +142,4 @@ pub fn prune() {
              FOR UPDATE SKIP LOCKED)",
         &[],
     );
-    repair_idle(None);
 }

@@ -1,32 +1,38 @@
-//! The extension's tables, and what is kept in them.
+//! The extension's tables, a file for each, and nothing else. No other module names them.
+//!
+//! Nothing here decides anything. Each file says which lock its writers hold.
 
-pub mod apply;
-mod beliefs;
-pub mod capture;
 pub mod deleted;
-pub mod document;
-pub mod dump;
-pub mod edit;
 pub mod history;
 pub mod index_stats;
 pub mod jobs;
 pub mod locks;
+pub mod misestimates;
 pub mod options;
-mod slots;
+pub mod partial;
 pub mod tables;
-pub mod transfer;
-mod utility;
+pub mod usage;
 
-/// The hooks that keep locks and follow manual analyses.
-pub fn install_hooks() {
-    beliefs::install();
-    utility::install();
-}
+use crate::document::Document;
+use crate::pg::{Code, Error};
 
-/// Prunes locks, versions, index samples and deleted rows, and repairs the locks that need it.
-pub fn prune() {
-    history::prune();
-    deleted::prune();
-    index_stats::prune();
-    locks::prune();
+/// Each removes what has expired, and the rows of dropped tables. One that fails should not hold up the others.
+pub const PRUNES: [fn(); 10] = [
+    jobs::prune,
+    options::prune,
+    tables::prune,
+    history::prune,
+    deleted::prune,
+    index_stats::prune,
+    locks::prune,
+    partial::prune,
+    usage::prune,
+    misestimates::prune,
+];
+
+/// Reads a document that the extension itself has made.
+pub fn stored_document(json: &serde_json::Value) -> Document {
+    Document::read(json).unwrap_or_else(|cause| {
+        Error::new(Code::ERRCODE_DATA_CORRUPTED, format!("cannot read stored statistics: {cause}")).raise()
+    })
 }

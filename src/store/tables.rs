@@ -8,7 +8,7 @@ use crate::schedule::score::Failures;
 const TASKS: usize = Task::ALL.len();
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Memory {
+pub struct TableRecord {
     /// The last full analysis by anyone, and the table at that time.
     pub last_full: Option<Timestamp>,
     pub rows: f64,
@@ -39,7 +39,7 @@ pub struct Memory {
     pub costs: [f64; TASKS],
 }
 
-pub fn load(table: Oid) -> Option<Memory> {
+pub fn load(table: Oid) -> Option<TableRecord> {
     let statement = "SELECT last_full, n_rows, pages, file, seen_analysis, counters_lost, children, children_written,
                             hopeless, narrowings_left, watched, skipped, wants_index, last_partial, refreshed_changes,
                             uncovered, pause_starts, pause_lengths, failures, last_failures, costs, indexes
@@ -47,7 +47,7 @@ pub fn load(table: Oid) -> Option<Memory> {
     sql::query(statement, &[&table], |row| {
         let [starts, lengths, last_failures, costs]: [Vec<f64>; 4] = [16, 17, 19, 20].map(|at| row.get(at));
         let failures: Vec<i32> = row.get(18);
-        Memory {
+        TableRecord {
             last_full: row.get(0),
             rows: row.get(1),
             pages: row.get(2),
@@ -73,9 +73,9 @@ pub fn load(table: Oid) -> Option<Memory> {
     .pop()
 }
 
-pub fn save(table: Oid, memory: &Memory) {
-    let (starts, lengths): (Vec<f64>, Vec<f64>) = memory.pauses.0.iter().map(|pause| (pause.at, pause.length)).unzip();
-    let (failures, last_failures): (Vec<i32>, Vec<f64>) = memory.failures.iter().map(|it| (it.count, it.last)).unzip();
+pub fn save(table: Oid, record: &TableRecord) {
+    let (starts, lengths): (Vec<f64>, Vec<f64>) = record.pauses.0.iter().map(|pause| (pause.at, pause.length)).unzip();
+    let (failures, last_failures): (Vec<i32>, Vec<f64>) = record.failures.iter().map(|it| (it.count, it.last)).unzip();
     sql::execute(
         "INSERT INTO statkeeper._tables
          VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23)
@@ -86,30 +86,61 @@ pub fn save(table: Oid, memory: &Memory) {
            = ($2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23)",
         &[
             &table,
-            &memory.last_full,
-            &memory.rows,
-            &memory.pages,
-            &memory.file,
-            &memory.seen_analysis,
-            &memory.counters_lost,
-            &memory.children,
-            &memory.children_written,
-            &memory.hopeless,
-            &memory.narrowings_left,
-            &memory.watched,
-            &memory.skipped,
-            &memory.wants_index,
-            &memory.last_partial,
-            &memory.refreshed_changes,
-            &memory.uncovered,
+            &record.last_full,
+            &record.rows,
+            &record.pages,
+            &record.file,
+            &record.seen_analysis,
+            &record.counters_lost,
+            &record.children,
+            &record.children_written,
+            &record.hopeless,
+            &record.narrowings_left,
+            &record.watched,
+            &record.skipped,
+            &record.wants_index,
+            &record.last_partial,
+            &record.refreshed_changes,
+            &record.uncovered,
             &starts,
             &lengths,
             &failures,
             &last_failures,
-            &memory.costs.to_vec(),
-            &memory.indexes,
+            &record.costs.to_vec(),
+            &record.indexes,
         ],
     );
+}
+
+/// What tells a sweep whether a table is worth assessing.
+pub struct Listed {
+    pub table: Oid,
+    pub seen_analysis: Option<Timestamp>,
+    pub refreshed_changes: f64,
+    pub last_full: Option<Timestamp>,
+    /// It is new, has lost its statistics, or has changes that its own counters do not show.
+    pub uncertain: bool,
+    pub rows: f64,
+}
+
+/// All tables that are looked after, newest first.
+pub fn list() -> Vec<Listed> {
+    let statement = "
+        SELECT c.oid, t.seen_analysis, coalesce(t.refreshed_changes, 0), t.last_full,
+               t.relid IS NULL OR c.relhassubclass OR c.relkind = 'f' OR t.counters_lost
+                   OR t.n_rows > 0 AND NOT EXISTS (SELECT FROM pg_statistic s WHERE s.starelid = c.oid),
+               coalesce(t.n_rows, 0)
+        FROM pg_class c LEFT JOIN statkeeper._tables t ON t.relid = c.oid
+        WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
+        ORDER BY c.oid DESC";
+    sql::query(statement, &[], |row| Listed {
+        table: row.get(0),
+        seen_analysis: row.get(1),
+        refreshed_changes: row.get(2),
+        last_full: row.get(3),
+        uncertain: row.get(4),
+        rows: row.get(5),
+    })
 }
 
 pub fn prune() {

@@ -1,14 +1,16 @@
 //! The columns that queries depend on. The planner hook notes them in shared memory, and a flush moves them to a table.
+//!
+//! `memory` is guarded by its lightweight lock, and a flush by the database's flush turn.
 
 mod file;
+mod flush;
 mod memory;
 mod record;
-mod table;
 
 pub use file::DUMP_FILE;
+pub use flush::{flush, flush_all};
 pub use memory::{COLUMNS, GENERATION, forget_database, pending_databases};
 pub use record::{Recorder, cached_plans_are_old};
-pub use table::{flush, flush_all, mark_analyzed, prune, used_columns};
 
 use crate::settings;
 

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::memory::{self, GENERATION, Usage};
 use crate::pg::extension::{self, State};
-use crate::pg::query::ColumnUse;
+use crate::pg::query::{self, ColumnUse};
 use crate::pg::{self, Global, Oid, Timestamp, catalog};
 use crate::settings;
 
@@ -31,10 +31,9 @@ pub struct Recorder {
     news: Vec<ColumnUse>,
 }
 
-impl Recorder {
-    /// None if nothing is to be recorded.
+impl query::Recorder for Recorder {
     #[inline]
-    pub fn start() -> Option<Self> {
+    fn start() -> Option<Self> {
         if !settings::TRACK_COLUMNS.get() || pg::internal() {
             return None;
         }
@@ -44,30 +43,30 @@ impl Recorder {
         Some(Self { schema, installation, stamp, news: Vec::new() })
     }
 
-    /// Calls nothing in the server, since it runs in the middle of the walk.
     #[inline]
-    pub fn note(&mut self, found: ColumnUse) {
+    fn note(&mut self, found: ColumnUse) {
         let column = u64::from(found.table.to_u32()) << 32 | (found.attnum as u64) << 16;
         if self.is_new(column | u64::from(uses(&found))) {
             self.news.push(found);
         }
     }
 
-    /// Whether these calls of functions that may be inlined were not looked into lately.
-    pub fn is_new_call(&self, signature: u32) -> bool {
+    fn is_new_call(&self, signature: u32) -> bool {
         self.is_new(signature.into())
     }
 
+    #[inline]
+    fn finish(&self) {
+        self.news.iter().for_each(|found| self.pass_on(found));
+    }
+}
+
+impl Recorder {
     #[inline]
     fn is_new(&self, what: u64) -> bool {
         let (slot, seen) =
             (what.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOT_BITS), Seen { what, stamp: self.stamp });
         SEEN[slot as usize].replace(seen) != seen
-    }
-
-    #[inline]
-    pub fn finish(self) {
-        self.news.iter().for_each(|found| self.pass_on(found));
     }
 
     #[cold]
@@ -93,5 +92,5 @@ pub fn cached_plans_are_old() -> bool {
     now.abs_diff(PLANS_RESET.get()) > super::renewal()
         && PLANS_RESET.replace(now) != 0
         && settings::TRACK_COLUMNS.get()
-        && crate::installation::present()
+        && extension::present()
 }

@@ -3,15 +3,16 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use super::crew::{self, CREW, Orphan, Seat, Stop};
-use super::look::Looker;
+use super::assessor::Assessor;
+use super::job;
 use super::sweep::Sweeper;
-use super::{job, now};
+use crate::pg::clock::now;
 use crate::pg::extension::{self, State};
 use crate::pg::{Oid, catalog, commit, guc, process};
 use crate::schedule::databases::{self, Sweep};
+use crate::schedule::workers::{self, Orphan, SlotHandle, Stop, WORKERS};
 use crate::schedule::{elapsed, entry, queue, watch};
-use crate::{feedback, installation, usage};
+use crate::{feedback, usage};
 
 /// Starting a worker costs more than a refresh, so one waits this many seconds for the next change.
 const LINGER: f64 = 5.0;
@@ -38,24 +39,24 @@ const PINNED: [(&std::ffi::CStr, &str); 12] = [
 ];
 
 thread_local! {
-    static SEAT: Cell<Option<Seat>> = const { Cell::new(None) };
+    static HANDLE: Cell<Option<SlotHandle>> = const { Cell::new(None) };
     static FINISHED: Cell<bool> = const { Cell::new(false) };
 }
 
-crate::worker_entry!(statkeeper_worker, |argument| run(Seat::from_argument(argument)));
+crate::worker_entry!(statkeeper_worker, |argument| run(SlotHandle::from_argument(argument)));
 
-pub fn start(seat: Seat) -> bool {
-    process::start(c"pg_statkeeper worker", c"statkeeper_worker", seat.argument())
+pub fn start(handle: SlotHandle) -> bool {
+    process::start(c"pg_statkeeper worker", c"statkeeper_worker", handle.argument())
 }
 
-fn run(seat: Seat) {
-    SEAT.set(Some(seat));
+fn run(handle: SlotHandle) {
+    HANDLE.set(Some(handle));
     process::at_exit(leave);
-    let seated = seat.update(|slot| {
+    let registered = handle.update(|slot| {
         slot.pid = process::own_pid();
         slot.database
     });
-    let Some(database) = seated else { return };
+    let Some(database) = registered else { return };
     commit::stop_observing();
     process::connect(Some(database));
     PINNED.iter().for_each(|(name, value)| guc::pin(name, value));
@@ -63,15 +64,15 @@ fn run(seat: Seat) {
         guc::pin(c"transaction_timeout", "0");
     }
     process::show_activity(None);
-    serve(seat, database);
+    serve(handle, database);
     FINISHED.set(true);
 }
 
-fn serve(seat: Seat, database: Oid) {
-    let (mut looker, mut sweeper) = (Looker::new(database), Sweeper::default());
+fn serve(handle: SlotHandle, database: Oid) {
+    let (mut assessor, mut sweeper) = (Assessor::new(database), Sweeper::default());
     let (born, mut worked_at) = (now(), now());
     loop {
-        let orders = seat.update(|slot| {
+        let orders = handle.update(|slot| {
             slot.idle = false;
             (slot.dismissed, slot.stop.take())
         });
@@ -82,15 +83,16 @@ fn serve(seat: Seat, database: Oid) {
         if (dismissed || elapsed(born, now()) > LIFETIME) && sweeper.is_done() {
             return;
         }
-        let Some(did_chores) = chores(database, &mut looker, &mut sweeper) else { return };
-        let ran_job = job::run_next(seat, database, &mut looker);
-        if sweeper.advance(database, &mut looker) || did_chores || ran_job {
+        let Some(did_chores) = chores(database, &mut assessor, &mut sweeper) else { return };
+        let ran_job = job::run_next(handle, database, &mut assessor);
+        if sweeper.advance(database, &mut assessor) || did_chores || ran_job {
             worked_at = now();
             databases::update(database, |database| database.served_at = worked_at);
             continue;
         }
         let left = LINGER - elapsed(worked_at, now());
-        if left <= 0.0 || seat.update(|slot| std::mem::replace(&mut slot.idle, true) | slot.dismissed) != Some(false) {
+        if left <= 0.0 || handle.update(|slot| std::mem::replace(&mut slot.idle, true) | slot.dismissed) != Some(false)
+        {
             return;
         }
         process::rest(Duration::from_secs_f64(left));
@@ -98,11 +100,11 @@ fn serve(seat: Seat, database: Oid) {
 }
 
 /// Whether there were any. None if the database is not to be served.
-fn chores(database: Oid, looker: &mut Looker, sweeper: &mut Sweeper) -> Option<bool> {
+fn chores(database: Oid, assessor: &mut Assessor, sweeper: &mut Sweeper) -> Option<bool> {
     let now = now();
     let (asked, sweep) = databases::update(database, |entry| {
         let (asked, sweep) = (*entry, if sweeper.is_done() { entry.due_sweep(now) } else { Sweep::None });
-        (entry.has_looks, entry.has_usage, entry.has_misestimates) = (false, false, false);
+        (entry.has_changes, entry.has_usage, entry.has_misestimates) = (false, false, false);
         if sweep != Sweep::None {
             entry.sweep = if entry.sweep > sweep { entry.sweep } else { Sweep::None };
             entry.swept_at = now;
@@ -111,30 +113,31 @@ fn chores(database: Oid, looker: &mut Looker, sweeper: &mut Sweeper) -> Option<b
     })?;
     // A sweep may have been asked for because the settings changed.
     process::reload_if_asked();
-    if (sweep != Sweep::None || !asked.is_installed()) && !greet(database, sweep) {
+    if (sweep != Sweep::None || !asked.is_installed()) && !check_installation(database, sweep) {
         return None;
     }
-    let orphans = CREW.write(|crew| crew.orphans.each_mut().map(|it| it.take_if(|orphan| orphan.database == database)));
-    orphans.into_iter().flatten().for_each(|orphan| job::bury(orphan, looker));
+    let orphans =
+        WORKERS.write(|pool| pool.orphans.each_mut().map(|it| it.take_if(|orphan| orphan.database == database)));
+    orphans.into_iter().flatten().for_each(|orphan| job::record_orphan(orphan, assessor));
     if asked.has_usage {
-        let gained = looker.chore("save the used columns", || {
+        let gained = assessor.chore("save the used columns", || {
             usage::flush().into_iter().flat_map(catalog::family).collect::<Vec<_>>()
         });
-        gained.into_iter().flatten().for_each(|table| looker.look(table));
+        gained.into_iter().flatten().for_each(|table| assessor.assess(table));
     }
-    if asked.has_looks {
-        watch::take(database).into_iter().for_each(|table| looker.look_at_line(table));
+    if asked.has_changes {
+        watch::take(database).into_iter().for_each(|table| assessor.assess_with_parents(table));
     }
     if asked.has_misestimates {
-        let tables = looker.chore("save misestimates", feedback::receive);
-        tables.into_iter().flatten().for_each(|table| looker.look_for_repair(table));
+        let tables = assessor.chore("save misestimates", feedback::receive);
+        tables.into_iter().flatten().for_each(|table| assessor.assess_for_repair(table));
     }
-    sweeper.begin(database, sweep, looker);
-    Some(asked.has_usage || asked.has_looks || asked.has_misestimates || sweep != Sweep::None)
+    sweeper.begin(database, sweep, assessor);
+    Some(asked.has_usage || asked.has_changes || asked.has_misestimates || sweep != Sweep::None)
 }
 
 /// Notes whether the extension exists here, and returns whether there is anything to serve.
-fn greet(database: Oid, sweep: Sweep) -> bool {
+fn check_installation(database: Oid, sweep: Sweep) -> bool {
     let greeted = process::transaction(|| {
         let state = extension::fresh_state();
         let unknown = state.is_mismatched();
@@ -143,7 +146,7 @@ fn greet(database: Oid, sweep: Sweep) -> bool {
             !std::mem::replace(&mut entry.unknown_version, unknown)
         });
         if unknown && first == Some(true) {
-            installation::unknown_version().log();
+            extension::version_mismatch().log();
         }
         matches!(state, State::Known { .. })
     });
@@ -160,16 +163,16 @@ fn greet(database: Oid, sweep: Sweep) -> bool {
     false
 }
 
-/// Frees the slot. A worker that did not finish leaves its job to be recorded, and its looks to a sweep.
+/// Frees the slot. A worker that did not finish leaves its job to be recorded, and its assessments to a sweep.
 fn leave() {
-    let Some(slot) = SEAT.get().and_then(Seat::vacate) else { return };
+    let Some(slot) = HANDLE.get().and_then(SlotHandle::vacate) else { return };
     let now = now();
     if !FINISHED.get() {
         job::release_claim(entry::State::Ready, now);
     }
     if let Some(job) = slot.job {
         let orphan = Orphan { database: slot.database, job, stop: slot.stop.map(|(stop, _)| stop) };
-        CREW.write(|crew| crew.orphans.iter_mut().find(|place| place.is_none()).map(|place| *place = Some(orphan)));
+        WORKERS.write(|pool| pool.orphans.iter_mut().find(|place| place.is_none()).map(|place| *place = Some(orphan)));
     }
     databases::update(slot.database, |database| {
         // One that ends in a job has that job's back-off.
@@ -179,5 +182,5 @@ fn leave() {
             database.no_worker_before = now + (f64::from(database.lost_workers).exp2() - 1.0).min(LONGEST_START_DELAY);
         }
     });
-    process::wake(crew::snapshot().launcher);
+    process::wake(workers::snapshot().launcher);
 }

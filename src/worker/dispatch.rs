@@ -3,10 +3,10 @@
 use std::cell::Cell;
 use std::collections::HashMap;
 
-use super::crew::{self, CREW, Crew, Seat, Slot, Stop};
 use super::{database, supervise};
 use crate::pg::{Code, Error, Oid, process, waiters};
 use crate::schedule::entry::{LONG, State};
+use crate::schedule::workers::{self, Slot, SlotHandle, Stop, WORKERS, Workers};
 use crate::schedule::{databases, elapsed, queue};
 use crate::settings;
 
@@ -18,7 +18,7 @@ const COMPLAIN_EVERY: f64 = 3600.0;
 
 /// Returns when the next job that is held back falls due.
 pub fn serve_databases(now: f64) -> f64 {
-    let gate = crew::gate(now);
+    let gate = workers::gate(now);
     let (mut scores, mut next_job) = (HashMap::<u32, f64>::new(), f64::INFINITY);
     for (key, entry) in queue::entries(None) {
         next_job = next_job.min(entry.not_before(&gate).unwrap_or(f64::INFINITY));
@@ -38,14 +38,14 @@ pub fn serve_databases(now: f64) -> f64 {
         })
         .collect();
     waiting.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let mut unseated = 0;
+    let mut unserved = 0;
     for (database, _) in waiting {
         if !has_attention(database, now) && !start_worker(database, now) {
-            unseated += 1;
+            unserved += 1;
         }
     }
-    let surplus = crew::snapshot().workers().count().saturating_sub(settings::MAX_WORKERS.get() as usize);
-    make_room(unseated + surplus, now);
+    let surplus = workers::snapshot().slots().count().saturating_sub(settings::MAX_WORKERS.get() as usize);
+    make_room(unserved + surplus, now);
     next_job
 }
 
@@ -53,7 +53,7 @@ pub fn serve_databases(now: f64) -> f64 {
 fn has_attention(database: Oid, now: f64) -> bool {
     let available = |slot: &Slot| !slot.dismissed && slot.job.is_none_or(|job| job.age(now) < PATIENCE);
     let worker =
-        crew::snapshot().workers().map(|(_, slot)| slot).find(|slot| slot.database == database && available(slot));
+        workers::snapshot().slots().map(|(_, slot)| slot).find(|slot| slot.database == database && available(slot));
     worker
         .inspect(|slot| {
             if slot.idle {
@@ -65,25 +65,25 @@ fn has_attention(database: Oid, now: f64) -> bool {
 
 /// False if there is no room for it.
 fn start_worker(database: Oid, now: f64) -> bool {
-    if crew::snapshot().workers().count() >= settings::MAX_WORKERS.get() as usize {
+    if workers::snapshot().slots().count() >= settings::MAX_WORKERS.get() as usize {
         return false;
     }
     if waiters::database_is_wanted(database) {
         return true;
     }
-    let Some(seat) = CREW.write(|crew| {
-        let at = crew.slots.iter().position(Option::is_none)?;
-        crew.tickets = crew.tickets.wrapping_add(1);
-        crew.slots[at] = Some(Slot { database, ticket: crew.tickets, since: now, ..Default::default() });
-        Some(Seat::new(at, crew.tickets))
+    let Some(handle) = WORKERS.write(|pool| {
+        let at = pool.slots.iter().position(Option::is_none)?;
+        pool.tickets = pool.tickets.wrapping_add(1);
+        pool.slots[at] = Some(Slot { database, ticket: pool.tickets, since: now, ..Default::default() });
+        Some(SlotHandle::new(at, pool.tickets))
     }) else {
         return false;
     };
-    let started = database::start(seat);
+    let started = database::start(handle);
     if started {
         databases::update(database, |database| database.served_at = now);
     } else {
-        seat.vacate();
+        handle.vacate();
         complain(now);
     }
     started
@@ -92,7 +92,7 @@ fn start_worker(database: Oid, now: f64) -> bool {
 fn complain(now: f64) {
     thread_local!(static COMPLAINED_AT: Cell<f64> = const { Cell::new(0.0) });
     // A worker that has just left may still hold its place.
-    let others_work = crew::snapshot().workers().next().is_some();
+    let others_work = workers::snapshot().slots().next().is_some();
     if !others_work && elapsed(COMPLAINED_AT.get(), now) >= COMPLAIN_EVERY {
         COMPLAINED_AT.set(now);
         Error::new(
@@ -105,30 +105,30 @@ fn complain(now: f64) {
 }
 
 /// Sends workers away for the databases that found no slot: idle ones, then those that have had their turn.
-fn make_room(unseated: usize, now: f64) {
-    if unseated == 0 {
+fn make_room(unserved: usize, now: f64) {
+    if unserved == 0 {
         return;
     }
-    let crew = crew::snapshot();
+    let pool = workers::snapshot();
     let in_long_job = |slot: &Slot| slot.job.is_some_and(|job| job.age(now) > LONG);
-    let mut workers: Vec<(usize, Slot)> = crew.workers().filter(|(_, slot)| !in_long_job(slot)).collect();
+    let mut workers: Vec<(usize, Slot)> = pool.slots().filter(|(_, slot)| !in_long_job(slot)).collect();
     if workers.is_empty() {
-        return preempt(&crew, now);
+        return preempt(&pool, now);
     }
     workers.retain(|(_, slot)| slot.idle || slot.dismissed || now - slot.since > TURN);
     workers.sort_by_key(|(_, slot)| (!slot.idle, !slot.dismissed));
-    workers.iter().take(unseated).for_each(|(at, slot)| dismiss(*at, slot));
+    workers.iter().take(unserved).for_each(|(at, slot)| dismiss(*at, slot));
 }
 
 /// Has a worker leave once it has finished what it is doing.
 pub fn dismiss(at: usize, slot: &Slot) {
-    Seat::new(at, slot.ticket).update(|slot| slot.dismissed = true);
+    SlotHandle::new(at, slot.ticket).update(|slot| slot.dismissed = true);
     process::wake(slot.pid);
 }
 
 /// Jobs that were taken for short ones hold every worker. The youngest gives way, and is known to be long from now on.
-fn preempt(crew: &Crew, now: f64) {
-    let jobs: Vec<_> = crew.workers().filter_map(|(at, slot)| Some((slot.job?.started, at, slot))).collect();
+fn preempt(pool: &Workers, now: f64) {
+    let jobs: Vec<_> = pool.slots().filter_map(|(at, slot)| Some((slot.job?.started, at, slot))).collect();
     if jobs.len() > 1 && jobs.iter().all(|(.., slot)| slot.stop.is_none()) {
         jobs.iter()
             .max_by_key(|job| job.0)

@@ -3,18 +3,18 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use super::crew::{self, CREW, Orphan, Running, Seat, Stop};
-use super::look::{self, Looker};
-use super::{now, tasks};
+use super::assessor::{self, Assessor};
 use crate::assess::Assessment;
-use crate::collect::Outcome;
+use crate::pg::clock::now;
 use crate::pg::counters::{self, Counters};
+use crate::pg::extension;
 use crate::pg::{Caught, Code, Error, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
 use crate::schedule::entry::{Entry, State, Task};
 use crate::schedule::queue::{self, Key};
-use crate::store::jobs::{Ending, Job};
+use crate::schedule::workers::{self, Orphan, Running, SlotHandle, Stop, WORKERS};
+use crate::store::jobs::{Ending, Job, Kind, Outcome};
 use crate::store::tables;
-use crate::{installation, settings};
+use crate::{refresh, settings};
 
 const RETRY_AFTER: f64 = 1.0;
 
@@ -26,45 +26,45 @@ pub fn release_claim(obstacle: State, retry_at: f64) {
 }
 
 /// Whether an entry was ready.
-pub fn run_next(seat: Seat, database: Oid, looker: &mut Looker) -> bool {
+pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> bool {
     // The chores before it may have taken long.
     process::reload_if_asked();
     let cpu = clock::cpu_seconds();
-    let Some((key, entry)) = queue::claim(database, &crew::gate(now())) else { return false };
+    let Some((key, entry)) = queue::claim(database, &workers::gate(now())) else { return false };
     CLAIMED.set(Some(key));
     let table = Oid::from(key[1]);
     let mut before = Counters::default();
     let result = process::transaction(|| {
         before = counters::reported(table);
-        attempt(seat, table, entry)
+        attempt(handle, table, entry)
     });
-    let (running, stop) = seat.update(|slot| (slot.job.take(), slot.stop.map(|(stop, _)| stop))).unwrap_or_default();
+    let (running, stop) = handle.update(|slot| (slot.job.take(), slot.stop.map(|(stop, _)| stop))).unwrap_or_default();
     if stop != Some(Stop::Database) {
-        seat.update(|slot| slot.stop = None);
+        handle.update(|slot| slot.stop = None);
     }
     // The launcher repeats its signal, and one that came too late for the job would cancel its record.
     process::rest(Duration::ZERO);
     process::show_activity(None);
     let (now, rate, spent) = (now(), settings::BUDGET.get(), clock::cpu_seconds() - cpu);
-    CREW.write(|crew| {
-        crew.budget.advance(rate, now);
-        crew.budget.charge(rate, spent);
-        crew.last_family = entry.need.family;
+    WORKERS.write(|pool| {
+        pool.budget.advance(rate, now);
+        pool.budget.charge(rate, spent);
+        pool.last_family = entry.need.family;
     });
 
     let ran_for = running.map_or(0.0, |job| job.age(now));
     let retry = match (result, running) {
         (Ok(Ok(rows)), _) => {
-            CREW.write(|crew| crew.done += rows as i64);
-            running.inspect(|job| log_if_slow(job, ran_for, looker));
+            WORKERS.write(|pool| pool.done += rows as i64);
+            running.inspect(|job| log_if_slow(job, ran_for, assessor));
             None
         }
         (Ok(Err(obstacle)), _) => Some((obstacle, RETRY_AFTER)),
-        (Err(error), None) if look::gave_way(&error) => Some((State::Locked, RETRY_AFTER)),
+        (Err(error), None) if assessor::gave_way(&error) => Some((State::Locked, RETRY_AFTER)),
         (Err(_), None) => Some((State::BackOff, settings::COOLDOWN_MIN.get().max(RETRY_AFTER))),
         (Err(error), Some(job)) => {
-            undo_counters(&job, &before, looker);
-            conclude(&job, Some(cpu), Some(&error), stop, looker)
+            undo_counters(&job, &before, assessor);
+            conclude(&job, Some(cpu), Some(&error), stop, assessor)
         }
     };
     CLAIMED.set(None);
@@ -73,16 +73,16 @@ pub fn run_next(seat: Seat, database: Oid, looker: &mut Looker) -> bool {
         None => queue::remove(&key),
     }
     match running {
-        Some(job) if job.task == Task::Full => looker.look_at_line(table),
+        Some(job) if job.task == Task::Full => assessor.assess_with_parents(table),
         None if retry.is_some() => {}
-        _ => looker.look(table),
+        _ => assessor.assess(table),
     }
     true
 }
 
 /// The number of rows that it added to `jobs`, or what is in the way.
-fn attempt(seat: Seat, oid: Oid, mut entry: Entry) -> Result<usize, State> {
-    if !installation::present() {
+fn attempt(handle: SlotHandle, oid: Oid, mut entry: Entry) -> Result<usize, State> {
+    if !extension::present() {
         return Ok(0);
     }
     let table = match Relation::try_open(oid, Lock::Statistics) {
@@ -93,7 +93,7 @@ fn attempt(seat: Seat, oid: Oid, mut entry: Entry) -> Result<usize, State> {
         }
     };
     let mut state = Assessment::of(&table);
-    state.catch_up();
+    refresh::catch_up(&mut state);
     let (task, now) = (entry.need.task, now());
     let need = state.needs(&state.facts(), task == Task::Repair, now).into_iter().find(|need| need.task == task);
     let Some(need) = need.filter(|need| need.cooldown_until <= now && need.back_off.until(now).is_none()) else {
@@ -109,30 +109,29 @@ fn attempt(seat: Seat, oid: Oid, mut entry: Entry) -> Result<usize, State> {
     }
 
     let job = Job::start(oid, need.reason.text(), true);
-    let (kind, cost) = (tasks::kind(task), entry.cost());
-    let running = Running { id: job.id, table: oid, task, kind, reason: need.reason, started: job.started, cost };
-    seat.update(|slot| slot.job = Some(running));
+    let cost = entry.cost();
+    let running = Running { id: job.id, table: oid, task, reason: need.reason, started: job.started, cost };
+    handle.update(|slot| slot.job = Some(running));
     process::show_activity(Some(&format!("pg_statkeeper: {} job on {}", task.name(), table.sql_name())));
-    let outcomes = table.as_owner(|| tasks::run(&mut state, &entry));
-    job.record(&outcomes, Ending::Done);
+    let rows = refresh::run(&table, &job, || refresh::task::run(&mut state, &entry));
     state.save();
-    Ok(outcomes.len())
+    Ok(rows)
 }
 
 /// ANALYZE reports to the counters before its transaction commits, and a rollback does not take that back.
-fn undo_counters(job: &Running, before: &Counters, looker: &mut Looker) {
+fn undo_counters(job: &Running, before: &Counters, assessor: &mut Assessor) {
     let after = counters::reported(job.table);
     if job.task == Task::Full && after.last_analysis != before.last_analysis {
         counters::set_modified(job.table, before.modified + after.written() - before.written());
-        looker.chore("note a rollback", || remember(job.table, |memory| memory.seen_analysis = after.last_analysis));
+        assessor.chore("note a rollback", || remember(job.table, |record| record.seen_analysis = after.last_analysis));
     }
 }
 
 /// Without the table's lock, which the job may have just given up for someone else.
-fn remember(table: Oid, change: impl FnOnce(&mut tables::Memory)) {
-    let mut memory = tables::load(table).unwrap_or_default();
-    change(&mut memory);
-    tables::save(table, &memory);
+fn remember(table: Oid, change: impl FnOnce(&mut tables::TableRecord)) {
+    let mut record = tables::load(table).unwrap_or_default();
+    change(&mut record);
+    tables::save(table, &record);
 }
 
 /// Records a job that did not finish. Returns when to try again if it was cancelled; a failure has its back-off.
@@ -141,49 +140,49 @@ fn conclude(
     cpu_at_start: Option<f64>,
     error: Option<&Caught>,
     stop: Option<Stop>,
-    looker: &mut Looker,
+    assessor: &mut Assessor,
 ) -> Option<(State, f64)> {
     let ran_for = job.age(now());
-    let (ending, retry) = match (stop.filter(|_| error.is_none_or(look::gave_way)), error) {
+    let (ending, retry) = match (stop.filter(|_| error.is_none_or(assessor::gave_way)), error) {
         (Some(Stop::Timeout), _) => (Ending::Failed(Stop::Timeout.text()), None),
         (Some(stop @ (Stop::Waiter | Stop::Database)), _) => (Ending::Cancelled(stop.text()), Some(State::Locked)),
         (Some(stop), _) => (Ending::Cancelled(stop.text()), Some(State::Workers)),
-        (None, Some(error)) if look::gave_way(error) => (Ending::Cancelled(&error.message), Some(State::Locked)),
+        (None, Some(error)) if assessor::gave_way(error) => (Ending::Cancelled(&error.message), Some(State::Locked)),
         (None, Some(error)) => (Ending::Failed(&error.message), None),
         (None, None) => (Ending::Failed("its worker was terminated"), None),
     };
-    let recorded = looker.chore("record a job", || {
+    let recorded = assessor.chore("record a job", || {
         let name = catalog::entry(job.table)?.name;
         let (reason, started) = (job.reason.text(), job.started);
-        let outcome = Outcome { kind: job.kind, columns: Vec::new(), pages_read: 0 };
+        let outcome = Outcome { kind: Kind::of(job.task), columns: Vec::new(), pages_read: 0 };
         Job { id: job.id, table: job.table, reason, automatic: true, started, cpu_at_start }.record(&[outcome], ending);
         if let Ending::Failed(problem) = ending {
-            remember(job.table, |memory| {
-                memory.failures[job.task as usize].add(now());
-                memory.costs[job.task as usize] = ran_for;
+            remember(job.table, |record| {
+                record.failures[job.task as usize].add(now());
+                record.costs[job.task as usize] = ran_for;
             });
             let message = format!("pg_statkeeper: {} job on \"{name}\" failed: {problem}", job.task.name());
             Error::new(Code::ERRCODE_WARNING, message.replace('\n', " ")).log();
         }
         Some(())
     });
-    CREW.write(|crew| if retry.is_some() { crew.cancelled += 1 } else { crew.failed += 1 });
+    WORKERS.write(|pool| if retry.is_some() { pool.cancelled += 1 } else { pool.failed += 1 });
     // A failure that could not be written down must still not be retried at once.
     let unrecorded = recorded.is_none().then_some((State::BackOff, settings::COOLDOWN_MIN.get().max(RETRY_AFTER)));
     retry.map(|obstacle| (obstacle, RETRY_AFTER + ran_for.min(60.0))).or(unrecorded)
 }
 
-pub fn bury(orphan: Orphan, looker: &mut Looker) {
+pub fn record_orphan(orphan: Orphan, assessor: &mut Assessor) {
     let Orphan { database, job, stop } = orphan;
-    if let Some((obstacle, after)) = conclude(&job, None, None, stop, looker) {
+    if let Some((obstacle, after)) = conclude(&job, None, None, stop, assessor) {
         queue::put_off(&queue::key(database, job.table, job.task), obstacle, now() + after, job.age(now()));
     }
-    looker.look(job.table);
+    assessor.assess(job.table);
 }
 
-fn log_if_slow(job: &Running, seconds: f64, looker: &mut Looker) {
+fn log_if_slow(job: &Running, seconds: f64, assessor: &mut Assessor) {
     if (0.0..=seconds).contains(&settings::LOG_MIN_DURATION.get()) {
-        let name = looker.chore("name a table", || catalog::entry(job.table)).flatten().map(|entry| entry.name);
+        let name = assessor.chore("name a table", || catalog::entry(job.table)).flatten().map(|entry| entry.name);
         let message =
             format!("pg_statkeeper: {} job on \"{}\" took {seconds:.1} s", job.task.name(), name.unwrap_or_default());
         Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).log();

@@ -3,10 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::crew::{self, CREW};
-use super::{dispatch, now, supervise};
+use super::{dispatch, supervise};
+use crate::pg::clock::now;
 use crate::pg::{Oid, Timestamp, cluster, counters, process};
 use crate::schedule::databases::{self, Database, LIST_VERSION, Sweep};
+use crate::schedule::workers::{self, WORKERS};
 use crate::schedule::{elapsed, queue, watch};
 use crate::{feedback, settings, usage};
 
@@ -20,16 +21,16 @@ pub fn register() {
 }
 
 fn run() {
-    process::at_exit(|| CREW.write(|crew| crew.launcher = 0));
+    process::at_exit(|| WORKERS.write(|pool| pool.launcher = 0));
     process::connect(None);
     process::show_activity(None);
-    CREW.write(|crew| crew.launcher = process::own_pid());
+    WORKERS.write(|pool| pool.launcher = process::own_pid());
     let (mut listed, mut rules) = (None, settings::schedule_rules());
     let (mut polled_at, mut ticked_at) = (0.0, now());
     loop {
         if process::reload_if_asked() {
             // The server discards the signal for a worker that is still starting, which would keep the old settings.
-            crew::snapshot().workers().for_each(|(at, slot)| dispatch::dismiss(at, &slot));
+            workers::snapshot().slots().for_each(|(at, slot)| dispatch::dismiss(at, &slot));
             if std::mem::replace(&mut rules, settings::schedule_rules()) != rules {
                 databases::update_all(|database| database.sweep = Sweep::Deep);
             }
@@ -49,7 +50,7 @@ fn run() {
         }
         supervise::check_workers(now);
         let next_job = dispatch::serve_databases(now);
-        let next_check = if crew::snapshot().workers().next().is_some() { now + TICK } else { f64::INFINITY };
+        let next_check = if workers::snapshot().slots().next().is_some() { now + TICK } else { f64::INFINITY };
         let next = next_job.min(next_check).min(polled_at + settings::naptime());
         process::rest(Duration::from_secs_f64((next - now).max(0.001)));
     }
@@ -65,21 +66,21 @@ fn list_databases() -> bool {
     databases::set_list(&list);
     queue::clear(|database| !list.contains(&database));
     watch::clear(|database| !list.contains(&database));
-    CREW.write(|crew| {
-        crew.orphans.iter_mut().for_each(|orphan| _ = orphan.take_if(|orphan| !list.contains(&orphan.database)));
+    WORKERS.write(|pool| {
+        pool.orphans.iter_mut().for_each(|orphan| _ = orphan.take_if(|orphan| !list.contains(&orphan.database)));
     });
     true
 }
 
 fn poll(now: f64) {
     let utc_offset = cluster::utc_offset();
-    CREW.write(|crew| crew.utc_offset = utc_offset);
+    WORKERS.write(|pool| pool.utc_offset = utc_offset);
     let flag = |pending: Vec<Oid>, set: fn(&mut Database)| {
         for oid in pending {
             databases::update(oid, set);
         }
     };
-    // No commit announces a reset, and the changes that it wiped out would never add up to a look.
+    // No commit announces a reset, and the changes that it wiped out would never add up to an assessment.
     for (oid, database) in databases::all().into_iter().filter(|(_, database)| database.is_installed()) {
         let reset_at = counters::reset_at(oid);
         if reset_at != database.reset_at {
@@ -87,7 +88,7 @@ fn poll(now: f64) {
             databases::ask(oid, Sweep::Light);
         }
     }
-    flag(watch::poll(now), |database| database.has_looks = true);
+    flag(watch::poll(now), |database| database.has_changes = true);
     flag(usage::pending_databases(), |database| database.has_usage = database.is_installed());
     flag(feedback::pending_databases(), |database| database.has_misestimates = database.is_installed());
 }
@@ -100,9 +101,9 @@ fn forget_times(now: f64) {
         let Database { anchor, unknown_version, .. } = *database;
         *database = Database { anchor, unknown_version, sweep: Sweep::Deep, ..Default::default() };
     });
-    CREW.write(|crew| {
-        crew.budget.advance(settings::BUDGET.get(), now);
-        for slot in crew.slots.iter_mut().flatten() {
+    WORKERS.write(|pool| {
+        pool.budget.advance(settings::BUDGET.get(), now);
+        for slot in pool.slots.iter_mut().flatten() {
             slot.since = now;
             slot.stop = slot.stop.map(|(stop, _)| (stop, now));
             slot.job.iter_mut().for_each(|job| job.started = Timestamp::from_seconds(now));

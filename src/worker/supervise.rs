@@ -1,9 +1,9 @@
 //! Stopping workers that are in someone's way, or past a limit.
 
-use super::crew::{self, Seat, Slot, Stop};
 use crate::pg::process::{self, Signal};
 use crate::pg::waiters;
 use crate::schedule::entry::Task;
+use crate::schedule::workers::{self, Slot, SlotHandle, Stop};
 use crate::settings;
 
 /// A cancellation can be caught by a table owner's function. After this many seconds the worker is terminated.
@@ -14,11 +14,11 @@ const LONG_GRACE: f64 = 5.0;
 const START_WITHIN: f64 = 10.0;
 
 pub fn check_workers(now: f64) {
-    for (at, slot) in crew::snapshot().workers() {
-        let seat = Seat::new(at, slot.ticket);
+    for (at, slot) in workers::snapshot().slots() {
+        let handle = SlotHandle::new(at, slot.ticket);
         if slot.pid == 0 {
             if now - slot.since > START_WITHIN {
-                crew::CREW.write(|crew| crew.slots[at].take_if(|slot| slot.pid == 0));
+                workers::WORKERS.write(|pool| pool.slots[at].take_if(|slot| slot.pid == 0));
             }
             continue;
         }
@@ -27,7 +27,7 @@ pub fn check_workers(now: f64) {
                 let grace = if matches!(reason, Stop::Waiter | Stop::Database) { GRACE } else { LONG_GRACE };
                 let signal = if now - since > grace { Signal::Terminate } else { Signal::Cancel };
                 // Under the lock, the worker cannot have moved on or left.
-                seat.update(|slot| slot.stop.inspect(|_| process::signal(slot.pid, signal)));
+                handle.update(|slot| slot.stop.inspect(|_| process::signal(slot.pid, signal)));
             }
             (Some(reason), None) => stop(at, &slot, reason, now),
             (None, _) => {}
@@ -50,14 +50,14 @@ fn reason_to_stop(slot: &Slot, now: f64) -> Option<Stop> {
     let reasons = [
         (timeout > 0.0 && job.age(now) > timeout, Stop::Timeout),
         (settled && !settings::ENABLED.get(), Stop::Disabled),
-        (settled && job.task == Task::Full && super::window_opens_in(now) > 0.0, Stop::Window),
+        (settled && job.task == Task::Full && workers::window_opens_in(now) > 0.0, Stop::Window),
     ];
     reasons.into_iter().find_map(|(holds, stop)| holds.then_some(stop)).or(slot.stop.map(|(stop, _)| stop))
 }
 
 /// Cancels what the worker was seen doing, unless it has moved on.
 pub fn stop(at: usize, seen: &Slot, reason: Stop, now: f64) {
-    Seat::new(at, seen.ticket).update(|slot| {
+    SlotHandle::new(at, seen.ticket).update(|slot| {
         if reason == Stop::Database || slot.job.map(|job| job.id) == seen.job.map(|job| job.id) {
             slot.stop = Some((reason, now));
             process::signal(slot.pid, Signal::Cancel);

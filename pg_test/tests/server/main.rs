@@ -16,6 +16,7 @@ mod hooks_invisible;
 mod index_edits;
 mod index_planner;
 mod index_sampling;
+mod layout;
 mod merge_stats;
 mod partial;
 mod random_estimates;

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::stats::q_error;
+
 /// Jobs in a row that may fail to help before we stop.
 const MOST_TRIES: u8 = 3;
 /// After that, a table that has changed enough gets another after this pause, doubled each time up to a day.
@@ -13,11 +15,6 @@ const LONG: f64 = 600.0;
 const IN_FLIGHT: f64 = 1.0;
 /// Two numbers of rows within this factor say the same.
 const SAME: f64 = 1.3;
-
-/// The factor between two numbers of rows. The planner never estimates below one, so neither side does.
-pub fn q_error(a: f64, b: f64) -> f64 {
-    a.max(b).max(1.0) / a.min(b).max(1.0)
-}
 
 /// The view `misestimates` words each of them.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,12 +62,12 @@ impl Shape {
 }
 
 /// What the statistics say of the table, and of the condition on each column that it tests.
-pub struct Beliefs {
+pub struct Estimates {
     pub rows: f64,
     pub matching: Vec<f64>,
 }
 
-impl Beliefs {
+impl Estimates {
     /// Whether the scan returned more rows than some column's statistics allow, which no correlation explains.
     pub fn rule_out(&self, actual: f64, tolerance: f64) -> bool {
         self.matching.iter().any(|&rows| actual > rows.max(1.0) * tolerance)
@@ -138,7 +135,14 @@ impl Case {
     }
 
     /// After a job. `after` is None if it measured nothing for this case. `now` has the job's time and changes.
-    pub fn conclude(&mut self, shape: Shape, before: &Beliefs, after: Option<&Beliefs>, now: Sighting, tolerance: f64) {
+    pub fn conclude(
+        &mut self,
+        shape: Shape,
+        before: &Estimates,
+        after: Option<&Estimates>,
+        now: Sighting,
+        tolerance: f64,
+    ) {
         let Sighting { estimated, actual, whole, .. } = now;
         let fresh = after.unwrap_or(before);
         let moved = before.matching.iter().zip(&fresh.matching).any(|(&old, &new)| q_error(old, new) > SAME);

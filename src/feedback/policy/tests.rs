@@ -10,7 +10,7 @@ fn sighting(at: f64) -> Sighting {
 }
 
 fn job(case: &mut Case, shape: Shape, before: &[f64], after: &[f64]) {
-    let beliefs = |matching: &[f64]| Beliefs { rows: 10_000.0, matching: matching.to_vec() };
+    let beliefs = |matching: &[f64]| Estimates { rows: 10_000.0, matching: matching.to_vec() };
     case.conclude(shape, &beliefs(before), Some(&beliefs(after)), case.seen, 2.0);
 }
 

@@ -12,7 +12,7 @@ use std::rc::Rc;
 use pgrx::{check_for_interrupts, pg_sys};
 
 use super::{Code, Error, Relation};
-use crate::collect::btree::{Comparison, Page, Root, Row, Tree};
+use crate::stats::btree::{Comparison, Page, Root, Row, Tree};
 use order::KeyOrder;
 use page::{Block, PAGE_SIZE};
 use tuple::{Layout, Tuple};

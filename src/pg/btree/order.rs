@@ -5,8 +5,8 @@ use std::cmp::Ordering;
 use pgrx::{PgMemoryContexts, pg_sys};
 
 use super::tuple::{Layout, Storage, Tuple};
-use crate::collect::btree::Comparison;
 use crate::pg::relation::attribute;
+use crate::stats::btree::Comparison;
 
 /// BTORDER_PROC, the three-way comparison that every B-tree operator class has.
 const ORDER_PROC: u16 = 1;

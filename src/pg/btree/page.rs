@@ -8,7 +8,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, ItemIdData, PageHeaderData};
 
 use super::tuple::{Layout, Tuple};
-use crate::collect::btree::{Child, Content, Entry, Page, Root};
+use crate::stats::btree::{Child, Content, Entry, Page, Root};
 
 pub const PAGE_SIZE: usize = pg_sys::BLCKSZ as usize;
 const HEADER_SIZE: usize = offset_of!(PageHeaderData, pd_linp);

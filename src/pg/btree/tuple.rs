@@ -9,7 +9,7 @@ use std::rc::Rc;
 use pgrx::pg_sys;
 
 use super::page::{Block, Decoded};
-use crate::collect::btree::{Key, Row};
+use crate::stats::btree::{Key, Row};
 
 const ROW_SIZE: usize = 6;
 const HEADER_SIZE: usize = 8;

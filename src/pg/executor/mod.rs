@@ -1,15 +1,16 @@
 //! Compares each scan's estimated and real rows while ordinary queries run.
 //!
-//! A query's first run puts a counter in front of its filtered scans (`tree`, `tally`), and the end of each run reads
+//! A query's first run puts a counter in front of its filtered scans (`tree`, `counter`), and the end of each run reads
 //! them. That is also the last moment at which its parameters are sure to exist. `parallel` adds up a scan that
 //! several processes share, and `quals`, `indexed`, `operation` and `operand` describe a scan that was misestimated.
 
+mod counter;
+mod estimate;
 mod indexed;
 mod operand;
 mod operation;
 mod parallel;
 mod quals;
-mod tally;
 mod tree;
 
 use std::cell::Cell;
@@ -17,13 +18,22 @@ use std::cell::Cell;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
+pub use estimate::{Estimate, Extent, Miss, Tolerance};
 pub use indexed::{Expression, field};
-pub use operation::Operation;
 pub use parallel::SHARES;
-pub use quals::Scan;
+pub use quals::{Clause, Scan};
 
 use super::Global;
-use crate::{feedback, usage};
+
+#[derive(Clone, Copy)]
+pub struct Callbacks {
+    /// Before each run of a query. None if its scans are not to be counted.
+    pub before_run: fn() -> Option<Tolerance>,
+    pub misestimated: fn(&Scan, Miss),
+}
+
+static CALLBACKS: Global<Cell<Callbacks>> =
+    Global::new(Cell::new(Callbacks { before_run: || None, misestimated: |_, _| () }));
 
 /// Defines the hook, whose arguments differ between versions.
 macro_rules! run_hook {
@@ -42,7 +52,7 @@ macro_rules! run_hook {
                     return NEXT.get()(query, direction, count $(, $once)?);
                 }
                 NEXT.get()(query, direction, count $(, $once)?);
-                pgrx_extern_c_guard(|| tally::after_run((*query).estate, count == 0));
+                pgrx_extern_c_guard(|| counter::after_run((*query).estate, count == 0));
             }
         }
     };
@@ -56,7 +66,8 @@ run_hook!();
 static NEXT: Global<Cell<Run>> = Global::new(Cell::new(standard_ExecutorRun));
 
 /// Call once, while the library is preloaded.
-pub fn install() {
+pub fn install(callbacks: Callbacks) {
+    CALLBACKS.set(callbacks);
     // SAFETY: the server has one thread.
     unsafe {
         NEXT.set(pg_sys::ExecutorRun_hook.unwrap_or(standard_ExecutorRun));
@@ -68,14 +79,18 @@ pub fn install() {
 #[inline]
 unsafe fn before(query: &QueryDesc, direction: ScanDirection::Type, count: u64) -> bool {
     let forward = direction == ScanDirection::ForwardScanDirection;
-    // SAFETY: the caller's query has an executor state. Plans may be invalidated at any time.
+    let tolerance = (CALLBACKS.get().before_run)();
+    // SAFETY: the caller's query has an executor state.
     unsafe {
-        if usage::cached_plans_are_old() {
-            pg_sys::ResetPlanCache();
-        }
         if query.already_executed {
-            return tally::resume(query.estate, forward);
+            return counter::resume(query.estate, forward);
         }
-        forward && feedback::watching() && tree::watch(query, count == 0)
+        forward && tolerance.is_some_and(|tolerance| tree::watch(query, tolerance, count == 0))
     }
+}
+
+/// Has this backend plan each cached statement again when it is next used.
+pub fn reset_plan_cache() {
+    // SAFETY: plans may be invalidated at any time.
+    unsafe { pg_sys::ResetPlanCache() }
 }

@@ -4,8 +4,8 @@ use pgrx::pg_sys::{self, Oid};
 use serde::{Deserialize, Serialize};
 
 use super::operand::{Operand, is_time};
-use crate::feedback::{Comparison, Condition, Test};
 use crate::pg::value::{Value, ValueType};
+use crate::stats::condition::{Comparison, Condition, Test};
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Quantifier {

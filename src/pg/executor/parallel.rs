@@ -5,7 +5,7 @@
 
 use pgrx::pg_sys::{self, PlanState, QueryDesc};
 
-use crate::feedback::Estimate;
+use super::Estimate;
 use crate::pg::SharedMap;
 
 /// The leader's process, the plan's node and the table.

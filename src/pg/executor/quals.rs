@@ -4,15 +4,23 @@ use std::collections::BTreeSet;
 use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, BoolTestType, Node, NodeTag, Oid, ParamKind, PlanState};
+use serde::{Deserialize, Serialize};
 
 use super::indexed::{Expression, Indexed, predicate};
 use super::operand::Operand;
 use super::operation::{Operation, Quantifier};
-use crate::feedback::{Clause, Comparison, Condition, Test};
 use crate::pg::nodes::{expression_tree_walker, items, nth, stack_has_room, tag, unlabeled};
+use crate::stats::condition::{Comparison, Condition, Test};
 
 /// ANDs and ORs that are nested deeper are not taken apart.
 const DEEPEST: u8 = 6;
+
+/// A test of one column, as a backend found it.
+#[derive(Serialize, Deserialize)]
+pub enum Clause {
+    Plain(Test),
+    Operation(Operation),
+}
 
 /// A scan whose query is running.
 pub struct Scan {

@@ -2,9 +2,10 @@
 
 use pgrx::pg_sys::{self, NodeTag, PlanState, QueryDesc};
 
+use super::Tolerance;
+use super::counter::{self, Role};
 use super::indexed::is_partial;
 use super::parallel::{self, Workers};
-use super::tally::{self, Role};
 use crate::pg::nodes::{items, stack_has_room, tag};
 
 /// What the nodes above a scan do with it.
@@ -19,6 +20,7 @@ struct Place {
 
 struct Search<'a> {
     query: &'a QueryDesc,
+    tolerance: Tolerance,
     to_the_end: bool,
     found: bool,
 }
@@ -28,8 +30,8 @@ struct Search<'a> {
 /// # Safety
 /// The query's executor is started and has not run yet.
 #[inline]
-pub unsafe fn watch(query: &QueryDesc, to_the_end: bool) -> bool {
-    let mut search = Search { query, to_the_end, found: false };
+pub unsafe fn watch(query: &QueryDesc, tolerance: Tolerance, to_the_end: bool) -> bool {
+    let mut search = Search { query, tolerance, to_the_end, found: false };
     let top = Place { rescanned: false, marked: false, workers: Workers::NONE };
     // SAFETY: the caller's promise. The list has a state, or NULL, for each of the statement's subplans.
     unsafe {
@@ -125,7 +127,7 @@ impl Search<'_> {
             };
             let estimate =
                 if plan.parallel_aware { place.workers.total(plan.plan_rows) } else { plan.plan_rows.into() };
-            self.found |= tally::attach(node, role, estimate, self.to_the_end);
+            self.found |= counter::attach(node, role, estimate, self.tolerance, self.to_the_end);
         }
     }
 }

@@ -5,12 +5,12 @@ use std::ffi::{c_int, c_void};
 use pgrx::pg_sys::{self, Node, NodeTag, SubLinkType};
 
 use super::clauses::targets;
-use super::{Clause, Scope, Walk};
+use super::{Clause, QueryLevel, Walk};
 use crate::pg::nodes::{expression_tree_walker, items, query_tree_walker, stack_has_room, tag};
 
 impl Walk<'_> {
     /// A WHERE, ON or HAVING clause. Each of its conjuncts is a join if it spans two relations, and else a filter.
-    pub(super) unsafe fn condition(&mut self, scope: &Scope, node: *mut Node) {
+    pub(super) unsafe fn condition(&mut self, level: &QueryLevel, node: *mut Node) {
         // SAFETY: the tag is checked before the cast.
         unsafe {
             if node.is_null() {
@@ -19,96 +19,96 @@ impl Walk<'_> {
             if tag(node) == NodeTag::T_BoolExpr {
                 let boolean = &*node.cast::<pg_sys::BoolExpr>();
                 if boolean.boolop == pg_sys::BoolExprType::AND_EXPR && stack_has_room() {
-                    return items(boolean.args).iter().for_each(|&conjunct| self.condition(scope, conjunct));
+                    return items(boolean.args).iter().for_each(|&conjunct| self.condition(level, conjunct));
                 }
             }
-            let alone = scope.outer.is_none() && items::<Node>(scope.query.rtable).len() == 1;
+            let alone = level.outer.is_none() && items::<Node>(level.query.rtable).len() == 1;
             let clause = if !alone && spans_relations(node) { Clause::Join } else { Clause::Filter };
-            self.expression(scope, node, Some(clause));
+            self.expression(level, node, Some(clause));
         }
     }
 
     /// Without a clause the expression is only output, though an aggregate or subquery in it may have clauses.
     #[inline]
-    pub(super) unsafe fn expression(&mut self, scope: &Scope, node: *mut Node, clause: Option<Clause>) {
+    pub(super) unsafe fn expression(&mut self, level: &QueryLevel, node: *mut Node, clause: Option<Clause>) {
         // SAFETY: the tag is checked before each cast.
         unsafe {
             match tag(node) {
                 NodeTag::T_Invalid | NodeTag::T_Const | NodeTag::T_Param => {}
-                NodeTag::T_Var => clause.into_iter().for_each(|clause| self.column(scope, &*node.cast(), clause)),
-                _ => self.compound(scope, node, clause),
+                NodeTag::T_Var => clause.into_iter().for_each(|clause| self.column(level, &*node.cast(), clause)),
+                _ => self.compound(level, node, clause),
             }
         }
     }
 
-    unsafe fn compound(&mut self, scope: &Scope, node: *mut Node, clause: Option<Clause>) {
+    unsafe fn compound(&mut self, level: &QueryLevel, node: *mut Node, clause: Option<Clause>) {
         if !stack_has_room() {
             return;
         }
         // SAFETY: the tag is checked before each cast, and the stack has room for the server's walker.
         unsafe {
-            let mut each = |list| items(list).iter().for_each(|&item| self.expression(scope, item, clause));
+            let mut each = |list| items(list).iter().for_each(|&item| self.expression(level, item, clause));
             match tag(node) {
                 NodeTag::T_OpExpr => each((*node.cast::<pg_sys::OpExpr>()).args),
                 NodeTag::T_List => each(node.cast()),
                 NodeTag::T_TargetEntry => {
-                    self.expression(scope, (*node.cast::<pg_sys::TargetEntry>()).expr.cast(), clause)
+                    self.expression(level, (*node.cast::<pg_sys::TargetEntry>()).expr.cast(), clause)
                 }
-                NodeTag::T_SubLink => self.sublink(scope, &*node.cast(), clause),
-                NodeTag::T_Aggref => self.aggregate(scope, &*node.cast(), clause),
+                NodeTag::T_SubLink => self.sublink(level, &*node.cast(), clause),
+                NodeTag::T_Aggref => self.aggregate(level, &*node.cast(), clause),
                 NodeTag::T_WindowFunc => {
                     let call = &*node.cast::<pg_sys::WindowFunc>();
                     each(call.args);
-                    self.condition(scope, call.aggfilter.cast());
+                    self.condition(level, call.aggfilter.cast());
                 }
-                _ => self.descend(scope, clause, |context| expression_tree_walker(node, visit, context)),
+                _ => self.descend(level, clause, |context| expression_tree_walker(node, visit, context)),
             }
         }
     }
 
     /// Looks for sublinks and aggregates wherever the query can hold an expression.
-    pub(super) unsafe fn all_expressions(&mut self, scope: &Scope) {
+    pub(super) unsafe fn all_expressions(&mut self, level: &QueryLevel) {
         let flags = pg_sys::QTW_IGNORE_RC_SUBQUERIES | pg_sys::QTW_IGNORE_JOINALIASES;
-        let query = std::ptr::from_ref(scope.query).cast_mut();
+        let query = std::ptr::from_ref(level.query).cast_mut();
         // SAFETY: the server's walker only reads the query.
-        self.descend(scope, None, |context| unsafe { query_tree_walker(query, visit, context, flags as c_int) });
+        self.descend(level, None, |context| unsafe { query_tree_walker(query, visit, context, flags as c_int) });
     }
 
     /// Runs one of the server's walkers with the context that [`visit`] expects.
-    fn descend(&mut self, scope: &Scope, clause: Option<Clause>, walker: impl FnOnce(*mut c_void) -> bool) {
-        let mut context = Visit { walk: self, scope, clause };
+    fn descend(&mut self, level: &QueryLevel, clause: Option<Clause>, walker: impl FnOnce(*mut c_void) -> bool) {
+        let mut context = Visit { walk: self, level, clause };
         walker((&raw mut context).cast());
     }
 
-    unsafe fn aggregate(&mut self, scope: &Scope, call: &pg_sys::Aggref, clause: Option<Clause>) {
+    unsafe fn aggregate(&mut self, level: &QueryLevel, call: &pg_sys::Aggref, clause: Option<Clause>) {
         // SAFETY: an aggregate's arguments are a target list, to which its DISTINCT and ORDER BY refer.
         unsafe {
-            self.expression(scope, call.args.cast(), clause);
-            self.expression(scope, call.aggdirectargs.cast(), clause);
-            self.condition(scope, call.aggfilter.cast());
+            self.expression(level, call.args.cast(), clause);
+            self.expression(level, call.aggdirectargs.cast(), clause);
+            self.condition(level, call.aggfilter.cast());
             for (keys, clause) in [(call.aggdistinct, Clause::Distinct), (call.aggorder, Clause::OrderBy)] {
                 for target in targets(keys, call.args) {
-                    self.expression(scope, target.expr.cast(), Some(clause));
+                    self.expression(level, target.expr.cast(), Some(clause));
                 }
             }
         }
     }
 
-    unsafe fn sublink(&mut self, scope: &Scope, link: &pg_sys::SubLink, clause: Option<Clause>) {
+    unsafe fn sublink(&mut self, level: &QueryLevel, link: &pg_sys::SubLink, clause: Option<Clause>) {
         let query = link.subselect.cast::<pg_sys::Query>();
         // SAFETY: after parse analysis a sublink's subselect is a Query.
         unsafe {
-            self.nested_query(scope, query);
+            self.nested_query(level, query);
             let compares_sets = matches!(link.subLinkType, SubLinkType::ANY_SUBLINK | SubLinkType::ALL_SUBLINK);
             let clause = match clause {
                 Some(Clause::Filter) if compares_sets => Some(Clause::Join),
                 other => other,
             };
-            self.expression(scope, link.testexpr, clause);
+            self.expression(level, link.testexpr, clause);
             if let Some(clause) = clause.filter(|_| link.subLinkType != SubLinkType::EXISTS_SUBLINK) {
                 for &target in items::<pg_sys::TargetEntry>((*query).targetList) {
                     if !(*target).resjunk {
-                        self.nested_output(scope, query, (*target).resno, clause);
+                        self.nested_output(level, query, (*target).resno, clause);
                     }
                 }
             }
@@ -118,7 +118,7 @@ impl Walk<'_> {
 
 struct Visit<'a, 'w> {
     walk: &'a mut Walk<'w>,
-    scope: &'a Scope<'a>,
+    level: &'a QueryLevel<'a>,
     clause: Option<Clause>,
 }
 
@@ -126,7 +126,7 @@ unsafe extern "C-unwind" fn visit(node: *mut Node, context: *mut c_void) -> bool
     // SAFETY: `descend` made the context, and outlives this call.
     unsafe {
         let visit = &mut *context.cast::<Visit>();
-        visit.walk.expression(visit.scope, node, visit.clause);
+        visit.walk.expression(visit.level, node, visit.clause);
     }
     false
 }

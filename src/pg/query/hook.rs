@@ -7,9 +7,8 @@ use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
 
 use super::inlined::Functions;
-use super::{Scope, Walk};
+use super::{QueryLevel, Recorder, Walk};
 use crate::pg::Global;
-use crate::usage::Recorder;
 
 type Planner = unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
 
@@ -20,16 +19,16 @@ unsafe extern "C-unwind" {
 static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
 
 /// Call once, while the library is preloaded.
-pub fn install() {
+pub fn install<R: Recorder>() {
     // SAFETY: the server has one thread.
     unsafe {
         NEXT.set(pg_sys::planner_hook.unwrap_or(standard_planner));
-        pg_sys::planner_hook = Some(plan);
+        pg_sys::planner_hook = Some(plan::<R>);
     }
 }
 
 /// The planner's errors jump over this frame, which owns nothing, and so reach the client untouched.
-unsafe extern "C-unwind" fn plan(
+unsafe extern "C-unwind" fn plan<R: Recorder>(
     query: *mut Query,
     text: *const c_char,
     options: c_int,
@@ -37,24 +36,24 @@ unsafe extern "C-unwind" fn plan(
 ) -> *mut PlannedStmt {
     // SAFETY: the query comes from the rewriter, and is read before the planner scribbles on it.
     unsafe {
-        let copy = pgrx_extern_c_guard(|| record(query));
+        let copy = pgrx_extern_c_guard(|| record::<R>(query));
         if copy.is_null() {
             return NEXT.get()(query, text, options, parameters);
         }
         let plan = NEXT.get()(query, text, options, parameters);
-        pgrx_extern_c_guard(|| record_inlined(copy, &*plan));
+        pgrx_extern_c_guard(|| record_inlined::<R>(copy, &*plan));
         plan
     }
 }
 
 /// Returns a copy of the query if it has functions whose bodies should be looked into, or else NULL.
-unsafe fn record(query: *mut Query) -> *mut Query {
+unsafe fn record<R: Recorder>(query: *mut Query) -> *mut Query {
     // SAFETY: the caller's promise. The copy goes where the planner's own work does.
     unsafe {
         if (*query).rtable.is_null() && (*query).cteList.is_null() && !(*query).hasSubLinks {
             return std::ptr::null_mut();
         }
-        let Some(mut recorder) = Recorder::start() else { return std::ptr::null_mut() };
+        let Some(mut recorder) = R::start() else { return std::ptr::null_mut() };
         let calls = walk(&*query, &mut recorder, Functions::Noting(0));
         // Inlining takes a subtransaction, which 15 and 16 refuse in parallel mode.
         let inline = calls.is_some_and(|signature| !pg_sys::IsInParallelMode() && recorder.is_new_call(signature));
@@ -64,8 +63,8 @@ unsafe fn record(query: *mut Query) -> *mut Query {
 }
 
 #[cold]
-unsafe fn record_inlined(copy: *mut Query, plan: &PlannedStmt) {
-    if let Some(mut recorder) = Recorder::start() {
+unsafe fn record_inlined<R: Recorder>(copy: *mut Query, plan: &PlannedStmt) {
+    if let Some(mut recorder) = R::start() {
         // SAFETY: the copy is ours to change.
         unsafe { walk(&*copy, &mut recorder, Functions::inlining(plan)) };
         recorder.finish();
@@ -74,9 +73,9 @@ unsafe fn record_inlined(copy: *mut Query, plan: &PlannedStmt) {
 
 /// Returns the signature of the function calls that were noted.
 #[inline]
-unsafe fn walk(query: &Query, recorder: &mut Recorder, functions: Functions) -> Option<u32> {
+unsafe fn walk(query: &Query, recorder: &mut dyn Recorder, functions: Functions) -> Option<u32> {
     let mut walk = Walk { recorder, visited: None, functions };
     // SAFETY: the callers pass a rewritten query.
-    unsafe { walk.query(&Scope { query, outer: None }) };
+    unsafe { walk.query(&QueryLevel { query, outer: None }) };
     walk.functions.signature()
 }

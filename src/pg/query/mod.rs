@@ -14,8 +14,6 @@ use std::collections::BTreeSet;
 
 use pgrx::pg_sys::{self, Oid, Query};
 
-use crate::usage::Recorder;
-
 pub use hook::install;
 
 /// A kind of clause. The numbers are the bits of `statkeeper._usage.uses`.
@@ -41,33 +39,46 @@ pub struct ColumnUse {
     pub with_children: bool,
 }
 
-/// A query and those around it, which is what the levels in `Var`s and CTE references count through.
-#[derive(Clone, Copy)]
-struct Scope<'a> {
-    query: &'a Query,
-    outer: Option<&'a Scope<'a>>,
+/// Takes the uses that the walk finds in one query.
+pub trait Recorder {
+    /// None if the query is not to be walked.
+    fn start() -> Option<Self>
+    where
+        Self: Sized;
+    /// Must call nothing in the server, since it runs in the middle of the walk.
+    fn note(&mut self, found: ColumnUse);
+    /// Whether the bodies of these calls, of functions that may be inlined, are to be walked too.
+    fn is_new_call(&self, signature: u32) -> bool;
+    fn finish(&self);
 }
 
-impl<'a> Scope<'a> {
-    fn up(&'a self, levels: pg_sys::Index) -> Option<&'a Scope<'a>> {
-        (0..levels).try_fold(self, |scope, _| scope.outer)
+/// A query and those around it, which is what the levels in `Var`s and CTE references count through.
+#[derive(Clone, Copy)]
+struct QueryLevel<'a> {
+    query: &'a Query,
+    outer: Option<&'a QueryLevel<'a>>,
+}
+
+impl<'a> QueryLevel<'a> {
+    fn up(&'a self, levels: pg_sys::Index) -> Option<&'a QueryLevel<'a>> {
+        (0..levels).try_fold(self, |level, _| level.outer)
     }
 
     /// # Safety
     /// `query` is NULL or a query nested directly in this one.
-    unsafe fn nested(&'a self, query: *const Query) -> Option<Scope<'a>> {
+    unsafe fn nested(&'a self, query: *const Query) -> Option<QueryLevel<'a>> {
         // SAFETY: the caller's promise.
-        unsafe { query.as_ref() }.map(|query| Scope { query, outer: Some(self) })
+        unsafe { query.as_ref() }.map(|query| QueryLevel { query, outer: Some(self) })
     }
 }
 
 /// One of a query's output columns as used in a clause, or None for the query's own clauses.
 type Output = Option<(i16, Clause)>;
 
-/// The state of one walk. Its unsafe methods all ask the same: that their pointers lead into the query of `scope`,
+/// The state of one walk. Its unsafe methods all ask the same: that their pointers lead into the query of `level`,
 /// which is a well-formed tree from the rewriter.
 struct Walk<'a> {
-    recorder: &'a mut Recorder,
+    recorder: &'a mut dyn Recorder,
     /// The nested queries and their output columns that were dealt with. Recursive CTEs would loop without it, and
     /// columns that are each used twice would take exponential time.
     visited: Option<BTreeSet<(*const Query, Output)>>,

@@ -4,19 +4,19 @@ use std::ffi::{CStr, c_int};
 
 use pgrx::pg_sys::{self, CmdType, List, Node, RTEKind, RangeTblEntry};
 
-use super::{Clause, ColumnUse, Scope, Walk};
+use super::{Clause, ColumnUse, QueryLevel, Walk};
 use crate::pg::nodes::{items, nth, stack_has_room};
 
 impl Walk<'_> {
     #[inline]
-    pub(super) unsafe fn column(&mut self, scope: &Scope, var: &pg_sys::Var, clause: Clause) {
+    pub(super) unsafe fn column(&mut self, level: &QueryLevel, var: &pg_sys::Var, clause: Clause) {
         // System columns and whole rows have no statistics.
-        let Some(scope) = scope.up(var.varlevelsup).filter(|_| var.varattno > 0) else { return };
+        let Some(level) = level.up(var.varlevelsup).filter(|_| var.varattno > 0) else { return };
         // SAFETY: a range table holds RangeTblEntries.
-        let Some(entry) = (unsafe { nth::<RangeTblEntry>(scope.query.rtable, var.varno) }) else { return };
+        let Some(entry) = (unsafe { nth::<RangeTblEntry>(level.query.rtable, var.varno) }) else { return };
         if entry.rtekind != RTEKind::RTE_RELATION {
-            // SAFETY: the entry is of this scope.
-            unsafe { self.derived(scope, entry, var.varattno, clause) }
+            // SAFETY: the entry is of this level.
+            unsafe { self.derived(level, entry, var.varattno, clause) }
         } else if is_user_table(entry) {
             self.recorder.note(ColumnUse {
                 table: entry.relid,
@@ -28,7 +28,7 @@ impl Walk<'_> {
     }
 
     #[inline(never)]
-    unsafe fn derived(&mut self, scope: &Scope, entry: &RangeTblEntry, column: i16, clause: Clause) {
+    unsafe fn derived(&mut self, level: &QueryLevel, entry: &RangeTblEntry, column: i16, clause: Clause) {
         if !stack_has_room() {
             return;
         }
@@ -36,26 +36,26 @@ impl Walk<'_> {
         unsafe {
             let mut cell = |row: *mut List| {
                 if let Some(&cell) = items::<Node>(row).get(column as usize - 1) {
-                    self.expression(scope, cell, Some(clause));
+                    self.expression(level, cell, Some(clause));
                 }
             };
             match entry.rtekind {
                 RTEKind::RTE_JOIN => cell(entry.joinaliasvars),
                 #[cfg(feature = "pg18")]
                 RTEKind::RTE_GROUP => cell(entry.groupexprs),
-                RTEKind::RTE_VALUES if scope.outer.is_some() => {
+                RTEKind::RTE_VALUES if level.outer.is_some() => {
                     items(entry.values_lists).iter().copied().for_each(cell)
                 }
-                RTEKind::RTE_SUBQUERY => self.nested_output(scope, entry.subquery, column, clause),
-                RTEKind::RTE_CTE => self.cte_output(scope, entry, column, clause),
+                RTEKind::RTE_SUBQUERY => self.nested_output(level, entry.subquery, column, clause),
+                RTEKind::RTE_CTE => self.cte_output(level, entry, column, clause),
                 RTEKind::RTE_FUNCTION => self.functions.note_use(column, clause),
                 _ => {}
             }
         }
     }
 
-    unsafe fn cte_output(&mut self, scope: &Scope, entry: &RangeTblEntry, column: i16, clause: Clause) {
-        let Some(owner) = scope.up(entry.ctelevelsup) else { return };
+    unsafe fn cte_output(&mut self, level: &QueryLevel, entry: &RangeTblEntry, column: i16, clause: Clause) {
+        let Some(owner) = level.up(entry.ctelevelsup) else { return };
         // SAFETY: a CTE and a reference to one both have a name, and an analyzed CTE's body is a Query.
         unsafe {
             let mut ctes = items::<pg_sys::CommonTableExpr>(owner.query.cteList).iter();
@@ -67,14 +67,14 @@ impl Walk<'_> {
 
     pub(super) unsafe fn nested_output(
         &mut self,
-        scope: &Scope,
+        level: &QueryLevel,
         query: *const pg_sys::Query,
         column: i16,
         clause: Clause,
     ) {
-        // SAFETY: the callers take `query` from this scope's range table, CTEs or sublinks.
+        // SAFETY: the callers take `query` from this level's range table, CTEs or sublinks.
         unsafe {
-            if let Some(inner) = scope.nested(query)
+            if let Some(inner) = level.nested(query)
                 && self.first_visit(query, Some((column, clause)))
             {
                 self.output(&inner, column, clause);
@@ -83,16 +83,16 @@ impl Walk<'_> {
     }
 
     /// Follows one of the query's output columns.
-    pub(super) unsafe fn output(&mut self, scope: &Scope, column: i16, clause: Clause) {
-        let query = scope.query;
+    pub(super) unsafe fn output(&mut self, level: &QueryLevel, column: i16, clause: Clause) {
+        let query = level.query;
         // SAFETY: the target list of a SELECT and a RETURNING list hold TargetEntries, numbered from 1.
         unsafe {
             if !query.setOperations.is_null() {
-                return self.branches(scope, query.setOperations, column, clause);
+                return self.branches(level, query.setOperations, column, clause);
             }
             let outputs = if query.commandType == CmdType::CMD_SELECT { query.targetList } else { query.returningList };
             if let Some(target) = nth::<pg_sys::TargetEntry>(outputs, c_int::from(column)) {
-                self.expression(scope, target.expr.cast(), Some(clause));
+                self.expression(level, target.expr.cast(), Some(clause));
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Values of any SQL type, owned by Rust, so that they outlive the tuples and memory contexts they came from.
 
+mod derived;
 mod kind;
 mod scale;
 

@@ -1,0 +1,27 @@
+//! What the extension does inside the application's statements: planning, execution, utility statements and commit.
+//!
+//! An entrance. `pg` owns the server's hooks, and calls these with safe views. Nothing here may fail a statement or
+//! make it wait.
+
+mod commit;
+mod utility;
+
+use crate::pg::executor::{self, Callbacks, Tolerance};
+use crate::publish::locked_size;
+use crate::{feedback, pg, settings, usage};
+
+pub fn install() {
+    pg::query::install::<usage::Recorder>();
+    pg::sizing::install(locked_size::adjust, locked_size::forget);
+    executor::install(Callbacks { before_run, misestimated: feedback::report });
+    utility::install();
+    commit::install();
+}
+
+fn before_run() -> Option<Tolerance> {
+    if usage::cached_plans_are_old() {
+        executor::reset_plan_cache();
+    }
+    (settings::FEEDBACK.get() && !pg::internal())
+        .then(|| Tolerance { q_error: settings::FEEDBACK_Q_ERROR.get(), min_rows: settings::FEEDBACK_MIN_ROWS.get() })
+}

@@ -1,0 +1,92 @@
+//! Reads a table's statistics into a document.
+
+use serde_json::json;
+
+use super::slots;
+use crate::document::{Column, Document};
+use crate::pg::statistic::Key;
+use crate::pg::value::{ValueType, with_canonical_formats};
+use crate::pg::{Lock, Oid, Relation, sql};
+use crate::store::{self, stored_document};
+
+/// Where the statistics of a column or an index expression are kept.
+pub struct Place {
+    relation: Oid,
+    attnum: i16,
+    pub kind: ValueType,
+}
+
+impl Place {
+    pub fn key(&self, inherited: bool) -> Key {
+        Key::new(self.relation, self.attnum, inherited)
+    }
+}
+
+/// A table as it is today: its document without statistics, and the place of each entry in it.
+pub struct Layout {
+    pub document: Document,
+    pub columns: Vec<Place>,
+    /// For each index.
+    pub expressions: Vec<Vec<Place>>,
+}
+
+/// Runs `work` as the table's owner, whose code a type's input and order may call, with fixed text forms.
+pub fn canonically<T>(table: &Relation, work: impl FnOnce() -> T) -> T {
+    table.as_owner(|| with_canonical_formats(work))
+}
+
+impl Layout {
+    /// Call it [`canonically`].
+    pub fn of(table: &Relation) -> Self {
+        let mut document =
+            stored_document(&sql::one("SELECT statkeeper._layout($1)", &[&table.oid()]).unwrap_or_default());
+        let columns = table.columns();
+        assert!(
+            columns.iter().map(|it| &it.name).eq(document.columns.iter().map(|it| &it.name)),
+            "the columns changed"
+        );
+        let columns = columns.iter().map(|column| Place {
+            relation: table.oid(),
+            attnum: column.number,
+            kind: ValueType::new(column.sql_type, column.collation),
+        });
+        let shapes = table.indexes();
+        let expressions = document.indexes.iter_mut().map(|entry| {
+            let shape = shapes.iter().find(|shape| Some(shape.oid.to_u32()) == entry.id && shape.keys.contains(&0));
+            let Some(index) = shape.and_then(|shape| Relation::open(shape.oid, Lock::Read)) else { return Vec::new() };
+            let places =
+                index.expression_keys().into_iter().map(|(attnum, kind)| Place { relation: index.oid(), attnum, kind });
+            let places: Vec<Place> = places.collect();
+            entry.expressions = places.iter().map(describe_expression).collect();
+            places
+        });
+        Self { columns: columns.collect(), expressions: expressions.collect(), document }
+    }
+}
+
+fn describe_expression(place: &Place) -> Column {
+    let name = json!({ "name": format!("key {}", place.attnum) });
+    let arguments: [&dyn crate::pg::ToSql; 3] = [&name, &place.kind.oid(), &place.kind.collation()];
+    let entry = sql::one("SELECT $1 || statkeeper._type_names($2, $3)", &arguments).unwrap_or_default();
+    serde_json::from_value(entry).expect("a name and a type describe a column")
+}
+
+/// What the planner believes now, with the ids that a stored document needs.
+pub fn capture(table: &Relation) -> Document {
+    let mut document = canonically(table, || {
+        let Layout { mut document, columns, expressions } = Layout::of(table);
+        let keys = document.indexes.iter_mut().flat_map(|index| &mut index.expressions);
+        for (entry, place) in
+            document.columns.iter_mut().chain(keys).zip(columns.iter().chain(expressions.iter().flatten()))
+        {
+            crate::pg::check_for_interrupts!();
+            [entry.stats, entry.inherited_stats] =
+                [false, true].map(|inherited| place.key(inherited).read().as_ref().map(slots::to_stats));
+        }
+        document
+    });
+    if let Some(sizes) = store::locks::sizes(table.oid()) {
+        document.set_sizes(&sizes);
+    }
+    document
+}

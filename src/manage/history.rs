@@ -1,0 +1,46 @@
+//! When a version of a table's statistics is saved.
+
+use super::capture::capture;
+use crate::pg::{Relation, clock, sql};
+use crate::store::history::{analyzed_since, insert, is_current, last_saved_at};
+use crate::store::{deleted, locks};
+
+/// Partial refreshes save a version only when the last one is this old.
+const PARTIAL_SECONDS: f64 = 3600.0;
+
+/// Saves a version after an `edit`, `restore` or `import`, and if the statistics have changed after a `full` analysis
+/// or a `partial` refresh. `core` may be passed on suspicion: it is checked against the server's counters.
+pub fn save(table: &Relation, source: &str) {
+    match source {
+        "full" => save_analysis(table, source),
+        "core" if analyzed_since(table.oid()) => save_analysis(table, source),
+        "core" | "partial" => {
+            if last_saved_at(table.oid()).is_none_or(|at| (clock::now() - at.seconds()).abs() >= PARTIAL_SECONDS) {
+                save_if_changed(table, "partial");
+            }
+        }
+        _ => insert(table.oid(), source, &capture(table)),
+    }
+}
+
+/// For a caller who knows that the table has just been analyzed.
+pub fn save_analysis(table: &Relation, source: &str) {
+    deleted::reveal(table.oid());
+    save_if_changed(table, source);
+}
+
+/// Saves what is about to be replaced or locked, unless a version has it already.
+pub fn keep_present(table: &Relation) {
+    let measured =
+        "SELECT statkeeper._analyzed_at($1) IS NOT NULL OR EXISTS (SELECT FROM pg_statistic WHERE starelid = $1)";
+    if sql::one(measured, &[&table.oid()]) == Some(true) {
+        save_if_changed(table, if analyzed_since(table.oid()) { "core" } else { "partial" });
+    }
+}
+
+fn save_if_changed(table: &Relation, source: &str) {
+    // The analysis of an empty table writes nothing but its size.
+    if (!is_current(table.oid()) || analyzed_since(table.oid())) && !locks::is_locked(table.oid()) {
+        insert(table.oid(), source, &capture(table));
+    }
+}

@@ -1,0 +1,13 @@
+//! What an operator does to statistics: lock, edit, delete, save, restore, export, import and dump them.
+//!
+//! It reads no table's rows. Whoever changes something holds the table's statistics lock.
+
+pub mod apply;
+pub mod capture;
+pub mod deleted;
+pub mod dump;
+pub mod edit;
+pub mod history;
+pub mod locks;
+mod slots;
+pub mod transfer;

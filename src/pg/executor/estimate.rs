@@ -1,0 +1,64 @@
+//! Whether a scan's rows are far from its estimate.
+
+use crate::stats::q_error;
+
+/// A scan is misestimated if it is off by more than this factor, and its estimate or result reaches these rows.
+#[derive(Clone, Copy)]
+pub struct Tolerance {
+    pub q_error: f64,
+    pub min_rows: i32,
+}
+
+/// The planner's estimate. In a parallel plan it may be known only within bounds.
+#[derive(Clone, Copy)]
+pub struct Estimate {
+    pub least: f64,
+    pub most: f64,
+}
+
+/// How much of a scan was counted. All but the whole give a lower bound, which can only prove an underestimate.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Extent {
+    Whole,
+    CutShort,
+    /// The scan is still running.
+    SoFar,
+}
+
+#[derive(Clone, Copy)]
+pub struct Miss {
+    pub estimated: f64,
+    pub actual: f64,
+    pub extent: Extent,
+}
+
+impl From<f64> for Estimate {
+    fn from(rows: f64) -> Self {
+        Self { least: rows, most: rows }
+    }
+}
+
+impl Estimate {
+    /// The fewest rows that make this an underestimate.
+    #[inline]
+    pub fn ceiling(self, tolerance: Tolerance) -> i64 {
+        ((self.most * tolerance.q_error).min(1e18) as i64 + 1).max(tolerance.min_rows.into())
+    }
+
+    #[inline]
+    pub fn judge(self, actual: f64, extent: Extent, tolerance: Tolerance) -> Option<Miss> {
+        let estimated = match extent {
+            _ if actual > self.most => self.most,
+            Extent::Whole if actual < self.least => self.least,
+            _ => return None,
+        };
+        let matters = estimated.max(actual) >= tolerance.min_rows.into();
+        (matters && q_error(estimated, actual) > tolerance.q_error).then_some(Miss { estimated, actual, extent })
+    }
+}
+
+impl Miss {
+    pub fn gap(&self) -> f64 {
+        (self.estimated - self.actual).abs()
+    }
+}

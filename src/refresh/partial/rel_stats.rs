@@ -1,0 +1,255 @@
+//! A set of statistics during a refresh: a table's own, or those of a table together with its descendants.
+
+use super::column::Column;
+use super::heap::{Changes, Mark, OpenHeap};
+use super::results;
+use super::state::{self, State, Tuning};
+use crate::collect::reader::Reader;
+use crate::pg::scan::{Field, Heap, Horizon};
+use crate::pg::statistic::{Key, Stamp};
+use crate::pg::value::ValueType;
+use crate::pg::{Lock, Oid, Relation, RelationKind, Unavailable, analyze, catalog, counters, sql};
+use crate::publish;
+use crate::store::options;
+
+/// An automatic refresh holds locks on no more partitions than this.
+const MAX_OPEN_HEAPS: usize = 128;
+
+pub struct RelStats<'a> {
+    pub table: &'a Relation,
+    pub inherited: bool,
+    pub reader: &'a Reader<'a>,
+    /// Those that have statistics and an order.
+    pub columns: Vec<Column>,
+    /// The heaps that are open.
+    pub heaps: Vec<OpenHeap>,
+    /// The last search of the heaps, or the last analysis.
+    pub horizon: Horizon,
+    /// The changes since the last analysis that no refresh could cover.
+    pub uncovered: f64,
+    /// The changes since columns without an index were last sampled.
+    pub unsampled: f64,
+    /// Whether the stored state is out of date even before anything is read.
+    pub has_new_base: bool,
+    /// The marks of the heaps that are not open.
+    resting: Vec<Mark>,
+    analyzed_at: Option<i64>,
+}
+
+impl<'a> RelStats<'a> {
+    /// Compares the stored state with `pg_statistic`. A row that someone else wrote becomes its column's base.
+    /// `just_analyzed` names the columns that this transaction has analyzed.
+    pub fn load(table: &'a Relation, inherited: bool, reader: &'a Reader<'a>, just_analyzed: &[i16]) -> Option<Self> {
+        let heaps = heaps(table, inherited)?;
+        let subjects = subjects(table, inherited);
+        let newest = subjects.iter().map(|subject| subject.stamp).min_by_key(|s| reader.snapshot.age(s.xmin))?;
+        let analyzed_at = counters::reported(table.oid()).last_analysis.map(|at| at.0);
+        let mut old = state::load(table.oid(), inherited);
+        // An edit leaves the rows that are counted as they were.
+        let analyzed = analyzed_at.is_none() || old.as_ref().is_none_or(|old| old.analyzed_at != analyzed_at);
+        let analyzed = analyzed || !just_analyzed.is_empty();
+        let seen_by = |stamp: Stamp, ours: bool| match ours {
+            true => reader.snapshot.horizon().clone(),
+            false => Horizon::at(stamp.into()),
+        };
+
+        let mut kept = old.as_mut().map(|old| std::mem::take(&mut old.columns)).unwrap_or_default();
+        let mut columns = Vec::new();
+        for Subject { key, field, kind, name, stamp } in subjects {
+            let own =
+                kept.iter().position(|kept| kept.key == (key.relation, key.attnum)).map(|at| kept.swap_remove(at));
+            let mut column = Column::new(key, field, kind, name, stamp, own);
+            if column.is_rebased || column.state.stamp != stamp {
+                let ours = matches!(field, Field::Column(attnum) if just_analyzed.contains(&attnum));
+                column.rebase(stamp, (analyzed || column.is_rebased).then(|| seen_by(stamp, ours)));
+            }
+            columns.push(column);
+        }
+        let has_new_base = columns.iter().any(|column| column.is_rebased);
+        if has_new_base {
+            tune(table, inherited, &mut columns);
+        }
+
+        let old = old.filter(|_| !(has_new_base && analyzed));
+        let (uncovered, unsampled) = old.as_ref().map_or((0.0, 0.0), |old| (old.uncovered, old.unsampled));
+        // The server's count of changes since an analysis is not yet settled after ours, and knows nothing of a parent's.
+        let starts_settled = old.is_none() && (inherited || !just_analyzed.is_empty());
+        let (horizon, mut marks) = match old {
+            Some(old) => (old.horizon, old.marks),
+            None if inherited => (seen_by(newest, !just_analyzed.is_empty()), Vec::new()),
+            None => (seen_by(newest, !just_analyzed.is_empty()), vec![Mark::analyzed(table)]),
+        };
+        marks.sort_by_key(|mark| mark.table);
+        let mark = |heap: Oid| match marks.binary_search_by_key(&heap.to_u32(), |mark| mark.table) {
+            Ok(at) => marks[at].clone(),
+            Err(_) => Mark::new(heap),
+        };
+        let (mut resting, heaps) = (heaps.into_iter().map(mark).collect::<Vec<_>>(), Vec::new());
+        if starts_settled {
+            resting.iter_mut().for_each(Mark::settle);
+        }
+        Some(Self {
+            table,
+            inherited,
+            reader,
+            columns,
+            heaps,
+            horizon,
+            uncovered,
+            unsampled,
+            has_new_base,
+            resting,
+            analyzed_at,
+        })
+    }
+
+    /// Opens the heaps, and says whether that is all of them. Foreign tables and other access methods stay closed, and
+    /// so do, for a reader that does not wait, locked partitions and the unchanged ones among very many.
+    pub fn open(&mut self) -> bool {
+        let all = self.reader.effort.waits || self.heaps.len() + self.resting.len() <= MAX_OPEN_HEAPS;
+        for mark in std::mem::take(&mut self.resting) {
+            let changed = || mark.changes(&counters::reported(mark.table.into())) != Changes::default();
+            let wanted = all || (self.heaps.len() < MAX_OPEN_HEAPS && changed());
+            match wanted.then(|| self.reader.open(mark.table.into())).flatten().filter(Heap::holds) {
+                Some(relation) => self.heaps.push(OpenHeap::new(relation, mark)),
+                None => self.resting.push(mark),
+            }
+        }
+        self.resting.is_empty()
+    }
+
+    /// Whether a heap stays closed because someone holds its lock, or waits for ours.
+    pub fn is_blocked(&self) -> bool {
+        let probe = |mark: &Mark| Relation::try_open(mark.table.into(), Lock::Read).map(Relation::release);
+        self.resting.iter().any(|mark| probe(mark) == Err(Unavailable::Locked))
+    }
+
+    pub fn rows(&self) -> f64 {
+        self.heaps.iter().map(|open| &open.mark).chain(&self.resting).map(|mark| mark.rows).sum()
+    }
+
+    /// Settles the row counts, if this refresh has not yet. A measurement has found `gain` more rows than believed.
+    pub fn count_rows(&mut self, gain: f64) {
+        for open in self.heaps.iter_mut().filter(|open| !open.has_count) {
+            let before = open.mark.rows;
+            open.count_rows(self.reader, &[before + gain, before]);
+        }
+    }
+
+    /// The rows to take the planner's fractions of. Partitions may have no count of their own yet.
+    pub fn base_rows(&self) -> f64 {
+        if self.inherited { self.rows().max(self.table.recorded_size().1) } else { self.rows() }
+    }
+
+    pub fn position(&self, field: Field) -> Option<usize> {
+        self.columns.iter().position(|column| column.field == field && column.state.tuning.buckets != Some(0))
+    }
+
+    /// The positions of the columns named, and of all index expressions.
+    pub fn positions(&self, wanted: impl Fn(i16) -> bool) -> Vec<usize> {
+        let is_wanted = |field: &Field| !matches!(*field, Field::Column(attnum) if !wanted(attnum));
+        self.columns
+            .iter()
+            .map(|column| column.field)
+            .filter(is_wanted)
+            .filter_map(|field| self.position(field))
+            .collect()
+    }
+
+    /// Gives the planner the columns that have moved, and the table's size.
+    pub fn publish(&mut self) {
+        let (rows, precision) = (self.rows(), self.reader.effort.precision);
+        let moved =
+            self.columns.iter_mut().filter_map(|column| Some((column.key, Some(column.moved(rows, precision)?))));
+        let moved: Vec<_> = moved.collect();
+        let size = self.size(!moved.is_empty());
+        if !moved.is_empty() {
+            publish::write(self.table, moved);
+            for column in &mut self.columns {
+                column.state.stamp = column.key.stamp().expect("the lock on the table keeps its statistics in place");
+            }
+        }
+        // Last, since a rollback does not undo it.
+        size.inspect(|&(pages, rows)| publish::set_size(self.table, pages, rows));
+    }
+
+    /// The pages and rows to publish. Unless a column has `moved`, only if the planner would be noticeably off.
+    fn size(&self, moved: bool) -> Option<(u32, f64)> {
+        let (pages, rows) = (self.heaps.first()?.relation.pages(), self.rows());
+        let (recorded_pages, recorded_rows) = self.table.recorded_size();
+        let (pages, expected) = match (self.table.kind(), self.inherited) {
+            (RelationKind::Partitioned, _) => (u32::MAX, recorded_rows),
+            (_, false) => (pages, recorded_rows / f64::from(recorded_pages.max(1)) * f64::from(pages)),
+            (_, true) => return None,
+        };
+        (moved || (expected - rows).abs() > (rows / 50.0).max(10.0)).then_some((pages, rows.round()))
+    }
+
+    /// Stores what was found, and what the next refresh starts from.
+    pub fn record(self) {
+        results::store(self.table.oid(), self.inherited, self.reader.started, &self.columns);
+        let state = State {
+            analyzed_at: self.analyzed_at,
+            horizon: self.horizon,
+            uncovered: self.uncovered,
+            unsampled: self.unsampled,
+            marks: self.heaps.into_iter().map(|open| open.mark).chain(self.resting).collect(),
+            columns: self.columns.into_iter().map(Column::into_state).collect(),
+        };
+        state::save(self.table.oid(), self.inherited, &state);
+    }
+}
+
+/// The tables whose rows the statistics describe. None if there can be no such statistics.
+fn heaps(table: &Relation, inherited: bool) -> Option<Vec<Oid>> {
+    let is_partitioned = table.kind() == RelationKind::Partitioned;
+    if !inherited {
+        // After TRUNCATE the columns' statistics are still there, but describe nothing.
+        return (!is_partitioned && table.recorded_size().1 >= 0.0).then(|| vec![table.oid()]);
+    }
+    let mut heaps = table.descendants();
+    heaps.retain(|oid| catalog::entry(*oid).is_some_and(|it| !it.temporary && it.kind != RelationKind::Partitioned));
+    (!heaps.is_empty()).then(|| heaps.into_iter().chain((!is_partitioned).then(|| table.oid())).collect())
+}
+
+struct Subject {
+    key: Key,
+    field: Field,
+    kind: ValueType,
+    name: String,
+    stamp: Stamp,
+}
+
+fn subjects(table: &Relation, inherited: bool) -> Vec<Subject> {
+    let mut subjects = Vec::new();
+    let mut add = |key: Key, field: Field, name: String| {
+        subjects.extend(key.stamp().map(|stamp| Subject { key, field, kind: field.kind(table), name, stamp }));
+    };
+    for column in table.columns() {
+        add(Key::new(table.oid(), column.number, inherited), Field::Column(column.number), column.name);
+    }
+    for field in if inherited { Vec::new() } else { Field::expressions(table) } {
+        if let Field::Expression { index, position } = field {
+            add(Key::new(index, position, false), field, catalog::entry(index).map(|it| it.name).unwrap_or_default());
+        }
+    }
+    subjects.retain(|subject| subject.kind.is_ordered());
+    subjects
+}
+
+/// Looks up what the user has set. As for ANALYZE, a change takes effect with the next base.
+fn tune(table: &Relation, inherited: bool, columns: &mut [Column]) {
+    let options = options::of(table.oid());
+    let relations: Vec<Oid> = columns.iter().map(|column| column.key.relation.into()).collect();
+    let with_own_distinct: Vec<(u32, i16)> = sql::query(
+        "SELECT attrelid, attnum FROM pg_attribute, pg_options_to_table(attoptions)
+         WHERE attrelid = ANY ($1) AND option_name = $2 AND option_value !~ '^[-+]?[0.]+$'",
+        &[&relations, &if inherited { "n_distinct_inherited" } else { "n_distinct" }],
+        |row| (row.get::<Oid>(0).to_u32(), row.get(1)),
+    );
+    for column in columns {
+        let target = analyze::own_target(column.key.relation.into(), column.key.attnum);
+        let (buckets, common) = (target.or(options.buckets), target.or(options.top_values));
+        column.state.tuning = Tuning { buckets, common, own_distinct: with_own_distinct.contains(&column.state.key) };
+    }
+}

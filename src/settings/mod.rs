@@ -1,0 +1,178 @@
+//! The `statkeeper.*` settings. Times are in seconds, except `NAPTIME`.
+
+pub mod window;
+
+use std::ffi::{CStr, CString};
+
+use pgrx::GucContext::{Postmaster, Sighup, Suset};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
+
+use crate::pg::guc;
+use crate::stats::btree::DEFAULT_SAMPLE_PAGES;
+use window::Window;
+
+const DAY: i32 = 86_400;
+/// The most that `max_workers` can be.
+pub const WORKER_SLOTS: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, PostgresGucEnum)]
+pub enum DefaultChoice {
+    #[name = c"all"]
+    All,
+    #[name = c"predicate"]
+    Predicate,
+    #[name = c"adaptive"]
+    Adaptive,
+}
+
+pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+/// In milliseconds.
+pub static NAPTIME: GucSetting<i32> = GucSetting::<i32>::new(1000);
+pub static MAX_WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
+pub static BUDGET: GucSetting<f64> = GucSetting::<f64>::new(0.1);
+pub static FULL_RATIO: GucSetting<f64> = GucSetting::<f64>::new(0.1);
+pub static FULL_MIN_ROWS: GucSetting<i32> = GucSetting::<i32>::new(50);
+pub static MAX_AGE: GucSetting<f64> = GucSetting::<f64>::new(7.0 * DAY as f64);
+static FULL_WINDOW: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
+pub static COOLDOWN_MIN: GucSetting<f64> = GucSetting::<f64>::new(10.0);
+pub static COOLDOWN_SCALE: GucSetting<f64> = GucSetting::<f64>::new(2.0);
+pub static COOLDOWN_MAX: GucSetting<f64> = GucSetting::<f64>::new(DAY as f64);
+pub static JOB_TIMEOUT: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
+pub static LOG_MIN_DURATION: GucSetting<f64> = GucSetting::<f64>::new(60.0);
+pub static TRACK_COLUMNS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static COLUMN_CHOICE: GucSetting<DefaultChoice> = GucSetting::<DefaultChoice>::new(DefaultChoice::Adaptive);
+pub static USAGE_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(30 * DAY);
+pub static AUTO_PARTIAL: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static PARTIAL_RATIO: GucSetting<f64> = GucSetting::<f64>::new(0.0002);
+pub static PARTIAL_MIN_ROWS: GucSetting<i32> = GucSetting::<i32>::new(25);
+pub static FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static FEEDBACK_Q_ERROR: GucSetting<f64> = GucSetting::<f64>::new(2.0);
+pub static FEEDBACK_MIN_ROWS: GucSetting<i32> = GucSetting::<i32>::new(100);
+pub static INDEX_SAMPLE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_SAMPLE_PAGES as i32);
+pub static JOBS_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * DAY);
+pub static HISTORY_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(31 * DAY);
+pub static MAX_TABLES: GucSetting<i32> = GucSetting::<i32>::new(20_000);
+pub static MAX_COLUMNS: GucSetting<i32> = GucSetting::<i32>::new(50_000);
+
+pub fn naptime() -> f64 {
+    f64::from(NAPTIME.get()) / 1000.0
+}
+
+/// The settings that decide what is due. When one changes, every table is assessed again.
+pub fn schedule_rules() -> impl PartialEq {
+    let ratios = [&FULL_RATIO, &MAX_AGE, &COOLDOWN_MIN, &COOLDOWN_MAX, &PARTIAL_RATIO].map(GucSetting::get);
+    let counts = [&FULL_MIN_ROWS, &PARTIAL_MIN_ROWS, &USAGE_RETENTION].map(GucSetting::get);
+    (ratios, counts, AUTO_PARTIAL.get(), COLUMN_CHOICE.get(), full_window())
+}
+
+pub fn full_window() -> Option<Window> {
+    Window::parse(FULL_WINDOW.get()?.to_str().ok()?).ok()?
+}
+
+impl guc::Syntax for Window {
+    const HINT: &str = Self::FORM;
+
+    fn problem(text: &str) -> Option<&'static str> {
+        Self::parse(text).err()
+    }
+}
+
+fn switch(name: &'static CStr, text: &'static CStr, setting: &'static GucSetting<bool>, context: GucContext) {
+    GucRegistry::define_bool_guc(name, text, c"", setting, context, GucFlags::default());
+}
+
+struct Number<T: 'static + pgrx::GucValue>(&'static CStr, &'static GucSetting<T>, [T; 2], GucContext, &'static CStr);
+
+fn integers(unit: GucFlags, numbers: impl IntoIterator<Item = Number<i32>>) {
+    for Number(name, setting, [least, most], context, text) in numbers {
+        GucRegistry::define_int_guc(
+            name,
+            text,
+            c"",
+            setting,
+            least,
+            most,
+            context,
+            GucFlags::from_bits_retain(unit.bits()),
+        );
+    }
+}
+
+fn reals(unit: GucFlags, numbers: impl IntoIterator<Item = Number<f64>>) {
+    for Number(name, setting, [least, most], context, text) in numbers {
+        GucRegistry::define_float_guc(
+            name,
+            text,
+            c"",
+            setting,
+            least,
+            most,
+            context,
+            GucFlags::from_bits_retain(unit.bits()),
+        );
+    }
+}
+
+#[rustfmt::skip]
+pub fn define() {
+    const YEARS: f64 = 3650.0 * DAY as f64;
+    switch(c"statkeeper.enabled", c"Runs automatic jobs.", &ENABLED, Sighup);
+    switch(c"statkeeper.auto_partial", c"Runs automatic partial refreshes.", &AUTO_PARTIAL, Sighup);
+    switch(c"statkeeper.track_columns", c"Records the columns that predicates use.", &TRACK_COLUMNS, Suset);
+    switch(c"statkeeper.feedback", c"Repairs the misestimates that queries reveal.", &FEEDBACK, Suset);
+    guc::define_text::<Window>(c"statkeeper.full_window",
+        c"Hours to which automatic full analyses are confined, such as 22:00-06:00.", &FULL_WINDOW);
+    GucRegistry::define_enum_guc(c"statkeeper.column_choice", c"Which columns a full analysis covers.", c"",
+        &COLUMN_CHOICE, Suset, GucFlags::default());
+    integers(GucFlags::default(), [
+        Number(c"statkeeper.max_workers", &MAX_WORKERS, [1, WORKER_SLOTS as i32], Sighup,
+            c"Automatic jobs at a time, over all databases."),
+        Number(c"statkeeper.full_min_rows", &FULL_MIN_ROWS, [0, i32::MAX], Sighup,
+            c"Changed rows after which a full analysis is due, on top of full_ratio."),
+        Number(c"statkeeper.partial_min_rows", &PARTIAL_MIN_ROWS, [0, i32::MAX], Sighup,
+            c"Changed rows after which a partial refresh is due, on top of partial_ratio."),
+        Number(c"statkeeper.feedback_min_rows", &FEEDBACK_MIN_ROWS, [1, i32::MAX], Suset,
+            c"Rows that a scan's estimate or result must reach for a misestimate to matter."),
+        Number(c"statkeeper.index_sample_pages", &INDEX_SAMPLE_PAGES, [1, 100_000], Suset,
+            c"Leaf pages sampled from a B-tree."),
+        Number(c"statkeeper.max_tables", &MAX_TABLES, [1, 10_000_000], Postmaster,
+            c"Tables that shared memory can queue or watch at a time."),
+        Number(c"statkeeper.max_columns", &MAX_COLUMNS, [1, 100_000_000], Postmaster,
+            c"Used columns that shared memory can hold."),
+    ]);
+    integers(GucFlags::UNIT_MS, [
+        Number(c"statkeeper.naptime", &NAPTIME, [10, DAY * 1000], Sighup, c"How soon changes are noticed."),
+    ]);
+    integers(GucFlags::UNIT_S, [
+        Number(c"statkeeper.usage_retention", &USAGE_RETENTION, [1, i32::MAX], Sighup,
+            c"Time after which a column that no query uses stops counting."),
+        Number(c"statkeeper.jobs_retention", &JOBS_RETENTION, [0, i32::MAX], Sighup, c"How long jobs are kept."),
+        Number(c"statkeeper.history_retention", &HISTORY_RETENTION, [0, i32::MAX], Sighup,
+            c"How long versions of statistics are kept."),
+    ]);
+    reals(GucFlags::default(), [
+        Number(c"statkeeper.budget", &BUDGET, [0.0001, WORKER_SLOTS as f64], Sighup,
+            c"Share of one core that automatic jobs may use."),
+        Number(c"statkeeper.full_ratio", &FULL_RATIO, [0.0, 100.0], Sighup,
+            c"Share of changed rows after which a full analysis is due."),
+        Number(c"statkeeper.partial_ratio", &PARTIAL_RATIO, [0.0, 100.0], Sighup,
+            c"Share of changed rows after which a partial refresh is due."),
+        Number(c"statkeeper.cooldown_scale", &COOLDOWN_SCALE, [1.0, 1000.0], Sighup,
+            c"Factor by which the pause between full analyses of a table grows."),
+        Number(c"statkeeper.feedback_q_error", &FEEDBACK_Q_ERROR, [1.0, 1e12], Suset,
+            c"Factor between estimated and real rows above which a scan counts as misestimated."),
+    ]);
+    reals(GucFlags::UNIT_S, [
+        Number(c"statkeeper.max_age", &MAX_AGE, [0.0, YEARS], Sighup,
+            c"Age of the last full analysis at which a table with any changes is due."),
+        Number(c"statkeeper.cooldown_min", &COOLDOWN_MIN, [0.0, YEARS], Sighup,
+            c"Shortest pause between automatic full analyses of a table."),
+        Number(c"statkeeper.cooldown_max", &COOLDOWN_MAX, [0.0, YEARS], Sighup,
+            c"Longest pause between automatic full analyses of a table."),
+        Number(c"statkeeper.job_timeout", &JOB_TIMEOUT, [0.0, YEARS], Sighup,
+            c"Time after which an automatic job is cancelled and counts as failed. 0 sets no limit."),
+        Number(c"statkeeper.log_min_duration", &LOG_MIN_DURATION, [-1.0, YEARS], Sighup,
+            c"Time from which an automatic job is logged as slow. -1 logs none."),
+    ]);
+    guc::reserve_prefix(c"statkeeper");
+}

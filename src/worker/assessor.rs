@@ -1,0 +1,140 @@
+//! Assessing one table: bringing its queue entries and what is remembered of it up to date.
+
+use crate::assess::{self, Assessment};
+use crate::pg::clock::now;
+use crate::pg::extension;
+use crate::pg::{Caught, Code, Error, Lock, Oid, Relation, Unavailable, catalog, clock, process};
+use crate::refresh;
+use crate::schedule::databases::{self, Sweep};
+use crate::schedule::entry::Task;
+use crate::schedule::{queue, watch};
+
+const RETRY_AFTER: f64 = 1.0;
+const RETRY_AFTER_ERROR: f64 = 60.0;
+/// A parent rests this many times as long as summing up its children took.
+const PARENT_REST: f64 = 100.0;
+/// By one worker, for whatever is not a job.
+const MAX_LOG_LINES: u32 = 5;
+
+pub struct Assessor {
+    database: Oid,
+    log_lines: u32,
+}
+
+/// Whether an error only says that the worker stepped aside.
+pub fn gave_way(error: &Caught) -> bool {
+    error.is(Code::ERRCODE_QUERY_CANCELED) || error.is(Code::ERRCODE_LOCK_NOT_AVAILABLE)
+}
+
+impl Assessor {
+    pub fn new(database: Oid) -> Self {
+        Self { database, log_lines: 0 }
+    }
+
+    /// Runs `work` in a transaction of its own. None if it failed, or if the extension is gone.
+    pub fn chore<T>(&mut self, what: &str, work: impl FnOnce() -> T) -> Option<T> {
+        self.try_chore(what, work).ok().flatten()
+    }
+
+    fn try_chore<T>(&mut self, what: &str, work: impl FnOnce() -> T) -> Result<Option<T>, Caught> {
+        let result = process::transaction(|| extension::present().then(work));
+        match &result {
+            Ok(None) => databases::ask(self.database, Sweep::Light),
+            Err(error) if !gave_way(error) && self.log_lines < MAX_LOG_LINES && is_installed() => {
+                self.log_lines += 1;
+                Error::new(Code::ERRCODE_WARNING, format!("pg_statkeeper could not {what}: {}", error.message)).log();
+            }
+            _ => {}
+        }
+        result
+    }
+
+    pub fn assess(&mut self, table: Oid) {
+        self.examine(table, false, false);
+    }
+
+    /// For a table that changed, which changes its parents too.
+    pub fn assess_with_parents(&mut self, table: Oid) {
+        self.examine(table, true, false);
+    }
+
+    pub fn assess_for_repair(&mut self, table: Oid) {
+        self.examine(table, false, true);
+    }
+
+    fn examine(&mut self, table: Oid, parents: bool, misestimated: bool) {
+        let database = self.database;
+        let what = format!("assess the table with OID {}", table.to_u32());
+        match self.try_chore(&what, || examine(database, table, parents, misestimated)) {
+            Ok(_) => {}
+            Err(error) if gave_way(&error) => assess_later(database, table, now() + RETRY_AFTER),
+            Err(_) => {
+                watch::assessed(database, table, 0, i64::MAX, now() + RETRY_AFTER_ERROR);
+                queue::replace(database, table, &[], now());
+            }
+        }
+    }
+}
+
+/// False while it is being dropped, which explains any error.
+pub fn is_installed() -> bool {
+    process::transaction(extension::present).unwrap_or(true)
+}
+
+fn assess_later(database: Oid, table: Oid, time: f64) {
+    if !watch::assess_at(database, table, time) {
+        databases::ask(database, Sweep::Deep);
+    }
+}
+
+fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
+    let (now, cpu) = (now(), clock::cpu_seconds());
+    let opened = match catalog::entry(oid) {
+        Some(entry) if assess::looks_after(&entry) => Relation::try_open(oid, Lock::Read),
+        _ => Err(Unavailable::Gone),
+    };
+    let table = match opened {
+        Ok(table) => table,
+        Err(Unavailable::Locked) => return assess_later(database, oid, now + RETRY_AFTER),
+        Err(Unavailable::Gone) => return queue::replace(database, oid, &[], now),
+    };
+    let mut state = Assessment::of(&table);
+    if state.has_news() {
+        if Relation::try_open(oid, Lock::Statistics).is_ok() {
+            // Whoever held the lock until now may have written what is remembered.
+            state = Assessment::of(&table);
+            refresh::catch_up(&mut state);
+            state.save();
+        } else {
+            assess_later(database, oid, now + RETRY_AFTER);
+        }
+    }
+
+    let (facts, rules) = (state.facts(), state.rules());
+    let misestimated = misestimated || queue::awaits(&queue::key(database, oid, Task::Repair));
+    queue::replace(database, oid, &state.needs(&facts, misestimated, now), now);
+
+    let next_sweep = now + 2.0 * databases::sweep_interval();
+    let ages_at = facts.analyzed_at + rules.max_age;
+    if (facts.changes > 0.0 || facts.foreign)
+        && state.record.last_full.is_some()
+        && (now..next_sweep).contains(&ages_at)
+    {
+        watch::assess_at(database, oid, ages_at);
+    }
+    let rest = if state.family.children > 0 {
+        (PARENT_REST * (clock::cpu_seconds() - cpu)).min(RETRY_AFTER_ERROR)
+    } else {
+        0.0
+    };
+    watch::assessed(
+        database,
+        oid,
+        state.counters.modified,
+        facts.quiet_changes(&rules, now, next_sweep) as i64,
+        now + rest,
+    );
+    if parents {
+        table.ancestors().into_iter().for_each(|parent| assess_later(database, parent, now));
+    }
+}
