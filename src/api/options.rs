@@ -4,8 +4,10 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use super::access;
+use crate::assess::Columns;
 use crate::pg::{Code, Error, Relation};
 use crate::store::options::{self, ColumnChoice, Options};
+use crate::store::usage;
 
 pub fn invalid(message: impl Into<String>) -> Error {
     Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message)
@@ -69,6 +71,7 @@ crate::sql_function!(statkeeper_set_options, |call| {
     if list.is_some() && choice.is_some_and(|choice| choice != Some(ColumnChoice::List)) {
         invalid("option \"column_list\" needs \"column_choice\" to be \"list\"").raise();
     }
+    let names_columns = list.is_some() || choice == Some(Some(ColumnChoice::List));
     let new = Options {
         column_choice: choice.unwrap_or(if list.is_some() { Some(ColumnChoice::List) } else { old.column_choice }),
         column_list: list.or(old.column_list),
@@ -84,7 +87,26 @@ crate::sql_function!(statkeeper_set_options, |call| {
     };
     check(&new);
     save(&table, &new);
+    if names_columns {
+        tell_of_unlisted(&table, &new);
+    }
 });
+
+/// A list replaces the recorded columns, where its author may have meant to add to them.
+fn tell_of_unlisted(table: &Relation, options: &Options) {
+    let (columns, used) = (Columns::of(table, options), usage::used_columns(table));
+    let left_out =
+        |number: &i16| used.contains(number) && columns.all.contains(number) && !columns.chosen.contains(number);
+    let names = table.columns().into_iter().filter(|it| left_out(&it.number)).map(|it| format!("\"{}\"", it.name));
+    let names: Vec<String> = names.collect();
+    if !names.is_empty() {
+        let message = format!("column_list of table \"{}\" leaves out columns that queries use", table.name());
+        Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message)
+            .detail(format!("The statistics of {} are no longer kept up.", names.join(", ")))
+            .hint("Add the columns that statkeeper.column_usage shows to the list.")
+            .notice();
+    }
+}
 
 crate::sql_function!(statkeeper_reset_options, |call| {
     save(&access::changeable(call.required(0, "rel")), &Options::default());

@@ -208,18 +208,49 @@ impl Column {
 /// Reads an object that has a `format_version`.
 pub fn read_versioned<T: DeserializeOwned>(json: &serde_json::Value) -> Result<T, String> {
     if !json.is_object() {
-        return Err("it is not a JSON object".into());
+        return Err(format!("it is not a JSON object, but {}", described(json)));
     }
     // A later format may differ in anything else, so this comes first.
     match json.get("format_version") {
         None => return Err("it has no format_version".into()),
         Some(version) if version.as_u64() == Some(FORMAT_VERSION.into()) => {}
+        Some(version) if !version.is_number() => {
+            return Err(format!(
+                "its format_version must be the number {FORMAT_VERSION}, but is {}",
+                described(version)
+            ));
+        }
         Some(version) => {
             let version = shortened(version.to_string());
             return Err(format!("its format_version is {version}, and only {FORMAT_VERSION} is supported"));
         }
     }
-    serde_path_to_error::deserialize(json).map_err(|error| shortened(error.to_string()))
+    serde_path_to_error::deserialize(json).map_err(|error| shortened(in_json_terms(&error.to_string())))
+}
+
+fn described(json: &serde_json::Value) -> String {
+    match json {
+        serde_json::Value::String(_) => shortened(format!("the string {json}")),
+        serde_json::Value::Array(_) => "an array".into(),
+        serde_json::Value::Object(_) => "an object".into(),
+        _ => json.to_string(),
+    }
+}
+
+/// The parser's messages name Rust's types.
+fn in_json_terms(message: &str) -> String {
+    let Some((found, expected)) = message.rsplit_once(", expected ") else { return message.into() };
+    let expected = match expected {
+        "f32" | "f64" => "a number",
+        "i32" => "a whole number of at most 2147483647",
+        "i64" => "a whole number",
+        "u32" => "a whole number from 0 to 4294967295",
+        "u8" => "a whole number from 0 to 255",
+        "a sequence" => "an array",
+        other => other,
+    };
+    let found = found.replace("invalid type: sequence", "invalid type: array");
+    format!("{}, expected {expected}", found.replace("invalid type: map", "invalid type: object"))
 }
 
 /// Turns 4.0 into 4 throughout, as a document may come through a program that has only one kind of number.

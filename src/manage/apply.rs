@@ -2,6 +2,7 @@
 
 use super::capture::{Layout, Place, canonically};
 use super::slots::{self, Unsorted};
+use super::texts;
 use crate::document::{Column, Document, Sizes, Stats};
 use crate::pg::statistic::{Key, Statistic};
 use crate::pg::{Code, Error, IndexShape, Relation, RelationKind};
@@ -121,6 +122,9 @@ impl Writer<'_> {
         let present = key.read();
         if present.as_ref().is_some_and(|row| slots::to_stats(row) == *stats) {
             return;
+        }
+        if self.origin == Origin::Imported {
+            texts::check(stats, &place.kind).unwrap_or_else(|cause| invalid(subject, self.table, &cause));
         }
         let strict = self.origin == Origin::Imported && given.collation == own.collation;
         let table = self.table.name();

@@ -11,7 +11,7 @@ use super::history;
 use crate::document::{Document, Sizes};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, security};
 use crate::publish;
-use crate::store::locks::{self, Stale, is_locked};
+use crate::store::locks::{self, NEVER_ANALYZE, Stale, is_locked};
 
 pub fn refuse_if_locked(table: &Relation) {
     if is_locked(table.oid()) {
@@ -47,6 +47,22 @@ pub fn lock(table: &Relation) {
         history::keep_present(table);
     }
     hold(table, &capture(table), own);
+    if own && table.kind() != pg::RelationKind::Foreign {
+        tell_of_threshold(table);
+    }
+}
+
+/// The option travels with the table, and only the extension takes it off again.
+fn tell_of_threshold(table: &Relation) {
+    let holder = if table.kind() == pg::RelationKind::Partitioned { "the partitions of table" } else { "table" };
+    let message =
+        format!("locking sets autovacuum_analyze_threshold of {holder} \"{}\" to {NEVER_ANALYZE}", table.name());
+    Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message)
+        .detail(
+            "Unlocking puts it back. A copy that is restored without pg_statkeeper keeps it, and is never analyzed.",
+        )
+        .hint("On such a copy, run ALTER TABLE ... RESET (autovacuum_analyze_threshold).")
+        .notice();
 }
 
 fn cover(partition: &Relation) {

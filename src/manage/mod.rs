@@ -10,4 +10,5 @@ pub mod edit;
 pub mod history;
 pub mod locks;
 mod slots;
+mod texts;
 pub mod transfer;

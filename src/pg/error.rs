@@ -39,6 +39,10 @@ impl Error {
         self.report(pg_sys::WARNING);
     }
 
+    pub fn notice(self) {
+        self.report(pg_sys::NOTICE);
+    }
+
     /// To the server's log, and never to the client.
     pub fn log(self) {
         self.report(pg_sys::LOG_SERVER_ONLY);

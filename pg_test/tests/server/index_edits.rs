@@ -49,7 +49,7 @@ fn an_insert_serves_a_table_that_was_never_analyzed_but_not_through_a_partial_in
     let before = db.estimate("SELECT FROM u GROUP BY b");
     db.run(&format!("{INSERT} ('u', 'whole', 'n_diff_pfx01', 321), ('u', 'part', 'n_diff_pfx01', 3)"));
     assert_eq!((db.estimate("SELECT FROM u GROUP BY a"), db.estimate("SELECT FROM u GROUP BY b")), (321.0, before));
-    assert!(db.notices()[0].message().contains("does not reach the planner"));
+    assert!(db.notices().iter().any(|notice| notice.message().contains("does not reach the planner")));
     assert_eq!(db.text("SELECT rel FROM statkeeper.table_stats WHERE locked"), "u");
 }
 

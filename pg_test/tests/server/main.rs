@@ -18,6 +18,7 @@ mod index_planner;
 mod index_sampling;
 mod layout;
 mod merge_stats;
+mod misleading;
 mod partial;
 mod random_estimates;
 mod reading_rows;

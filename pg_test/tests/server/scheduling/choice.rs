@@ -31,6 +31,7 @@ fn each_choice_covers_its_columns() {
     assert_eq!(analyze(&db, "'t', column_choice => 'all'"), "a b c d e f g");
     assert_eq!(analyze(&db, "'t', '{c}'"), "c d e");
     db.run("SELECT statkeeper.set_options('t', column_choice => 'list', column_list => '{g}')");
+    assert!(matches!(&db.notices()[..], [notice] if notice.message().contains("leaves out columns that queries use")));
     assert_eq!(analyze(&db, "'t'"), "a d e f g");
     assert!(db.notices().is_empty());
 }
