@@ -40,6 +40,11 @@ RETURN coalesce(CASE WHEN attnum IS NULL THEN has_table_privilege(relid, 'SELECT
 COMMENT ON FUNCTION statkeeper._reads IS
     'Internal: whether the caller may see the values of a column, or of all columns, by the rule of pg_stats.';
 
+CREATE FUNCTION statkeeper._reads_searches(role oid) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
+RETURN pg_has_role('pg_read_all_stats', 'USAGE') OR coalesce(pg_has_role(role, 'USAGE'), false);
+COMMENT ON FUNCTION statkeeper._reads_searches IS
+    'Internal: whether the caller may see the constants in a role''s queries, or with NULL in anyone''s.';
+
 CREATE FUNCTION statkeeper._index_key(index oid, number int) RETURNS text
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'statkeeper_index_key';
 COMMENT ON FUNCTION statkeeper._index_key IS 'Internal: an index''s key as SQL. NULL while its table is locked or gone.';

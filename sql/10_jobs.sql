@@ -26,7 +26,9 @@ COMMENT ON FUNCTION statkeeper._running_jobs IS 'Internal: the jobs that run in 
 
 CREATE VIEW statkeeper.jobs WITH (security_barrier) AS
 SELECT id, relid::regclass AS rel, kind, reason, state, started_at, finished_at, pages_read, cpu_ms, automatic, columns,
-       CASE WHEN statkeeper._reads(relid) THEN fail_reason END AS fail_reason
+       -- A repair's error may quote what someone searched for.
+       CASE WHEN statkeeper._reads(relid) AND (reason <> 'misestimate' OR state <> 'failed' OR statkeeper._reads_searches(NULL))
+            THEN fail_reason END AS fail_reason
 FROM (SELECT * FROM statkeeper._jobs
       UNION ALL
       SELECT id, relid, kind, reason, true, NULL, 'running', started_at, NULL, NULL, NULL, NULL
@@ -47,7 +49,7 @@ CALL statkeeper._describe('statkeeper.jobs', 'Automatic jobs, running or finishe
     'cpu_ms', 'CPU time that it took, in milliseconds.',
     'automatic', 'Whether the worker ran it.',
     'columns', 'The columns that it covered.',
-    'fail_reason', 'Why it failed or was cancelled. Hidden from a role that may not read the whole table.');
+    'fail_reason', 'Why it failed or was cancelled. Hidden from a role that may not read the whole table. A repair''s error also needs pg_read_all_stats.');
 
 CREATE FUNCTION statkeeper._analyze_table(rel regclass, columns text[], column_choice text) RETURNS bigint
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_table';

@@ -29,12 +29,14 @@ CREATE TABLE statkeeper._partial_stats (
     prefix_distinct bigint[],
     -- The xmin and ctid of the row of pg_statistic that was current afterwards.
     stamp text NOT NULL,
+    private boolean NOT NULL,
     PRIMARY KEY (relid, inherited, source, attnum, slot)
 ) WITH (fillfactor = 50);
 
 CREATE VIEW statkeeper.partial_stats WITH (security_barrier) AS
 SELECT p.relid::regclass AS rel, coalesce(expression, a.attname::text) AS column_name, p.kind,
-       CASE WHEN reads THEN format(p.predicate, coalesce('(' || expression || ')', quote_ident(a.attname))) END AS predicate,
+       CASE WHEN reads AND (NOT p.private OR statkeeper._reads_searches(NULL))
+            THEN format(p.predicate, coalesce('(' || expression || ')', quote_ident(a.attname))) END AS predicate,
        CASE WHEN counts THEN p.n_rows END AS n_rows, CASE WHEN counts THEN p.n_distinct END AS n_distinct,
        CASE WHEN counts THEN p.prefix_distinct END AS prefix_distinct, p.inherited, p.collected_at
 FROM statkeeper._partial_stats p
@@ -56,7 +58,7 @@ CALL statkeeper._describe('statkeeper.partial_stats',
     'rel', 'The table.',
     'column_name', 'The column, or an index''s expression.',
     'kind', 'extremes, range or appended.',
-    'predicate', 'The rows that were read. Hidden from a role that may not read the column.',
+    'predicate', 'The rows that were read. Hidden from a role that may not read the column. An automatic range also needs pg_read_all_stats.',
     'n_rows', 'The live rows among them: counted, or estimated if there were many.',
     'n_distinct', 'Their distinct values, without NULL.',
     'prefix_distinct', 'If an index of several columns leads with this one, the distinct values of each of its prefixes.',

@@ -17,6 +17,7 @@ CREATE TABLE statkeeper._misestimates (
     in_vain_at timestamptz,
     -- The worker's own notes, as JSON.
     state text NOT NULL,
+    searcher oid,
     PRIMARY KEY (relid, id)
 );
 
@@ -65,8 +66,8 @@ CALL statkeeper._describe('statkeeper._misestimate_outcomes', 'Internal: each mi
 CREATE VIEW statkeeper.misestimates WITH (security_barrier) AS
 SELECT m.relid::regclass AS rel, a.attname::text COLLATE "default" AS column_name, m.estimated, m.actual, o.q_error,
        m.times_seen, m.last_seen_at, o.outcome,
-       CASE WHEN statkeeper._reads(m.relid, a.attnum) THEN nullif(format(tested.predicate, a.attname), '') END
-           COLLATE "default" AS predicate,
+       CASE WHEN statkeeper._reads(m.relid, a.attnum) AND statkeeper._reads_searches(m.searcher)
+            THEN nullif(format(tested.predicate, a.attname), '') END COLLATE "default" AS predicate,
        m.id
 FROM statkeeper._misestimates m
 JOIN statkeeper._misestimate_outcomes o USING (relid, id)
@@ -85,5 +86,5 @@ CALL statkeeper._describe('statkeeper.misestimates',
     'times_seen', 'How often it was reported. Frequent ones are sampled, so they ran more often.',
     'last_seen_at', 'When the last statement that reported it began.',
     'outcome', 'pending, repaired, or why fresh statistics do not help and what would.',
-    'predicate', 'What the condition says of this column. Hidden from a role that may not read the column.',
+    'predicate', 'What the condition says of this column. Shown to the role that searched and to pg_read_all_stats, if they may read the column.',
     'id', 'The same for the columns of one condition.');

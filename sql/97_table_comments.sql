@@ -62,6 +62,7 @@ CALL statkeeper._describe_table('statkeeper._partial_stats', 'statkeeper.partial
     'attnum', 'Its column.',
     'slot', 'Tells the rows of one column apart.',
     'predicate', 'A template for format() that takes the column''s name.',
+    'private', 'Whether the predicate may hold what someone searched for.',
     'stamp', 'Identifies the row of pg_statistic that was current afterwards.');
 
 CALL statkeeper._describe_table('statkeeper._misestimates', 'statkeeper.misestimates', 'misestimated scans, shown by misestimates.',
@@ -71,6 +72,7 @@ CALL statkeeper._describe_table('statkeeper._misestimates', 'statkeeper.misestim
     'wants_job', 'Whether it waits for a repair.',
     'verdict', 'Its outcome, as one word.',
     'in_vain_at', 'When a repair last did not help.',
+    'searcher', 'The role whose query had these values, if that is known.',
     'state', 'The worker''s notes, as JSON.');
 
 CALL statkeeper._describe_table('statkeeper._locks', NULL, 'locked statistics.',

@@ -17,10 +17,11 @@ sql_function!(statkeeper_show_histogram, |call| {
             .raise();
     }
     let field = Field::Column(column.number);
-    let lines = match partial::distribution(&table, field).filter(|_| field.kind(&table).is_ordered()) {
-        Some(distribution) => stats::draw(&distribution, Value::to_string),
-        None => vec!["Nothing to draw: the column has no statistics yet, or its type has no order.".into()],
-    };
+    let lines =
+        table.as_owner(|| match partial::distribution(&table, field).filter(|_| field.kind(&table).is_ordered()) {
+            Some(distribution) => stats::draw(&distribution, Value::to_string),
+            None => vec!["Nothing to draw: the column has no statistics yet, or its type has no order.".into()],
+        });
     let mut rows = call.rows();
     lines.iter().for_each(|line| rows.push(&[line]));
 });

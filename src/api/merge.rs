@@ -3,7 +3,7 @@
 use serde_json::Value as Json;
 
 use crate::pg::value::{Value, ValueType, with_canonical_formats};
-use crate::pg::{self, Call, Code, Error, sql};
+use crate::pg::{self, Call, Code, Error, security, sql};
 use crate::{sql_function, stats};
 
 const MAX_MEGABYTES: usize = 8;
@@ -40,7 +40,7 @@ sql_function!(statkeeper_merge_stats, |call| {
         pg::check_for_interrupts!();
         kind.as_ref().map(|kind| kind.parse(text)).ok_or_else(|| "a bound needs \"type\" to be given".to_string())
     };
-    with_canonical_formats(|| stats::merge_documents(&base, &partial, parse, Value::to_string))
+    security::as_caller(|| with_canonical_formats(|| stats::merge_documents(&base, &partial, parse, Value::to_string)))
         .unwrap_or_else(|fault| invalid(fault))
 });
 
@@ -67,7 +67,7 @@ fn named_type(document: &Json, role: &str) -> Option<ValueType> {
         let message = format!("cannot merge statistics of type \"{name}\"");
         Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message).detail(reason).raise();
     }
-    let kind = ValueType::in_own_collation(oid);
+    let kind = security::as_caller(|| ValueType::in_own_collation(oid));
     if !kind.is_ordered() && document["buckets"].get(0).is_some() {
         Error::new(Code::ERRCODE_UNDEFINED_FUNCTION, format!("type {} has no B-tree order", kind.name()))
             .hint("Leave out \"buckets\" to merge the totals.")

@@ -4,7 +4,7 @@ use super::access;
 use crate::assess::{Assessment, cooldown_rules};
 use crate::pg::clock::now;
 use crate::pg::{Lock, Relation, Timestamp, Unavailable, catalog, security, text};
-use crate::schedule::due::Facts;
+use crate::schedule::due::{Facts, Reason};
 use crate::schedule::entry::{Entry, Gate, State, Task};
 use crate::schedule::queue;
 use crate::schedule::workers;
@@ -77,7 +77,10 @@ fn last_jobs(state: &Assessment, now: f64) -> Vec<String> {
     let (table, shows_errors) = (state.table.oid(), security::may_read(state.table.oid(), None));
     let line = |Summary { kind, reason, state, finished_at, problem }| {
         let ago = span(now - Timestamp::seconds(finished_at));
-        let problem = Option::filter(problem, |_| shows_errors).map(|problem| format!(": {problem}"));
+        // The rule of `jobs`.
+        let may_quote_search = reason == Reason::Misestimate.text() && state == "failed";
+        let shown = shows_errors && (!may_quote_search || security::reads_all_searches());
+        let problem = Option::filter(problem, |_| shown).map(|problem| format!(": {problem}"));
         format!("Job {ago} ago: {kind} ({reason}), {state}{}.", problem.unwrap_or_default())
     };
     jobs::latest(table, LAST_JOBS).into_iter().map(line).collect()

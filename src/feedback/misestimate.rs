@@ -15,6 +15,8 @@ pub struct Misestimate {
     pub condition: Condition<Test>,
     pub expressions: Vec<Expression>,
     pub generic: bool,
+    /// The role whose query had those values. 0.1.0 did not keep it.
+    pub searcher: Option<u32>,
     pub case: Case,
 }
 
@@ -41,6 +43,7 @@ impl Misestimate {
             verdict: format!("{:?}", self.case.verdict).to_lowercase(),
             in_vain_at: self.case.in_vain_at().map(Timestamp::from_seconds),
             state,
+            searcher: self.searcher.map(Oid::from),
         };
         misestimates::save(table, &row, times);
     }

@@ -8,6 +8,7 @@ use super::misestimate::{self, Misestimate};
 use super::policy::{Case, Sighting, Verdict};
 use super::report::{Description, fingerprint};
 use crate::pg::executor::{Clause, Extent};
+use crate::pg::security::Owner;
 use crate::pg::value::{ValueType, with_canonical_formats};
 use crate::pg::{self, Oid, catalog, counters, guc, locks};
 use crate::stats::condition::{Condition, Test};
@@ -98,14 +99,18 @@ pub fn changes(table: Oid) -> i64 {
 }
 
 fn read(table: Oid, report: &Report, changes: i64) -> Option<Misestimate> {
-    let Description { condition, expressions, generic, time_zone } = postcard::from_bytes(report.description()).ok()?;
+    let Description { condition, expressions, generic, time_zone, searcher } =
+        postcard::from_bytes(report.description()).ok()?;
     let type_of = |number| match expressions.iter().find(|expression| expression.number == number) {
         Some(expression) => Some((expression.sql_type.into(), expression.collation.into())),
         None => catalog::column_type(table, Some(number).filter(|number| *number > 0)?),
     };
     let columns = condition.columns().into_iter().map(|number| Some((number, type_of(number)?)));
     let columns = columns.collect::<Option<_>>()?;
-    let condition = guc::with(&[(c"TimeZone", &time_zone)], || interpret(&condition, &columns));
+    // Looked up after the types, so that a table which changes hands meanwhile cannot bring a later owner's types to an
+    // earlier one. The notices of the owner's code are not for whoever calls `flush()`.
+    let settings = [(c"TimeZone", &*time_zone), (c"client_min_messages", "error")];
+    let condition = Owner::of(table)?.enter(|| guc::with(&settings, || interpret(&condition, &columns)));
     // Of the condition as it was written, so that a bound such as `now()` does not make each run a new case.
     let values = fingerprint(report.description());
     let shape = misestimate::shape(&condition, generic);
@@ -119,7 +124,14 @@ fn read(table: Oid, report: &Report, changes: i64) -> Option<Misestimate> {
         at: report.seen_at.seconds(),
         changes,
     };
-    (shape.columns > 0).then(|| Misestimate { id: id as i64, condition, expressions, generic, case: Case::new(seen) })
+    (shape.columns > 0).then(|| Misestimate {
+        id: id as i64,
+        condition,
+        expressions,
+        generic,
+        searcher: Some(searcher),
+        case: Case::new(seen),
+    })
 }
 
 /// A value that does not fit the column's type makes its test opaque.

@@ -9,7 +9,7 @@ use super::inbox::{self, CAPACITY};
 use crate::pg::executor::{Clause, Expression, Scan};
 use crate::pg::executor::{Extent, Miss};
 use crate::pg::extension;
-use crate::pg::{Timestamp, catalog, guc};
+use crate::pg::{Timestamp, catalog, guc, security};
 use crate::stats::condition::{Condition, Test};
 
 /// A backend reports this many like misestimates in a row, and then one in each `PAUSE` microseconds.
@@ -24,6 +24,8 @@ pub struct Description {
     pub generic: bool,
     /// The query's own, on which such bounds as `current_date` depend.
     pub time_zone: String,
+    /// The role that ran the query.
+    pub searcher: u32,
 }
 
 /// The same in every process of this server.
@@ -46,7 +48,8 @@ pub fn report(scan: &Scan, miss: Miss) {
         return;
     };
     let time_zone = guc::get(c"TimeZone").unwrap_or_default();
-    inbox::post(scan.table(), &encode(Description { condition, expressions, generic, time_zone }), miss);
+    let searcher = security::caller().to_u32();
+    inbox::post(scan.table(), &encode(Description { condition, expressions, generic, time_zone, searcher }), miss);
 }
 
 /// Misestimates are alike if their table, their plan and their size are. A rare one so never waits for a common one.

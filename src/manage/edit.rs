@@ -4,8 +4,8 @@ use super::capture::canonically;
 use super::slots::{self, Unsorted};
 use super::{apply, history, locks};
 use crate::document::{MAX_ROWS, Size, Sizes, Stats, apportion};
+use crate::pg::scan::Field;
 use crate::pg::statistic::Key;
-use crate::pg::value::ValueType;
 use crate::pg::{self, Code, Column, Error, Lock, Oid, Relation, RelationKind};
 use crate::publish::{self, locked_size};
 use crate::store;
@@ -113,8 +113,7 @@ pub struct ColumnEdit {
 
 pub fn set_column(table: &Relation, column: &Column, inherited: bool, edit: ColumnEdit) {
     begin(table);
-    let (key, kind) =
-        (Key::new(table.oid(), column.number, inherited), ValueType::new(column.sql_type, column.collation));
+    let (key, kind) = (Key::new(table.oid(), column.number, inherited), Field::Column(column.number).kind(table));
     let refuse = |cause: String| -> ! { apply::invalid(&format!("column \"{}\"", column.name), table, &cause) };
     let read = |name: &str, texts: &Option<Vec<String>>| {
         let parse = || texts.as_ref().map(|texts| texts.iter().map(|text| kind.parse(text)).collect::<Vec<_>>());

@@ -1,8 +1,29 @@
 //! Who is asking, what they may do, and running as someone else.
 
+use std::cell::Cell;
+
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Relation, guc, sql, text};
+use super::{Code, Error, Global, Relation, guc, sql, text};
+
+unsafe extern "C" {
+    /// It cannot fail, so it needs none of pgrx's guard, which costs more than most comparisons.
+    fn GetUserId() -> Oid;
+}
+
+/// Whose code may run now.
+static IN_FORCE: Global<Cell<Option<Owner>>> = Global::new(Cell::new(None));
+
+fn with_in_force<T>(owner: Option<Owner>, work: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Owner>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IN_FORCE.set(self.0);
+        }
+    }
+    let _restore = Restore(IN_FORCE.replace(owner));
+    work()
+}
 
 /// Runs `work` as a role, with a safe `search_path` and the hooks off. Settings that it changes are put back.
 pub(super) fn as_role<T>(role: Oid, restrictions: u32, work: impl FnOnce() -> T) -> T {
@@ -12,22 +33,62 @@ pub(super) fn as_role<T>(role: Oid, restrictions: u32, work: impl FnOnce() -> T)
         pg_sys::GetUserIdAndSecContext(&mut caller, &mut context);
         pg_sys::SetUserIdAndSecContext(role, context | restrictions as i32);
     }
-    let result = guc::with(&[(c"search_path", "pg_catalog, pg_temp")], || sql::unobserved(work));
+    let result =
+        guc::with(&[(c"search_path", "pg_catalog, pg_temp")], || sql::unobserved(|| with_in_force(None, work)));
     // SAFETY: as above.
     unsafe { pg_sys::SetUserIdAndSecContext(caller, context) };
     result
 }
 
-impl Relation {
-    /// Index expressions, operators and domain checks are the owner's code, and must not get anyone else's rights.
-    pub fn as_owner<T>(&self, work: impl FnOnce() -> T) -> T {
-        as_role(self.class().relowner, pg_sys::SECURITY_RESTRICTED_OPERATION, work)
+/// The role that answers for a table's code: its index expressions and operator classes, and its types' input, output,
+/// order and analysis. Each call of such code goes through [`Self::run`], and so gets nobody else's rights.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Owner(Oid);
+
+impl Owner {
+    /// Of a table or an index, which need not be locked. None if it is gone.
+    pub fn of(relation: Oid) -> Option<Self> {
+        Relation::class_of(relation).map(|class| Self(class.relowner))
+    }
+
+    /// The one that we are running as, if any. Their code may have called a function that runs as someone else.
+    #[inline]
+    pub(super) fn in_force() -> Option<Self> {
+        IN_FORCE.get().filter(|owner| owner.0 == caller())
+    }
+
+    /// Runs `work` as this role, in a security-restricted operation.
+    pub fn enter<T>(self, work: impl FnOnce() -> T) -> T {
+        as_role(self.0, pg_sys::SECURITY_RESTRICTED_OPERATION, || with_in_force(Some(self), work))
+    }
+
+    /// The same, and next to free inside [`Self::enter`].
+    #[inline]
+    pub(super) fn run<T>(self, work: impl FnOnce() -> T) -> T {
+        if Self::in_force() == Some(self) { work() } else { self.enter(work) }
     }
 }
 
-fn caller() -> Oid {
+impl Relation {
+    pub(super) fn owner(&self) -> Owner {
+        Owner(self.class().relowner)
+    }
+
+    /// Enters the context of its [`Owner`] once for a whole piece of work.
+    pub fn as_owner<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.owner().enter(work)
+    }
+}
+
+/// For values that belong to no table, of a type that the caller has named and so answers for.
+pub fn as_caller<T>(work: impl FnOnce() -> T) -> T {
+    with_in_force(Some(Owner(caller())), work)
+}
+
+#[inline]
+pub fn caller() -> Oid {
     // SAFETY: reads the process's own state.
-    unsafe { pg_sys::GetUserId() }
+    unsafe { GetUserId() }
 }
 
 pub fn is_superuser() -> bool {
@@ -77,6 +138,12 @@ pub fn may_see(table: Oid) -> bool {
     sql::one("SELECT statkeeper._sees($1, pg_get_userbyid($2))", &[&table, &role]).unwrap_or(false)
 }
 
+/// Whether the caller may see the constants in every role's queries.
+pub fn reads_all_searches() -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::has_privs_of_role(caller(), pg_sys::ROLE_PG_READ_ALL_STATS.into()) }
+}
+
 /// Whether the caller may give a table statistics of their own making.
 pub fn may_import() -> bool {
     let statement = "SELECT has_function_privilege($1, 'statkeeper.import_stats(regclass, jsonb, boolean)', 'EXECUTE')";
@@ -105,6 +172,6 @@ pub fn refuse_if_restricted() {
     // SAFETY: reads the process's own state.
     if unsafe { pg_sys::InSecurityRestrictedOperation() } {
         let message = "cannot collect statistics within security-restricted operation";
-        super::Error::new(super::Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
+        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
     }
 }

@@ -17,19 +17,32 @@ pub struct Row {
     pub verdict: String,
     pub in_vain_at: Option<Timestamp>,
     pub state: String,
+    pub searcher: Option<Oid>,
 }
 
 /// `times` is how often it was seen since it was last saved.
 pub fn save(table: Oid, row: &Row, times: u32) {
-    let Row { id, columns, predicates, estimated, actual, last_seen_at, wants_job, verdict, in_vain_at, state } = row;
+    let Row {
+        id,
+        columns,
+        predicates,
+        estimated,
+        actual,
+        last_seen_at,
+        wants_job,
+        verdict,
+        in_vain_at,
+        state,
+        searcher,
+    } = row;
     let times = &i64::from(times);
     sql::execute(
         "INSERT INTO statkeeper._misestimates AS old (relid, id, attnums, predicates, estimated, actual, times_seen,
-                                                          last_seen_at, wants_job, verdict, in_vain_at, state)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
+                                                          last_seen_at, wants_job, verdict, in_vain_at, state, searcher)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
              ON CONFLICT (relid, id) DO UPDATE
-             SET (predicates, estimated, actual, times_seen, last_seen_at, wants_job, verdict, in_vain_at, state) =
-                 ($4, $5, $6, old.times_seen + $7, $8, $9, $10, $11, $12)",
+             SET (predicates, estimated, actual, times_seen, last_seen_at, wants_job, verdict, in_vain_at, state, searcher) =
+                 ($4, $5, $6, old.times_seen + $7, $8, $9, $10, $11, $12, $13)",
         &[
             &table,
             id,
@@ -43,6 +56,7 @@ pub fn save(table: Oid, row: &Row, times: u32) {
             verdict,
             in_vain_at,
             state,
+            searcher,
         ],
     );
 }

@@ -19,6 +19,8 @@ pub struct ResultRow {
     pub distinct: i64,
     pub prefixes: Option<Vec<i64>>,
     pub stamp: String,
+    /// Whether the predicate may hold what someone searched for.
+    pub private: bool,
 }
 
 pub fn state(table: Oid, inherited: bool, format: i16) -> Option<Vec<u8>> {
@@ -36,7 +38,7 @@ pub fn save_state(table: Oid, inherited: bool, format: i16, state: &[u8]) {
 
 pub fn results(table: Oid, inherited: bool) -> Vec<ResultRow> {
     sql::query(
-        "SELECT source, attnum, slot, collected_at, kind, predicate, n_rows, n_distinct, prefix_distinct, stamp
+        "SELECT source, attnum, slot, collected_at, kind, predicate, n_rows, n_distinct, prefix_distinct, stamp, private
          FROM statkeeper._partial_stats WHERE relid = $1 AND inherited = $2",
         &[&table, &inherited],
         |row| ResultRow {
@@ -49,6 +51,7 @@ pub fn results(table: Oid, inherited: bool) -> Vec<ResultRow> {
             distinct: row.get(7),
             prefixes: row.get(8),
             stamp: row.get(9),
+            private: row.get(10),
         },
     )
 }
@@ -56,11 +59,25 @@ pub fn results(table: Oid, inherited: bool) -> Vec<ResultRow> {
 /// Makes these the table's rows.
 pub fn save_results(table: Oid, inherited: bool, results: &[ResultRow]) {
     sql::execute("DELETE FROM statkeeper._partial_stats WHERE relid = $1 AND inherited = $2", &[&table, &inherited]);
-    for ResultRow { key, slot, collected_at, kind, predicate, rows, distinct, prefixes, stamp } in results {
+    for ResultRow { key, slot, collected_at, kind, predicate, rows, distinct, prefixes, stamp, private } in results {
         let source = &Oid::from(key.0);
         sql::execute(
-            "INSERT INTO statkeeper._partial_stats VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
-            &[&table, &inherited, source, &key.1, slot, collected_at, kind, predicate, rows, distinct, prefixes, stamp],
+            "INSERT INTO statkeeper._partial_stats VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)",
+            &[
+                &table,
+                &inherited,
+                source,
+                &key.1,
+                slot,
+                collected_at,
+                kind,
+                predicate,
+                rows,
+                distinct,
+                prefixes,
+                stamp,
+                private,
+            ],
         );
     }
 }

@@ -192,7 +192,7 @@ fn values_are_shown_only_to_those_who_may_read_the_column() {
     db.run(
         "SELECT FROM t WHERE a = 7 AND b >= 0; SELECT statkeeper.flush();
          CREATE ROLE stranger LOGIN; CREATE ROLE monitor LOGIN IN ROLE pg_monitor;
-         CREATE ROLE reader LOGIN; GRANT SELECT (b) ON t TO reader",
+         CREATE ROLE reader LOGIN IN ROLE pg_read_all_stats; GRANT SELECT (b) ON t TO reader",
     );
     let shown = |role| {
         cluster

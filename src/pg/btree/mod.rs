@@ -62,7 +62,7 @@ impl<'a> BtreeReader<'a> {
     /// `index` must be a valid, non-partitioned B-tree on `heap`, and a snapshot must be active during the sample.
     pub fn new(index: &'a Relation, heap: &'a Relation) -> Self {
         // SAFETY: the reader borrows the open index.
-        let (order, columns) = unsafe { KeyOrder::of(index.raw()) };
+        let (order, columns) = unsafe { KeyOrder::of(index.raw(), heap.owner()) };
         let layout = Layout { columns, truncates_pivots: false };
         Self { index: File::new(index), heap: File::new(heap), layout, order, map_page: NO_BUFFER }
     }

@@ -6,6 +6,7 @@ use pgrx::{PgMemoryContexts, pg_sys};
 
 use super::tuple::{Layout, Storage, Tuple};
 use crate::pg::relation::attribute;
+use crate::pg::security::Owner;
 use crate::stats::btree::Comparison;
 
 /// BTORDER_PROC, the three-way comparison that every B-tree operator class has.
@@ -23,6 +24,7 @@ pub struct KeyOrder {
     columns: Vec<Column>,
     /// Comparison functions may leave detoasted copies behind.
     scratch: PgMemoryContexts,
+    owner: Owner,
 }
 
 impl KeyOrder {
@@ -30,7 +32,7 @@ impl KeyOrder {
     ///
     /// # Safety
     /// `index` must be a B-tree that stays open for as long as the result is used.
-    pub unsafe fn of(index: pg_sys::Relation) -> (Self, Vec<Storage>) {
+    pub unsafe fn of(index: pg_sys::Relation, owner: Owner) -> (Self, Vec<Storage>) {
         // SAFETY: an open index has a descriptor, and a collation, options and support functions for each key column.
         // The relation cache keeps them in place while it is open.
         let (columns, storage) = unsafe {
@@ -49,7 +51,7 @@ impl KeyOrder {
                 })
                 .unzip()
         };
-        (Self { columns, scratch: PgMemoryContexts::new("pg_statkeeper key comparison") }, storage)
+        (Self { columns, scratch: PgMemoryContexts::new("pg_statkeeper key comparison"), owner }, storage)
     }
 
     pub fn nulls_first(&self) -> bool {
@@ -63,7 +65,7 @@ impl KeyOrder {
         for (column, pair) in self.columns.iter().zip(a.values(layout).flatten().zip(b.values(layout).flatten())) {
             let order = match pair {
                 (a, b) if a == b => Ordering::Equal,
-                (Some(a), Some(b)) => column.compare(a, b, &mut self.scratch),
+                (Some(a), Some(b)) => self.owner.run(|| column.compare(a, b, &mut self.scratch)),
                 (a, _) if a.is_none() == column.nulls_first => Ordering::Less,
                 _ => Ordering::Greater,
             };

@@ -126,7 +126,8 @@ impl Operand {
                 Self::Call { function, arguments } => {
                     let (function, mut list) = (Oid::from(*function), std::ptr::null_mut());
                     for argument in arguments {
-                        let (kind, value) = argument.evaluate()?;
+                        // A polymorphic function would call the code of a type that the query chose.
+                        let (kind, value) = argument.evaluate().filter(|(kind, _)| is_built_in(kind.oid()))?;
                         let (datum, length) =
                             (value.as_ref().map_or(Datum::null(), Value::datum), kind.length().into());
                         let constant = pg_sys::makeConst(
@@ -196,6 +197,10 @@ fn elements(array: &Value) -> Vec<Value> {
     }
 }
 
+pub(super) fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstGenbkiObjectId
+}
+
 pub(super) fn is_time(sql_type: Oid) -> bool {
     use pg_sys::{DATEOID, INTERVALOID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID};
     matches!(sql_type, DATEOID | TIMEOID | TIMESTAMPOID | TIMESTAMPTZOID | INTERVALOID)
@@ -204,7 +209,7 @@ pub(super) fn is_time(sql_type: Oid) -> bool {
 /// Built-in arithmetic on times and numbers, such as `now() - $1`: what the worker may run whoever wrote it.
 fn is_harmless(function: Oid) -> bool {
     use pg_sys::{FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
-    if function.to_u32() >= pg_sys::FirstGenbkiObjectId {
+    if !is_built_in(function) {
         return false;
     }
     // SAFETY: catalog lookups of a function that a running plan calls.

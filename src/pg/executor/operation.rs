@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 use serde::{Deserialize, Serialize};
 
-use super::operand::{Operand, is_time};
+use super::operand::{Operand, is_built_in, is_time};
 use crate::pg::value::{Value, ValueType};
 use crate::stats::condition::{Comparison, Condition, Test};
 
@@ -47,7 +47,10 @@ impl Operation {
             Some(Meaning::Derived) => return Condition::All(Vec::new()),
             Some(meaning) => meaning,
         };
-        let Some(values) = self.operand.values(self.quantifier != Quantifier::One) else {
+        // This runs as the table's owner, who does not answer for a type that only the query chose.
+        let is_trusted = |value: &Value| value.kind().base() == kind.base() || is_built_in(value.kind().base());
+        let values = self.operand.values(self.quantifier != Quantifier::One);
+        let Some(values) = values.filter(|values| values.iter().all(is_trusted)) else {
             return Condition::All(vec![test(Test::NotNull), unknown]);
         };
         let one = |value: &Value| match meaning {

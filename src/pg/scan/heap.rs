@@ -45,9 +45,9 @@ impl<'a> Heap<'a> {
             let source = |field: Field| match field {
                 Field::Column(attnum) => (Source::Column(attnum as usize), pg_sys::get_atttype(table.oid(), attnum)),
                 Field::Expression { index, position } => {
-                    let expression = index_expression(index, position);
+                    let (expression, owner) = (index_expression(table, index, position), table.owner());
                     (
-                        Source::Expression(pg_sys::ExecPrepareExpr(expression, executor)),
+                        Source::Expression(owner.run(|| pg_sys::ExecPrepareExpr(expression, executor)), owner),
                         pg_sys::exprType(expression.cast()),
                     )
                 }

@@ -55,12 +55,11 @@ impl Field {
                 Self::Expression { index, position } => {
                     pg_sys::get_atttypetypmodcoll(index, position, &mut oid, &mut modifier, &mut collation);
                     // The index's attribute has the type that it stores, which may be another.
-                    // Fetching the expression folds its constants, and a partition may have an owner of its own.
-                    oid = table.as_owner(|| pg_sys::exprType(index_expression(index, position).cast()));
+                    oid = pg_sys::exprType(index_expression(table, index, position).cast());
                 }
             }
         }
-        ValueType::new(oid, collation)
+        ValueType::owned_by(Some(table.owner()), oid, collation)
     }
 }
 
@@ -170,9 +169,10 @@ impl Btree {
         assert!(self.finds(region), "the index cannot find that region");
         let mut keys = self.conditions(region);
         let count = keys.len() as i32;
+        // The scan calls the index's operator class, and a partition may have an owner of its own.
         // SAFETY: both relations are open and a snapshot is active. The keys point into `region`, which outlives the
         // scan, as `unremovable` does. After an error the abort gives back its pins.
-        unsafe {
+        table.owner().run(|| unsafe {
             assert!((*(*self.index.raw()).rd_index).indrelid == table.oid(), "the index is another table's");
             // As in the planner's own probes. An MVCC snapshot would take predicate locks in a serializable transaction.
             let mut unremovable = pg_sys::SnapshotData {
@@ -196,7 +196,7 @@ impl Btree {
             snapshot.count_pages((touched() - before) as u64);
             pg_sys::index_endscan(scan);
             result
-        }
+        })
     }
 
     fn conditions(&self, region: &Region<Value>) -> Vec<pg_sys::ScanKeyData> {

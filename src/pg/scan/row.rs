@@ -5,6 +5,8 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
 use super::{Birth, Heap, Place};
+use crate::pg::Relation;
+use crate::pg::security::Owner;
 use crate::pg::value::{Value, ValueType};
 
 /// ANALYZE keeps no value that is wider.
@@ -37,7 +39,7 @@ impl Cell {
 
 pub(super) enum Source {
     Column(usize),
-    Expression(*mut pg_sys::ExprState),
+    Expression(*mut pg_sys::ExprState, Owner),
 }
 
 /// A live row of the page that is being read.
@@ -78,9 +80,9 @@ impl Row<'_> {
                         }
                         (*(*slot).tts_values.add(attnum - 1), *(*slot).tts_isnull.add(attnum - 1))
                     }
-                    Source::Expression(state) => {
+                    Source::Expression(state, owner) => {
                         let (evaluate, mut is_null) = ((*state).evalfunc.expect("a prepared expression"), false);
-                        (pg_guard_ffi_boundary(|| evaluate(state, context, &mut is_null)), is_null)
+                        (owner.run(|| pg_guard_ffi_boundary(|| evaluate(state, context, &mut is_null))), is_null)
                     }
                 };
                 match is_null {
@@ -97,16 +99,19 @@ impl Row<'_> {
     }
 }
 
-/// A copy, in the current memory context, of the expression at a position of an index. Call it as the table's owner.
-pub(super) fn index_expression(index: Oid, position: i16) -> *mut pg_sys::Expr {
+/// A copy, in the current memory context, of the expression at a position of an index.
+pub(super) fn index_expression(table: &Relation, index: Oid, position: i16) -> *mut pg_sys::Expr {
     let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
     // SAFETY: the index is open while it is read. It lists an expression for each key that names no column.
     unsafe {
         let index = pg_sys::index_open(index, lock);
         let form = (*index).rd_index;
+        assert!((*form).indrelid == table.oid(), "the index is another table's");
         let keys = (*form).indkey.values.as_slice((*form).indnatts as usize);
         let earlier = keys[..position as usize - 1].iter().filter(|attnum| **attnum == 0).count();
-        let expression = PgList::<pg_sys::Expr>::from_pg(pg_sys::RelationGetIndexExpressions(index)).get_ptr(earlier);
+        // Fetching them folds their constants.
+        let all = table.owner().run(|| pg_sys::RelationGetIndexExpressions(index));
+        let expression = PgList::<pg_sys::Expr>::from_pg(all).get_ptr(earlier);
         pg_sys::index_close(index, pg_sys::NoLock as pg_sys::LOCKMODE);
         expression.expect("an index has an expression for each key that is no column")
     }

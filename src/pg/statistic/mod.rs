@@ -10,6 +10,7 @@ use pgrx::{FromDatum, IntoDatum};
 use serde::{Deserialize, Serialize};
 
 use super::Relation;
+use super::security::Owner;
 use super::value::{Value, ValueType};
 
 pub const COMMON_VALUES: i16 = pg_sys::STATISTIC_KIND_MCV as i16;
@@ -115,6 +116,7 @@ impl Key {
     }
 
     pub fn read(self) -> Option<Statistic> {
+        let owner = Owner::of(self.relation.into());
         // SAFETY: the row is one of pg_statistic, whose fixed part has five kinds, operators and collations in a row,
         // and whose other columns are arrays without NULLs.
         self.with_row(|row| unsafe {
@@ -122,7 +124,7 @@ impl Key {
             let array = |first: u32, slot: usize, collation: Oid| {
                 let mut is_null = false;
                 let datum = pg_sys::SysCacheGetAttr(CACHE, row, (first as usize + slot) as i16, &mut is_null);
-                if is_null { Vec::new() } else { unpack(datum, collation) }
+                if is_null { Vec::new() } else { unpack(datum, collation, owner) }
             };
             let slots = (0..MAX_SLOTS).filter_map(|i| {
                 let kind = *(&raw const (*form).stakind1).add(i);
@@ -212,11 +214,11 @@ fn with_catalog(change: impl FnOnce(pg_sys::Relation)) {
 
 /// # Safety
 /// `datum` must be an array. The server raises an error if it holds a NULL.
-unsafe fn unpack(datum: Datum, collation: Oid) -> Vec<Value> {
+unsafe fn unpack(datum: Datum, collation: Oid, owner: Option<Owner>) -> Vec<Value> {
     // SAFETY: the array is taken apart as the type that it names, and its elements are copied before it is freed.
     unsafe {
         let array = pg_sys::pg_detoast_datum_copy(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        let kind = ValueType::new((*array).elemtype, collation);
+        let kind = ValueType::owned_by(owner, (*array).elemtype, collation);
         let (mut elements, mut count) = (std::ptr::null_mut(), 0);
         let (length, nulls) = (kind.length().into(), std::ptr::null_mut());
         let (by_value, alignment) = (kind.by_value(), kind.alignment());

@@ -22,7 +22,7 @@ pub fn compute(kind: &ValueType, sample: &[Option<Value>], table_rows: f64, targ
     let mut nulls: Vec<bool> = sample.iter().map(Option::is_none).collect();
     // SAFETY: fills in what `examine_attribute` does. All that the type's function allocates lies in a context of its
     // own, from which the result is copied. The values outlive the call.
-    unsafe {
+    kind.run(|| unsafe {
         pgrx::PgMemoryContexts::new("pg_statkeeper expression").switch_to(|_| {
             let row = pg_sys::SearchSysCacheCopy(
                 pg_sys::SysCacheIdentifier::TYPEOID as i32,
@@ -67,7 +67,7 @@ pub fn compute(kind: &ValueType, sample: &[Option<Value>], table_rows: f64, targ
             pg_sys::ffi::pg_guard_ffi_boundary(|| compute(stats, Some(fetch), sample.len() as c_int, table_rows));
             (*stats).stats_valid.then(|| copy(&*stats))
         })
-    }
+    })
 }
 
 /// # Safety

@@ -6,13 +6,14 @@ use super::ValueType;
 use crate::pg::{IndexShape, Relation, nodes};
 
 impl Relation {
-    /// The number and type of each key of this index that is an expression. Call it as the table's owner, because the
-    /// server folds the expressions' constants. An index's own columns have the type that it stores instead.
+    /// The number and type of each key of this index that is an expression. An index's own columns have the type that it
+    /// stores instead.
     pub fn expression_keys(&self) -> Vec<(i16, ValueType)> {
         let keys = IndexShape::of(self.oid()).map_or_else(Vec::new, |shape| shape.keys);
         let places = keys.iter().enumerate().filter(|(_, column)| **column == 0).map(|(place, _)| place);
+        // The server folds the expressions' constants.
         // SAFETY: it is an open index, with a collation for each key and an expression for each key that is no column.
-        unsafe {
+        self.owner().run(|| unsafe {
             let expressions = nodes::items::<pg_sys::Node>(pg_sys::RelationGetIndexExpressions(self.raw()));
             let describe = |(place, &expression): (usize, &*mut pg_sys::Node)| {
                 let own = Some(*(*self.raw()).rd_indcollation.add(place)).filter(|own| *own != Oid::INVALID);
@@ -20,7 +21,7 @@ impl Relation {
                 (place as i16 + 1, ValueType::new(pg_sys::exprType(expression), collation))
             };
             places.zip(expressions).map(describe).collect()
-        }
+        })
     }
 }
 
@@ -28,11 +29,11 @@ impl ValueType {
     /// The type of an array's elements, or of a `tsvector`'s lexemes.
     pub fn elements(&self) -> Option<Self> {
         if self.base() == pg_sys::TSVECTOROID {
-            return Some(Self::new(pg_sys::TEXTOID, pg_sys::DEFAULT_COLLATION_OID));
+            return Some(self.related(pg_sys::TEXTOID, pg_sys::DEFAULT_COLLATION_OID));
         }
         // SAFETY: a catalog lookup.
         let element = unsafe { pg_sys::get_base_element_type(self.oid()) };
-        (element != Oid::INVALID).then(|| Self::new(element, self.collation()))
+        (element != Oid::INVALID).then(|| self.related(element, self.collation()))
     }
 
     /// A range type itself, or a multirange's ranges.
@@ -41,7 +42,7 @@ impl ValueType {
         let range = unsafe {
             if pg_sys::type_is_range(self.base()) { self.base() } else { pg_sys::get_multirange_range(self.base()) }
         };
-        (range != Oid::INVALID).then(|| Self::new(range, Oid::INVALID))
+        (range != Oid::INVALID).then(|| self.related(range, Oid::INVALID))
     }
 
     /// The type of a range's length.

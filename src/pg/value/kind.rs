@@ -6,9 +6,10 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use super::Value;
+use crate::pg::security::Owner;
 use crate::pg::{Code, Encode, Error, guc, text};
 
-/// A type and the collation in which its values compare. Clones are cheap.
+/// A type, the collation in which its values compare, and the role as which its code runs. Clones are cheap.
 #[derive(Clone)]
 pub struct ValueType(Rc<Facts>);
 
@@ -22,6 +23,7 @@ struct Facts {
     equal: Oid,
     less: Oid,
     order: Order,
+    owner: Option<Owner>,
 }
 
 enum Order {
@@ -34,7 +36,14 @@ enum Order {
 
 impl ValueType {
     /// Raises an error if there is no such type. `collation` is invalid for a type that has none.
+    ///
+    /// Its code runs as the [`Owner`] whose context is in force now, wherever it is used later. If there is none, its
+    /// values can only be copied.
     pub fn new(oid: Oid, collation: Oid) -> Self {
+        Self::owned_by(Owner::in_force(), oid, collation)
+    }
+
+    pub(in crate::pg) fn owned_by(owner: Option<Owner>, oid: Oid, collation: Oid) -> Self {
         let wanted = pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_CMP_PROC_FINFO;
         // SAFETY: the lookup returns an entry, with the wanted fields filled in, or raises an error.
         let facts = unsafe {
@@ -52,9 +61,20 @@ impl ValueType {
             };
             let (length, alignment) = ((*entry).typlen, (*entry).typalign);
             let (equal, less) = ((*entry).eq_opr, (*entry).lt_opr);
-            Facts { oid, base, collation, length, by_value, alignment, equal, less, order }
+            Facts { oid, base, collation, length, by_value, alignment, equal, less, order, owner }
         };
         Self(Rc::new(facts))
+    }
+
+    /// Another type that belongs to the same column.
+    pub(in crate::pg) fn related(&self, oid: Oid, collation: Oid) -> Self {
+        Self::owned_by(self.0.owner, oid, collation)
+    }
+
+    /// The only way in which the type's functions are called. They may call a domain's check or a range's difference.
+    #[inline]
+    pub(in crate::pg) fn run<T>(&self, code: impl FnOnce() -> T) -> T {
+        self.0.owner.expect("a type's code runs only as a table's owner").run(code)
     }
 
     /// The type's handle in the collation that a column of it gets by default.
@@ -121,19 +141,19 @@ impl ValueType {
         let input = text::to_server(input);
         let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
         // SAFETY: given a string, an input function returns a value of its type, as which a domain is stored too.
-        unsafe {
+        self.run(|| unsafe {
             pg_sys::getTypeInputInfo(self.0.base, &mut function, &mut parameter);
             Value::from_datum(self, pg_sys::OidInputFunctionCall(function, input.as_ptr().cast_mut(), parameter, -1))
-        }
+        })
     }
 
     pub(super) fn print(&self, value: &Value) -> String {
         let (mut function, mut is_varlena) = (Oid::INVALID, false);
         // SAFETY: the value is of this type, and an output function returns a C string that it has allocated.
-        unsafe {
+        self.run(|| unsafe {
             pg_sys::getTypeOutputInfo(self.0.base, &mut function, &mut is_varlena);
             text::take(pg_sys::OidOutputFunctionCall(function, value.datum())).unwrap_or_default()
-        }
+        })
     }
 
     /// The value as a number, if the type is stored as an integer.
@@ -151,8 +171,8 @@ impl ValueType {
             Order::Function(_) if !self.0.by_value && a.bytes() == b.bytes() => Ordering::Equal,
             Order::Function(function) => {
                 // SAFETY: both are values of the function's type, and it returns an int4.
-                let result = unsafe { pg_sys::FunctionCall2Coll(function, self.0.collation, a.datum(), b.datum()) };
-                (result.value() as i32).cmp(&0)
+                let call = || unsafe { pg_sys::FunctionCall2Coll(function, self.0.collation, a.datum(), b.datum()) };
+                (self.run(call).value() as i32).cmp(&0)
             }
             Order::None => self.refuse_order(),
         }

@@ -20,6 +20,8 @@ pub struct Column {
     pub state: ColumnState,
     /// What this refresh adds to `partial_stats`, each with its slot.
     pub results: Vec<(i16, PartialResult)>,
+    /// Any other range may be one that a query searched for.
+    pub is_range_by_hand: bool,
     /// Whether its statistics are not those that the last refresh left.
     pub is_rebased: bool,
     /// The regions that a caller or a query wants to know about, however few rows they hold.
@@ -49,7 +51,19 @@ impl Column {
             shown: Vec::new(),
         });
         let (results, measured) = (Vec::new(), Vec::new());
-        Self { key, field, kind, name, state: kept, results, is_rebased, believed: None, measured, asked: Vec::new() }
+        Self {
+            key,
+            field,
+            kind,
+            name,
+            state: kept,
+            results,
+            is_range_by_hand: false,
+            is_rebased,
+            believed: None,
+            measured,
+            asked: Vec::new(),
+        }
     }
 
     /// Makes someone else's row the base. If an analysis wrote it, `counted` says which rows that has seen.

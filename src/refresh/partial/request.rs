@@ -90,6 +90,7 @@ impl Request<'_> {
                     return Err(Refusal::NoIndex);
                 }
                 let region = region.map(|value| value.in_order_of(&stats.columns[positions[0]].kind));
+                stats.columns[positions[0]].is_range_by_hand = true;
                 ranges::regions(stats, &path, &[region], Report::Always);
             }
         }

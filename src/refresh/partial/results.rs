@@ -91,6 +91,7 @@ pub fn store(table: Oid, inherited: bool, collected_at: Timestamp, columns: &[Co
                 distinct: whole(&new.distinct),
                 prefixes: (!new.prefixes.is_empty()).then(|| new.prefixes.iter().map(whole).collect()),
                 stamp: stamp.clone(),
+                private: new.kind == Kind::Range && !column.is_range_by_hand,
             })
         }));
     }
