@@ -3,7 +3,7 @@ use serde_json::json;
 use super::diff::{self, Subject};
 use super::*;
 
-const FIRST_FORMAT: &str = include_str!("../../../pg_test/tests/server/stored/format-1.json");
+const FIRST_FORMAT: &str = include_str!("../../pg_test/tests/server/stored/format-1.json");
 
 fn example() -> Document {
     Document::read(&FIRST_FORMAT.parse().unwrap()).unwrap()
