@@ -85,7 +85,9 @@ impl<V: Value> Distribution<V> {
                 (share * joined - this.below).abs().max((share * joined - this.rows()).abs())
             });
             let tail = (before + this.rows()).min(total - before).max(1.0);
-            (at + 1, (misplaced + joined / 20.0) / tail.powf(0.25))
+            // A bound that cannot be published must not crowd out those that can.
+            let worth = if this.held { 1.0 } else { 0.125 };
+            (at + 1, worth * (misplaced + joined / 20.0) / tail.powf(0.25))
         };
         self.buckets.windows(3).enumerate().map(loss).collect()
     }
@@ -93,7 +95,7 @@ impl<V: Value> Distribution<V> {
 
 impl<V> Bucket<V> {
     /// Takes in the bucket just below.
-    fn swallow(&mut self, lower: &Self) {
+    pub(super) fn swallow(&mut self, lower: &Self) {
         if lower.rows() > self.below {
             self.fresh_below = lower.stretch(true).1;
         }

@@ -13,6 +13,8 @@ pub(super) struct Point<'a, V> {
     pub before: f64,
     /// The rows up to and including it.
     pub through: f64,
+    /// The value is published as a common one, so its own rows are left out.
+    pub listed: bool,
     spread: f64,
     fresh: bool,
 }
@@ -48,7 +50,7 @@ impl<'a, V: Value> Curve<'a, V> {
             let (before, (rows, fresh)) = (total + bucket.below, bucket.stretch(!listed));
             total += rows;
             let spread = if *listed { bucket.below } else { bucket.spread() };
-            Point { value: &bucket.upper, before, through: total, spread, fresh }
+            Point { value: &bucket.upper, before, through: total, listed: *listed, spread, fresh }
         };
         let mut points: Vec<_> = buckets.iter().zip(listed).map(point).collect();
         let first = points.iter().position(|point| point.through > 0.0)?;
@@ -81,7 +83,7 @@ impl<'a, V: Value> Curve<'a, V> {
                 .unwrap_or_else(|| if share < 0.5 { lower.value.clone() } else { upper.value.clone() })
         };
         let mut bounds: Vec<V> = (0..=buckets).map(quantile).collect();
-        // A scale need not agree with the order everywhere: text in a collation does not.
+        // Rounding may have swapped neighbours.
         bounds.sort();
         bounds
     }
@@ -97,8 +99,9 @@ impl<'a, V: Value> Curve<'a, V> {
             let last = first + run.len() - 1;
             let depth = (self.points[last].through - run[0].before) / run.len() as f64;
             if run[0].fresh && depth < (self.total / 800.0).max(FEW_ROWS) {
-                let flank = Flank { rows: self.total, contrast: f64::INFINITY };
-                let (below, above) = ((first > 0).then_some(flank), (last + 1 < self.points.len()).then_some(flank));
+                let below = (first > 0).then(|| Flank { rows: self.total, contrast: self.contrast_below(first, last) });
+                let above = (last + 1 < self.points.len())
+                    .then(|| Flank { rows: self.total, contrast: self.contrast_above(first, last) });
                 sections.extend(self.section(first, last, below, above));
             }
             first = last + 1;
@@ -153,16 +156,24 @@ impl<'a, V: Value> Curve<'a, V> {
             let (before, through) = (self.points[first].before, self.points[last].through);
             let below = (rise >= SHARP).then(|| Flank {
                 rows: before - self.points[knots[at - 1].0].through,
-                contrast: self.rise(self.reach(before - self.total / 100.0).min(first - 1), first, last),
+                contrast: self.contrast_below(first, last),
             });
             let above = (fall <= 1.0 / SHARP).then(|| Flank {
                 rows: self.points[knots[at + 2].0].before - through,
-                contrast: 1.0 / self.rise(first, last, self.reach(through + self.total / 100.0).max(last + 1)),
+                contrast: self.contrast_above(first, last),
             });
             let fresh = self.points[first + 1..=last].iter().any(|point| point.fresh);
             self.section(first, last, below, above).filter(|_| fresh)
         };
         (0..knots.len() - 1).filter_map(section).collect()
+    }
+
+    fn contrast_below(&self, first: usize, last: usize) -> f64 {
+        self.rise(self.reach(self.points[first].before - self.total / 100.0).min(first - 1), first, last)
+    }
+
+    fn contrast_above(&self, first: usize, last: usize) -> f64 {
+        1.0 / self.rise(first, last, self.reach(self.points[last].through + self.total / 100.0).max(last + 1))
     }
 
     fn section(&self, first: usize, last: usize, below: Option<Flank>, above: Option<Flank>) -> Option<Section> {

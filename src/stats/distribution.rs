@@ -5,12 +5,15 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::witnesses::Witnesses;
 use super::{Region, Totals, Value, ratio};
 
 /// A bound, the rows at it, and the rows between the bound before and this one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Bucket<V> {
     pub upper: V,
+    /// The bound came from a row or from the base, and not just from a region that was measured.
+    pub held: bool,
     pub equal: f64,
     pub below: f64,
     pub distinct_below: f64,
@@ -27,6 +30,7 @@ impl<V> Bucket<V> {
     pub(super) fn empty(upper: V) -> Self {
         Self {
             upper,
+            held: false,
             equal: 0.0,
             below: 0.0,
             distinct_below: 0.0,
@@ -72,6 +76,8 @@ pub struct Distribution<V> {
     /// The base's histogram buckets and common values, which a higher statistics target makes more than usual.
     pub(super) base_buckets: usize,
     pub(super) base_common: usize,
+    /// None if any value will do as a bound of the histogram.
+    pub(super) witnesses: Option<Witnesses<V>>,
 }
 
 /// What is known about the value at which a bucket is cut.
@@ -85,9 +91,10 @@ pub(super) enum Presence {
 impl<V> Distribution<V> {
     pub fn map<W>(&self, mut convert: impl FnMut(&V) -> W) -> Distribution<W> {
         let buckets = self.buckets.iter().map(|bucket| {
-            let Bucket { equal, below, distinct_below, common, asked, fresh_below, fresh_equal, .. } = *bucket;
+            let Bucket { held, equal, below, distinct_below, common, asked, fresh_below, fresh_equal, .. } = *bucket;
             Bucket {
                 upper: convert(&bucket.upper),
+                held,
                 equal,
                 below,
                 distinct_below,
@@ -98,7 +105,15 @@ impl<V> Distribution<V> {
             }
         });
         let Self { nulls, unplaced, base_buckets, base_common, .. } = *self;
-        Distribution { nulls, buckets: buckets.collect(), unplaced, base_buckets, base_common }
+        let buckets = buckets.collect();
+        let witnesses = self.witnesses.as_ref().map(|witnesses| witnesses.map(convert));
+        Distribution { nulls, buckets, unplaced, base_buckets, base_common, witnesses }
+    }
+
+    /// With `allowed`, the histogram may have bounds that lie between the values of rows, which describes a column
+    /// more finely. That suits only a column that takes every such value, and to which no pattern can be applied.
+    pub fn interpolating(self, allowed: bool) -> Self {
+        Self { witnesses: self.witnesses.filter(|_| !allowed), ..self }
     }
 
     pub fn buckets(&self) -> &[Bucket<V>] {
@@ -137,12 +152,17 @@ impl<V> Distribution<V> {
         self.buckets.iter().enumerate().map(part).chain([self.unplaced]).sum()
     }
 
-    /// The least and the greatest value that rows may have.
+    /// The buckets from the least to the greatest value that rows may have.
+    pub(super) fn occupied(&self) -> &[Bucket<V>] {
+        let Some(first) = self.buckets.iter().position(|bucket| bucket.rows() > 0.0) else { return &[] };
+        let last = self.buckets.iter().rposition(|bucket| bucket.rows() > 0.0).unwrap_or(first);
+        &self.buckets[first.saturating_sub(usize::from(self.buckets[first].below > 0.0))..=last]
+    }
+
+    /// The least and the greatest value that rows are known to have.
     pub fn ends(&self) -> Option<(&V, &V)> {
-        let first = self.buckets.iter().position(|bucket| bucket.rows() > 0.0)?;
-        let first = first.saturating_sub(usize::from(self.buckets[first].below > 0.0));
-        let last = self.buckets.iter().rfind(|bucket| bucket.rows() > 0.0)?;
-        Some((&self.buckets[first].upper, &last.upper))
+        let held = || self.occupied().iter().filter(|bucket| bucket.held).map(|bucket| &bucket.upper);
+        held().next().zip(held().next_back())
     }
 }
 

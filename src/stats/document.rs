@@ -57,6 +57,7 @@ pub fn merge_documents<V: Value>(
         unplaced: Totals::default(),
         base_buckets: 0,
         base_common: 0,
+        witnesses: None,
     };
     let before = merged.placed();
     merged.splice(&partial.buckets, limit);

@@ -19,6 +19,7 @@ struct Bar {
 
 /// The totals, the common values, then the other rows by range. A `*` marks what a partial refresh supplied.
 pub fn draw<V: Value>(distribution: &Distribution<V>, print: impl Fn(&V) -> String) -> Vec<String> {
+    let distribution = &distribution.held_only();
     let (rows, nulls, distinct) = (distribution.rows(), distribution.nulls(), distribution.distinct());
     let mut lines = vec![format!("{rows:.0} rows, {nulls:.0} NULL, {distinct:.0} distinct values")];
     let (common, ranges) = (common_bars(distribution.buckets(), &print), range_bars(distribution.buckets(), &print));

@@ -1,74 +1,48 @@
-//! The planner's histogram: how many buckets, and where their bounds go.
+//! The histogram of a column that takes any value as a bound: how many buckets, and where their bounds go.
 //!
 //! The planner gives every bucket the same number of rows and spreads them evenly, so a bucket that holds both a gap
 //! and the start of a dense section puts most of the section's rows in the gap. The cure is to move the bound on the
 //! sparse side up to where the section would begin if it filled the bucket at its own density. Ranges that end in the
 //! section are then right with any number of buckets. The number decides only how many rows are misplaced beside it.
 
+use super::Value;
 use super::curve::{Curve, Flank, Section};
-use super::{Limits, Value};
 
 /// A range that takes in a section and its surroundings may be overestimated by this factor.
 const SURROUNDINGS: f64 = 1.4;
-/// The same for the section itself where the planner resolves whole buckets, and if that would take too many.
-const WHOLE_BUCKETS: f64 = 1.2;
-const TOLERABLE: f64 = 1.4;
 /// Each bucket slows every plan. More than this many are used only where a section would otherwise be lost.
-const AFFORDABLE: usize = 300;
+pub(super) const AFFORDABLE: usize = 300;
 /// A section that stands out less than this is not worth more buckets.
-const STARK: f64 = 8.0;
+pub(super) const STARK: f64 = 8.0;
 /// A section at an end may do without the bucket that holds no more than this share of its rows.
 const SLIVER: f64 = 0.1;
 
-/// The bounds of a histogram of at least `least` buckets.
-pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, limits: &Limits) -> Vec<V> {
-    let most = limits.max_buckets.max(least);
-    let affordable = AFFORDABLE.clamp(least, most);
-    // There is no empty bucket, so a stretch that was emptied is believed to hold up to one bucket from each side.
+/// There is no empty bucket, so a stretch that was emptied is believed to hold up to one bucket from each side.
+pub(super) fn for_hollows<V: Value>(curve: &Curve<V>, least: usize, most: usize) -> usize {
     let emptiest = curve.hollows().into_iter().fold(f64::INFINITY, f64::min);
-    let least = fewest(least, affordable, SURROUNDINGS, |buckets| 1.0 + 2.0 * curve.total / buckets as f64 / emptiest);
-    if curve.has_scale() && curve.points[0].value.planner_shares_scale() {
-        return fitted(curve, least, affordable);
-    }
-    // A scale of our own still tells a burst from a range that was merely measured.
-    let mut runs = curve.fresh_runs();
-    if curve.has_scale() {
-        runs.retain(|run| run.at_an_end);
-        let is_stark =
-            |section: &Section| section.below.iter().chain(&section.above).any(|flank| flank.contrast >= STARK);
-        runs.extend(
-            curve.dense_sections().into_iter().filter(|section| is_stark(section) && is_weighty(curve, section)),
-        );
-    }
-    runs.retain(|run| run.rows >= curve.total / most as f64);
-    let error = |buckets: usize| worst(&runs, |run| error_in_whole_buckets(curve, run, curve.total / buckets as f64));
-    let error_of_part = |buckets: usize| worst(&runs, |run| error_in_part(curve, run, curve.total / buckets as f64));
-    let mut buckets = fewest(least, affordable, WHOLE_BUCKETS, |n| error(n).max(error_of_part(n) / WHOLE_BUCKETS));
-    if error(buckets) > TOLERABLE {
-        buckets = fewest(least, most, TOLERABLE, error);
-    }
-    curve.quantiles(buckets)
+    fewest(least, most, SURROUNDINGS, |buckets| 1.0 + 2.0 * curve.total / buckets as f64 / emptiest)
 }
 
 /// The fewest buckets that meet the target, or else those that come closest.
-fn fewest(least: usize, most: usize, target: f64, error: impl Fn(usize) -> f64) -> usize {
+pub(super) fn fewest(least: usize, most: usize, target: f64, error: impl Fn(usize) -> f64) -> usize {
     let closest = || (least..=most).min_by(|a, b| error(*a).total_cmp(&error(*b)));
     (least..=most).find(|buckets| error(*buckets) <= target).or_else(closest).unwrap_or(least)
 }
 
 /// Real data has many small bumps. One in the middle that cannot fill a bucket is not worth slower plans.
-fn is_weighty<V>(curve: &Curve<V>, section: &Section) -> bool {
+pub(super) fn is_weighty<V>(curve: &Curve<V>, section: &Section) -> bool {
     section.at_an_end || section.rows >= curve.total / AFFORDABLE as f64
 }
 
-/// Bounds that are moved to the edges of the dense sections.
-fn fitted<V: Value>(curve: &Curve<V>, least: usize, affordable: usize) -> Vec<V> {
+/// The bounds of `least` to `most` buckets, moved to the edges of the dense sections.
+pub(super) fn bounds<V: Value>(curve: &Curve<V>, least: usize, most: usize) -> Vec<V> {
+    let affordable = AFFORDABLE.clamp(least, most);
+    let least = for_hollows(curve, least, affordable);
     let mut sections = curve.dense_sections();
     let error = |buckets: usize| worst(&sections, |section| error_beside(curve, section, curve.total / buckets as f64));
     let mut bounds = curve.quantiles(fewest(least, affordable, SURROUNDINGS, error));
 
     // Sections compete for bounds. A small one has most to lose, and the newest rows usually lie at an end.
-
     let rank = |section: &Section| section.rows * if section.at_an_end { 1.0 } else { 8.0 };
     sections.sort_by(|a, b| rank(a).total_cmp(&rank(b)));
     let mut moved = vec![false; bounds.len()];
@@ -84,27 +58,8 @@ fn fitted<V: Value>(curve: &Curve<V>, least: usize, affordable: usize) -> Vec<V>
     bounds
 }
 
-fn worst(sections: &[Section], error: impl Fn(&Section) -> f64) -> f64 {
+pub(super) fn worst(sections: &[Section], error: impl Fn(&Section) -> f64) -> f64 {
     sections.iter().map(error).fold(1.0, f64::max)
-}
-
-/// The number of buckets that a run shares with other rows, and its rows in the buckets that it fills.
-fn split<V>(curve: &Curve<V>, run: &Section, depth: f64) -> (f64, f64) {
-    let outside =
-        [(run.below, curve.points[run.first].before), (run.above, curve.total - curve.points[run.last].through)];
-    let lost = outside.iter().filter(|(flank, _)| flank.is_some()).map(|(_, rows)| depth - rows % depth);
-    (lost.clone().count() as f64, (run.rows - lost.sum::<f64>()).max(0.0))
-}
-
-/// Of a bucket in which a run ends, the planner takes half if it has no scale, and may take nothing if it has another.
-fn error_in_whole_buckets<V>(curve: &Curve<V>, run: &Section, depth: f64) -> f64 {
-    let (edges, whole) = split(curve, run, depth);
-    (run.rows / whole).max((whole + edges * depth / 2.0) / run.rows)
-}
-
-/// A range over half of a run or more may stop just inside the last bucket that the run fills, and gets half of that.
-fn error_in_part<V>(curve: &Curve<V>, run: &Section, depth: f64) -> f64 {
-    split(curve, run, depth).1 / (run.rows - depth).max(run.rows / 2.0)
 }
 
 /// A section's buckets hold more rows than it has, and the bucket that spans a gap beside it adds its own.

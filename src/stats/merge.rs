@@ -20,16 +20,18 @@ impl<V: Value> Distribution<V> {
         for (region, sample) in measured.iter().filter(|(region, _)| !region.is_empty()) {
             let entries: Vec<_> = sample.entries().filter(|entry| region.contains(Some(entry.value))).collect();
             let before = self.placed();
-            let beyond_ends = self.ends().is_some_and(|(least, greatest)| {
-                Region::Range(Unbounded, Excluded(least.clone())).covers(region)
-                    || Region::Range(Excluded(greatest.clone()), Unbounded).covers(region)
+            let beyond_ends = self.occupied().first().zip(self.occupied().last()).is_some_and(|(least, greatest)| {
+                Region::Range(Unbounded, Excluded(least.upper.clone())).covers(region)
+                    || Region::Range(Excluded(greatest.upper.clone()), Unbounded).covers(region)
             });
             self.clear(region, sample);
             if let Some(value) = region.as_point() {
                 let at = self.cut(value, Presence::Absent);
                 let equal = totals(&entries).rows;
                 let bucket = &mut self.buckets[at];
-                (bucket.equal, bucket.common, bucket.asked, bucket.fresh_equal) = (equal, true, true, true);
+                entries.iter().for_each(|entry| bucket.hold(entry.value));
+                (bucket.equal, bucket.common, bucket.asked, bucket.fresh_equal) =
+                    (equal, bucket.held, bucket.held, true);
             } else {
                 self.absorb(&entries, sample.is_exact());
             }
@@ -74,6 +76,7 @@ impl<V: Value> Distribution<V> {
             let factor = (count(rows) - (self.rows() - free)).max(free.min(1e-3)) / free;
             self.nulls += free_nulls * (factor - 1.0);
             self.unplaced = self.unplaced.scaled(factor);
+            self.witnesses.iter_mut().for_each(|witnesses| witnesses.scale(factor, keep));
             for (bucket, is_free) in self.buckets.iter_mut().zip(is_free.chunks(2)) {
                 if is_free[0] {
                     let scaled = Totals { rows: bucket.below, distinct: bucket.distinct_below }.scaled(factor);
@@ -92,6 +95,7 @@ impl<V: Value> Distribution<V> {
             self.nulls = sample.nulls();
             return;
         };
+        self.witnesses.iter_mut().for_each(|witnesses| witnesses.forget(region));
         let presence = |value: &V| match (sample.has(value), sample.is_exact()) {
             (true, _) => Presence::Present,
             (false, true) => Presence::Absent,
@@ -139,6 +143,11 @@ impl<V: Value> Distribution<V> {
         }
 
         let bins = self.bins(entries);
+        if let Some(witnesses) = &mut self.witnesses {
+            let ordinary = bins.iter().filter(|(found, _)| !found.is_ok_and(|at| self.buckets[at].common));
+            let seen = ordinary.flat_map(|(_, run)| *run).map(|entry| (entry.value, entry.rows));
+            witnesses.record(seen.collect(), total.to_bits());
+        }
         for (position, &(found, run)) in bins.iter().enumerate() {
             let mut gained = totals(run);
             let (Ok(mut at) | Err(mut at)) = found;
@@ -148,6 +157,7 @@ impl<V: Value> Distribution<V> {
                 let side = neighbours.iter().find_map(|bin| bin.0.err().filter(|side| (at..=at + 1).contains(side)));
                 let own = if side.is_some() { gained.per_value() } else { gained.rows };
                 let bucket = &mut self.buckets[at];
+                bucket.hold(run[0].value);
                 bucket.fresh_equal |= own >= bucket.equal / 10.0;
                 bucket.equal += own;
                 gained = gained.less(Totals { rows: own, distinct: 1.0 });

@@ -11,15 +11,18 @@ mod curve;
 mod distribution;
 mod document;
 mod draw;
+mod held;
 mod histogram;
 mod merge;
 mod planner;
 mod publish;
+mod real_bounds;
 mod region;
 mod sample;
 mod splice;
 #[cfg(test)]
 mod tests;
+mod witnesses;
 
 pub use distribution::{Bucket, Distribution};
 pub use document::{document_type, merge_documents};
@@ -38,10 +41,23 @@ pub trait Value: Clone + Ord {
     /// A value strictly between the two, about `share` of the way, if there is one.
     fn between(lower: &Self, upper: &Self, share: f64) -> Option<Self>;
 
-    /// Whether the planner measures this type on the same scale. Otherwise it resolves only whole buckets.
-    fn planner_shares_scale(&self) -> bool {
-        true
+    fn interpolation(&self) -> Interpolation {
+        Interpolation::Same
     }
+
+    /// The bytes that the value takes in an array.
+    fn stored_size(&self) -> usize {
+        8
+    }
+}
+
+/// The scale on which the planner places a constant inside a bucket, compared with that of [`Value::share`].
+#[derive(Clone, Copy, PartialEq)]
+pub enum Interpolation {
+    Same,
+    Similar,
+    /// It resolves only whole buckets.
+    None,
 }
 
 /// `part / whole`, and 0 of nothing.

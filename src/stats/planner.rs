@@ -2,7 +2,8 @@
 
 use super::curve::Curve;
 use super::distribution::Presence;
-use super::{Bucket, Distribution, Totals, Value, count, histogram, ratio};
+use super::witnesses::Witnesses;
+use super::{Bucket, Distribution, Totals, Value, count, histogram, ratio, real_bounds};
 
 /// What `pg_statistic` says about a column's values. Frequencies are fractions of all rows.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,7 +27,7 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { buckets: 100, max_buckets: 1000, common: 100, max_common: 150 }
+        Self { buckets: 100, max_buckets: 400, common: 100, max_common: 150 }
     }
 }
 
@@ -36,6 +37,8 @@ const DEFAULT_DISTINCT: f64 = 200.0;
 const ROUNDING: f64 = 2e-6;
 /// A listed value with less than this share of the other values' mean count is rare.
 const RARE: f64 = 0.9;
+/// The bytes of values that fit in a row of `pg_statistic` which is not compressed, with some to spare.
+const ROOM: usize = 7700;
 
 impl<V: Value> Distribution<V> {
     /// Takes any statistics, also ones that were typed in: out of order, out of range, or not adding up.
@@ -60,6 +63,7 @@ impl<V: Value> Distribution<V> {
             unplaced: if steps.len() == 0 { others } else { Totals::default() },
             base_buckets: stats.histogram.len().saturating_sub(1),
             base_common: stats.common.len(),
+            witnesses: Some(Witnesses::of(&stats.histogram)),
         };
         // In ascending order each value is inserted near the end, which matters at a statistics target of 10,000.
         let mut common: Vec<_> = stats.common.iter().collect();
@@ -73,11 +77,16 @@ impl<V: Value> Distribution<V> {
             this.buckets[at].common = true;
         }
         this.buckets.extend(steps);
+        this.buckets.iter_mut().for_each(|bucket| bucket.held = true);
         this.drop_idle_bounds();
         this
     }
 
     pub fn to_planner(&self, limits: &Limits) -> PlannerStats<V> {
+        self.held_only().summarize(limits)
+    }
+
+    fn summarize(&self, limits: &Limits) -> PlannerStats<V> {
         let rows = self.rows();
         let mut listed = self.listed(limits);
         let fillers = self.fillers(&listed);
@@ -97,11 +106,9 @@ impl<V: Value> Distribution<V> {
             common[usual - 1..].rotate_left(1);
         }
 
-        let steps = (others.distinct.round() as usize).saturating_sub(1).max(1);
-        let least = limits.buckets.max(1).max(self.base_buckets);
-        let limits = Limits { max_buckets: limits.max_buckets.min(4 * steps), ..*limits };
+        let room = ROOM.saturating_sub(common.iter().map(|(value, _)| value.stored_size() + size_of::<f32>()).sum());
         let curve = Curve::new(&self.buckets, &listed, self.unplaced.rows);
-        let histogram = curve.map_or(Vec::new(), |curve| histogram::bounds(&curve, least.min(steps), &limits));
+        let histogram = curve.map_or(Vec::new(), |curve| self.histogram(&curve, limits, others.distinct, room));
 
         let distinct = (others.distinct.max(others.rows.min(1.0).ceil()) + common.len() as f64).round();
         // As in ANALYZE, a count above a tenth of the rows is taken to grow with the table.
@@ -111,7 +118,21 @@ impl<V: Value> Distribution<V> {
         PlannerStats { null_frac, n_distinct, common, histogram }
     }
 
-    /// The same within `limits` even where the base was larger.
+    /// `room` is the bytes that the bounds may take, and `values` how many distinct ones the rows have.
+    fn histogram(&self, curve: &Curve<V>, limits: &Limits, values: f64, room: usize) -> Vec<V> {
+        let steps = (values.round() as usize).saturating_sub(1).max(1);
+        let usual = limits.buckets.max(1).max(self.base_buckets).min(steps);
+        // Unpacking compressed bounds would cost each plan far more than their number does.
+        let size = curve.points.iter().map(|point| point.value.stored_size()).sum::<usize>();
+        let fitting = (room * curve.points.len() / size.max(1)).max(usual + usual / 20);
+        let most = limits.max_buckets.min(4 * steps).min(fitting).max(usual);
+        match &self.witnesses {
+            Some(witnesses) => real_bounds::bounds(curve, &witnesses.candidates(curve), usual, most),
+            None => histogram::bounds(curve, usual, most),
+        }
+    }
+
+    /// [`Self::to_planner`] within `limits` even where the base was larger.
     pub fn shrink(self, limits: &Limits) -> PlannerStats<V> {
         Self { base_buckets: 0, base_common: 0, ..self }.to_planner(limits)
     }

@@ -6,8 +6,8 @@
 
 use pgrx::pg_sys;
 
-/// Two such rows fit on a page.
-const WIDEST_ROW: i32 = 4000;
+/// The most that fits on a page, after the page's header and one line pointer.
+const WIDEST_ROW: i32 = pg_sys::BLCKSZ as i32 - 32;
 
 pub(super) struct WideRows {
     catalog: pg_sys::Relation,

@@ -4,9 +4,28 @@ use pgrx::pg_sys::{self, Datum};
 use pgrx::{FromDatum, IntoDatum};
 
 use super::Value;
+use crate::pg::statistic::Key;
+use crate::stats::Interpolation;
 
 const LENGTH_WORD: usize = 4;
 const MICROSECONDS_A_DAY: f64 = 86_400e6;
+
+impl Key {
+    /// Whether the column is a plain number or time, with no modifier and no domain. Any value between two of its own
+    /// is then one that it could hold, and the planner uses its bounds for nothing but their places on the scale.
+    pub fn takes_any_value(self) -> bool {
+        use pg_sys::{DATEOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, INTERVALOID, MONEYOID, NUMERICOID};
+        use pg_sys::{OIDOID, Oid, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID};
+        let (mut kind, mut modifier, mut collation) = (Oid::INVALID, 0, Oid::INVALID);
+        // SAFETY: a catalog lookup, which fills in all three or raises an error.
+        unsafe {
+            pg_sys::get_atttypetypmodcoll(self.relation.into(), self.attnum, &mut kind, &mut modifier, &mut collation);
+        }
+        let numbers = [INT2OID, INT4OID, INT8OID, OIDOID, FLOAT4OID, FLOAT8OID, NUMERICOID, MONEYOID];
+        let times = [DATEOID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID, INTERVALOID];
+        modifier < 0 && (numbers.contains(&kind) || times.contains(&kind))
+    }
+}
 
 impl Value {
     /// How far this value lies from `lower` towards `upper`, from 0 to 1.
@@ -197,7 +216,15 @@ impl crate::stats::Value for Value {
     }
 
     /// The planner has no scale for `uuid`, and one for strings that depends on the constant and the collation.
-    fn planner_shares_scale(&self) -> bool {
-        self.string().is_none()
+    fn interpolation(&self) -> Interpolation {
+        match self.kind.base() {
+            pg_sys::UUIDOID => Interpolation::None,
+            _ if self.string().is_some() => Interpolation::Similar,
+            _ => Interpolation::Same,
+        }
+    }
+
+    fn stored_size(&self) -> usize {
+        self.width().next_multiple_of(LENGTH_WORD)
     }
 }

@@ -105,7 +105,8 @@ impl Column {
         if self.believed.is_none() {
             self.believed = Some(match self.state.distribution.take() {
                 Some(raw) => raw.map(|value| Value::from_raw(&self.kind, value)),
-                None => Distribution::from_planner(&slots::read(&self.published(), &self.kind), rows.max(1.0)),
+                None => Distribution::from_planner(&slots::read(&self.published(), &self.kind), rows.max(1.0))
+                    .interpolating(self.key.takes_any_value()),
             });
         }
         self.believed.as_mut().expect("it was just set")

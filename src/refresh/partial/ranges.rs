@@ -47,6 +47,7 @@ pub fn extremes(stats: &mut RelStats, path: &AccessPath, known: Ends, allowance:
     let rows = stats.base_rows();
     let present = (path.end(stats, false), path.end(stats, true));
     let believed = stats.columns[path.position].believed(rows);
+    [&present.0, &present.1].into_iter().filter_map(Cell::value).for_each(|end| believed.confirm(end));
     let is_cheap = |region: &Region<Value>| believed.estimate(region) <= allowance;
     let (mut shown, mut measured) = (vec![Region::not_null()], vec![Region::not_null()]);
     if let Some((least, greatest)) = known.filter(|_| !matches!(present.0, Cell::Null)) {

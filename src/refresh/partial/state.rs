@@ -14,7 +14,7 @@ use crate::stats::{Distribution, Region};
 use crate::store::partial;
 
 /// Raise it whenever the layout of anything in [`State`] changes. A state in another format is ignored.
-const FORMAT: i16 = 1;
+const FORMAT: i16 = 2;
 
 #[derive(Serialize, Deserialize)]
 pub struct State {

@@ -2,4 +2,5 @@ mod documents;
 mod model;
 mod parts;
 mod properties;
+mod real_values;
 mod shapes;

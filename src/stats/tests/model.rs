@@ -72,6 +72,12 @@ impl<V: Value> Column<V> {
         Self { rows, believed, rng }
     }
 
+    /// The same for a plain number, which takes any value as a bound.
+    pub fn plain(rows: impl IntoIterator<Item = Option<V>>, seed: u64) -> Self {
+        let column = Self::analyzed(rows, seed);
+        Self { believed: column.believed.interpolating(true), ..column }
+    }
+
     pub fn count(&self, region: &Region<V>) -> f64 {
         self.rows.iter().filter(|row| region.contains(row.as_ref())).count() as f64
     }

@@ -8,7 +8,7 @@ use super::model::{Column, Opaque, q_error, range, sample};
 use crate::stats::{Distribution, Limits, PlannerStats, Region, Value, draw};
 
 /// Values of one of several shapes, moved along by `shift`.
-fn values(rng: &mut Rng, rows: usize, shift: i64) -> Vec<i64> {
+pub fn values(rng: &mut Rng, rows: usize, shift: i64) -> Vec<i64> {
     let (shape, width) = (rng.u8(..5), 10i64.pow(rng.u32(..7)));
     let value = |i: usize| match shape {
         0 => rng.i64(0..width),
@@ -52,7 +52,7 @@ fn assert_sound<V: Value>(distribution: &Distribution<V>) {
     assert_close(distribution.estimate(&Region::not_null()) + distribution.nulls(), distribution.rows());
 
     let stats = distribution.to_planner(&Limits::default());
-    assert!(stats.histogram.is_sorted() && stats.histogram.len() != 1 && stats.histogram.len() <= 1001);
+    assert!(stats.histogram.is_sorted() && stats.histogram.len() != 1 && stats.histogram.len() <= 401);
     assert!(stats.common.len() <= 152 && stats.n_distinct >= -1.0 && stats.n_distinct.is_finite());
     let shares = || stats.common.iter().map(|(_, share)| *share).chain([stats.null_frac]);
     assert!(shares().all(|share| share >= 0.0) && shares().sum::<f64>() <= 1.0 + 1e-9);
@@ -65,6 +65,7 @@ fn random_merges<V: Value + From<i64>>(seed: u64) {
     let (rows, nulls) = (rng.choice([0, 1, 3, 40, 900, 5000]).unwrap(), rng.choice([0.0, 0.3, 1.0]).unwrap());
     let old = values(&mut rng, rows, 0).into_iter().map(|value| (rng.f64() >= nulls).then(|| value.into()));
     let mut column: Column<V> = Column::analyzed(old.collect::<Vec<_>>(), seed);
+    column.believed = column.believed.interpolating(seed < 1000 && seed.is_multiple_of(2));
     assert_close(column.believed.rows(), rows as f64);
     for _ in 0..8 {
         let (size, shift) = (rng.usize(..700), rng.i64(-500..5000));

@@ -10,7 +10,7 @@ const ROWS: i64 = 100_000;
 const CHEAP: usize = 300;
 
 fn column(value: impl FnMut(i64) -> i64) -> Column<i64> {
-    Column::analyzed((0..ROWS).map(value).map(Some), 1)
+    Column::plain((0..ROWS).map(value).map(Some), 1)
 }
 
 fn buckets<V: crate::stats::Value>(column: &Column<V>) -> usize {
@@ -153,6 +153,7 @@ fn a_column_of_nulls_fills() {
 fn the_oldest_rows_are_purged() {
     let mut column = column(|i| i / 50);
     column.rows.retain(|day| *day >= Some(100));
+    column.believed.confirm(&100);
     column.measure(&[range(..100)]);
     assert_eq!(column.believed.ends().map(|ends| *ends.0), Some(100));
     column.assert_within(1.25, range(..110));
@@ -180,6 +181,7 @@ fn a_range_in_the_middle_is_purged() {
 fn a_rare_value_lowers_no_other_estimate() {
     for left in [0, 3] {
         let mut column = column(|i| i % 250);
+        column.measure(&[Region::point(77)]);
         column.rows.retain(|row| *row != Some(77));
         column.rows.extend(vec![Some(77); left]);
         column.measure(&[Region::point(77)]);

@@ -7,6 +7,7 @@ mod errors;
 mod families;
 mod publishing;
 mod random;
+mod real_values;
 
 use pg_test::{Cluster, Connection};
 
