@@ -49,6 +49,18 @@ CREATE FUNCTION statkeeper._index_key(index oid, number int) RETURNS text
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'statkeeper_index_key';
 COMMENT ON FUNCTION statkeeper._index_key IS 'Internal: an index''s key as SQL. NULL while its table is locked or gone.';
 
+-- What automatic work writes is unlogged, and a standby refuses even to plan a query on such a table.
+CREATE FUNCTION statkeeper._on_primary(shape anyelement, table_id oid DEFAULT NULL) RETURNS SETOF anyelement
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT pg_is_in_recovery() THEN
+        RETURN QUERY EXECUTE format('SELECT * FROM %s %s', pg_typeof(shape),
+                                    CASE WHEN table_id IS NOT NULL THEN 'WHERE relid = $1' END) USING table_id;
+    END IF;
+END $$;
+COMMENT ON FUNCTION statkeeper._on_primary IS
+    'Internal: the rows of the view whose row type is given, or those of one table, with the caller''s rights. None on a standby.';
+
 -- Comments on a view's columns, as pairs of a name and a text. Dropped at the end of this script.
 CREATE PROCEDURE statkeeper._describe(view regclass, summary text, VARIADIC pairs text[]) LANGUAGE plpgsql AS $$
 BEGIN

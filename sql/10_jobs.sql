@@ -1,9 +1,7 @@
 
 -- Jobs
 
-CREATE SEQUENCE statkeeper._job_ids;
-
-CREATE TABLE statkeeper._jobs (
+CREATE UNLOGGED TABLE statkeeper._jobs (
     id bigint PRIMARY KEY,
     relid oid NOT NULL,
     kind text NOT NULL,
@@ -24,17 +22,29 @@ RETURNS TABLE (id bigint, relid oid, kind text, reason text, started_at timestam
 LANGUAGE c ROWS 2 AS 'MODULE_PATHNAME', 'statkeeper_running_jobs';
 COMMENT ON FUNCTION statkeeper._running_jobs IS 'Internal: the jobs that run in this database.';
 
-CREATE VIEW statkeeper.jobs WITH (security_barrier) AS
+CREATE FUNCTION statkeeper._cached_jobs() RETURNS SETOF statkeeper._jobs
+LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'statkeeper_cached_jobs';
+COMMENT ON FUNCTION statkeeper._cached_jobs IS 'Internal: the finished jobs that are only in shared memory.';
+
+CREATE VIEW statkeeper._job_rows WITH (security_barrier) AS
 SELECT id, relid::regclass AS rel, kind, reason, state, started_at, finished_at, pages_read, cpu_ms, automatic, columns,
        -- A repair's error may quote what someone searched for.
        CASE WHEN statkeeper._reads(relid) AND (reason <> 'misestimate' OR state <> 'failed' OR statkeeper._reads_searches(NULL))
             THEN fail_reason END AS fail_reason
 FROM (SELECT * FROM statkeeper._jobs
       UNION ALL
-      SELECT id, relid, kind, reason, true, NULL, 'running', started_at, NULL, NULL, NULL, NULL
-      FROM statkeeper._running_jobs() r
-      WHERE NOT EXISTS (SELECT FROM statkeeper._jobs j WHERE j.id = r.id)) j
+      (SELECT DISTINCT ON (id) * FROM (
+          SELECT id, relid, kind, reason, true, NULL::text[], 'running', started_at, NULL::timestamptz AS finished_at,
+                 NULL::bigint, NULL::float8, NULL
+          FROM statkeeper._running_jobs()
+          UNION ALL
+          SELECT * FROM statkeeper._cached_jobs()) r
+      WHERE NOT EXISTS (SELECT FROM statkeeper._jobs j WHERE j.id = r.id) ORDER BY id, finished_at)) j
 WHERE statkeeper._sees(relid);
+GRANT SELECT ON statkeeper._job_rows TO PUBLIC;
+
+CREATE VIEW statkeeper.jobs WITH (security_barrier) AS
+SELECT * FROM statkeeper._on_primary(NULL::statkeeper._job_rows);
 GRANT SELECT ON statkeeper.jobs TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.jobs', 'Automatic jobs, running or finished, and manual calls that committed.',
@@ -60,7 +70,7 @@ RETURNS SETOF statkeeper.jobs LANGUAGE plpgsql ROWS 1 SET search_path = pg_catal
 DECLARE
     job bigint := statkeeper._analyze_table(rel, columns, column_choice);
 BEGIN
-    RETURN QUERY SELECT * FROM statkeeper.jobs j WHERE j.id = job;
+    RETURN QUERY SELECT * FROM statkeeper._job_rows j WHERE j.id = job;
 END $$;
 COMMENT ON FUNCTION statkeeper.analyze_table IS
     'Analyzes a table now, under its options unless columns or a column choice are given. Returns its row of jobs.';

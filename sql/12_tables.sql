@@ -1,7 +1,7 @@
 
 -- What the scheduler remembers of each table. It is not dumped: a restored table starts anew.
 
-CREATE TABLE statkeeper._tables (
+CREATE UNLOGGED TABLE statkeeper._tables (
     relid oid PRIMARY KEY,
     last_full timestamptz,
     n_rows float8 NOT NULL,
@@ -28,3 +28,13 @@ CREATE TABLE statkeeper._tables (
     costs float8[] NOT NULL,
     indexes oid[] NOT NULL
 ) WITH (fillfactor = 70);
+
+CREATE VIEW statkeeper._table_rows WITH (security_barrier) AS
+SELECT relid, n_rows, children_written, last_full, last_partial, pause_starts, pause_lengths, failures
+FROM statkeeper._tables
+WHERE statkeeper._sees(relid);
+GRANT SELECT ON statkeeper._table_rows TO PUBLIC;
+
+CREATE FUNCTION statkeeper._cached_table(relid oid, OUT n_rows float8, OUT pages bigint, OUT last_partial timestamptz)
+RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_cached_table';
+COMMENT ON FUNCTION statkeeper._cached_table IS 'Internal: a table''s size and last refresh, if shared memory has them.';

@@ -1,7 +1,7 @@
 
 -- The columns that queries depend on
 
-CREATE TABLE statkeeper._usage (
+CREATE UNLOGGED TABLE statkeeper._usage (
     relid oid,
     attnum smallint,
     -- A bit for each kind of clause, in the order that column_usage names them.
@@ -13,7 +13,7 @@ CREATE TABLE statkeeper._usage (
 );
 
 -- One row for a table rather than for each column, so that analyzing a wide one writes little.
-CREATE TABLE statkeeper._analyzed (
+CREATE UNLOGGED TABLE statkeeper._analyzed (
     relid oid PRIMARY KEY,
     -- By column number.
     times timestamptz[] NOT NULL
@@ -36,7 +36,7 @@ END;
 COMMENT ON FUNCTION statkeeper._virtual_column_inputs IS
     'Internal: the columns that the planner puts in the place of a virtual generated column.';
 
-CREATE VIEW statkeeper.column_usage WITH (security_barrier) AS
+CREATE VIEW statkeeper._usage_rows WITH (security_barrier) AS
 WITH RECURSIVE reached (relid, attname, uses, child_uses, last_used_at) AS (
     SELECT u.relid, a.attname, u.uses, u.child_uses, u.last_used_at
     FROM statkeeper._usage u JOIN pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
@@ -58,6 +58,10 @@ JOIN pg_attribute a ON (a.attrelid, a.attname) = (r.relid, r.attname)
 JOIN pg_class c ON c.oid = r.relid AND c.relpersistence <> 't'
 LEFT JOIN statkeeper._analyzed z ON z.relid = r.relid
 WHERE statkeeper._sees(r.relid);
+GRANT SELECT ON statkeeper._usage_rows TO PUBLIC;
+
+CREATE VIEW statkeeper.column_usage WITH (security_barrier) AS
+SELECT * FROM statkeeper._on_primary(NULL::statkeeper._usage_rows);
 GRANT SELECT ON statkeeper.column_usage TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.column_usage',

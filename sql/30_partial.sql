@@ -1,7 +1,7 @@
 
 -- Partial refreshes
 
--- Rewritten by every refresh, so it is neither logged nor compressed.
+-- Large and rewritten whole, so it is not compressed.
 CREATE UNLOGGED TABLE statkeeper._partial_state (
     relid oid,
     inherited boolean,
@@ -13,7 +13,7 @@ ALTER TABLE statkeeper._partial_state ALTER state SET STORAGE EXTERNAL, ALTER st
 -- It holds values as they lie in memory, so even pg_write_all_data must not write it.
 ALTER TABLE statkeeper._partial_state ENABLE ROW LEVEL SECURITY;
 
-CREATE TABLE statkeeper._partial_stats (
+CREATE UNLOGGED TABLE statkeeper._partial_stats (
     relid oid,
     inherited boolean,
     -- The table, or the index of an expression.
@@ -33,13 +33,23 @@ CREATE TABLE statkeeper._partial_stats (
     PRIMARY KEY (relid, inherited, source, attnum, slot)
 ) WITH (fillfactor = 50);
 
-CREATE VIEW statkeeper.partial_stats WITH (security_barrier) AS
+CREATE FUNCTION statkeeper._cached_results() RETURNS SETOF statkeeper._partial_stats
+LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'statkeeper_cached_results';
+COMMENT ON FUNCTION statkeeper._cached_results IS
+    'Internal: the results in shared memory, which replace their tables'' written ones, less what the caller may not see.';
+
+CREATE VIEW statkeeper._partial_rows WITH (security_barrier) AS
+WITH cached AS (SELECT * FROM statkeeper._cached_results()), results AS (
+    SELECT *, array_agg(stamp) OVER (PARTITION BY relid, inherited, source, attnum) AS stamps
+    FROM (SELECT * FROM cached
+          UNION ALL
+          SELECT * FROM statkeeper._partial_stats WHERE (relid, inherited) NOT IN (SELECT relid, inherited FROM cached)) p)
 SELECT p.relid::regclass AS rel, coalesce(expression, a.attname::text) AS column_name, p.kind,
        CASE WHEN reads AND (NOT p.private OR statkeeper._reads_searches(NULL))
             THEN format(p.predicate, coalesce('(' || expression || ')', quote_ident(a.attname))) END AS predicate,
        CASE WHEN counts THEN p.n_rows END AS n_rows, CASE WHEN counts THEN p.n_distinct END AS n_distinct,
        CASE WHEN counts THEN p.prefix_distinct END AS prefix_distinct, p.inherited, p.collected_at
-FROM statkeeper._partial_stats p
+FROM results p
 JOIN pg_attribute a ON (a.attrelid, a.attnum) = (p.source, p.attnum),
      LATERAL (SELECT CASE WHEN p.source <> p.relid
                           THEN coalesce(statkeeper._index_key(p.source, p.attnum), a.attname) END AS expression,
@@ -47,10 +57,13 @@ JOIN pg_attribute a ON (a.attrelid, a.attnum) = (p.source, p.attnum),
      -- Whoever picks a range could learn the column's values from its count.
      LATERAL (SELECT reads OR p.kind <> 'range' OR pg_has_role('pg_monitor', 'USAGE') AS counts) shown
 WHERE statkeeper._sees(p.relid)
-  AND EXISTS (SELECT FROM statkeeper._partial_stats latest
-              JOIN pg_statistic s ON (s.starelid, s.staattnum, s.stainherit) = (p.source, p.attnum, p.inherited)
-              WHERE (latest.relid, latest.inherited, latest.source, latest.attnum) = (p.relid, p.inherited, p.source, p.attnum)
-                AND latest.stamp = s.xmin::text || s.ctid::text);
+  AND EXISTS (SELECT FROM pg_statistic s
+              WHERE (s.starelid, s.staattnum, s.stainherit) = (p.source, p.attnum, p.inherited)
+                AND s.xmin::text || s.ctid::text = ANY (p.stamps));
+GRANT SELECT ON statkeeper._partial_rows TO PUBLIC;
+
+CREATE VIEW statkeeper.partial_stats WITH (security_barrier) AS
+SELECT * FROM statkeeper._on_primary(NULL::statkeeper._partial_rows);
 GRANT SELECT ON statkeeper.partial_stats TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.partial_stats',

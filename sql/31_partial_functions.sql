@@ -3,7 +3,7 @@
 CREATE FUNCTION statkeeper._refreshed(relid oid, started timestamptz) RETURNS SETOF statkeeper.partial_stats
 LANGUAGE sql VOLATILE
 BEGIN ATOMIC
-    SELECT * FROM statkeeper.partial_stats WHERE rel = relid AND collected_at = started ORDER BY column_name, inherited;
+    SELECT * FROM statkeeper._partial_rows WHERE rel = relid AND collected_at = started ORDER BY column_name, inherited;
 END;
 COMMENT ON FUNCTION statkeeper._refreshed IS 'Internal: the rows of partial_stats that one refresh wrote for a table.';
 

@@ -1,7 +1,7 @@
 
 -- Misestimates
 
-CREATE TABLE statkeeper._misestimates (
+CREATE UNLOGGED TABLE statkeeper._misestimates (
     relid oid,
     -- A hash of the condition: with its values if it is simple, and else of its shape.
     id bigint,

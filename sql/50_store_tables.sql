@@ -18,17 +18,39 @@ CREATE TABLE statkeeper._locks (
     document jsonb NOT NULL
 );
 
-CREATE TABLE statkeeper._history (
-    relid oid,
-    version bigint GENERATED ALWAYS AS IDENTITY,
-    saved_at timestamptz NOT NULL DEFAULT clock_timestamp(),
-    source text NOT NULL,
-    stamp bigint NOT NULL,
-    analyzed_at timestamptz,
-    n_rows bigint,
-    document jsonb NOT NULL,
-    PRIMARY KEY (relid, version)
-);
+-- The history must survive a crash and stay out of publications, and of all relations only a materialized view does
+-- both. The library adds rows to it directly. A refresh, by anyone, drops just the versions that have expired.
+CREATE SEQUENCE statkeeper._versions;
+
+CREATE FUNCTION statkeeper._history_to_keep()
+RETURNS TABLE (relid oid, version bigint, saved_at timestamptz, source text, stamp bigint, analyzed_at timestamptz,
+               n_rows bigint, document jsonb)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF to_regclass('statkeeper._kept_history') IS NOT NULL THEN
+        RETURN QUERY SELECT * FROM statkeeper._kept_history;
+    END IF;
+END $$;
+COMMENT ON FUNCTION statkeeper._history_to_keep IS 'Internal: the rows that a refresh leaves in the history.';
+REVOKE ALL ON FUNCTION statkeeper._history_to_keep FROM PUBLIC;
+
+CREATE MATERIALIZED VIEW statkeeper._history USING heap AS SELECT * FROM statkeeper._history_to_keep();
+CREATE INDEX _history_of_table ON statkeeper._history (relid, version);
+
+-- A table keeps its last measured version, and up to 100 others: beyond the last two, no more than fit in 32 MB.
+-- A version's age counts from when the next one replaced it. Otherwise the analysis that flips a plan on a quiet table
+-- would expire the very version to go back to.
+CREATE VIEW statkeeper._kept_history AS
+SELECT relid, version, saved_at, source, stamp, analyzed_at, n_rows, document
+FROM (SELECT *, row_number() OVER newer AS place, lag(saved_at) OVER newer AS replaced_at,
+             sum(pg_column_size(document)) OVER newer AS bytes,
+             max(version) FILTER (WHERE source IN ('full', 'core', 'partial')) OVER newer AS measured
+      FROM statkeeper._history
+      WINDOW newer AS (PARTITION BY relid ORDER BY version DESC)) ranked
+WHERE EXISTS (SELECT FROM pg_class WHERE oid = relid)
+  AND (place = 1 OR version = measured
+       OR place <= 100 AND (place = 2 OR bytes <= 32 << 20)
+          AND replaced_at >= now() - coalesce(current_setting('statkeeper.history_retention', true), '31d')::interval);
 
 -- Tables whose row was deleted from table_stats.
 CREATE TABLE statkeeper._deleted (

@@ -54,8 +54,8 @@ BEGIN
                    || jsonb_build_object('size', statkeeper._catalog_size(i), 'expressions', '[]'::jsonb, 'counts', ARRAY(
                           SELECT jsonb_build_object('stat_name', stat_name, 'stat_value', stat_value,
                                                     'sample_size', sample_size)
-                          FROM statkeeper._index_stats s
-                          WHERE s.relid = c.oid AND indexid = i.oid ORDER BY stat_name COLLATE "C"))
+                          FROM statkeeper._index_counts(c.oid) s
+                          WHERE indexid = i.oid ORDER BY stat_name COLLATE "C"))
             FROM pg_index JOIN pg_class i ON i.oid = indexrelid
             WHERE indrelid = table_id AND indisvalid AND i.relkind = 'i' ORDER BY i.relname),
         'partitions', '[]'::jsonb)

@@ -13,7 +13,8 @@ SELECT c.oid::regclass AS rel,
 FROM pg_class c
 LEFT JOIN statkeeper._locks l ON l.relid = c.oid
 LEFT JOIN statkeeper._hidden h ON h.relid = c.oid
-CROSS JOIN coalesce(l.sizes -> 'table', statkeeper._catalog_size(c)) size
+LEFT JOIN statkeeper._cached_table(c.oid) m ON true
+CROSS JOIN coalesce(l.sizes -> 'table', statkeeper._catalog_size(c) || jsonb_strip_nulls(to_jsonb(m)), statkeeper._catalog_size(c)) size
 WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
   AND statkeeper._sees(c.oid)
   AND (l.relid IS NOT NULL OR (h.relid IS NULL OR 0 = ANY (h.inserted))
@@ -28,20 +29,26 @@ COMMENT ON COLUMN statkeeper.table_stats.index_pages IS 'The pages of all its in
 COMMENT ON COLUMN statkeeper.table_stats.locked IS 'Whether its statistics are locked.';
 COMMENT ON COLUMN statkeeper.table_stats.updated_at IS 'When it was last analyzed, or a version of its statistics saved.';
 
+CREATE FUNCTION statkeeper._cached_column(relid oid, attnum smallint, inherited boolean)
+RETURNS TABLE (null_frac real, avg_width int, n_distinct real, common_vals text[], common_freqs real[], bounds text[])
+LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_cached_column';
+COMMENT ON FUNCTION statkeeper._cached_column IS
+    'Internal: a column''s statistics, if shared memory has newer ones than the catalog, less what the caller may not see.';
+
 CREATE VIEW statkeeper.column_stats WITH (security_barrier) AS
 SELECT c.oid::regclass AS rel,
        a.attname::text COLLATE "default" AS column_name,
        s.stainherit AS inherited,
-       s.stanullfrac AS null_frac,
-       s.stawidth AS avg_width,
-       s.stadistinct AS n_distinct,
-       CASE WHEN readable THEN (CASE 1
+       coalesce(m.null_frac, s.stanullfrac) AS null_frac,
+       coalesce(m.avg_width, s.stawidth) AS avg_width,
+       coalesce(m.n_distinct, s.stadistinct) AS n_distinct,
+       CASE WHEN m.null_frac IS NOT NULL THEN m.common_vals WHEN readable THEN (CASE 1
            WHEN stakind1 THEN stavalues1 WHEN stakind2 THEN stavalues2 WHEN stakind3 THEN stavalues3
            WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END)::text::text[] END AS most_common_vals,
-       CASE WHEN readable THEN CASE 1
+       CASE WHEN m.null_frac IS NOT NULL THEN m.common_freqs WHEN readable THEN CASE 1
            WHEN stakind1 THEN stanumbers1 WHEN stakind2 THEN stanumbers2 WHEN stakind3 THEN stanumbers3
            WHEN stakind4 THEN stanumbers4 WHEN stakind5 THEN stanumbers5 END END AS most_common_freqs,
-       CASE WHEN readable THEN (CASE 2
+       CASE WHEN m.null_frac IS NOT NULL THEN m.bounds WHEN readable THEN (CASE 2
            WHEN stakind1 THEN stavalues1 WHEN stakind2 THEN stavalues2 WHEN stakind3 THEN stavalues3
            WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END)::text::text[] END AS histogram_bounds,
        CASE 3
@@ -51,6 +58,7 @@ FROM pg_statistic s
 JOIN pg_class c ON c.oid = s.starelid
 JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = s.staattnum AND NOT a.attisdropped
 LEFT JOIN statkeeper._hidden h ON h.relid = c.oid
+LEFT JOIN statkeeper._cached_column(c.oid, a.attnum, s.stainherit) m ON true
 CROSS JOIN statkeeper._reads(c.oid, a.attnum) readable
 WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
   AND (h.relid IS NULL OR a.attnum = ANY (h.inserted))
@@ -71,7 +79,7 @@ COMMENT ON COLUMN statkeeper.column_stats.correlation IS 'How well the order of 
 
 CREATE VIEW statkeeper.stats_history WITH (security_barrier) AS
 SELECT c.oid::regclass AS rel, h.version, h.saved_at, h.source, h.n_rows
-FROM statkeeper._history h JOIN pg_class c ON c.oid = h.relid
+FROM statkeeper._kept_history h JOIN pg_class c ON c.oid = h.relid
 WHERE statkeeper._sees(c.oid);
 
 COMMENT ON VIEW statkeeper.stats_history IS 'The saved versions of each table''s statistics, for restore_stats and diff_stats.';

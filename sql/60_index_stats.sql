@@ -1,6 +1,7 @@
 
 -- Samples of B-trees
 
+-- What users have stored. A figure is here or among the samples, and never in both.
 CREATE TABLE statkeeper._index_stats (
     relid oid,
     indexid oid,
@@ -8,10 +9,30 @@ CREATE TABLE statkeeper._index_stats (
     stat_value bigint NOT NULL,
     sample_size bigint,
     updated_at timestamptz NOT NULL DEFAULT clock_timestamp(),
-    -- On a sampled n_diff_pfx01: what decides whether it is the better figure for the planner.
+    PRIMARY KEY (relid, indexid, stat_name)
+);
+
+CREATE UNLOGGED TABLE statkeeper._index_samples (
+    LIKE statkeeper._index_stats INCLUDING DEFAULTS,
+    -- On n_diff_pfx01: what decides whether it is the better figure for the planner.
     first_count jsonb,
     PRIMARY KEY (relid, indexid, stat_name)
 );
+
+CREATE VIEW statkeeper._sample_rows WITH (security_barrier) AS
+SELECT relid, indexid, stat_name, stat_value, sample_size, updated_at
+FROM statkeeper._index_samples
+WHERE statkeeper._sees(relid);
+GRANT SELECT ON statkeeper._sample_rows TO PUBLIC;
+
+CREATE FUNCTION statkeeper._index_counts(table_id oid) RETURNS SETOF statkeeper._index_stats LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT * FROM statkeeper._index_stats WHERE relid = table_id
+    UNION ALL
+    SELECT * FROM statkeeper._on_primary(NULL::statkeeper._sample_rows, table_id);
+END;
+COMMENT ON FUNCTION statkeeper._index_counts IS 'Internal: the stored and the sampled figures of a table''s indexes.';
+REVOKE ALL ON FUNCTION statkeeper._index_counts FROM PUBLIC;
 
 CREATE VIEW statkeeper.index_stats WITH (security_barrier) AS
 SELECT s.relid::regclass AS rel, c.relname::text COLLATE "default" AS index_name, s.stat_name, s.stat_value, s.sample_size,
@@ -23,7 +44,9 @@ SELECT s.relid::regclass AS rel, c.relname::text COLLATE "default" AS index_name
                  LEFT JOIN pg_attribute a ON a.attrelid = s.relid AND a.attnum = i.indkey[n - 1])
        END AS description,
        s.updated_at
-FROM statkeeper._index_stats s
+FROM (SELECT * FROM statkeeper._index_stats
+      UNION ALL
+      SELECT * FROM statkeeper._on_primary(NULL::statkeeper._sample_rows)) s
 JOIN pg_index i ON i.indexrelid = s.indexid AND i.indrelid = s.relid
 JOIN pg_class c ON c.oid = s.indexid
 WHERE statkeeper._sees(s.relid);

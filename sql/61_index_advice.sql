@@ -15,7 +15,7 @@ BEGIN ATOMIC
         FROM pg_index i
         JOIN pg_class t ON t.oid = i.indrelid
         CROSS JOIN generate_series(1, least(i.indnkeyatts, 8)) k
-        JOIN statkeeper._index_stats s ON (s.relid, s.indexid, s.stat_name) = (t.oid, i.indexrelid, 'n_diff_pfx0' || k)
+        JOIN statkeeper._index_counts(table_id) s ON (s.indexid, s.stat_name) = (i.indexrelid, 'n_diff_pfx0' || k)
         LEFT JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = i.indkey[k - 1]
         LEFT JOIN pg_statistic c
             ON c.starelid = coalesce(a.attrelid, i.indexrelid) AND c.staattnum = coalesce(a.attnum, k)

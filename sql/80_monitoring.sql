@@ -35,12 +35,15 @@ COMMENT ON FUNCTION statkeeper._modified IS 'Internal: the changes to a table an
 
 CREATE VIEW statkeeper.health WITH (security_barrier) AS
 WITH tables AS MATERIALIZED (
-    SELECT c.oid, c.reltuples, t.last_partial, t.pause_starts, t.pause_lengths, t.failures,
+    SELECT c.oid, coalesce(m.n_rows, c.reltuples) AS reltuples, greatest(m.last_partial, t.last_partial) AS last_partial,
+           t.pause_starts, t.pause_lengths, t.failures,
            coalesce(nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
            statkeeper._modified(c.oid, coalesce(t.children_written, 0)) AS modified,
            greatest(t.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
                AS last_full
-    FROM pg_class c LEFT JOIN statkeeper._tables t ON t.relid = c.oid
+    FROM pg_class c
+    LEFT JOIN statkeeper._on_primary(NULL::statkeeper._table_rows) t ON t.relid = c.oid
+    LEFT JOIN statkeeper._cached_table(c.oid) m ON true
     WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace) AND statkeeper._sees(c.oid))
 SELECT oid::regclass AS rel,
        CASE WHEN (last_full IS NULL OR reltuples < 0) AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0

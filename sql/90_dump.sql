@@ -15,6 +15,14 @@ CREATE TABLE statkeeper._dumped (
 GRANT SELECT ON statkeeper._dumped TO PUBLIC;
 GRANT INSERT ON statkeeper._dumped TO pg_database_owner;
 
+CREATE VIEW statkeeper._usage_to_dump WITH (security_barrier) AS
+SELECT relid, jsonb_agg(jsonb_build_object('column_name', attname, 'uses', uses, 'child_uses', child_uses,
+                                           'last_used_at', extract(epoch FROM last_used_at)) ORDER BY a.attnum) AS usage
+FROM statkeeper._usage u JOIN pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
+WHERE NOT attisdropped AND statkeeper._sees(relid)
+GROUP BY relid;
+GRANT SELECT ON statkeeper._usage_to_dump TO PUBLIC;
+
 CREATE VIEW statkeeper._to_dump WITH (security_barrier) AS
 SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_object(
     'format_version', 1,
@@ -23,18 +31,15 @@ SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_ob
                     FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (column_list) AND NOT attisdropped
                     HAVING column_list IS NOT NULL))
                 FROM statkeeper._options o WHERE relid = c.oid),
-    'usage', ARRAY(SELECT jsonb_build_object('column_name', attname, 'uses', uses, 'child_uses', child_uses,
-                                             'last_used_at', extract(epoch FROM last_used_at))
-                   FROM statkeeper._usage u JOIN pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
-                   WHERE u.relid = c.oid AND NOT attisdropped ORDER BY a.attnum),
+    'usage', coalesce(u.usage, '[]'),
     'lock', (SELECT jsonb_build_object(
                  'own', own, 'threshold', threshold,
                  'real_pages', pg_relation_size(c.oid) / current_setting('block_size')::int,
                  'document', CASE WHEN statkeeper._reads(c.oid) THEN statkeeper._renamed(c.oid, document) END)
              FROM statkeeper._locks WHERE relid = c.oid)) AS content
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-WHERE c.oid IN (SELECT relid FROM statkeeper._options UNION SELECT relid FROM statkeeper._usage
-                UNION SELECT relid FROM statkeeper._locks)
+LEFT JOIN statkeeper._on_primary(NULL::statkeeper._usage_to_dump) u ON u.relid = c.oid
+WHERE (u.relid IS NOT NULL OR c.oid IN (SELECT relid FROM statkeeper._options UNION SELECT relid FROM statkeeper._locks))
   AND statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
   AND statkeeper._sees(c.oid);
 GRANT SELECT ON statkeeper._to_dump TO PUBLIC;

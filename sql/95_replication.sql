@@ -1,4 +1,4 @@
--- A publication FOR ALL TABLES carries the extension's tables too, whose rows name OIDs of one database only.
+-- A publication FOR ALL TABLES carries the extension's logged tables too, whose rows name OIDs of one database only.
 
 CREATE FUNCTION statkeeper._discard_replicated() RETURNS trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -16,7 +16,7 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF EXISTS (SELECT FROM pg_publication WHERE pubname = publication AND puballtables) THEN
         RAISE WARNING 'publication "%" includes the tables of extension "pg_statkeeper"', publication USING
-            DETAIL = 'Replication stops on a subscriber that lacks these tables. One that has them discards their rows.',
+            DETAIL = 'Storing options, locks or edits stops a subscriber that lacks these tables. One that has them discards their rows.',
             HINT = 'Create the same version of the extension on each subscriber, or publish FOR TABLES IN SCHEMA.';
     END IF;
 END $$;

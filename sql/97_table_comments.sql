@@ -1,4 +1,4 @@
--- Comments on the internal tables
+-- Comments on the internal tables, and on the views between them and the public ones
 
 -- A column that is not listed is `relid`, or has the comment of its namesake in the view that shows the table.
 CREATE PROCEDURE statkeeper._describe_table(stored regclass, shown regclass, summary text, VARIADIC pairs text[] DEFAULT '{}')
@@ -6,8 +6,9 @@ LANGUAGE plpgsql AS $$
 DECLARE
     column_name text;
 BEGIN
-    EXECUTE format('COMMENT ON TABLE %s IS %L', stored, 'Internal: ' || summary);
-    FOR column_name IN SELECT attname FROM pg_attribute WHERE attrelid = stored AND attnum > 0 LOOP
+    EXECUTE format('COMMENT ON %s %s IS %L',
+                   (pg_identify_object('pg_class'::regclass, stored, 0)).type, stored, 'Internal: ' || summary);
+    FOR column_name IN SELECT attname FROM pg_attribute WHERE attrelid = stored AND attnum > 0 AND NOT attisdropped LOOP
         EXECUTE format('COMMENT ON COLUMN %s.%I IS %L', stored, column_name, coalesce(
             pairs[array_position(pairs, column_name) + 1],
             CASE column_name WHEN 'relid' THEN 'The table.' END,
@@ -94,13 +95,23 @@ CALL statkeeper._describe_table('statkeeper._deleted', NULL, 'tables whose row w
     'analyzed_at', 'The last analysis by then.',
     'inserted', 'The columns whose rows were inserted since, with 0 for the table''s own.');
 
-CALL statkeeper._describe_table('statkeeper._index_stats', 'statkeeper.index_stats', 'samples of B-trees, shown by index_stats.',
-    'indexid', 'The index.',
+CALL statkeeper._describe_table('statkeeper._index_stats', 'statkeeper.index_stats', 'figures of B-trees that users stored, shown by index_stats.',
+    'indexid', 'The index.');
+CALL statkeeper._describe_table('statkeeper._index_samples', 'statkeeper._index_stats', 'samples of B-trees, shown by index_stats.',
     'first_count', 'What decides whether the planner is given the first column''s count.');
 
 CALL statkeeper._describe_table('statkeeper._dumped', NULL, 'always empty. A dump passes through it.',
     'schema_name', 'The table''s schema.',
     'table_name', 'The table.',
     'content', 'Its options, column usage and lock.');
+
+CALL statkeeper._describe_table('statkeeper._job_rows', 'statkeeper.jobs', 'jobs on a primary.');
+CALL statkeeper._describe_table('statkeeper._usage_rows', 'statkeeper.column_usage', 'column_usage on a primary.');
+CALL statkeeper._describe_table('statkeeper._partial_rows', 'statkeeper.partial_stats', 'partial_stats on a primary.');
+CALL statkeeper._describe_table('statkeeper._table_rows', 'statkeeper._tables', 'what health shows of the scheduler''s records.');
+CALL statkeeper._describe_table('statkeeper._sample_rows', 'statkeeper._index_stats', 'the samples that the caller sees.');
+CALL statkeeper._describe_table('statkeeper._kept_history', 'statkeeper._history', 'the versions that have not expired.');
+CALL statkeeper._describe_table('statkeeper._usage_to_dump', NULL, 'the used columns that pg_dump keeps.',
+    'usage', 'Its used columns, by name.');
 
 DROP PROCEDURE statkeeper._describe_table;

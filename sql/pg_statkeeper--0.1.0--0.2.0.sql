@@ -1,25 +1,156 @@
 \echo Use "ALTER EXTENSION pg_statkeeper UPDATE" to load this file. \quit
 
--- Running backends and workers notice the new version when this table is altered.
-ALTER TABLE statkeeper._jobs RESET (fillfactor);
+-- What automatic work writes leaves the publications. Altering _jobs also tells running backends of the new version.
+DO $$
+DECLARE
+    name text;
+BEGIN
+    FOREACH name IN ARRAY '{_jobs, _tables, _usage, _analyzed, _partial_stats, _misestimates}'::text[] LOOP
+        EXECUTE format('DROP TRIGGER discard_replicated ON statkeeper.%I', name);
+        EXECUTE format('ALTER TABLE statkeeper.%I SET UNLOGGED', name);
+    END LOOP;
+END $$;
+DROP SEQUENCE statkeeper._job_ids;
+ALTER TABLE statkeeper._history RENAME TO _old_history;
 
--- What a role searched for is its own.
+-- Nobody knows whose searches the old rows hold.
+ALTER TABLE statkeeper._partial_stats ADD private boolean NOT NULL DEFAULT false;
+ALTER TABLE statkeeper._partial_stats ALTER private DROP DEFAULT, ALTER private TYPE boolean USING kind = 'range';
+ALTER TABLE statkeeper._misestimates ADD searcher oid;
+
+-- An index was sampled if its first count says when. Its figures stay logged if a lock holds them.
+CREATE UNLOGGED TABLE statkeeper._old_samples AS
+SELECT * FROM statkeeper._index_stats
+WHERE indexid IN (SELECT indexid FROM statkeeper._index_stats WHERE first_count IS NOT NULL)
+  AND relid NOT IN (SELECT relid FROM statkeeper._locks);
+DELETE FROM statkeeper._index_stats WHERE indexid IN (SELECT indexid FROM statkeeper._old_samples);
+ALTER TABLE statkeeper._index_stats DROP first_count;
+
+-- New and changed definitions, as a new installation has them.
 
 CREATE FUNCTION statkeeper._reads_searches(role oid) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
 RETURN pg_has_role('pg_read_all_stats', 'USAGE') OR coalesce(pg_has_role(role, 'USAGE'), false);
 COMMENT ON FUNCTION statkeeper._reads_searches IS
     'Internal: whether the caller may see the constants in a role''s queries, or with NULL in anyone''s.';
 
-ALTER TABLE statkeeper._partial_stats ADD private boolean NOT NULL DEFAULT false;
-ALTER TABLE statkeeper._partial_stats ALTER private DROP DEFAULT, ALTER private TYPE boolean USING kind = 'range';
-COMMENT ON COLUMN statkeeper._partial_stats.private IS 'Whether the predicate may hold what someone searched for.';
-CREATE OR REPLACE VIEW statkeeper.partial_stats WITH (security_barrier) AS
+CREATE FUNCTION statkeeper._on_primary(shape anyelement, table_id oid DEFAULT NULL) RETURNS SETOF anyelement
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT pg_is_in_recovery() THEN
+        RETURN QUERY EXECUTE format('SELECT * FROM %s %s', pg_typeof(shape),
+                                    CASE WHEN table_id IS NOT NULL THEN 'WHERE relid = $1' END) USING table_id;
+    END IF;
+END $$;
+COMMENT ON FUNCTION statkeeper._on_primary IS
+    'Internal: the rows of the view whose row type is given, or those of one table, with the caller''s rights. None on a standby.';
+
+CREATE PROCEDURE statkeeper._describe(view regclass, summary text, VARIADIC pairs text[]) LANGUAGE plpgsql AS $$
+BEGIN
+    EXECUTE format('COMMENT ON VIEW %s IS %L', view, summary);
+    FOR i IN 1 .. cardinality(pairs) BY 2 LOOP
+        EXECUTE format('COMMENT ON COLUMN %s.%I IS %L', view, pairs[i], pairs[i + 1]);
+    END LOOP;
+END $$;
+
+CREATE FUNCTION statkeeper._cached_jobs() RETURNS SETOF statkeeper._jobs
+LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'statkeeper_cached_jobs';
+COMMENT ON FUNCTION statkeeper._cached_jobs IS 'Internal: the finished jobs that are only in shared memory.';
+
+CREATE VIEW statkeeper._job_rows WITH (security_barrier) AS
+SELECT id, relid::regclass AS rel, kind, reason, state, started_at, finished_at, pages_read, cpu_ms, automatic, columns,
+       -- A repair's error may quote what someone searched for.
+       CASE WHEN statkeeper._reads(relid) AND (reason <> 'misestimate' OR state <> 'failed' OR statkeeper._reads_searches(NULL))
+            THEN fail_reason END AS fail_reason
+FROM (SELECT * FROM statkeeper._jobs
+      UNION ALL
+      (SELECT DISTINCT ON (id) * FROM (
+          SELECT id, relid, kind, reason, true, NULL::text[], 'running', started_at, NULL::timestamptz AS finished_at,
+                 NULL::bigint, NULL::float8, NULL
+          FROM statkeeper._running_jobs()
+          UNION ALL
+          SELECT * FROM statkeeper._cached_jobs()) r
+      WHERE NOT EXISTS (SELECT FROM statkeeper._jobs j WHERE j.id = r.id) ORDER BY id, finished_at)) j
+WHERE statkeeper._sees(relid);
+GRANT SELECT ON statkeeper._job_rows TO PUBLIC;
+
+CREATE OR REPLACE VIEW statkeeper.jobs WITH (security_barrier) AS
+SELECT * FROM statkeeper._on_primary(NULL::statkeeper._job_rows);
+CALL statkeeper._describe('statkeeper.jobs', 'Automatic jobs, running or finished, and manual calls that committed.',
+    'id', 'Grows with each job.',
+    'rel', 'The table.',
+    'kind', 'full, extremes, range, appended or index.',
+    'reason', 'Why the job ran.',
+    'state', 'running, done, failed or cancelled.',
+    'started_at', 'When it started.',
+    'finished_at', 'When it ended.',
+    'pages_read', 'Pages of the table and its indexes that it read.',
+    'cpu_ms', 'CPU time that it took, in milliseconds.',
+    'automatic', 'Whether the worker ran it.',
+    'columns', 'The columns that it covered.',
+    'fail_reason', 'Why it failed or was cancelled. Hidden from a role that may not read the whole table. A repair''s error also needs pg_read_all_stats.');
+
+CREATE OR REPLACE FUNCTION statkeeper.analyze_table(rel regclass, columns text[] DEFAULT NULL, column_choice text DEFAULT NULL)
+RETURNS SETOF statkeeper.jobs LANGUAGE plpgsql ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    job bigint := statkeeper._analyze_table(rel, columns, column_choice);
+BEGIN
+    RETURN QUERY SELECT * FROM statkeeper._job_rows j WHERE j.id = job;
+END $$;
+
+CREATE VIEW statkeeper._table_rows WITH (security_barrier) AS
+SELECT relid, n_rows, children_written, last_full, last_partial, pause_starts, pause_lengths, failures
+FROM statkeeper._tables
+WHERE statkeeper._sees(relid);
+GRANT SELECT ON statkeeper._table_rows TO PUBLIC;
+
+CREATE FUNCTION statkeeper._cached_table(relid oid, OUT n_rows float8, OUT pages bigint, OUT last_partial timestamptz)
+RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_cached_table';
+COMMENT ON FUNCTION statkeeper._cached_table IS 'Internal: a table''s size and last refresh, if shared memory has them.';
+
+CREATE VIEW statkeeper._usage_rows WITH (security_barrier) AS
+WITH RECURSIVE reached (relid, attname, uses, child_uses, last_used_at) AS (
+    SELECT u.relid, a.attname, u.uses, u.child_uses, u.last_used_at
+    FROM statkeeper._usage u JOIN pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
+    WHERE NOT a.attisdropped AND u.last_used_at > statkeeper._usage_horizon()
+  UNION
+    SELECT i.inhrelid, r.attname, r.child_uses, r.child_uses, r.last_used_at
+    FROM reached r JOIN pg_inherits i ON i.inhparent = r.relid
+    WHERE r.child_uses <> 0
+)
+SELECT r.relid::regclass AS rel, r.attname::text COLLATE "default" AS column_name,
+       ARRAY(SELECT kind
+             FROM unnest('{filter, join, group_by, distinct, set_operation, order_by, window}'::text[])
+                  WITH ORDINALITY kinds (kind, n)
+             WHERE r.uses & (1 << (n::int - 1)) <> 0 ORDER BY n) AS uses,
+       r.last_used_at,
+       greatest(z.times[a.attnum], pg_stat_get_last_autoanalyze_time(r.relid)) AS last_analyzed_at
+FROM (SELECT relid, attname, bit_or(uses) AS uses, max(last_used_at) AS last_used_at FROM reached GROUP BY 1, 2) r
+JOIN pg_attribute a ON (a.attrelid, a.attname) = (r.relid, r.attname)
+JOIN pg_class c ON c.oid = r.relid AND c.relpersistence <> 't'
+LEFT JOIN statkeeper._analyzed z ON z.relid = r.relid
+WHERE statkeeper._sees(r.relid);
+GRANT SELECT ON statkeeper._usage_rows TO PUBLIC;
+
+CREATE OR REPLACE VIEW statkeeper.column_usage WITH (security_barrier) AS
+SELECT * FROM statkeeper._on_primary(NULL::statkeeper._usage_rows);
+
+CREATE FUNCTION statkeeper._cached_results() RETURNS SETOF statkeeper._partial_stats
+LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'statkeeper_cached_results';
+COMMENT ON FUNCTION statkeeper._cached_results IS
+    'Internal: the results in shared memory, which replace their tables'' written ones, less what the caller may not see.';
+
+CREATE VIEW statkeeper._partial_rows WITH (security_barrier) AS
+WITH cached AS (SELECT * FROM statkeeper._cached_results()), results AS (
+    SELECT *, array_agg(stamp) OVER (PARTITION BY relid, inherited, source, attnum) AS stamps
+    FROM (SELECT * FROM cached
+          UNION ALL
+          SELECT * FROM statkeeper._partial_stats WHERE (relid, inherited) NOT IN (SELECT relid, inherited FROM cached)) p)
 SELECT p.relid::regclass AS rel, coalesce(expression, a.attname::text) AS column_name, p.kind,
        CASE WHEN reads AND (NOT p.private OR statkeeper._reads_searches(NULL))
             THEN format(p.predicate, coalesce('(' || expression || ')', quote_ident(a.attname))) END AS predicate,
        CASE WHEN counts THEN p.n_rows END AS n_rows, CASE WHEN counts THEN p.n_distinct END AS n_distinct,
        CASE WHEN counts THEN p.prefix_distinct END AS prefix_distinct, p.inherited, p.collected_at
-FROM statkeeper._partial_stats p
+FROM results p
 JOIN pg_attribute a ON (a.attrelid, a.attnum) = (p.source, p.attnum),
      LATERAL (SELECT CASE WHEN p.source <> p.relid
                           THEN coalesce(statkeeper._index_key(p.source, p.attnum), a.attname) END AS expression,
@@ -27,31 +158,31 @@ JOIN pg_attribute a ON (a.attrelid, a.attnum) = (p.source, p.attnum),
      -- Whoever picks a range could learn the column's values from its count.
      LATERAL (SELECT reads OR p.kind <> 'range' OR pg_has_role('pg_monitor', 'USAGE') AS counts) shown
 WHERE statkeeper._sees(p.relid)
-  AND EXISTS (SELECT FROM statkeeper._partial_stats latest
-              JOIN pg_statistic s ON (s.starelid, s.staattnum, s.stainherit) = (p.source, p.attnum, p.inherited)
-              WHERE (latest.relid, latest.inherited, latest.source, latest.attnum) = (p.relid, p.inherited, p.source, p.attnum)
-                AND latest.stamp = s.xmin::text || s.ctid::text);
-COMMENT ON COLUMN statkeeper.partial_stats.predicate IS
-    'The rows that were read. Hidden from a role that may not read the column. An automatic range also needs pg_read_all_stats.';
+  AND EXISTS (SELECT FROM pg_statistic s
+              WHERE (s.starelid, s.staattnum, s.stainherit) = (p.source, p.attnum, p.inherited)
+                AND s.xmin::text || s.ctid::text = ANY (p.stamps));
+GRANT SELECT ON statkeeper._partial_rows TO PUBLIC;
 
-CREATE OR REPLACE VIEW statkeeper.jobs WITH (security_barrier) AS
-SELECT id, relid::regclass AS rel, kind, reason, state, started_at, finished_at, pages_read, cpu_ms, automatic, columns,
-       -- A repair's error may quote what someone searched for.
-       CASE WHEN statkeeper._reads(relid) AND (reason <> 'misestimate' OR state <> 'failed' OR statkeeper._reads_searches(NULL))
-            THEN fail_reason END AS fail_reason
-FROM (SELECT * FROM statkeeper._jobs
-      UNION ALL
-      SELECT id, relid, kind, reason, true, NULL, 'running', started_at, NULL, NULL, NULL, NULL
-      FROM statkeeper._running_jobs() r
-      WHERE NOT EXISTS (SELECT FROM statkeeper._jobs j WHERE j.id = r.id)) j
-WHERE statkeeper._sees(relid);
-COMMENT ON COLUMN statkeeper.jobs.fail_reason IS
-    'Why it failed or was cancelled. Hidden from a role that may not read the whole table. A repair''s error also needs pg_read_all_stats.';
-COMMENT ON COLUMN statkeeper._jobs.fail_reason IS
-    'Why it failed or was cancelled. Hidden from a role that may not read the whole table. A repair''s error also needs pg_read_all_stats.';
+CREATE OR REPLACE VIEW statkeeper.partial_stats WITH (security_barrier) AS
+SELECT * FROM statkeeper._on_primary(NULL::statkeeper._partial_rows);
+CALL statkeeper._describe('statkeeper.partial_stats',
+    'What partial refreshes found, until a later one or a full analysis supersedes it. At most 16 rows for a column.',
+    'rel', 'The table.',
+    'column_name', 'The column, or an index''s expression.',
+    'kind', 'extremes, range or appended.',
+    'predicate', 'The rows that were read. Hidden from a role that may not read the column. An automatic range also needs pg_read_all_stats.',
+    'n_rows', 'The live rows among them: counted, or estimated if there were many.',
+    'n_distinct', 'Their distinct values, without NULL.',
+    'prefix_distinct', 'If an index of several columns leads with this one, the distinct values of each of its prefixes.',
+    'inherited', 'Whether it is about the table together with its partitions or children.',
+    'collected_at', 'When the refresh started.');
 
-ALTER TABLE statkeeper._misestimates ADD searcher oid;
-COMMENT ON COLUMN statkeeper._misestimates.searcher IS 'The role whose query had these values, if that is known.';
+CREATE OR REPLACE FUNCTION statkeeper._refreshed(relid oid, started timestamptz) RETURNS SETOF statkeeper.partial_stats
+LANGUAGE sql VOLATILE
+BEGIN ATOMIC
+    SELECT * FROM statkeeper._partial_rows WHERE rel = relid AND collected_at = started ORDER BY column_name, inherited;
+END;
+
 CREATE OR REPLACE VIEW statkeeper.misestimates WITH (security_barrier) AS
 SELECT m.relid::regclass AS rel, a.attname::text COLLATE "default" AS column_name, m.estimated, m.actual, o.q_error,
        m.times_seen, m.last_seen_at, o.outcome,
@@ -63,5 +194,334 @@ JOIN statkeeper._misestimate_outcomes o USING (relid, id)
 CROSS JOIN unnest(m.attnums, m.predicates) tested (attnum, predicate)
 JOIN pg_attribute a ON (a.attrelid, a.attnum) = (m.relid, tested.attnum)
 WHERE statkeeper._sees(m.relid);
-COMMENT ON COLUMN statkeeper.misestimates.predicate IS
-    'What the condition says of this column. Shown to the role that searched and to pg_read_all_stats, if they may read the column.';
+CALL statkeeper._describe('statkeeper.misestimates',
+    'Scans whose rows were far from their estimate, with a row for each column of the condition.',
+    'rel', 'The table.',
+    'column_name', 'The column.',
+    'estimated', 'The rows that the planner expected of the scan, when it was last seen.',
+    'actual', 'The rows that the scan returned. If it stopped early, there were at least as many.',
+    'q_error', 'The factor between the two.',
+    'times_seen', 'How often it was reported. Frequent ones are sampled, so they ran more often.',
+    'last_seen_at', 'When the last statement that reported it began.',
+    'outcome', 'pending, repaired, or why fresh statistics do not help and what would.',
+    'predicate', 'What the condition says of this column. Shown to the role that searched and to pg_read_all_stats, if they may read the column.',
+    'id', 'The same for the columns of one condition.');
+
+CREATE SEQUENCE statkeeper._versions;
+
+-- The history is filled from this view, which gets its lasting definition below.
+CREATE VIEW statkeeper._kept_history AS SELECT * FROM statkeeper._old_history;
+
+CREATE FUNCTION statkeeper._history_to_keep()
+RETURNS TABLE (relid oid, version bigint, saved_at timestamptz, source text, stamp bigint, analyzed_at timestamptz,
+               n_rows bigint, document jsonb)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF to_regclass('statkeeper._kept_history') IS NOT NULL THEN
+        RETURN QUERY SELECT * FROM statkeeper._kept_history;
+    END IF;
+END $$;
+COMMENT ON FUNCTION statkeeper._history_to_keep IS 'Internal: the rows that a refresh leaves in the history.';
+REVOKE ALL ON FUNCTION statkeeper._history_to_keep FROM PUBLIC;
+
+CREATE MATERIALIZED VIEW statkeeper._history USING heap AS SELECT * FROM statkeeper._history_to_keep();
+
+CREATE INDEX _history_of_table ON statkeeper._history (relid, version);
+
+CREATE OR REPLACE VIEW statkeeper._kept_history AS
+SELECT relid, version, saved_at, source, stamp, analyzed_at, n_rows, document
+FROM (SELECT *, row_number() OVER newer AS place, lag(saved_at) OVER newer AS replaced_at,
+             sum(pg_column_size(document)) OVER newer AS bytes,
+             max(version) FILTER (WHERE source IN ('full', 'core', 'partial')) OVER newer AS measured
+      FROM statkeeper._history
+      WINDOW newer AS (PARTITION BY relid ORDER BY version DESC)) ranked
+WHERE EXISTS (SELECT FROM pg_class WHERE oid = relid)
+  AND (place = 1 OR version = measured
+       OR place <= 100 AND (place = 2 OR bytes <= 32 << 20)
+          AND replaced_at >= now() - coalesce(current_setting('statkeeper.history_retention', true), '31d')::interval);
+
+CREATE OR REPLACE FUNCTION statkeeper._layout(table_id oid) RETURNS jsonb
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (SELECT jsonb_build_object(
+        'format_version', 1,
+        'server_version', current_setting('server_version_num')::int / 10000,
+        'table', relname,
+        'bound', pg_get_expr(relpartbound, oid),
+        'size', statkeeper._catalog_size(c),
+        'columns', ARRAY(
+            SELECT jsonb_build_object('id', statkeeper._column_id(a), 'name', attname)
+                   || statkeeper._type_names(atttypid, attcollation)
+            FROM pg_attribute a WHERE attrelid = table_id AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
+        'indexes', ARRAY(
+            SELECT statkeeper._index_names(i.oid)
+                   || jsonb_build_object('size', statkeeper._catalog_size(i), 'expressions', '[]'::jsonb, 'counts', ARRAY(
+                          SELECT jsonb_build_object('stat_name', stat_name, 'stat_value', stat_value,
+                                                    'sample_size', sample_size)
+                          FROM statkeeper._index_counts(c.oid) s
+                          WHERE indexid = i.oid ORDER BY stat_name COLLATE "C"))
+            FROM pg_index JOIN pg_class i ON i.oid = indexrelid
+            WHERE indrelid = table_id AND indisvalid AND i.relkind = 'i' ORDER BY i.relname),
+        'partitions', '[]'::jsonb)
+    FROM pg_class c WHERE oid = table_id);
+END $$;
+
+CREATE OR REPLACE VIEW statkeeper.table_stats WITH (security_barrier) AS
+SELECT c.oid::regclass AS rel,
+       round((size ->> 'n_rows')::numeric)::bigint AS n_rows,
+       (size ->> 'pages')::bigint AS heap_pages,
+       (SELECT coalesce(sum(coalesce((l.sizes -> 'indexes' -> i.oid::text ->> 'pages')::bigint, i.relpages)), 0)::bigint
+        FROM pg_index JOIN pg_class i ON i.oid = indexrelid
+        WHERE indrelid = c.oid AND indisvalid AND i.relkind = 'i') AS index_pages,
+       l.relid IS NOT NULL AS locked,
+       greatest(statkeeper._analyzed_at(c.oid),
+                (SELECT saved_at FROM statkeeper._history WHERE relid = c.oid ORDER BY version DESC LIMIT 1)) AS updated_at
+FROM pg_class c
+LEFT JOIN statkeeper._locks l ON l.relid = c.oid
+LEFT JOIN statkeeper._hidden h ON h.relid = c.oid
+LEFT JOIN statkeeper._cached_table(c.oid) m ON true
+CROSS JOIN coalesce(l.sizes -> 'table', statkeeper._catalog_size(c) || jsonb_strip_nulls(to_jsonb(m)), statkeeper._catalog_size(c)) size
+WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
+  AND statkeeper._sees(c.oid)
+  AND (l.relid IS NOT NULL OR (h.relid IS NULL OR 0 = ANY (h.inserted))
+       AND (c.reltuples >= 0 OR EXISTS (SELECT FROM pg_statistic WHERE starelid = c.oid)));
+
+CREATE FUNCTION statkeeper._cached_column(relid oid, attnum smallint, inherited boolean)
+RETURNS TABLE (null_frac real, avg_width int, n_distinct real, common_vals text[], common_freqs real[], bounds text[])
+LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_cached_column';
+COMMENT ON FUNCTION statkeeper._cached_column IS
+    'Internal: a column''s statistics, if shared memory has newer ones than the catalog, less what the caller may not see.';
+
+CREATE OR REPLACE VIEW statkeeper.column_stats WITH (security_barrier) AS
+SELECT c.oid::regclass AS rel,
+       a.attname::text COLLATE "default" AS column_name,
+       s.stainherit AS inherited,
+       coalesce(m.null_frac, s.stanullfrac) AS null_frac,
+       coalesce(m.avg_width, s.stawidth) AS avg_width,
+       coalesce(m.n_distinct, s.stadistinct) AS n_distinct,
+       CASE WHEN m.null_frac IS NOT NULL THEN m.common_vals WHEN readable THEN (CASE 1
+           WHEN stakind1 THEN stavalues1 WHEN stakind2 THEN stavalues2 WHEN stakind3 THEN stavalues3
+           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END)::text::text[] END AS most_common_vals,
+       CASE WHEN m.null_frac IS NOT NULL THEN m.common_freqs WHEN readable THEN CASE 1
+           WHEN stakind1 THEN stanumbers1 WHEN stakind2 THEN stanumbers2 WHEN stakind3 THEN stanumbers3
+           WHEN stakind4 THEN stanumbers4 WHEN stakind5 THEN stanumbers5 END END AS most_common_freqs,
+       CASE WHEN m.null_frac IS NOT NULL THEN m.bounds WHEN readable THEN (CASE 2
+           WHEN stakind1 THEN stavalues1 WHEN stakind2 THEN stavalues2 WHEN stakind3 THEN stavalues3
+           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END)::text::text[] END AS histogram_bounds,
+       CASE 3
+           WHEN stakind1 THEN stanumbers1[1] WHEN stakind2 THEN stanumbers2[1] WHEN stakind3 THEN stanumbers3[1]
+           WHEN stakind4 THEN stanumbers4[1] WHEN stakind5 THEN stanumbers5[1] END AS correlation
+FROM pg_statistic s
+JOIN pg_class c ON c.oid = s.starelid
+JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = s.staattnum AND NOT a.attisdropped
+LEFT JOIN statkeeper._hidden h ON h.relid = c.oid
+LEFT JOIN statkeeper._cached_column(c.oid, a.attnum, s.stainherit) m ON true
+CROSS JOIN statkeeper._reads(c.oid, a.attnum) readable
+WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
+  AND (h.relid IS NULL OR a.attnum = ANY (h.inserted))
+  AND (readable OR pg_has_role(c.relowner, 'USAGE') OR pg_has_role('pg_monitor', 'USAGE'));
+
+CREATE OR REPLACE VIEW statkeeper.stats_history WITH (security_barrier) AS
+SELECT c.oid::regclass AS rel, h.version, h.saved_at, h.source, h.n_rows
+FROM statkeeper._kept_history h JOIN pg_class c ON c.oid = h.relid
+WHERE statkeeper._sees(c.oid);
+
+CREATE UNLOGGED TABLE statkeeper._index_samples (
+    LIKE statkeeper._index_stats INCLUDING DEFAULTS,
+    -- On n_diff_pfx01: what decides whether it is the better figure for the planner.
+    first_count jsonb,
+    PRIMARY KEY (relid, indexid, stat_name)
+);
+
+CREATE VIEW statkeeper._sample_rows WITH (security_barrier) AS
+SELECT relid, indexid, stat_name, stat_value, sample_size, updated_at
+FROM statkeeper._index_samples
+WHERE statkeeper._sees(relid);
+GRANT SELECT ON statkeeper._sample_rows TO PUBLIC;
+
+CREATE FUNCTION statkeeper._index_counts(table_id oid) RETURNS SETOF statkeeper._index_stats LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT * FROM statkeeper._index_stats WHERE relid = table_id
+    UNION ALL
+    SELECT * FROM statkeeper._on_primary(NULL::statkeeper._sample_rows, table_id);
+END;
+COMMENT ON FUNCTION statkeeper._index_counts IS 'Internal: the stored and the sampled figures of a table''s indexes.';
+REVOKE ALL ON FUNCTION statkeeper._index_counts FROM PUBLIC;
+
+CREATE OR REPLACE VIEW statkeeper.index_stats WITH (security_barrier) AS
+SELECT s.relid::regclass AS rel, c.relname::text COLLATE "default" AS index_name, s.stat_name, s.stat_value, s.sample_size,
+       CASE s.stat_name
+           WHEN 'size' THEN 'Pages in the index'
+           WHEN 'n_leaf_pages' THEN 'Leaf pages in the index'
+           ELSE (SELECT string_agg(coalesce(a.attname::text, statkeeper._index_key(s.indexid, n), '?'), ',' ORDER BY n)
+                 FROM generate_series(1, right(s.stat_name, 2)::int) n
+                 LEFT JOIN pg_attribute a ON a.attrelid = s.relid AND a.attnum = i.indkey[n - 1])
+       END AS description,
+       s.updated_at
+FROM (SELECT * FROM statkeeper._index_stats
+      UNION ALL
+      SELECT * FROM statkeeper._on_primary(NULL::statkeeper._sample_rows)) s
+JOIN pg_index i ON i.indexrelid = s.indexid AND i.indrelid = s.relid
+JOIN pg_class c ON c.oid = s.indexid
+WHERE statkeeper._sees(s.relid);
+
+CREATE OR REPLACE FUNCTION statkeeper._dependent_prefixes(table_id oid)
+RETURNS TABLE (index_name name, keys text, found bigint, expected bigint, stats_name text)
+LANGUAGE sql STABLE
+BEGIN ATOMIC
+    WITH prefix AS (
+        SELECT i.indexrelid, k, i.indkey[k - 1] AS attnum, s.stat_value AS found, t.reltuples::float8 AS n_rows,
+               t.relnamespace, lag(s.stat_value) OVER shorter AS found_before,
+               array_agg(i.indkey[k - 1]) OVER shorter AS attnums,
+               array_agg(coalesce(quote_ident(a.attname), '(' || pg_get_indexdef(i.indexrelid, k, true) || ')'))
+                   OVER shorter AS keys,
+               CASE WHEN c.stadistinct < 0 THEN -c.stadistinct::float8 * t.reltuples ELSE c.stadistinct END AS alone
+        FROM pg_index i
+        JOIN pg_class t ON t.oid = i.indrelid
+        CROSS JOIN generate_series(1, least(i.indnkeyatts, 8)) k
+        JOIN statkeeper._index_counts(table_id) s ON (s.indexid, s.stat_name) = (i.indexrelid, 'n_diff_pfx0' || k)
+        LEFT JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = i.indkey[k - 1]
+        LEFT JOIN pg_statistic c
+            ON c.starelid = coalesce(a.attrelid, i.indexrelid) AND c.staattnum = coalesce(a.attnum, k)
+           AND c.stainherit = (t.relkind = 'p')
+        WHERE i.indrelid = table_id AND i.indpred IS NULL AND t.reltuples > 0
+        WINDOW shorter AS (PARTITION BY i.indexrelid ORDER BY k)
+    ), dependent AS (
+        SELECT DISTINCT ON (indexrelid) prefix.*, by_chance,
+               ARRAY(SELECT key FROM unnest(keys) WITH ORDINALITY listed (key, n) GROUP BY key ORDER BY min(n)) AS once
+        FROM prefix, greatest(found_before * alone, 1) possible,
+             round(possible * (1 - exp(-least(n_rows / possible, 50)))) by_chance
+        WHERE found > 0 AND by_chance >= 2 * found AND cardinality(keys) = k
+        ORDER BY indexrelid, k DESC
+    )
+    SELECT c.relname, array_to_string(once, ', '), found, by_chance::bigint,
+           relnamespace_name || '.' || quote_ident(
+               CASE WHEN EXISTS (SELECT FROM pg_statistic_ext WHERE stxname = (c.relname || '_stats')::name)
+                    THEN 'stats_' || indexrelid || '_' || k ELSE (c.relname || '_stats')::name::text END)
+    FROM dependent d
+    JOIN pg_class c ON c.oid = indexrelid,
+         LATERAL (SELECT d.relnamespace::regnamespace::text AS relnamespace_name) named
+    WHERE cardinality(once) > 1
+      AND NOT EXISTS (SELECT FROM pg_statistic_ext e
+                      WHERE stxrelid = table_id AND array_remove(attnums, 0::smallint) <@ stxkeys::smallint[]
+                        AND (0 <> ALL (attnums) OR stxexprs IS NOT NULL))
+    ORDER BY c.relname;
+END;
+
+CREATE OR REPLACE VIEW statkeeper.health WITH (security_barrier) AS
+WITH tables AS MATERIALIZED (
+    SELECT c.oid, coalesce(m.n_rows, c.reltuples) AS reltuples, greatest(m.last_partial, t.last_partial) AS last_partial,
+           t.pause_starts, t.pause_lengths, t.failures,
+           coalesce(nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
+           statkeeper._modified(c.oid, coalesce(t.children_written, 0)) AS modified,
+           greatest(t.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
+               AS last_full
+    FROM pg_class c
+    LEFT JOIN statkeeper._on_primary(NULL::statkeeper._table_rows) t ON t.relid = c.oid
+    LEFT JOIN statkeeper._cached_table(c.oid) m ON true
+    WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace) AND statkeeper._sees(c.oid))
+SELECT oid::regclass AS rel,
+       CASE WHEN (last_full IS NULL OR reltuples < 0) AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0
+            ELSE greatest(0, round(100 - 100 * modified / greatest(analyzed_rows, 1)))::int END AS health,
+       CASE WHEN reltuples >= 0 THEN reltuples::bigint END AS n_rows,
+       modified, last_full, last_partial,
+       make_interval(secs => pause_lengths[cardinality(pause_lengths)]) AS cooldown,
+       coalesce((SELECT max(n) FROM unnest(failures) n), 0) AS failures,
+       (SELECT jsonb_build_object('history', coalesce(jsonb_agg(jsonb_build_object(
+                   'timestamp', (start * 1e6)::bigint + 946684800000000, 'cooldown', (length * 1e6)::bigint)
+                   ORDER BY place), '[]'))
+        FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) AS cooldown_history
+FROM tables
+ORDER BY health, modified DESC, oid;
+
+CREATE VIEW statkeeper._usage_to_dump WITH (security_barrier) AS
+SELECT relid, jsonb_agg(jsonb_build_object('column_name', attname, 'uses', uses, 'child_uses', child_uses,
+                                           'last_used_at', extract(epoch FROM last_used_at)) ORDER BY a.attnum) AS usage
+FROM statkeeper._usage u JOIN pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
+WHERE NOT attisdropped AND statkeeper._sees(relid)
+GROUP BY relid;
+GRANT SELECT ON statkeeper._usage_to_dump TO PUBLIC;
+
+CREATE OR REPLACE VIEW statkeeper._to_dump WITH (security_barrier) AS
+SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_object(
+    'format_version', 1,
+    'options', (SELECT to_jsonb(o) - 'relid' || jsonb_build_object('column_list', (
+                    SELECT coalesce(jsonb_agg(attname ORDER BY array_position(column_list, attnum)), '[]')
+                    FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (column_list) AND NOT attisdropped
+                    HAVING column_list IS NOT NULL))
+                FROM statkeeper._options o WHERE relid = c.oid),
+    'usage', coalesce(u.usage, '[]'),
+    'lock', (SELECT jsonb_build_object(
+                 'own', own, 'threshold', threshold,
+                 'real_pages', pg_relation_size(c.oid) / current_setting('block_size')::int,
+                 'document', CASE WHEN statkeeper._reads(c.oid) THEN statkeeper._renamed(c.oid, document) END)
+             FROM statkeeper._locks WHERE relid = c.oid)) AS content
+FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+LEFT JOIN statkeeper._on_primary(NULL::statkeeper._usage_to_dump) u ON u.relid = c.oid
+WHERE (u.relid IS NOT NULL OR c.oid IN (SELECT relid FROM statkeeper._options UNION SELECT relid FROM statkeeper._locks))
+  AND statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
+  AND statkeeper._sees(c.oid);
+
+CREATE OR REPLACE FUNCTION statkeeper._warn_of_publication(publication name) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_publication WHERE pubname = publication AND puballtables) THEN
+        RAISE WARNING 'publication "%" includes the tables of extension "pg_statkeeper"', publication USING
+            DETAIL = 'Storing options, locks or edits stops a subscriber that lacks these tables. One that has them discards their rows.',
+            HINT = 'Create the same version of the extension on each subscriber, or publish FOR TABLES IN SCHEMA.';
+    END IF;
+END $$;
+
+CREATE PROCEDURE statkeeper._describe_table(stored regclass, shown regclass, summary text, VARIADIC pairs text[] DEFAULT '{}')
+LANGUAGE plpgsql AS $$
+DECLARE
+    column_name text;
+BEGIN
+    EXECUTE format('COMMENT ON %s %s IS %L',
+                   (pg_identify_object('pg_class'::regclass, stored, 0)).type, stored, 'Internal: ' || summary);
+    FOR column_name IN SELECT attname FROM pg_attribute WHERE attrelid = stored AND attnum > 0 AND NOT attisdropped LOOP
+        EXECUTE format('COMMENT ON COLUMN %s.%I IS %L', stored, column_name, coalesce(
+            pairs[array_position(pairs, column_name) + 1],
+            CASE column_name WHEN 'relid' THEN 'The table.' END,
+            (SELECT col_description(shown, attnum) FROM pg_attribute WHERE attrelid = shown AND attname = column_name)));
+    END LOOP;
+END $$;
+CALL statkeeper._describe_table('statkeeper._partial_stats', 'statkeeper.partial_stats', 'what partial refreshes found, shown by partial_stats.',
+    'source', 'The table, or the index of an expression.',
+    'attnum', 'Its column.',
+    'slot', 'Tells the rows of one column apart.',
+    'predicate', 'A template for format() that takes the column''s name.',
+    'private', 'Whether the predicate may hold what someone searched for.',
+    'stamp', 'Identifies the row of pg_statistic that was current afterwards.');
+CALL statkeeper._describe_table('statkeeper._misestimates', 'statkeeper.misestimates', 'misestimated scans, shown by misestimates.',
+    'id', 'A hash of the condition.',
+    'attnums', 'Its columns.',
+    'predicates', 'For each, a template for format() that takes its name.',
+    'wants_job', 'Whether it waits for a repair.',
+    'verdict', 'Its outcome, as one word.',
+    'in_vain_at', 'When a repair last did not help.',
+    'searcher', 'The role whose query had these values, if that is known.',
+    'state', 'The worker''s notes, as JSON.');
+CALL statkeeper._describe_table('statkeeper._history', 'statkeeper.stats_history', 'saved statistics, shown by stats_history.',
+    'stamp', 'Identifies the rows of pg_statistic that were saved.',
+    'analyzed_at', 'The last analysis by then.',
+    'document', 'The statistics.');
+CALL statkeeper._describe_table('statkeeper._index_stats', 'statkeeper.index_stats', 'figures of B-trees that users stored, shown by index_stats.',
+    'indexid', 'The index.');
+CALL statkeeper._describe_table('statkeeper._index_samples', 'statkeeper._index_stats', 'samples of B-trees, shown by index_stats.',
+    'first_count', 'What decides whether the planner is given the first column''s count.');
+CALL statkeeper._describe_table('statkeeper._job_rows', 'statkeeper.jobs', 'jobs on a primary.');
+CALL statkeeper._describe_table('statkeeper._usage_rows', 'statkeeper.column_usage', 'column_usage on a primary.');
+CALL statkeeper._describe_table('statkeeper._partial_rows', 'statkeeper.partial_stats', 'partial_stats on a primary.');
+CALL statkeeper._describe_table('statkeeper._table_rows', 'statkeeper._tables', 'what health shows of the scheduler''s records.');
+CALL statkeeper._describe_table('statkeeper._sample_rows', 'statkeeper._index_stats', 'the samples that the caller sees.');
+CALL statkeeper._describe_table('statkeeper._kept_history', 'statkeeper._history', 'the versions that have not expired.');
+CALL statkeeper._describe_table('statkeeper._usage_to_dump', NULL, 'the used columns that pg_dump keeps.',
+    'usage', 'Its used columns, by name.');
+DROP PROCEDURE statkeeper._describe_table;
+DROP PROCEDURE statkeeper._describe;
+
+-- The rest of what was stored.
+SELECT setval('statkeeper._versions', nextval('statkeeper._history_version_seq'));
+INSERT INTO statkeeper._index_samples SELECT * FROM statkeeper._old_samples;
+DROP TABLE statkeeper._old_history, statkeeper._old_samples;

@@ -34,6 +34,9 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &feedback::INBOXES[0],
     &feedback::INBOXES[1],
     &pg::executor::SHARES,
+    &store::cache::CACHE,
+    &store::cache::VERSIONS,
+    &store::jobs::LAST_ID,
 ];
 
 #[pgrx::pg_guard]

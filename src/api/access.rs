@@ -1,8 +1,10 @@
 //! Checks on the relation that a caller names.
 
+use std::cell::Cell;
+
 use crate::pg::catalog::{self, Entry};
 use crate::pg::extension;
-use crate::pg::{Code, Column, Error, IndexShape, Lock, Oid, Relation, locks, security};
+use crate::pg::{Code, Column, Error, IndexShape, Lock, Oid, Relation, Timestamp, locks, security, sql};
 
 fn gone(oid: Oid) -> ! {
     Error::new(Code::ERRCODE_UNDEFINED_TABLE, format!("relation with OID {} does not exist", oid.to_u32())).raise()
@@ -51,6 +53,16 @@ pub fn changeable(oid: Oid) -> Relation {
     security::require_writable("a change of statistics");
     let table = locks::open_after_autovacuum(oid).unwrap_or_else(|| gone(oid));
     check();
+    table
+}
+
+/// The same, to store something in the extension's logged tables. Warns once in a statement if they are published.
+pub fn storable(oid: Oid) -> Relation {
+    thread_local!(static WARNED_AT: Cell<Timestamp> = const { Cell::new(Timestamp(0)) });
+    let table = changeable(oid);
+    if WARNED_AT.replace(Timestamp::statement_start()) != WARNED_AT.get() {
+        sql::execute("SELECT statkeeper._warn_of_publication(pubname) FROM pg_publication WHERE puballtables", &[]);
+    }
     table
 }
 

@@ -77,7 +77,7 @@ pub fn exists(what: String) -> ! {
 }
 
 pub fn table_of(row: &Row) -> Relation {
-    access::changeable(not_null(row.get(REL.0), REL.1))
+    access::storable(not_null(row.get(REL.0), REL.1))
 }
 
 sql_function!(statkeeper_edit_table, |call| {

@@ -35,7 +35,7 @@ sql_function!(statkeeper_edit_index, |call| {
     let [index_name, name] = [INDEX_NAME, STAT_NAME].map(|field| not_null::<String>(row.get(field.0), field.1));
     let index = index_named(&table, &index_name);
     let Some(new) = trigger.new.as_ref() else {
-        index_stats::delete_row(&index, &name);
+        index_stats::delete(index.table, Some(index.oid), Some(&name));
         return trigger.accept();
     };
     let change = Change { old: trigger.old.as_ref(), new };
@@ -72,7 +72,7 @@ fn index_named(table: &Relation, name: &str) -> IndexShape {
 
 fn write(table: &Relation, index: &IndexShape, name: &str, value: i64, sample_size: Option<i64>) {
     edit::begin(table);
-    index_stats::put(index, name, value, sample_size, None);
+    index_stats::put(index, name, value, sample_size);
     if name != index_stats::prefix_name(1) {
         return;
     }

@@ -8,9 +8,9 @@ use crate::sql_function;
 use crate::store::history::{self, Version};
 use crate::store::locks::{claim, is_locked};
 
-sql_function!(statkeeper_lock_stats, |call| lock(&access::changeable(call.required(0, "rel"))));
+sql_function!(statkeeper_lock_stats, |call| lock(&access::storable(call.required(0, "rel"))));
 
-sql_function!(statkeeper_unlock_stats, |call| unlock(&access::changeable(call.required(0, "rel"))));
+sql_function!(statkeeper_unlock_stats, |call| unlock(&access::storable(call.required(0, "rel"))));
 
 pub fn lock(table: &Relation) {
     locks::repair(table);
@@ -44,7 +44,7 @@ pub fn version(table: &Relation, number: i64) -> Version {
 
 sql_function!(statkeeper_restore_version, |call| {
     let (number, lock) = (call.required(1, "version"), call.required(2, "lock"));
-    let table = access::changeable(call.required(0, "rel"));
+    let table = access::storable(call.required(0, "rel"));
     let version = version(&table, number);
     transfer::restore(&table, &version, version.saved_at, lock);
     version.number
@@ -52,7 +52,7 @@ sql_function!(statkeeper_restore_version, |call| {
 
 sql_function!(statkeeper_restore_as_of, |call| {
     let (time, lock) = (call.required(1, "as_of"), call.required(2, "lock"));
-    let table = access::changeable(call.required(0, "rel"));
+    let table = access::storable(call.required(0, "rel"));
     let version = history::as_of(table.oid(), time).unwrap_or_else(|| no_version(&table, "saved by that time".into()));
     transfer::restore(&table, &version, time, lock);
     version.number
@@ -105,6 +105,6 @@ fn read_document(call: &Call, position: usize) -> Document {
 }
 
 sql_function!(statkeeper_import_stats, |call| {
-    let table = access::changeable(call.required(0, "rel"));
+    let table = access::storable(call.required(0, "rel"));
     transfer::import(&table, &read_document(call, 1), call.required(2, "lock"));
 });

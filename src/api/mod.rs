@@ -4,6 +4,7 @@
 
 mod access;
 mod analyze;
+mod cached;
 mod diff;
 mod dump;
 mod edit;

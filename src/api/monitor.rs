@@ -34,9 +34,8 @@ crate::sql_function!(statkeeper_queue, |call| {
 });
 
 crate::sql_function!(statkeeper_running_jobs, |call| {
-    let mut rows = call.rows();
-    let here = workers::snapshot().slots().filter(|(_, slot)| slot.database == catalog::database()).collect::<Vec<_>>();
-    for job in here.into_iter().filter_map(|(_, slot)| slot.job) {
+    let (mut rows, pool) = (call.rows(), workers::snapshot());
+    for job in pool.slots().filter(|(_, slot)| slot.database == catalog::database()).filter_map(|(_, slot)| slot.job) {
         rows.push(&[&job.id, &job.table, &Kind::of(job.task).name(), &job.reason.text(), &job.started]);
     }
 });

@@ -59,7 +59,7 @@ pub fn check(options: &Options) {
 }
 
 crate::sql_function!(statkeeper_set_options, |call| {
-    let table = access::changeable(call.required(0, "rel"));
+    let table = access::storable(call.required(0, "rel"));
     let old = options::of(table.oid());
     let choice = call.arg::<Option<String>>(1).map(|name| column_choice(&name));
     let list = call.arg::<Option<Vec<_>>>(2).map(|names| columns(&table, "column_list", &names));
@@ -109,7 +109,7 @@ fn tell_of_unlisted(table: &Relation, options: &Options) {
 }
 
 crate::sql_function!(statkeeper_reset_options, |call| {
-    save(&access::changeable(call.required(0, "rel")), &Options::default());
+    save(&access::storable(call.required(0, "rel")), &Options::default());
 });
 
 fn save(table: &Relation, new: &Options) {

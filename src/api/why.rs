@@ -3,16 +3,16 @@
 use super::access;
 use crate::assess::{Assessment, cooldown_rules};
 use crate::pg::clock::now;
-use crate::pg::{Lock, Relation, Timestamp, Unavailable, catalog, security, text};
+use crate::pg::{Lock, Relation, Unavailable, catalog, security, text};
 use crate::schedule::due::{Facts, Reason};
 use crate::schedule::entry::{Entry, Gate, State, Task};
 use crate::schedule::queue;
 use crate::schedule::workers;
-use crate::store::jobs::{self, Summary};
+use crate::store::jobs::{self, Row};
 use crate::{refresh, settings, store};
 
 const MAX_NAMES: usize = 12;
-const LAST_JOBS: i32 = 3;
+const LAST_JOBS: usize = 3;
 
 crate::sql_function!(statkeeper_why, |call| {
     let oid = call.required(0, "rel");
@@ -75,12 +75,12 @@ fn watched(state: &Assessment) -> String {
 
 fn last_jobs(state: &Assessment, now: f64) -> Vec<String> {
     let (table, shows_errors) = (state.table.oid(), security::may_read(state.table.oid(), None));
-    let line = |Summary { kind, reason, state, finished_at, problem }| {
-        let ago = span(now - Timestamp::seconds(finished_at));
+    let line = |Row { kind, reason, state, finished_at, problem, .. }| {
+        let ago = span(now - finished_at.seconds());
         // The rule of `jobs`.
         let may_quote_search = reason == Reason::Misestimate.text() && state == "failed";
         let shown = shows_errors && (!may_quote_search || security::reads_all_searches());
-        let problem = Option::filter(problem, |_| shown).map(|problem| format!(": {problem}"));
+        let problem = problem.filter(|_| shown).map(|problem| format!(": {problem}"));
         format!("Job {ago} ago: {kind} ({reason}), {state}{}.", problem.unwrap_or_default())
     };
     jobs::latest(table, LAST_JOBS).into_iter().map(line).collect()

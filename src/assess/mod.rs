@@ -15,10 +15,11 @@ use crate::pg::counters::{self, Counters};
 use crate::pg::extension;
 use crate::pg::{Oid, Relation, RelationKind, Timestamp, catalog};
 use crate::schedule::due::{Facts, Reason, Rules, Threshold};
+use crate::schedule::entry::Task;
 use crate::settings;
 use crate::store::locks;
 use crate::store::options::{self, Options};
-use crate::store::tables::{self, TableRecord};
+use crate::store::tables::{self, Progress, TableRecord};
 use missing::Missing;
 
 /// Whether a relation is a table that the extension looks after.
@@ -35,6 +36,8 @@ pub struct Assessment<'a> {
     pub locked: bool,
     pub record: TableRecord,
     saved: Option<TableRecord>,
+    /// Whether the record counts refreshes that a restart would lose.
+    has_unwritten_progress: bool,
     /// Whether the table's statistics come from an analysis that we have not yet taken as our base.
     pub analyzed_elsewhere: bool,
 }
@@ -54,12 +57,18 @@ impl<'a> Assessment<'a> {
             locked: locks::is_locked(oid),
             record: saved.clone().unwrap_or_default(),
             saved,
+            has_unwritten_progress: false,
             analyzed_elsewhere: false,
         };
         this.notice_analysis();
+        this.notice_progress();
         this.record.indexes = table.indexes().iter().filter(|index| index.valid).map(|index| index.oid).collect();
         // A column that comes into use while it is still fresh needs no analysis of its own.
         if this.stale_in_use().is_empty() {
+            if this.columns.chosen.iter().any(|column| !this.record.watched.contains(column)) {
+                // The next refresh finds the rows that the column has missed.
+                this.record.refreshed_changes = 0.0;
+            }
             this.record.watched.clone_from(&this.columns.chosen);
         }
         this
@@ -87,6 +96,21 @@ impl<'a> Assessment<'a> {
         self.record.seen_analysis = last;
     }
 
+    fn notice_progress(&mut self) {
+        let holds =
+            |it: &Progress| (it.seen_analysis, it.file) == (self.counters.last_analysis, self.table.file().to_u32());
+        let Some(progress) = tables::progress(self.table.oid()).filter(holds) else { return };
+        let covers_all = self.record.watched.iter().all(|column| progress.columns.contains(column));
+        for record in self.saved.iter_mut().chain([&mut self.record]) {
+            record.refreshed_changes = if covers_all { progress.refreshed_changes } else { 0.0 };
+            (record.last_partial, record.uncovered) = (progress.last_partial, progress.uncovered);
+            for task in [Task::Partial, Task::Repair] {
+                record.costs[task as usize] = progress.costs[task as usize];
+            }
+        }
+        self.has_unwritten_progress = true;
+    }
+
     /// Makes the table's present state the base from which changes count.
     pub fn note_full(&mut self, at: Timestamp) {
         let own_rows = self.table.recorded_size().1.max(0.0);
@@ -112,9 +136,31 @@ impl<'a> Assessment<'a> {
     /// Needs the table's statistics lock.
     pub fn save(&mut self) {
         if self.has_news() {
-            tables::save(self.table.oid(), &self.record);
+            // After a restart the refreshes that were not written must be due again.
+            let refreshed_changes = if self.has_unwritten_progress { 0.0 } else { self.record.refreshed_changes };
+            tables::save(self.table.oid(), &TableRecord { refreshed_changes, ..self.record.clone() });
             self.saved = Some(self.record.clone());
         }
+    }
+
+    /// The same, once all of the table's refreshes are written.
+    pub fn save_all(&mut self) {
+        if std::mem::take(&mut self.has_unwritten_progress) {
+            self.saved = None;
+        }
+        self.save();
+    }
+
+    /// After a refresh in shared memory. False if there is no room.
+    pub fn save_progress(&mut self) -> bool {
+        let TableRecord { last_partial, refreshed_changes, uncovered, costs, .. } = self.record;
+        let (seen_analysis, file, columns) =
+            (self.counters.last_analysis, self.table.file().to_u32(), self.columns.chosen.clone());
+        self.has_unwritten_progress = true;
+        tables::save_progress(
+            self.table.oid(),
+            &Progress { seen_analysis, file, columns, last_partial, refreshed_changes, uncovered, costs },
+        )
     }
 
     pub fn rules(&self) -> Rules {
@@ -142,11 +188,12 @@ impl<'a> Assessment<'a> {
     /// The chosen columns that are new among them, and behind the data.
     pub fn stale_in_use(&self) -> Vec<i16> {
         let new = self.columns.chosen.iter().copied().filter(|column| !self.record.watched.contains(column));
-        // Fewer changes are left to the next refresh, as for any other column, unless refreshes have passed them by.
+        // Fewer changes are left to the next refresh, as for any other column. It can make up for the ones that have passed
+        // the column by only if those found nothing but new rows.
         let changed = || {
-            let (rules, rows) = (self.rules(), self.record.rows);
-            self.size_and_changes().1 > rules.full.at(rows)
-                || self.record.refreshed_changes >= rules.partial.at(rows).max(1.0)
+            let (rules, analyzed, (rows, changes)) = (self.rules(), self.record.rows, self.size_and_changes());
+            let passed_by = self.record.refreshed_changes.min(changes - (rows - analyzed).max(0.0));
+            changes > rules.full.at(analyzed) || passed_by >= rules.partial.at(analyzed).max(1.0)
         };
         let analyzed = self.record.last_full.is_some();
         new.filter(|column| analyzed && (self.record.skipped.contains(column) || changed())).collect()

@@ -11,8 +11,17 @@ use crate::stats::Noticeable;
 /// A throttled refresh works for about this long between two pauses.
 const SHIFT: Duration = Duration::from_millis(10);
 
+/// Where the result of a refresh goes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Destination {
+    Catalog,
+    /// Shared memory, which takes no transaction id, writes no WAL and needs no lock that VACUUM holds.
+    Cache,
+}
+
 #[derive(Clone, Copy)]
 pub struct Effort {
+    pub destination: Destination,
     /// Up to this many rows are all read. Of more, a sample is.
     pub rows: usize,
     /// Likewise for heap pages.
@@ -26,13 +35,24 @@ pub struct Effort {
 }
 
 impl Effort {
-    pub const AUTOMATIC: Self =
-        Self { rows: 6_000, pages: 1_000, waits: false, precision: Noticeable::USUAL.factor, throttle: 0.0 };
+    pub fn automatic(destination: Destination) -> Self {
+        Self {
+            destination,
+            rows: 6_000,
+            pages: 1_000,
+            waits: false,
+            precision: Noticeable::USUAL.factor,
+            throttle: 0.0,
+        }
+    }
+
     /// A query has suffered, and may have read the whole table for it.
-    pub const REPAIR: Self = Self { rows: 15_000, pages: 10_000, ..Self::AUTOMATIC };
+    pub fn repair(destination: Destination) -> Self {
+        Self { rows: 15_000, pages: 10_000, ..Self::automatic(destination) }
+    }
 
     pub fn manual(throttle: f64) -> Self {
-        Self { rows: 30_000, pages: 3_000, waits: true, precision: 1.04, throttle }
+        Self { destination: Destination::Catalog, rows: 30_000, pages: 3_000, waits: true, precision: 1.04, throttle }
     }
 }
 

@@ -4,15 +4,15 @@
 //! make it wait.
 
 mod commit;
+mod planner;
 mod utility;
 
 use crate::pg::executor::{self, Callbacks, Tolerance};
-use crate::publish::locked_size;
 use crate::{feedback, pg, settings, usage};
 
 pub fn install() {
     pg::query::install::<usage::Recorder>();
-    pg::sizing::install(locked_size::adjust, locked_size::forget);
+    pg::planner::install::<planner::Hooks>();
     executor::install(Callbacks { before_run, misestimated: feedback::report });
     utility::install();
     commit::install();

@@ -97,9 +97,9 @@ impl Writer<'_> {
             if let Some(shape) =
                 index.id.filter(|_| entry.counts != index.counts).and_then(|id| IndexShape::of(id.into()))
             {
-                index_stats::delete(self.table.oid(), Some(shape.oid));
+                index_stats::delete(self.table.oid(), Some(shape.oid), None);
                 for count in entry.counts.iter().filter(|count| count.prefix().unwrap_or(0) <= shape.keys.len()) {
-                    index_stats::put(&shape, &count.stat_name, count.stat_value, count.sample_size, None);
+                    index_stats::put(&shape, &count.stat_name, count.stat_value, count.sample_size);
                 }
             }
             for ((given, key), place) in entry.expressions.iter().zip(&index.expressions).zip(places) {

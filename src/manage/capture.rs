@@ -7,6 +7,7 @@ use crate::document::{Column, Document};
 use crate::pg::statistic::Key;
 use crate::pg::value::{ValueType, with_canonical_formats};
 use crate::pg::{Lock, Oid, Relation, sql};
+use crate::publish::Overlay;
 use crate::store::{self, stored_document};
 
 /// Where the statistics of a column or an index expression are kept.
@@ -73,6 +74,7 @@ fn describe_expression(place: &Place) -> Column {
 
 /// What the planner believes now, with the ids that a stored document needs.
 pub fn capture(table: &Relation) -> Document {
+    let overlays = [false, true].map(|inherited| Overlay::of(table, inherited));
     let mut document = canonically(table, || {
         let Layout { mut document, columns, expressions } = Layout::of(table);
         let keys = document.indexes.iter_mut().flat_map(|index| &mut index.expressions);
@@ -80,11 +82,17 @@ pub fn capture(table: &Relation) -> Document {
             document.columns.iter_mut().chain(keys).zip(columns.iter().chain(expressions.iter().flatten()))
         {
             crate::pg::check_for_interrupts!();
-            [entry.stats, entry.inherited_stats] =
-                [false, true].map(|inherited| place.key(inherited).read().as_ref().map(slots::to_stats));
+            [entry.stats, entry.inherited_stats] = [false, true].map(|inherited| {
+                overlays[usize::from(inherited)].read(place.key(inherited)).as_ref().map(slots::to_stats)
+            });
         }
         document
     });
+    if let Some(size) = overlays[0].size() {
+        (document.size.n_rows, document.size.pages) = (Some(size.rows), size.pages);
+    } else if let Some(size) = overlays[1].size() {
+        document.size.n_rows = Some(size.rows);
+    }
     if let Some(sizes) = store::locks::sizes(table.oid()) {
         document.set_sizes(&sizes);
     }

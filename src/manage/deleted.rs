@@ -16,7 +16,7 @@ pub fn delete(table: &Relation) {
     }
     locks::unlock(table).iter().for_each(|partition| undo_edits(partition, true));
     undo_edits(table, was_locked);
-    index_stats::delete(table.oid(), None);
+    index_stats::delete(table.oid(), None, None);
     deleted::insert(table.oid());
 }
 

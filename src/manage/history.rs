@@ -2,6 +2,7 @@
 
 use super::capture::capture;
 use crate::pg::{Relation, clock, sql};
+use crate::publish;
 use crate::store::history::{analyzed_since, insert, is_current, last_saved_at};
 use crate::store::{deleted, locks};
 
@@ -29,8 +30,9 @@ pub fn save_analysis(table: &Relation, source: &str) {
     save_if_changed(table, source);
 }
 
-/// Saves what is about to be replaced or locked, unless a version has it already.
+/// Writes and saves what is about to be replaced or locked, unless a version has it already.
 pub fn keep_present(table: &Relation) {
+    publish::write_overlays(table);
     let measured =
         "SELECT statkeeper._analyzed_at($1) IS NOT NULL OR EXISTS (SELECT FROM pg_statistic WHERE starelid = $1)";
     if sql::one(measured, &[&table.oid()]) == Some(true) {

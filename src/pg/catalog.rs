@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use pgrx::pg_sys::{self, Oid};
+use serde::{Deserialize, Serialize};
 
 use super::{Relation, RelationKind, text};
 
@@ -32,6 +33,26 @@ pub fn entry(oid: Oid) -> Option<Entry> {
         has_children: class.relhassubclass,
         recorded_rows: class.reltuples.into(),
     })
+}
+
+/// Differs after anyone has written a relation's row of `pg_class`: in place, as VACUUM and ANALYZE do, or otherwise.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct SizeStamp {
+    xmin: u32,
+    pages: i32,
+    rows: f32,
+}
+
+pub fn size_stamp(relation: Oid) -> SizeStamp {
+    // SAFETY: the cache has one key, and its rows start with that struct.
+    let stamp = unsafe {
+        super::relation::with_cached_row(pg_sys::SysCacheIdentifier::RELOID, relation, |row| {
+            let class = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
+            let xmin = pg_sys::htup::HeapTupleHeaderGetRawXmin((*row).t_data).into_inner();
+            SizeStamp { xmin, pages: class.relpages, rows: class.reltuples }
+        })
+    };
+    stamp.unwrap_or_default()
 }
 
 /// The table, and then its partitions and inheritance children level by level. They are not locked, and may be gone.

@@ -97,6 +97,33 @@ pub fn define_text<S: Syntax>(
     }
 }
 
+/// Defines a switch that any role may set, and that has cached plans made again when it is.
+pub fn define_planner_switch(name: &'static CStr, description: &'static CStr, setting: &'static GucSetting<bool>) {
+    unsafe extern "C-unwind" fn assign(_value: bool, _extra: *mut c_void) {
+        unsafe extern "C" {
+            /// Declared again, since an assign hook needs no guard: it must not fail, and this cannot.
+            fn ResetPlanCache();
+        }
+        // SAFETY: the server does the same when `session_replication_role` changes.
+        unsafe { ResetPlanCache() }
+    }
+    let (context, flags) = (GucContext::Userset, GucFlags::EXPLAIN);
+    // SAFETY: the hook calls nothing that can fail.
+    unsafe {
+        GucRegistry::define_bool_guc_with_hooks(
+            name,
+            description,
+            c"",
+            setting,
+            context,
+            flags,
+            None,
+            Some(assign),
+            None,
+        )
+    };
+}
+
 /// Makes a misspelt setting an error.
 pub fn reserve_prefix(prefix: &CStr) {
     // SAFETY: the server copies the name.

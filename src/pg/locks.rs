@@ -106,11 +106,21 @@ fn refuse_during_concurrent_build(table: Oid) {
 /// Takes this database's turn to move entries from shared memory to the tables, until the transaction ends.
 /// Returns false if someone else has it and `wait` is false.
 pub fn take_flush_turn(wait: bool) -> bool {
+    take_turn(Oid::INVALID, wait)
+}
+
+/// Takes the turn to refresh a table's statistics in shared memory, or to write them back, unless someone has it.
+pub fn try_cache_turn(table: Oid) -> bool {
+    take_turn(table, false)
+}
+
+fn take_turn(object: Oid, wait: bool) -> bool {
     let super::extension::State::Known { anchor, .. } = super::extension::state() else { return false };
     // An object lock in the class of one of our tables: nobody else's, and unlike an advisory lock not open to SQL.
     let tag = pg_sys::LOCKTAG {
         locktag_field1: catalog::database().to_u32(),
         locktag_field2: anchor.to_u32(),
+        locktag_field3: object.to_u32(),
         locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
         locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
         ..Default::default()

@@ -15,13 +15,13 @@ pub fn by_oid<T>(schema: Oid, name: &CStr, key: Oid, read: impl FnOnce(&Row) -> 
     let usable = |index: &IndexShape| index.valid && index.btree && !index.partial && index.keys == [1];
     let index =
         table.indexes().into_iter().find(usable).and_then(|index| Relation::try_open(index.oid, Lock::Read).ok());
-    // SAFETY: a scan like a catalog's, whose row is read before it ends. Writes to our tables do not invalidate the
-    // catalog snapshot, so a new one is asked for. Unlike the latest snapshot, that is allowed in parallel mode.
+    // SAFETY: a scan like a catalog's, whose row is read before it ends. That snapshot is allowed in parallel mode, and
+    // takes no predicate locks.
     let found = unsafe {
-        pg_sys::InvalidateCatalogSnapshot();
         let mut scan_key = pg_sys::ScanKeyData::default();
         pg_sys::ScanKeyInit(&mut scan_key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), key.into());
-        let (index_oid, snapshot) = (index.as_ref().map_or(Oid::INVALID, Relation::oid), std::ptr::null_mut());
+        let (index_oid, snapshot) =
+            (index.as_ref().map_or(Oid::INVALID, Relation::oid), &raw mut pg_sys::SnapshotSelfData);
         let scan = pg_sys::systable_beginscan(table.raw(), index_oid, index.is_some(), snapshot, 1, &mut scan_key);
         let tuple = pg_sys::systable_getnext(scan);
         let found = (!tuple.is_null()).then(|| read(&Row { tuple, descriptor: (*table.raw()).rd_att }));

@@ -1,5 +1,5 @@
 //! The server, behind safe types. Every `unsafe` block and every difference between server versions lives here.
-//! It knows nothing of the product: the hooks in `query`, `executor`, `utility`, `commit` and `sizing` take callbacks.
+//! It knows nothing of the product: the hooks in `query`, `executor`, `utility`, `commit` and `planner` take callbacks.
 //!
 //! A server error unwinds as a panic. The abort that follows releases the server's resources, so a `Drop` that calls
 //! the server must do nothing while `std::thread::panicking()`.
@@ -9,6 +9,7 @@ pub mod analyze;
 pub mod btree;
 pub mod call;
 pub mod catalog;
+mod chains;
 pub mod clock;
 pub mod cluster;
 pub mod commit;
@@ -23,16 +24,19 @@ pub mod guc;
 mod list;
 pub mod locks;
 pub mod lookup;
+pub mod matview;
 mod nodes;
+pub mod planner;
 pub mod process;
 pub mod query;
 mod relation;
 pub mod scan;
 pub mod security;
 pub mod shared;
-pub mod sizing;
+mod sizes;
 pub mod sql;
 pub mod statistic;
+pub mod strings;
 #[cfg(feature = "pg_test")]
 mod tests;
 pub mod text;
@@ -49,5 +53,5 @@ pub use global::Global;
 pub use pgrx::check_for_interrupts;
 pub use pgrx::pg_sys::Oid;
 pub use relation::{Column, IndexShape, Lock, Relation, RelationKind, Unavailable};
-pub use shared::{SharedCell, SharedCounter, SharedMap};
+pub use shared::{SharedCell, SharedCounter, SharedCounters, SharedMap};
 pub use sql::internal;

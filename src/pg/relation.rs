@@ -8,10 +8,14 @@ use super::{FromSql, Raw, catalog, list, text};
 pub enum Lock {
     /// `AccessShareLock`, as a query takes.
     Read = pg_sys::AccessShareLock as isize,
+    /// `RowExclusiveLock`, as a writer of rows takes.
+    Write = pg_sys::RowExclusiveLock as isize,
     /// `ShareUpdateExclusiveLock`, as ANALYZE takes. Whoever writes statistics holds it.
     Statistics = pg_sys::ShareUpdateExclusiveLock as isize,
     /// `ShareLock`, which no writer of rows can hold beside us. Only ever tried, and given back at once.
     Still = pg_sys::ShareLock as isize,
+    /// `AccessExclusiveLock`, for the extension's own relations only.
+    Exclusive = pg_sys::AccessExclusiveLock as isize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -252,7 +256,7 @@ impl IndexShape {
 
 /// # Safety
 /// The cache has one key, an OID.
-unsafe fn with_cached_row<T>(
+pub(super) unsafe fn with_cached_row<T>(
     cache: pg_sys::SysCacheIdentifier::Type,
     key: Oid,
     read: impl FnOnce(pg_sys::HeapTuple) -> T,

@@ -144,6 +144,11 @@ pub fn reads_all_searches() -> bool {
     unsafe { pg_sys::has_privs_of_role(caller(), pg_sys::ROLE_PG_READ_ALL_STATS.into()) }
 }
 
+pub fn monitors() -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::has_privs_of_role(caller(), pg_sys::ROLE_PG_MONITOR.into()) }
+}
+
 /// Whether the caller may give a table statistics of their own making.
 pub fn may_import() -> bool {
     let statement = "SELECT has_function_privilege($1, 'statkeeper.import_stats(regclass, jsonb, boolean)', 'EXECUTE')";

@@ -94,9 +94,9 @@ pub fn at_clean_shutdown(save: fn()) {
 }
 
 /// The allocator rounds each piece up to a cache line.
-const PADDING: usize = 128;
+pub(super) const PADDING: usize = 128;
 
-fn allocate<T>(value: T) -> *mut T {
+pub(super) fn allocate<T>(value: T) -> *mut T {
     // SAFETY: the space was requested, and is aligned to a cache line.
     unsafe {
         let place = pg_sys::ShmemAlloc(size_of::<T>()).cast::<T>();
@@ -142,15 +142,24 @@ impl Guarded {
     }
 }
 
-/// A number that needs no lock.
-pub struct SharedCounter {
+/// Numbers that need no lock.
+pub struct SharedCounters<const N: usize> {
     name: &'static CStr,
-    value: AtomicPtr<AtomicU64>,
+    values: AtomicPtr<[AtomicU64; N]>,
 }
 
-impl SharedCounter {
+pub type SharedCounter = SharedCounters<1>;
+
+impl<const N: usize> SharedCounters<N> {
     pub const fn new(name: &'static CStr) -> Self {
-        Self { name, value: AtomicPtr::new(null_mut()) }
+        Self { name, values: AtomicPtr::new(null_mut()) }
+    }
+
+    /// Numbers that differ by a multiple of `N` share a counter.
+    #[inline]
+    pub fn at(&self, number: u32) -> &AtomicU64 {
+        // SAFETY: null, or shared memory that lasts as long as this process.
+        &unsafe { self.values.load(Relaxed).as_ref() }.expect("shared memory is not set up")[number as usize % N]
     }
 }
 
@@ -159,22 +168,21 @@ impl std::ops::Deref for SharedCounter {
 
     #[inline]
     fn deref(&self) -> &AtomicU64 {
-        // SAFETY: null, or shared memory that lasts as long as this process.
-        unsafe { self.value.load(Relaxed).as_ref() }.expect("shared memory is not set up")
+        self.at(0)
     }
 }
 
-impl Segment for SharedCounter {
+impl<const N: usize> Segment for SharedCounters<N> {
     fn name(&self) -> &'static CStr {
         self.name
     }
 
     fn bytes(&self) -> usize {
-        PADDING
+        size_of::<[AtomicU64; N]>() + PADDING
     }
 
     fn create(&self) {
-        self.value.store(allocate(AtomicU64::new(0)), Relaxed);
+        self.values.store(allocate([const { AtomicU64::new(0) }; N]), Relaxed);
     }
 }
 

@@ -1,29 +1,12 @@
 //! Tells the planner a locked table's size. `pg_class` is left to VACUUM, which needs the truth and overwrites it.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
-use std::rc::Rc;
-
 use crate::document::{Size, Sizes};
-use crate::pg::sizing::{self, Planned};
-use crate::pg::{Oid, Relation, RelationKind, extension};
+use crate::pg::planner::Planned;
+use crate::pg::{Relation, RelationKind, Unavailable};
 use crate::store::locks::{self, NEVER_ANALYZE};
 
 /// The server's least size for a table whose rows were never counted.
 const UNCOUNTED_PAGES: u32 = 10;
-
-thread_local! {
-    /// The locked tables that this connection has planned, until each is invalidated.
-    static KNOWN: RefCell<HashMap<Oid, Rc<Sizes>>> = RefCell::default();
-}
-
-/// Forgets one table's sizes, or all.
-pub fn forget(table: Option<Oid>) {
-    KNOWN.with_borrow_mut(|known| match table {
-        Some(table) => drop(known.remove(&table)),
-        None => known.clear(),
-    });
-}
 
 /// The size as the planner would work it out now. Without storage there are no pages for it to follow.
 pub fn restated(table: &Relation, size: &Size) -> Size {
@@ -34,32 +17,15 @@ pub fn restated(table: &Relation, size: &Size) -> Size {
     }
 }
 
-/// Returns false if the table is not locked.
-pub fn adjust(planned: &Planned) -> bool {
-    let (table, oid) = (&planned.table, planned.table.oid());
+/// The sizes in the table's lock, if it has one. Never waits.
+pub(super) fn of(table: &Relation) -> Result<Option<Sizes>, Unavailable> {
     // Every locked table that can have the option has it, so other tables' queries never read ours.
     let marked = table.kind() == RelationKind::Foreign || table.analyze_threshold() == Some(NEVER_ANALYZE);
-    if !marked || extension::state().schema_of_locks().is_none() {
-        return false;
-    }
-    let sizes = match KNOWN.with_borrow(|known| known.get(&oid).cloned()) {
-        Some(sizes) => sizes,
-        None => {
-            let before = sizing::invalidations();
-            let Ok(found) = locks::peek(oid) else { return true };
-            let Some(sizes) = found.map(Rc::new) else { return false };
-            if sizing::invalidations() == before {
-                KNOWN.with_borrow_mut(|known| known.insert(oid, sizes.clone()));
-            }
-            sizes
-        }
-    };
-    resize(planned, &sizes);
-    true
+    if marked { locks::peek(table.oid()) } else { Ok(None) }
 }
 
-fn resize(planned: &Planned, sizes: &Sizes) {
-    let (table, size) = (&planned.table, &sizes.table);
+pub(super) fn apply(planned: &Planned, sizes: &Sizes) {
+    let (table, size) = (&planned.table(), &sizes.table);
     if table.kind() != RelationKind::Table {
         return planned.set_size(size.pages, size.n_rows.unwrap_or(-1.0), size.all_visible_share(size.pages));
     }

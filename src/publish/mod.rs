@@ -1,20 +1,30 @@
-//! The one way to the planner, apart from the server's own ANALYZE: the catalogs, and the sizes of locked tables.
+//! The one way to the planner, apart from the server's own ANALYZE.
 //!
-//! Whoever writes the catalogs holds the table's statistics lock.
+//! The catalogs are the durable copy, and whoever writes them holds the table's statistics lock. An `overlay` in shared
+//! memory has what is newer, and needs no such lock. `planner` hands that to the planner, or a `locked_size`.
 
 pub mod locked_size;
+pub mod overlay;
+pub mod planner;
 pub mod slots;
 
+pub use overlay::Overlay;
+
 use crate::document::Size;
-use crate::pg::statistic::{Key, Statistic};
-pub use crate::pg::statistic::{invalidate, set_size};
+pub use crate::pg::statistic::invalidate;
+use crate::pg::statistic::{Key, Statistic, Tuple};
 use crate::pg::{Relation, sql};
+
+/// Makes the catalogs say what the planner believes, for whoever is about to change them.
+pub fn write_overlays(table: &Relation) {
+    [false, true].into_iter().for_each(|inherited| _ = Overlay::of(table, inherited).write(table));
+}
 
 /// Replaces rows of `pg_statistic`, each at most once, and deletes those that come with None.
 pub fn write(table: &Relation, rows: impl IntoIterator<Item = (Key, Option<Statistic>)>) {
     for (key, row) in rows {
         match row {
-            Some(row) => key.write(&row),
+            Some(row) => key.write(&Tuple::form(key, &row)),
             None => key.delete(),
         }
     }

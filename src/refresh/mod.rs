@@ -1,7 +1,8 @@
 //! Bringing a table's statistics up to date from its rows: a `full` analysis, a `partial` refresh, the `repair` of
 //! misestimates, or a sample of an `index`. Manual calls and automatic jobs (`task`) share all of it.
 //!
-//! The caller holds the table's statistics lock. Results reach the planner through `publish`.
+//! Whoever writes the catalogs holds the table's statistics lock, and a worker also its cache turn.
+//! Results reach the planner through `publish`.
 
 mod expressions;
 pub mod full;
@@ -12,18 +13,41 @@ mod target;
 pub mod task;
 
 use crate::assess::Assessment;
+use crate::collect::reader::Destination;
 use crate::manage::{history, locks};
 use crate::pg::{self, Relation};
-use crate::store::jobs::{Ending, Job, Outcome};
+use crate::store::cache::{self, Kind};
+use crate::store::jobs::{self, Ending, Job, Outcome};
 
 /// Does a job's work as the table's owner, and records it. Returns the number of its rows of `jobs`.
-pub fn run(table: &Relation, job: &Job, work: impl FnOnce() -> Vec<Outcome>) -> usize {
+pub fn run(table: &Relation, job: &Job, destination: Destination, work: impl FnOnce() -> Vec<Outcome>) -> usize {
     let outcomes = table.as_owner(work);
-    if !outcomes.is_empty() {
+    if destination == Destination::Catalog && !outcomes.is_empty() {
         history::save(table, "partial");
     }
-    job.record(&outcomes, Ending::Done);
-    outcomes.len()
+    let rows = job.rows(outcomes, Ending::Done);
+    let count = rows.len();
+    match destination {
+        Destination::Catalog => jobs::insert(table.oid(), &rows),
+        Destination::Cache => jobs::add_to_cache(table.oid(), rows),
+    }
+    count
+}
+
+/// Writes all that shared memory has for the table, and frees it at commit. For a worker that has both locks.
+pub fn write_back(state: &mut Assessment) {
+    let (table, oid) = (state.table, state.table.oid());
+    if cache::unwritten_since(oid).is_some() {
+        if !state.locked && [false, true].into_iter().any(|inherited| cache::has(oid, Kind::statistics(inherited))) {
+            table.as_owner(|| partial::rebase(table, &[]));
+            history::save(table, "partial");
+        }
+        jobs::write_back(oid);
+        [Kind::Statistics, Kind::InheritedStatistics, Kind::Progress]
+            .into_iter()
+            .for_each(|kind| cache::remove_at_commit(oid, kind));
+    }
+    state.save_all();
 }
 
 /// Takes someone else's analysis as the new base, and notes new indexes.

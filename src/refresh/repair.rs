@@ -6,6 +6,7 @@ use std::ops::Bound::Unbounded;
 use std::time::Duration;
 
 use super::partial;
+use crate::collect::reader::Destination;
 use crate::feedback::misestimate::{self, Misestimate};
 use crate::feedback::policy::{Estimates, Sighting, Verdict};
 use crate::feedback::{self, regions};
@@ -23,7 +24,7 @@ type Regions = BTreeMap<i16, Vec<Region<Value>>>;
 type Distributions = BTreeMap<i16, Distribution<Value>>;
 
 /// Deals with all that is pending for the table, as one job. Returns nothing if it had no reason to read the table.
-pub fn repair(table: &Relation) -> Vec<Outcome> {
+pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
     let misestimates = misestimate::load(table.oid(), None);
     let (tolerance, changes) = (settings::FEEDBACK_Q_ERROR.get(), feedback::changes(table.oid()));
     let asked: Vec<Regions> = with_canonical_formats(|| misestimates.iter().map(|it| regions_of(table, it)).collect());
@@ -38,7 +39,7 @@ pub fn repair(table: &Relation) -> Vec<Outcome> {
     };
     let chosen: Vec<bool> = misestimates.iter().zip(&asked).map(worth_measuring).collect();
     let wanted = || asked.iter().zip(&chosen).filter_map(|(regions, &chosen)| chosen.then_some(regions));
-    let outcome = measure(table, wanted());
+    let outcome = measure(table, wanted(), destination);
     let after = distributions(table, wanted());
 
     // Reports may have been filed meanwhile. If the turn cannot be had in nine seconds, the misestimates stay pending.
@@ -113,10 +114,14 @@ fn estimates(regions: &Regions, distributions: &Distributions) -> Option<Estimat
     (!regions.is_empty()).then_some(estimates)
 }
 
-fn measure<'a>(table: &Relation, asked: impl Iterator<Item = &'a Regions>) -> Option<Outcome> {
+fn measure<'a>(
+    table: &Relation,
+    asked: impl Iterator<Item = &'a Regions>,
+    destination: Destination,
+) -> Option<Outcome> {
     let mut total = Outcome { kind: Kind::Range, columns: Vec::new(), pages_read: 0 };
     for (column, regions) in by_column(asked).into_iter().filter(|(_, regions)| !regions.is_empty()) {
-        let outcome = partial::remeasure(table, field(table, column)?, &Region::union(regions));
+        let outcome = partial::remeasure(table, field(table, column)?, &Region::union(regions), destination);
         total.columns.extend(outcome.columns);
         total.pages_read += outcome.pages_read;
     }

@@ -2,16 +2,22 @@
 
 use super::{full, index, partial, repair};
 use crate::assess::{Assessment, cooldown_rules};
-use crate::feedback;
+use crate::collect::reader::Destination;
 use crate::pg::clock::{self, now};
 use crate::pg::{RelationKind, Timestamp, counters};
 use crate::schedule::due::Reason;
 use crate::schedule::entry::{Entry, LONG, Task};
 use crate::schedule::score::Failures;
 use crate::store::jobs::Outcome;
+use crate::{feedback, settings};
 
-/// Runs as the table's owner, under its statistics lock.
-pub fn run(state: &mut Assessment, entry: &Entry) -> Vec<Outcome> {
+pub fn destination(task: Task) -> Destination {
+    let is_frequent = matches!(task, Task::Partial | Task::Repair);
+    if is_frequent && settings::WRITE_INTERVAL.get() > 0.0 { Destination::Cache } else { Destination::Catalog }
+}
+
+/// Runs as the table's owner.
+pub fn run(state: &mut Assessment, entry: &Entry, destination: Destination) -> Vec<Outcome> {
     let (table, task) = (state.table, entry.need.task);
     let (started, cpu) = (now(), clock::cpu_seconds());
     let outcomes = match task {
@@ -23,14 +29,14 @@ pub fn run(state: &mut Assessment, entry: &Entry) -> Vec<Outcome> {
         }
         Task::Partial => {
             state.record.refreshed_changes = state.facts().changes;
-            let (outcomes, uncovered) = partial::cover_changes(table, &state.columns.chosen);
+            let (outcomes, uncovered) = partial::cover_changes(table, &state.columns.chosen, destination);
             let modified = counters::reported(table.oid()).modified as f64;
             let limit = if table.kind() == RelationKind::Partitioned { f64::MAX } else { modified };
             state.record.uncovered = uncovered.unwrap_or(modified).min(limit);
             state.record.last_partial = Some(Timestamp::now());
             outcomes
         }
-        Task::Repair => repair::repair(table),
+        Task::Repair => repair::repair(table, destination),
         Task::Index => {
             state.record.wants_index = false;
             let pages = state.options.index_sample_pages();

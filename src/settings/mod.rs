@@ -53,6 +53,10 @@ pub static JOBS_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * DAY);
 pub static HISTORY_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(31 * DAY);
 pub static MAX_TABLES: GucSetting<i32> = GucSetting::<i32>::new(20_000);
 pub static MAX_COLUMNS: GucSetting<i32> = GucSetting::<i32>::new(50_000);
+pub static PLANNER: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static WRITE_INTERVAL: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
+/// In kilobytes.
+pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
 
 pub fn naptime() -> f64 {
     f64::from(NAPTIME.get()) / 1000.0
@@ -60,7 +64,8 @@ pub fn naptime() -> f64 {
 
 /// The settings that decide what is due. When one changes, every table is assessed again.
 pub fn schedule_rules() -> impl PartialEq {
-    let ratios = [&FULL_RATIO, &MAX_AGE, &COOLDOWN_MIN, &COOLDOWN_MAX, &PARTIAL_RATIO].map(GucSetting::get);
+    let ratios =
+        [&FULL_RATIO, &MAX_AGE, &COOLDOWN_MIN, &COOLDOWN_MAX, &PARTIAL_RATIO, &WRITE_INTERVAL].map(GucSetting::get);
     let counts = [&FULL_MIN_ROWS, &PARTIAL_MIN_ROWS, &USAGE_RETENTION].map(GucSetting::get);
     (ratios, counts, AUTO_PARTIAL.get(), COLUMN_CHOICE.get(), full_window())
 }
@@ -120,6 +125,7 @@ pub fn define() {
     switch(c"statkeeper.auto_partial", c"Runs automatic partial refreshes.", &AUTO_PARTIAL, Sighup);
     switch(c"statkeeper.track_columns", c"Records the columns that predicates use.", &TRACK_COLUMNS, Suset);
     switch(c"statkeeper.feedback", c"Repairs the misestimates that queries reveal.", &FEEDBACK, Suset);
+    guc::define_planner_switch(c"statkeeper.planner", c"Lets the planner see more than the catalogs.", &PLANNER);
     guc::define_text::<Window>(c"statkeeper.full_window",
         c"Hours to which automatic full analyses are confined, such as 22:00-06:00.", &FULL_WINDOW);
     GucRegistry::define_enum_guc(c"statkeeper.column_choice", c"Which columns a full analysis covers.", c"",
@@ -139,6 +145,10 @@ pub fn define() {
             c"Tables that shared memory can queue or watch at a time."),
         Number(c"statkeeper.max_columns", &MAX_COLUMNS, [1, 100_000_000], Postmaster,
             c"Used columns that shared memory can hold."),
+    ]);
+    integers(GucFlags::UNIT_KB, [
+        Number(c"statkeeper.cache_size", &CACHE_SIZE, [16, 1 << 28], Postmaster,
+            c"Shared memory for statistics and records that are not written yet."),
     ]);
     integers(GucFlags::UNIT_MS, [
         Number(c"statkeeper.naptime", &NAPTIME, [10, DAY * 1000], Sighup, c"How soon changes are noticed."),
@@ -165,6 +175,8 @@ pub fn define() {
     reals(GucFlags::UNIT_S, [
         Number(c"statkeeper.max_age", &MAX_AGE, [0.0, YEARS], Sighup,
             c"Age of the last full analysis at which a table with any changes is due."),
+        Number(c"statkeeper.write_interval", &WRITE_INTERVAL, [0.0, YEARS], Sighup,
+            c"Time for which automatic refreshes stay in shared memory before they are written. 0 writes each at once."),
         Number(c"statkeeper.cooldown_min", &COOLDOWN_MIN, [0.0, YEARS], Sighup,
             c"Shortest pause between automatic full analyses of a table."),
         Number(c"statkeeper.cooldown_max", &COOLDOWN_MAX, [0.0, YEARS], Sighup,

@@ -18,6 +18,7 @@ mod planner;
 mod publish;
 mod real_bounds;
 mod region;
+mod replan;
 mod sample;
 mod splice;
 #[cfg(test)]

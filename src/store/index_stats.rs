@@ -1,4 +1,6 @@
-//! The rows behind `index_stats`.
+//! The rows behind `index_stats`: `_index_samples` has what was measured, and `_index_stats` what users stored.
+//!
+//! A figure is in at most one of them, and is written under its table's statistics lock.
 
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
@@ -21,33 +23,33 @@ pub fn names(index: &IndexShape) -> Vec<String> {
 }
 
 pub fn save(index: &IndexShape, sample: &IndexSample, first: &Json) {
-    put(index, SIZE, sample.pages.into(), None, None);
-    put(index, LEAF_PAGES, sample.leaf_pages.into(), None, None);
-    for (at, &distinct) in sample.distinct.iter().enumerate() {
-        put(
-            index,
-            &prefix_name(at + 1),
-            distinct as i64,
-            Some(sample.leaves_sampled.into()),
-            (at == 0).then_some(first),
+    let leaves = Some(i64::from(sample.leaves_sampled));
+    let sizes = [(SIZE.into(), sample.pages.into(), None), (LEAF_PAGES.into(), sample.leaf_pages.into(), None)];
+    let counts =
+        (1..).zip(&sample.distinct).map(|(columns, &distinct)| (prefix_name(columns), distinct as i64, leaves));
+    delete(index.table, Some(index.oid), None);
+    for (name, value, sample_size) in sizes.into_iter().chain(counts) {
+        sql::execute(
+            "INSERT INTO statkeeper._index_samples (relid, indexid, stat_name, stat_value, sample_size, first_count)
+             VALUES ($1, $2, $3, $4, $5, $6)",
+            &[&index.table, &index.oid, &name, &value, &sample_size, &(name == prefix_name(1)).then_some(first)],
         );
     }
 }
 
-pub fn put(index: &IndexShape, name: &str, value: i64, sample_size: Option<i64>, first: Option<&Json>) {
+/// Stores a user's figure.
+pub fn put(index: &IndexShape, name: &str, value: i64, sample_size: Option<i64>) {
+    delete(index.table, Some(index.oid), Some(name));
     sql::execute(
-        "INSERT INTO statkeeper._index_stats (relid, indexid, stat_name, stat_value, sample_size, first_count)
-         VALUES ($1, $2, $3, $4, $5, $6)
-         ON CONFLICT (relid, indexid, stat_name) DO UPDATE
-         SET stat_value = $4, sample_size = $5, first_count = $6, updated_at = DEFAULT",
-        &[&index.table, &index.oid, &name, &value, &sample_size, &first],
+        "INSERT INTO statkeeper._index_stats VALUES ($1, $2, $3, $4, $5)",
+        &[&index.table, &index.oid, &name, &value, &sample_size],
     );
 }
 
 /// When an index's counts were last written.
 pub fn counted_at(table: Oid, index: Oid) -> Option<Birth> {
     let rows = sql::query(
-        "SELECT xmin::text::bigint, cmin::text::bigint FROM statkeeper._index_stats
+        "SELECT xmin::text::bigint, cmin::text::bigint FROM statkeeper._index_samples
          WHERE relid = $1 AND indexid = $2 AND stat_name LIKE 'n_diff%' ORDER BY updated_at DESC LIMIT 1",
         &[&table, &index],
         |row| Birth { xid: row.get::<i64>(0) as u32, command: row.get::<i64>(1) as u32 },
@@ -59,7 +61,7 @@ pub fn counted_at(table: Oid, index: Oid) -> Option<Birth> {
 /// new, so their counts add. A range only shows how many there are at least.
 pub fn merge_prefixes(table: Oid, index: Oid, counts: &[f64], extremes: bool) {
     sql::execute(
-        "UPDATE statkeeper._index_stats s
+        "UPDATE statkeeper._index_samples s
          SET stat_value = found + CASE WHEN $5 THEN stat_value ELSE 0 END, updated_at = DEFAULT
          FROM unnest($3, $4::bigint[]) f(name, found)
          WHERE (relid, indexid, stat_name) = ($1, $2, name) AND found > CASE WHEN $5 THEN 0 ELSE stat_value END",
@@ -70,7 +72,7 @@ pub fn merge_prefixes(table: Oid, index: Oid, counts: &[f64], extremes: bool) {
 /// The sampled counts of first columns, by index, newest first.
 pub fn first_counts<Count: DeserializeOwned>(table: Oid) -> Vec<(Oid, Count)> {
     let rows = sql::query(
-        "SELECT indexid, first_count FROM statkeeper._index_stats
+        "SELECT indexid, first_count FROM statkeeper._index_samples
          WHERE relid = $1 AND first_count IS NOT NULL ORDER BY updated_at DESC",
         &[&table],
         |row| Some((row.get(0), serde_json::from_value(row.get(1)).ok()?)),
@@ -79,24 +81,26 @@ pub fn first_counts<Count: DeserializeOwned>(table: Oid) -> Vec<(Oid, Count)> {
 }
 
 pub fn has_row(index: &IndexShape, name: &str) -> bool {
-    let statement = "SELECT true FROM statkeeper._index_stats WHERE (relid, indexid, stat_name) = ($1, $2, $3)";
+    let statement = "SELECT true FROM statkeeper._index_counts($1) WHERE (indexid, stat_name) = ($2, $3)";
     sql::one(statement, &[&index.table, &index.oid, &name]).unwrap_or(false)
 }
 
-pub fn delete_row(index: &IndexShape, name: &str) {
-    let statement = "DELETE FROM statkeeper._index_stats WHERE (relid, indexid, stat_name) = ($1, $2, $3)";
-    sql::execute(statement, &[&index.table, &index.oid, &name]);
-}
-
-/// Deletes the rows of one index, or of all the table's.
-pub fn delete(table: Oid, index: Option<Oid>) {
+/// Deletes one figure, those of one index, or all the table's.
+pub fn delete(table: Oid, index: Option<Oid>, name: Option<&str>) {
     sql::execute(
-        "DELETE FROM statkeeper._index_stats WHERE relid = $1 AND indexid = coalesce($2, indexid)",
-        &[&table, &index],
+        "WITH samples AS (DELETE FROM statkeeper._index_samples
+                          WHERE relid = $1 AND indexid = coalesce($2, indexid) AND stat_name = coalesce($3, stat_name))
+         DELETE FROM statkeeper._index_stats
+         WHERE relid = $1 AND indexid = coalesce($2, indexid) AND stat_name = coalesce($3, stat_name)",
+        &[&table, &index, &name],
     );
 }
 
 pub fn prune() {
+    sql::execute(
+        "DELETE FROM statkeeper._index_samples WHERE NOT EXISTS (SELECT FROM pg_index WHERE indexrelid = indexid)",
+        &[],
+    );
     sql::execute(
         "DELETE FROM statkeeper._index_stats WHERE (relid, indexid, stat_name) IN (
              SELECT relid, indexid, stat_name FROM statkeeper._index_stats s

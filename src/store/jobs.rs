@@ -1,11 +1,19 @@
-//! The record of finished jobs. Running ones live in shared memory, so none stays `running` after a crash.
+//! `_jobs`: finished jobs. Running ones live in shared memory, so none stays `running` after a crash.
+//!
+//! A table's rows in the cache are written by whoever has its cache turn.
 
-use crate::pg::{Oid, Timestamp, clock, sql};
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+
+use super::cache;
+use crate::pg::{Oid, SharedCounter, Timestamp, clock, sql};
 use crate::schedule::entry::Task;
 use crate::settings;
 
 /// For each table and kind, so that frequent refreshes do not push out the full analyses.
-const MAX_ROWS: i64 = 200;
+const MAX_ROWS: i32 = 200;
 const MAX_REASON_CHARS: usize = 1000;
 
 /// A job's kind, as `jobs` shows it.
@@ -57,7 +65,6 @@ pub enum Ending<'a> {
 
 pub struct Job {
     pub id: i64,
-    pub table: Oid,
     pub reason: &'static str,
     pub automatic: bool,
     pub started: Timestamp,
@@ -65,72 +72,141 @@ pub struct Job {
     pub cpu_at_start: Option<f64>,
 }
 
-pub fn next_id() -> i64 {
-    sql::one("SELECT nextval('statkeeper._job_ids')", &[]).expect("a sequence has a next value")
+/// A row of `_jobs`, without its table.
+#[derive(Serialize, Deserialize)]
+pub struct Row {
+    pub id: i64,
+    pub kind: String,
+    pub reason: String,
+    pub automatic: bool,
+    pub columns: Vec<String>,
+    pub state: String,
+    pub started_at: Timestamp,
+    pub finished_at: Timestamp,
+    pub pages_read: i64,
+    pub cpu_ms: Option<f64>,
+    pub problem: Option<String>,
+}
+
+/// A sequence would write WAL, and take a transaction id for that.
+pub static LAST_ID: SharedCounter = SharedCounter::new(c"statkeeper_job_ids");
+
+fn next_id() -> i64 {
+    thread_local!(static HAS_READ_TABLE: Cell<bool> = const { Cell::new(false) });
+    if !HAS_READ_TABLE.get() {
+        LAST_ID.fetch_max(sql::one::<i64>("SELECT max(id) FROM statkeeper._jobs", &[]).unwrap_or(0) as u64, Relaxed);
+        HAS_READ_TABLE.set(true);
+    }
+    LAST_ID.fetch_add(1, Relaxed) as i64 + 1
 }
 
 impl Job {
-    pub fn start(table: Oid, reason: &'static str, automatic: bool) -> Self {
+    pub fn start(reason: &'static str, automatic: bool) -> Self {
         let (started, cpu_at_start) = (Timestamp::now(), Some(clock::cpu_seconds()));
-        Self { id: next_id(), table, reason, automatic, started, cpu_at_start }
+        Self { id: next_id(), reason, automatic, started, cpu_at_start }
     }
 
-    /// Writes a row for each outcome. They share the CPU time equally, and the first has the job's id.
-    pub fn record(&self, outcomes: &[Outcome], ending: Ending) {
+    /// A row for each outcome. They share the CPU time equally, and the first has the job's id.
+    pub fn rows(&self, outcomes: Vec<Outcome>, ending: Ending) -> Vec<Row> {
         let (state, problem) = match ending {
             Ending::Done => ("done", None),
             Ending::Failed(problem) => ("failed", Some(problem)),
             Ending::Cancelled(problem) => ("cancelled", Some(problem)),
         };
-        let problem = problem.map(|problem| problem.chars().take(MAX_REASON_CHARS).collect::<String>());
         let cpu_ms = self.cpu_at_start.map(|start| (clock::cpu_seconds() - start) * 1e3 / outcomes.len() as f64);
-        let finished = Timestamp::now().max(self.started);
-        for (at, outcome) in outcomes.iter().enumerate() {
-            let id = if at == 0 { self.id } else { next_id() };
-            let (kind, pages) = (outcome.kind.name(), outcome.pages_read as i64);
-            sql::execute(
-                "INSERT INTO statkeeper._jobs (id, relid, kind, reason, automatic, columns, state, started_at,
-                                               finished_at, pages_read, cpu_ms, fail_reason)
-                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
-                &[
-                    &id,
-                    &self.table,
-                    &kind,
-                    &self.reason,
-                    &self.automatic,
-                    &outcome.columns,
-                    &state,
-                    &self.started,
-                    &finished,
-                    &pages,
-                    &cpu_ms,
-                    &problem,
-                ],
-            );
-        }
+        let finished_at = Timestamp::now().max(self.started);
+        let row = |(at, outcome): (usize, Outcome)| Row {
+            id: if at == 0 { self.id } else { next_id() },
+            kind: outcome.kind.name().into(),
+            reason: self.reason.into(),
+            automatic: self.automatic,
+            columns: outcome.columns,
+            state: state.into(),
+            started_at: self.started,
+            finished_at,
+            pages_read: outcome.pages_read as i64,
+            cpu_ms,
+            problem: problem.map(|problem| problem.chars().take(MAX_REASON_CHARS).collect()),
+        };
+        outcomes.into_iter().enumerate().map(row).collect()
     }
 }
 
-/// What `why` says of a finished job.
-pub struct Summary {
-    pub kind: String,
-    pub reason: String,
-    pub state: String,
-    pub finished_at: Timestamp,
-    pub problem: Option<String>,
+pub fn insert(table: Oid, rows: &[Row]) {
+    for Row { id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, problem } in
+        rows
+    {
+        sql::execute(
+            "INSERT INTO statkeeper._jobs (id, relid, kind, reason, automatic, columns, state, started_at, finished_at,
+                                           pages_read, cpu_ms, fail_reason)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) ON CONFLICT DO NOTHING",
+            &[
+                id,
+                &table,
+                kind,
+                reason,
+                automatic,
+                columns,
+                state,
+                started_at,
+                finished_at,
+                pages_read,
+                cpu_ms,
+                problem,
+            ],
+        );
+    }
+}
+
+/// The table's rows that are not written yet, oldest first.
+pub fn cached(table: Oid) -> Vec<Row> {
+    let (mut rows, now) = (cache::get::<Vec<Row>>(table, cache::Kind::Jobs).unwrap_or_default(), clock::now());
+    rows.retain(|row| now - row.finished_at.seconds() <= settings::JOBS_RETENTION.get().into());
+    rows
+}
+
+/// Statistics need the cache more than old rows do, so those give way first.
+pub fn add_to_cache(table: Oid, new: Vec<Row>) {
+    const MOST_BYTES: usize = 16 << 10;
+    let (mut rows, mut bytes) = (cached(table), 0);
+    rows.extend(new);
+    let fits = |row: &&Row| {
+        let before = bytes;
+        bytes += 64 + row.columns.iter().map(|name| name.len() + 1).sum::<usize>();
+        before < MOST_BYTES
+    };
+    let kept = rows.iter().rev().take(MAX_ROWS as usize).take_while(fits).count();
+    cache::put(table, cache::Kind::Jobs, &&rows[rows.len() - kept..]);
+}
+
+pub fn write_back(table: Oid) {
+    insert(table, &cached(table));
+    cache::remove_at_commit(table, cache::Kind::Jobs);
 }
 
 /// Newest first.
-pub fn latest(table: Oid, count: i32) -> Vec<Summary> {
-    let statement = "SELECT kind, reason, state, finished_at, fail_reason FROM statkeeper._jobs
-                     WHERE relid = $1 ORDER BY id DESC LIMIT $2";
-    sql::query(statement, &[&table, &count], |row| Summary {
-        kind: row.get(0),
-        reason: row.get(1),
-        state: row.get(2),
-        finished_at: row.get(3),
-        problem: row.get(4),
-    })
+pub fn latest(table: Oid, count: usize) -> Vec<Row> {
+    let statement =
+        "SELECT id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, fail_reason
+                     FROM statkeeper._jobs WHERE relid = $1 ORDER BY id DESC LIMIT $2";
+    let mut rows = cached(table);
+    rows.extend(super::query_unlogged(statement, &[&table, &(count as i64)], |row| Row {
+        id: row.get(0),
+        kind: row.get(1),
+        reason: row.get(2),
+        automatic: row.get(3),
+        columns: row.get(4),
+        state: row.get(5),
+        started_at: row.get(6),
+        finished_at: row.get(7),
+        pages_read: row.get(8),
+        cpu_ms: row.get(9),
+        problem: row.get(10),
+    }));
+    rows.sort_by_key(|row| -row.id);
+    rows.dedup_by_key(|row| row.id);
+    rows.truncate(count);
+    rows
 }
 
 pub fn prune() {

@@ -1,7 +1,9 @@
 //! The extension's tables, a file for each, and nothing else. No other module names them.
 //!
-//! Nothing here decides anything. Each file says which lock its writers hold.
+//! What users store is logged. What automatic work writes is unlogged, so that no publication or change stream carries
+//! it, and waits in the `cache` if it is frequent. Nothing here decides anything. Each file says which lock its writers hold.
 
+pub mod cache;
 pub mod deleted;
 pub mod history;
 pub mod index_stats;
@@ -14,10 +16,11 @@ pub mod tables;
 pub mod usage;
 
 use crate::document::Document;
-use crate::pg::{Code, Error};
+use crate::pg::{Code, Error, ToSql, catalog, sql};
 
 /// Each removes what has expired, and the rows of dropped tables. One that fails should not hold up the others.
-pub const PRUNES: [fn(); 10] = [
+pub const PRUNES: [fn(); 11] = [
+    cache::prune,
     jobs::prune,
     options::prune,
     tables::prune,
@@ -35,4 +38,9 @@ pub fn stored_document(json: &serde_json::Value) -> Document {
     Document::read(json).unwrap_or_else(|cause| {
         Error::new(Code::ERRCODE_DATA_CORRUPTED, format!("cannot read stored statistics: {cause}")).raise()
     })
+}
+
+/// A query on an unlogged table, which a standby cannot read.
+fn query_unlogged<T>(statement: &'static str, arguments: &[&dyn ToSql], read: impl FnMut(&sql::Row) -> T) -> Vec<T> {
+    if catalog::in_recovery() { Vec::new() } else { sql::query(statement, arguments, read) }
 }

@@ -1,10 +1,11 @@
 //! `_partial_state` and `_partial_stats`: what one partial refresh leaves for the next, and what refreshes found.
 //!
-//! Both are written in the transaction that publishes, under the table's statistics lock.
+//! Both are written in the transaction that writes `pg_statistic`, under the table's statistics lock.
 
 use serde::{Deserialize, Serialize};
 
-use crate::pg::{Oid, Timestamp, catalog, sql};
+use super::query_unlogged;
+use crate::pg::{Oid, Timestamp, sql};
 
 /// A row of `_partial_stats`.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -23,9 +24,15 @@ pub struct ResultRow {
     pub private: bool,
 }
 
+/// Differs once another transaction has written the state.
+pub fn version(table: Oid, inherited: bool) -> Option<i64> {
+    let statement = "SELECT xmin::text::bigint FROM statkeeper._partial_state WHERE relid = $1 AND inherited = $2";
+    query_unlogged(statement, &[&table, &inherited], |row| row.get(0)).pop()
+}
+
 pub fn state(table: Oid, inherited: bool, format: i16) -> Option<Vec<u8>> {
     let statement = "SELECT state FROM statkeeper._partial_state WHERE relid = $1 AND inherited = $2 AND format = $3";
-    (!catalog::in_recovery()).then(|| sql::one(statement, &[&table, &inherited, &format]))?
+    query_unlogged(statement, &[&table, &inherited, &format], |row| row.get(0)).pop()
 }
 
 pub fn save_state(table: Oid, inherited: bool, format: i16, state: &[u8]) {
@@ -37,9 +44,9 @@ pub fn save_state(table: Oid, inherited: bool, format: i16, state: &[u8]) {
 }
 
 pub fn results(table: Oid, inherited: bool) -> Vec<ResultRow> {
-    sql::query(
+    query_unlogged(
         "SELECT source, attnum, slot, collected_at, kind, predicate, n_rows, n_distinct, prefix_distinct, stamp, private
-         FROM statkeeper._partial_stats WHERE relid = $1 AND inherited = $2",
+         FROM statkeeper._partial_stats WHERE relid = $1 AND inherited = $2 ORDER BY source, attnum, slot",
         &[&table, &inherited],
         |row| ResultRow {
             key: (row.get::<Oid>(0).to_u32(), row.get(1)),

@@ -1,5 +1,8 @@
 //! What the scheduler remembers of each table. A row is written under its table's statistics lock.
 
+use serde::{Deserialize, Serialize};
+
+use super::cache;
 use crate::pg::{Oid, Timestamp, sql};
 use crate::schedule::cooldown::{History, Pause};
 use crate::schedule::entry::Task;
@@ -39,12 +42,35 @@ pub struct TableRecord {
     pub costs: [f64; TASKS],
 }
 
+/// The part of a record that each refresh changes, while the statistics that it speaks of are only in shared memory.
+#[derive(Serialize, Deserialize)]
+pub struct Progress {
+    /// It holds until the table is analyzed or rewritten.
+    pub seen_analysis: Option<Timestamp>,
+    pub file: u32,
+    /// The columns that the refreshes have covered.
+    pub columns: Vec<i16>,
+    pub last_partial: Option<Timestamp>,
+    pub refreshed_changes: f64,
+    pub uncovered: f64,
+    pub costs: [f64; TASKS],
+}
+
+pub fn progress(table: Oid) -> Option<Progress> {
+    cache::get(table, cache::Kind::Progress)
+}
+
+/// False if there is no room.
+pub fn save_progress(table: Oid, progress: &Progress) -> bool {
+    cache::put(table, cache::Kind::Progress, progress)
+}
+
 pub fn load(table: Oid) -> Option<TableRecord> {
     let statement = "SELECT last_full, n_rows, pages, file, seen_analysis, counters_lost, children, children_written,
                             hopeless, narrowings_left, watched, skipped, wants_index, last_partial, refreshed_changes,
                             uncovered, pause_starts, pause_lengths, failures, last_failures, costs, indexes
                      FROM statkeeper._tables WHERE relid = $1";
-    sql::query(statement, &[&table], |row| {
+    super::query_unlogged(statement, &[&table], |row| {
         let [starts, lengths, last_failures, costs]: [Vec<f64>; 4] = [16, 17, 19, 20].map(|at| row.get(at));
         let failures: Vec<i32> = row.get(18);
         TableRecord {

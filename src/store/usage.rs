@@ -38,7 +38,7 @@ pub fn restore(table: Oid, column_name: &str, [uses, child_uses]: [u8; 2], last_
 
 /// The columns that queries have used lately, on the table itself or through a parent.
 pub fn used_columns(table: &Relation) -> Vec<i16> {
-    sql::column(
+    super::query_unlogged(
         // As joins, the lookups would read all of pg_attribute, and this runs before every job.
         "SELECT DISTINCT attnum FROM (
              SELECT CASE WHEN u.relid = $1 THEN u.attnum ELSE (
@@ -49,6 +49,7 @@ pub fn used_columns(table: &Relation) -> Vec<i16> {
                AND u.last_used_at > (SELECT statkeeper._usage_horizon())) used (attnum)
          WHERE attnum = ANY ($3) ORDER BY 1",
         &[&table.oid(), &table.ancestors(), &table.columns().iter().map(|column| column.number).collect::<Vec<_>>()],
+        |row| row.get(0),
     )
 }
 

@@ -3,11 +3,12 @@
 use crate::assess::{self, Assessment};
 use crate::pg::clock::now;
 use crate::pg::extension;
-use crate::pg::{Caught, Code, Error, Lock, Oid, Relation, Unavailable, catalog, clock, process};
-use crate::refresh;
+use crate::pg::{Caught, Code, Error, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
 use crate::schedule::databases::{self, Sweep};
 use crate::schedule::entry::Task;
 use crate::schedule::{queue, watch};
+use crate::store::cache;
+use crate::{refresh, settings};
 
 const RETRY_AFTER: f64 = 1.0;
 const RETRY_AFTER_ERROR: f64 = 60.0;
@@ -99,17 +100,22 @@ fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
         Err(Unavailable::Gone) => return queue::replace(database, oid, &[], now),
     };
     let mut state = Assessment::of(&table);
-    if state.has_news() {
-        if Relation::try_open(oid, Lock::Statistics).is_ok() {
+    let write_at = cache::unwritten_since(oid).filter(|_| settings::ENABLED.get());
+    let write_at = write_at.map(|since| since.seconds().min(now) + settings::WRITE_INTERVAL.get());
+    let writes_back = write_at.is_some_and(|time| time <= now);
+    if let Some(time) = write_at.filter(|time| (now..now + 2.0 * databases::sweep_interval()).contains(time)) {
+        watch::assess_at(database, oid, time);
+    }
+    if state.has_news() || writes_back {
+        if Relation::try_open(oid, Lock::Statistics).is_ok() && (!writes_back || locks::try_cache_turn(oid)) {
             // Whoever held the lock until now may have written what is remembered.
             state = Assessment::of(&table);
             refresh::catch_up(&mut state);
-            state.save();
+            if writes_back { refresh::write_back(&mut state) } else { state.save() }
         } else {
             assess_later(database, oid, now + RETRY_AFTER);
         }
     }
-
     let (facts, rules) = (state.facts(), state.rules());
     let misestimated = misestimated || queue::awaits(&queue::key(database, oid, Task::Repair));
     queue::replace(database, oid, &state.needs(&facts, misestimated, now), now);

@@ -12,6 +12,7 @@ use crate::pg::{Oid, catalog, commit, guc, process};
 use crate::schedule::databases::{self, Sweep};
 use crate::schedule::workers::{self, Orphan, SlotHandle, Stop, WORKERS};
 use crate::schedule::{elapsed, entry, queue, watch};
+use crate::store::cache;
 use crate::{feedback, usage};
 
 /// Starting a worker costs more than a refresh, so one waits this many seconds for the next change.
@@ -157,6 +158,7 @@ fn check_installation(database: Oid, sweep: Sweep) -> bool {
             watch::clear(|other| other == database);
             usage::forget_database(database);
             feedback::forget_database(database);
+            cache::forget_database(database);
         }
         Err(_) => databases::ask(database, sweep),
     }

@@ -5,14 +5,17 @@ use std::time::Duration;
 
 use super::assessor::{self, Assessor};
 use crate::assess::Assessment;
+use crate::collect::reader::Destination;
 use crate::pg::clock::now;
 use crate::pg::counters::{self, Counters};
 use crate::pg::extension;
 use crate::pg::{Caught, Code, Error, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
+use crate::refresh::partial::Refusal;
 use crate::schedule::entry::{Entry, State, Task};
 use crate::schedule::queue::{self, Key};
+use crate::schedule::score::Failures;
 use crate::schedule::workers::{self, Orphan, Running, SlotHandle, Stop, WORKERS};
-use crate::store::jobs::{Ending, Job, Kind, Outcome};
+use crate::store::jobs::{self, Ending, Job, Kind, Outcome};
 use crate::store::tables;
 use crate::{refresh, settings};
 
@@ -85,36 +88,49 @@ fn attempt(handle: SlotHandle, oid: Oid, mut entry: Entry) -> Result<usize, Stat
     if !extension::present() {
         return Ok(0);
     }
-    let table = match Relation::try_open(oid, Lock::Statistics) {
+    let (task, destination) = (entry.need.task, refresh::task::destination(entry.need.task));
+    let writes = destination == Destination::Catalog;
+    let table = match Relation::try_open(oid, if writes { Lock::Statistics } else { Lock::Read }) {
         Ok(table) => table,
         Err(Unavailable::Gone) => return Ok(0),
         Err(Unavailable::Locked) => {
             return Err(if locks::held_by_vacuum(oid) { State::Vacuum } else { State::Locked });
         }
     };
+    if !locks::try_cache_turn(oid) {
+        return Err(State::Locked);
+    }
     let mut state = Assessment::of(&table);
-    refresh::catch_up(&mut state);
-    let (task, now) = (entry.need.task, now());
+    if writes {
+        refresh::catch_up(&mut state);
+        state.save();
+    }
+    let now = now();
     let need = state.needs(&state.facts(), task == Task::Repair, now).into_iter().find(|need| need.task == task);
     let Some(need) = need.filter(|need| need.cooldown_until <= now && need.back_off.until(now).is_none()) else {
-        state.save();
         return Ok(0);
     };
     entry.need = need;
     // ANALYZE would wait for a child, and each try would leave a cancelled job.
     let is_locked = |child| matches!(Relation::try_open(child, Lock::Read), Err(Unavailable::Locked));
     if task == Task::Full && table.descendants().into_iter().any(is_locked) {
-        state.save();
         return Err(State::Locked);
     }
 
-    let job = Job::start(oid, need.reason.text(), true);
+    let job = Job::start(need.reason.text(), true);
     let cost = entry.cost();
     let running = Running { id: job.id, table: oid, task, reason: need.reason, started: job.started, cost };
     handle.update(|slot| slot.job = Some(running));
     process::show_activity(Some(&format!("pg_statkeeper: {} job on {}", task.name(), table.sql_name())));
-    let rows = refresh::run(&table, &job, || refresh::task::run(&mut state, &entry));
-    state.save();
+    let had_failed = state.record.failures[task as usize].count > 0;
+    let rows = refresh::run(&table, &job, destination, || refresh::task::run(&mut state, &entry, destination));
+    // If the cache is full, only writing keeps the same refresh from being due again.
+    if writes || !state.save_progress() {
+        Relation::try_open(oid, Lock::Statistics).unwrap_or_else(|_| Refusal::InUse.raise(&table, None));
+        refresh::write_back(&mut state);
+    } else if had_failed {
+        remember(oid, |record| record.failures[task as usize] = Failures::default());
+    }
     Ok(rows)
 }
 
@@ -155,7 +171,8 @@ fn conclude(
         let name = catalog::entry(job.table)?.name;
         let (reason, started) = (job.reason.text(), job.started);
         let outcome = Outcome { kind: Kind::of(job.task), columns: Vec::new(), pages_read: 0 };
-        Job { id: job.id, table: job.table, reason, automatic: true, started, cpu_at_start }.record(&[outcome], ending);
+        let ended = Job { id: job.id, reason, automatic: true, started, cpu_at_start };
+        jobs::insert(job.table, &ended.rows(vec![outcome], ending));
         if let Ending::Failed(problem) = ending {
             remember(job.table, |record| {
                 record.failures[job.task as usize].add(now());

@@ -9,6 +9,7 @@ use crate::pg::{Oid, Timestamp, cluster, counters, process};
 use crate::schedule::databases::{self, Database, LIST_VERSION, Sweep};
 use crate::schedule::workers::{self, WORKERS};
 use crate::schedule::{elapsed, queue, watch};
+use crate::store::cache;
 use crate::{feedback, settings, usage};
 
 /// How often running workers are checked on.
@@ -62,6 +63,7 @@ fn list_databases() -> bool {
     for database in gone {
         usage::forget_database(database);
         feedback::forget_database(database);
+        cache::forget_database(database);
     }
     databases::set_list(&list);
     queue::clear(|database| !list.contains(&database));

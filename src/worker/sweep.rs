@@ -4,6 +4,7 @@ use super::assessor::Assessor;
 use crate::pg::clock::now;
 use crate::pg::{Lock, Oid, Relation, analyze, clock, cluster, counters, sql};
 use crate::schedule::databases::{self, Sweep};
+use crate::store::cache;
 use crate::store::tables::{self, Listed};
 use crate::{manage, settings, store};
 
@@ -86,7 +87,7 @@ fn candidates(deep: bool) -> Vec<Oid> {
         let unrefreshed = counters.modified as f64 - it.refreshed_changes;
         let old = it.last_full.is_none_or(|analyzed| analyzed.seconds() <= ages_by);
         let changed = counters.modified > 0 && (old || unrefreshed >= least.min(it.rows / 2.0));
-        changed || counters.last_analysis != it.seen_analysis
+        changed || counters.last_analysis != it.seen_analysis || cache::unwritten_since(it.table).is_some()
     };
     tables::list().into_iter().filter(|it| deep || it.uncertain || stands_out(it)).map(|it| it.table).collect()
 }

@@ -91,9 +91,9 @@ impl<'a> Heap<'a> {
         runs
     }
 
-    /// Visits every live row of a page. Returns whether it also holds rows that may yet be committed.
-    pub fn read_page(&self, block: u32, visit: impl FnMut(&mut Row)) -> bool {
-        let mut awaited = false;
+    /// Visits every live row of a page. Returns the number of its other rows that may yet be committed.
+    pub fn read_page(&self, block: u32, visit: impl FnMut(&mut Row)) -> u32 {
+        let mut awaited = 0;
         // SAFETY: the buffer is pinned and locked, and each normal line pointer leads to a tuple on the page.
         let find = |buffer: Buffer| unsafe {
             let page = pg_sys::BufferGetPage(buffer);
@@ -114,8 +114,8 @@ impl<'a> Heap<'a> {
                 };
                 if all_visible || pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, self.snapshot.raw(), buffer) {
                     live.push(tuple);
-                } else if !awaited && !pg_sys::htup::HeapTupleHeaderXminInvalid(tuple.t_data) {
-                    awaited = self.snapshot.awaits(pg_sys::htup::HeapTupleHeaderGetXmin(tuple.t_data));
+                } else if !pg_sys::htup::HeapTupleHeaderXminInvalid(tuple.t_data) {
+                    awaited += u32::from(self.snapshot.awaits(pg_sys::htup::HeapTupleHeaderGetXmin(tuple.t_data)));
                 }
             }
             live

@@ -130,6 +130,8 @@ fn keep(table: &Relation, index: &IndexShape, sample: &IndexSample, lower_bound:
     let count = Count { values, accuracy, taken_in: now.state };
     index_stats::save(index, sample, &serde_json::json!(count));
     if let Some(target) = Target::of(table, index) {
+        // The count goes into the written row, so that must be the one that the planner has.
+        super::partial::rebase(table, &[]);
         target.offer(table, &count, &now);
     }
 }

@@ -48,7 +48,7 @@ impl Target {
         let listed = statistic.slot(COMMON_VALUES).map_or(0, |slot| slot.values.len());
         if let Some(n_distinct) = count.improve(statistic.n_distinct, listed, &now.state, now.rows) {
             publish::write(table, [(self.key, Some(Statistic { n_distinct, ..statistic }))]);
-            partial::carry_over(table.oid(), self.key, stamp);
+            partial::carry_over(table, self.key, stamp);
         }
     }
 

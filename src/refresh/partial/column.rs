@@ -4,7 +4,7 @@ use super::results::PartialResult;
 use super::state::{ColumnState, Tuning};
 use crate::pg::Relation;
 use crate::pg::scan::{Field, Horizon};
-use crate::pg::statistic::{Key, Stamp, Statistic};
+use crate::pg::statistic::{Key, Stamp, Statistic, Tuple};
 use crate::pg::value::{RawValue, Value, ValueType};
 use crate::publish::slots;
 use crate::stats::{self, Distribution, Limits, Noticeable, Region, Sample};
@@ -26,6 +26,10 @@ pub struct Column {
     pub is_rebased: bool,
     /// The regions that a caller or a query wants to know about, however few rows they hold.
     pub asked: Vec<Region<Value>>,
+    /// Its row of the overlay, if it has one.
+    pub overlaid: Option<Tuple>,
+    /// A row that was measured whole, and that no merge has a part in.
+    pub replacement: Option<Statistic>,
     believed: Option<Distribution<Value>>,
     /// The regions that this refresh has measured.
     measured: Vec<Region<Value>>,
@@ -60,6 +64,8 @@ impl Column {
             results,
             is_range_by_hand: false,
             is_rebased,
+            overlaid: None,
+            replacement: None,
             believed: None,
             measured,
             asked: Vec::new(),
@@ -160,6 +166,9 @@ impl Column {
 
     /// The column's new row of `pg_statistic`, if an estimate would move by `factor`.
     pub fn moved(&mut self, rows: f64, factor: f64) -> Option<Statistic> {
+        if self.replacement.is_some() {
+            return self.replacement.take();
+        }
         // An empty table has no distribution. ANALYZE leaves the old one too.
         let believed = self.believed.as_ref().filter(|_| rows >= 1.0)?;
         let noticeable = Noticeable { factor, rows: (rows / 2000.0).clamp(1.0, Noticeable::USUAL.rows) };
@@ -194,8 +203,14 @@ impl Column {
         ColumnState { distribution, ..self.state }
     }
 
-    fn published(&self) -> Statistic {
-        self.key.read().expect("the lock on the table keeps its statistics in place")
+    /// What the planner has. Without the table's statistics lock, someone may just have deleted it.
+    pub fn published(&self) -> Statistic {
+        self.overlaid.as_ref().map(Tuple::deform).or_else(|| self.key.read()).unwrap_or_default()
+    }
+
+    /// The distribution, if this refresh has needed it.
+    pub fn in_detail(&self) -> Option<&Distribution<Value>> {
+        self.believed.as_ref()
     }
 
     /// A size that the user has set is never exceeded. The defaults leave room for a narrow new range.

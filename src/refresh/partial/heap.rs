@@ -123,6 +123,21 @@ impl OpenHeap {
         Changes::of(&self.counters)
     }
 
+    /// The planner multiplies rows per page by all pages, also those that an open transaction is filling. So the rows
+    /// that are counted must be set against their own share of the pages, or that transaction would lose its rows.
+    /// That is not looked into while the heap still has about the `rows_per_page` that were published.
+    pub fn pages_of_committed_rows(&self, reader: &Reader, rows_per_page: f64) -> u32 {
+        let pages = self.relation.pages();
+        if self.mark.rows / f64::from(pages.max(1)) >= rows_per_page * 0.98 && rows_per_page > 0.0 {
+            return pages;
+        }
+        let heap = Heap::open(&self.relation, reader.snapshot, &[]);
+        let (chosen, weight) = spread(&[Pages::run(0..pages)], CENSUS_PAGES[0]);
+        let awaited =
+            chosen.into_iter().map(|(_, block)| f64::from(heap.read_page(block, |_| ()))).sum::<f64>() * weight;
+        (f64::from(pages) * self.mark.rows.max(1.0) / (self.mark.rows.max(1.0) + awaited)).round() as u32
+    }
+
     /// Sets the row count to the guess, or the server's own figure, that a few pages bear out best.
     ///
     /// Neither can be trusted alone. Guesses miss deletions that nobody measured, and the server's figure lags, or

@@ -1,10 +1,11 @@
 //! Partial refreshes: reading only what has changed, and merging it into what the planner uses.
 //!
-//! [`refresh`] is the whole of one, whoever asks. The caller holds ShareUpdateExclusiveLock on the table and runs as its
-//! owner. docs/partial.md has the rules.
+//! [`refresh`] is the whole of one, whoever asks. The caller runs as the table's owner, and holds its statistics lock
+//! to write the catalogs, or else its cache turn. docs/partial.md has the rules.
 
 mod access_path;
 mod appended;
+mod cached_plans;
 mod changes;
 mod column;
 mod heap;
@@ -23,14 +24,16 @@ pub use outcomes::Outcomes;
 pub use refusal::Refusal;
 pub use request::Request;
 
-use crate::collect::reader::{Effort, Reader};
+use crate::collect::reader::{Destination, Effort, Reader};
 use crate::pg::scan::Field;
 use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::Value;
-use crate::pg::{Oid, Relation};
+use crate::pg::{Oid, Relation, planner};
 use crate::stats::{Distribution, Region};
 use crate::store::jobs::{Kind, Outcome};
+use crate::store::partial::{self, ResultRow};
 use rel_stats::RelStats;
+use state::Saved;
 
 /// Refreshes the table's own statistics and its inherited ones, and refuses only if it can do neither.
 pub fn refresh(table: &Relation, request: &Request, outcomes: &mut Outcomes) -> Result<(), Refusal> {
@@ -41,8 +44,11 @@ pub fn refresh(table: &Relation, request: &Request, outcomes: &mut Outcomes) -> 
         };
         let done = request.decide(&mut stats).and_then(|columns| {
             request.read_and_merge(&mut stats, &columns, outcomes)?;
-            stats.publish();
-            stats.record();
+            let replans = stats.overlay(matches!(request, Request::Misestimated(..)));
+            stats.publish()?;
+            if replans {
+                planner::replan_everywhere(table);
+            }
             Ok(())
         });
         result = if result == Err(Refusal::NoStatistics) { done } else { result.or(done) };
@@ -55,21 +61,20 @@ pub fn refresh(table: &Relation, request: &Request, outcomes: &mut Outcomes) -> 
 }
 
 /// Covers a table's changes, for these columns and all index expressions. Also returns those that it could not.
-pub fn cover_changes(table: &Relation, columns: &[i16]) -> (Vec<Outcome>, Option<f64>) {
-    Reader::run(Effort::AUTOMATIC, |reader| {
+pub fn cover_changes(table: &Relation, columns: &[i16], destination: Destination) -> (Vec<Outcome>, Option<f64>) {
+    Reader::run(Effort::automatic(destination), |reader| {
         let mut outcomes = Outcomes::new(reader);
-        _ = refresh(table, &Request::Changes(columns), &mut outcomes);
+        if refresh(table, &Request::Changes(columns), &mut outcomes) == Err(Refusal::InUse) {
+            Refusal::InUse.raise(table, None);
+        }
         let uncovered = outcomes.uncovered;
         (outcomes.finish(Kind::Appended), uncovered)
     })
 }
 
 /// Measures regions of a column or index expression that a query misestimated.
-pub fn remeasure(table: &Relation, field: Field, regions: &[Region<Value>]) -> Outcome {
-    Reader::run(Effort::REPAIR, |reader| {
-        if let Some(column) = unordered::column(table, field) {
-            return unordered::remeasure(table, column, reader);
-        }
+pub fn remeasure(table: &Relation, field: Field, regions: &[Region<Value>], destination: Destination) -> Outcome {
+    Reader::run(Effort::repair(destination), |reader| {
         let mut outcomes = Outcomes::new(reader);
         let request = Request::Misestimated(field, regions);
         refresh(table, &request, &mut outcomes).unwrap_or_else(|refusal| refusal.raise(table, None));
@@ -77,20 +82,24 @@ pub fn remeasure(table: &Relation, field: Field, regions: &[Region<Value>]) -> O
     })
 }
 
-/// Starts from whatever statistics the table has. This transaction has just analyzed the columns named.
+/// Starts from whatever statistics the table has, and writes those that are only in shared memory. This transaction
+/// has just analyzed the columns named.
 pub fn rebase(table: &Relation, analyzed: &[i16]) {
-    Reader::run(Effort::REPAIR, |reader| _ = refresh(table, &Request::NewBase(analyzed), &mut Outcomes::new(reader)));
+    let request = Request::NewBase(analyzed);
+    Reader::run(Effort::repair(Destination::Catalog), |reader| {
+        _ = refresh(table, &request, &mut Outcomes::new(reader))
+    });
 }
 
 /// What is believed about a column, with more detail than the planner gets. Writes nothing.
 pub fn distribution(table: &Relation, field: Field) -> Option<Distribution<Value>> {
-    if let Some(column) = unordered::column(table, field) {
-        return unordered::distribution(table, &column);
-    }
-    Reader::run(Effort::AUTOMATIC, |reader| {
+    Reader::run(Effort::automatic(Destination::Cache), |reader| {
         let mut stats =
             [false, true].into_iter().find_map(|inherited| RelStats::load(table, inherited, reader, &[]))?;
-        let (position, rows) = (stats.position(field)?, stats.base_rows());
+        let (position, rows) = (stats.position_of_any(field)?, stats.base_rows());
+        if !stats.columns[position].kind.is_ordered() {
+            return Some(unordered::distribution(&stats.columns[position], rows));
+        }
         let believed = stats.columns[position].believed(rows);
         // Other columns' refreshes may have changed the row count since this one's.
         if rows >= 1.0 && (believed.rows() - rows).abs() >= 1.0 {
@@ -101,12 +110,18 @@ pub fn distribution(table: &Relation, field: Field) -> Option<Distribution<Value
 }
 
 /// Keeps a column's results and marks after a write of only its distinct count, which replaced the row stamped `old`.
-pub fn carry_over(table: Oid, key: Key, old: Stamp) {
-    results::carry_over(table, key, old);
-    let Some((mut state, new)) = state::load(table, key.inherited).zip(key.stamp()) else { return };
-    let is_column = |kept: &&mut state::ColumnState| kept.key == (key.relation, key.attnum) && kept.stamp == old;
-    if let Some(kept) = state.columns.iter_mut().find(is_column) {
-        (kept.stamp, kept.distribution) = (new, None);
-        state::save(table, key.inherited, &state);
+pub fn carry_over(table: &Relation, key: Key, old: Stamp) {
+    let (_, mut saved) = Saved::load(table, key.inherited);
+    if !saved.is_cached
+        && let Some(new) = key.stamp()
+    {
+        saved.carry_over(key, old, new).into_iter().for_each(|column| column.distribution = None);
+        saved.write(table.oid(), key.inherited);
     }
+}
+
+/// The rows of `partial_stats` that are in shared memory, if they have replaced the written ones.
+pub fn cached_results(table: Oid, inherited: bool) -> Vec<ResultRow> {
+    Saved::cached(table, inherited, partial::version(table, inherited))
+        .map_or_else(Vec::new, |(_, saved)| saved.results)
 }

@@ -145,7 +145,7 @@ impl Search<'_> {
                 has_new = has_new || self.is_wanted(row);
             });
             distance = distance.saturating_mul(2);
-            if has_new || awaited {
+            if has_new || awaited > 0 {
                 (start, misses) = (end.saturating_sub(distance - 1), 0);
             } else {
                 // The server adds empty pages ahead of need, which say nothing.
@@ -212,7 +212,7 @@ impl Search<'_> {
                         (Record { beyond_mark, ..record }, size)
                     });
                 });
-                if awaited {
+                if awaited > 0 {
                     found.awaited.push(block.saturating_sub(reach)..block.saturating_add(reach + 1));
                 }
                 reader.pace();

@@ -7,6 +7,7 @@ use super::appended::{self, Report};
 use super::rel_stats::RelStats;
 use super::results::{PartialResult, RowsOf};
 use crate::collect::batch::{Batch, Record, samples};
+use crate::collect::reader::Destination;
 use crate::pg::scan::{Cell, Horizon};
 use crate::pg::value::Value;
 use crate::stats::{Noticeable, Region, Sample};
@@ -75,7 +76,7 @@ pub fn extremes(stats: &mut RelStats, path: &AccessPath, known: Ends, allowance:
     if report.shows(counts.iter().any(Count::is_news)) {
         show(stats, path, Kind::Extremes, shown, &batches);
     }
-    for (index, cells) in &path.composites {
+    for (index, cells) in path.composites.iter().filter(|_| stats.reader.effort.destination == Destination::Catalog) {
         // The index's own sample has counted the rows that are older than it, and NULL is no new value.
         let Some(then) = index_stats::counted_at(stats.table.oid(), *index).map(Horizon::at) else { continue };
         let (snapshot, is_null) = (stats.reader.snapshot, |cell: &Cell| matches!(cell, Cell::Null));
@@ -94,7 +95,9 @@ pub fn regions(stats: &mut RelStats, path: &AccessPath, regions: &[Region<Value>
         if report.shows(count.is_news()) {
             let batch = [batch];
             show(stats, path, Kind::Range, vec![region.clone()], &batch);
-            for (index, cells) in &path.composites {
+            for (index, cells) in
+                path.composites.iter().filter(|_| stats.reader.effort.destination == Destination::Catalog)
+            {
                 index_stats::merge_prefixes(stats.table.oid(), *index, &prefixes(&batch, cells, |_| true), false);
             }
         }

@@ -1,16 +1,18 @@
 //! A set of statistics during a refresh: a table's own, or those of a table together with its descendants.
 
+use super::Refusal;
 use super::column::Column;
 use super::heap::{Changes, Mark, OpenHeap};
 use super::results;
-use super::state::{self, State, Tuning};
-use crate::collect::reader::Reader;
+use super::state::{Saved, State, Tuning};
+use crate::collect::reader::{Destination, Reader};
+use crate::pg::catalog::SizeStamp;
 use crate::pg::scan::{Field, Heap, Horizon};
 use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::ValueType;
 use crate::pg::{Lock, Oid, Relation, RelationKind, Unavailable, analyze, catalog, counters, sql};
-use crate::publish;
-use crate::store::options;
+use crate::publish::overlay::{Overlay, Size};
+use crate::store::{locks, options};
 
 /// An automatic refresh holds locks on no more partitions than this.
 const MAX_OPEN_HEAPS: usize = 128;
@@ -19,7 +21,7 @@ pub struct RelStats<'a> {
     pub table: &'a Relation,
     pub inherited: bool,
     pub reader: &'a Reader<'a>,
-    /// Those that have statistics and an order.
+    /// Those that have statistics.
     pub columns: Vec<Column>,
     /// The heaps that are open.
     pub heaps: Vec<OpenHeap>,
@@ -34,6 +36,12 @@ pub struct RelStats<'a> {
     /// The marks of the heaps that are not open.
     resting: Vec<Mark>,
     analyzed_at: Option<i64>,
+    /// What is published and not written.
+    overlay: Overlay,
+    /// `pg_class` as it was before anything was read.
+    size_stamp: SizeStamp,
+    /// Its state is taken apart into the fields above.
+    saved: Saved,
 }
 
 impl<'a> RelStats<'a> {
@@ -44,7 +52,8 @@ impl<'a> RelStats<'a> {
         let subjects = subjects(table, inherited);
         let newest = subjects.iter().map(|subject| subject.stamp).min_by_key(|s| reader.snapshot.age(s.xmin))?;
         let analyzed_at = counters::reported(table.oid()).last_analysis.map(|at| at.0);
-        let mut old = state::load(table.oid(), inherited);
+        let (size_stamp, (overlay, mut saved)) = (catalog::size_stamp(table.oid()), Saved::load(table, inherited));
+        let mut old = saved.state.take();
         // An edit leaves the rows that are counted as they were.
         let analyzed = analyzed_at.is_none() || old.as_ref().is_none_or(|old| old.analyzed_at != analyzed_at);
         let analyzed = analyzed || !just_analyzed.is_empty();
@@ -63,6 +72,12 @@ impl<'a> RelStats<'a> {
                 let ours = matches!(field, Field::Column(attnum) if just_analyzed.contains(&attnum));
                 column.rebase(stamp, (analyzed || column.is_rebased).then(|| seen_by(stamp, ours)));
             }
+            column.overlaid = overlay.tuple(key).cloned();
+            // A rewrite of the table voids the overlay, but not what was counted.
+            if saved.is_cached && column.overlaid.is_none() && overlay.is_empty() && column.state.distribution.is_some()
+            {
+                column.state.unpublished = f64::MAX;
+            }
             columns.push(column);
         }
         let has_new_base = columns.iter().any(|column| column.is_rebased);
@@ -70,6 +85,8 @@ impl<'a> RelStats<'a> {
             tune(table, inherited, &mut columns);
         }
 
+        // An analysis is reported before it commits, and only the table's lock would have kept it from being under way.
+        let analyzed_at = old.as_ref().filter(|_| !has_new_base).map_or(analyzed_at, |old| old.analyzed_at);
         let old = old.filter(|_| !(has_new_base && analyzed));
         let (uncovered, unsampled) = old.as_ref().map_or((0.0, 0.0), |old| (old.uncovered, old.unsampled));
         // The server's count of changes since an analysis is not yet settled after ours, and knows nothing of a parent's.
@@ -100,6 +117,9 @@ impl<'a> RelStats<'a> {
             has_new_base,
             resting,
             analyzed_at,
+            overlay,
+            size_stamp,
+            saved,
         })
     }
 
@@ -141,8 +161,18 @@ impl<'a> RelStats<'a> {
         if self.inherited { self.rows().max(self.table.recorded_size().1) } else { self.rows() }
     }
 
+    /// Of a column that has an order.
     pub fn position(&self, field: Field) -> Option<usize> {
+        self.position_of_any(field).filter(|at| self.columns[*at].kind.is_ordered())
+    }
+
+    pub fn position_of_any(&self, field: Field) -> Option<usize> {
         self.columns.iter().position(|column| column.field == field && column.state.tuning.buckets != Some(0))
+    }
+
+    /// Whether it was loaded from shared memory.
+    pub fn is_unwritten(&self) -> bool {
+        self.saved.is_cached
     }
 
     /// The positions of the columns named, and of all index expressions.
@@ -156,47 +186,76 @@ impl<'a> RelStats<'a> {
             .collect()
     }
 
-    /// Gives the planner the columns that have moved, and the table's size.
-    pub fn publish(&mut self) {
-        let (rows, precision) = (self.rows(), self.reader.effort.precision);
-        let moved =
-            self.columns.iter_mut().filter_map(|column| Some((column.key, Some(column.moved(rows, precision)?))));
-        let moved: Vec<_> = moved.collect();
-        let size = self.size(!moved.is_empty());
-        if !moved.is_empty() {
-            publish::write(self.table, moved);
-            for column in &mut self.columns {
-                column.state.stamp = column.key.stamp().expect("the lock on the table keeps its statistics in place");
+    /// Lays the columns that have moved, and the table's size, over what the planner has. Returns whether cached plans
+    /// should be made again, as they always should if a query has `suffered`.
+    pub fn overlay(&mut self, suffered: bool) -> bool {
+        let (rows, mut moved) = (self.rows(), Vec::new());
+        for (position, column) in self.columns.iter_mut().enumerate() {
+            if let Some(row) = column.moved(rows, self.reader.effort.precision) {
+                self.overlay.set_row(column.key, column.state.stamp, &row);
+                moved.push(position);
             }
         }
-        // Last, since a rollback does not undo it.
-        size.inspect(|&(pages, rows)| publish::set_size(self.table, pages, rows));
+        let size = self.size(!moved.is_empty());
+        size.inspect(|size| self.overlay.set_size(self.size_stamp, *size));
+        let (plans, has_news) = (&mut self.saved.plans, size.is_some() || !moved.is_empty());
+        plans.are_behind |= has_news;
+        let moved: Vec<&Column> = moved.into_iter().map(|position| &self.columns[position]).collect();
+        let recorded_rows =
+            if self.inherited { self.table.recorded_size().1.max(rows / 2.0) } else { self.table.recorded_size().1 };
+        let replans = self.reader.effort.destination == Destination::Cache
+            && (suffered && plans.are_behind
+                || has_news && plans.would_change(&moved, &self.overlay, recorded_rows, rows));
+        if replans {
+            plans.renew(&self.columns, &self.overlay, rows);
+        }
+        replans
     }
 
     /// The pages and rows to publish. Unless a column has `moved`, only if the planner would be noticeably off.
-    fn size(&self, moved: bool) -> Option<(u32, f64)> {
-        let (pages, rows) = (self.heaps.first()?.relation.pages(), self.rows());
-        let (recorded_pages, recorded_rows) = self.table.recorded_size();
+    fn size(&self, moved: bool) -> Option<Size> {
+        let (first, rows) = (self.heaps.first()?, self.rows());
+        let (pages, recorded_rows) = self.table.recorded_size();
+        let published = self.overlay.size().unwrap_or(Size { pages, rows: recorded_rows });
         let (pages, expected) = match (self.table.kind(), self.inherited) {
-            (RelationKind::Partitioned, _) => (u32::MAX, recorded_rows),
-            (_, false) => (pages, recorded_rows / f64::from(recorded_pages.max(1)) * f64::from(pages)),
+            (RelationKind::Partitioned, _) => (0, published.rows),
+            (_, false) => {
+                let pages =
+                    first.pages_of_committed_rows(self.reader, published.rows / f64::from(published.pages.max(1)));
+                (pages, published.rows_at(pages))
+            }
             (_, true) => return None,
         };
-        (moved || (expected - rows).abs() > (rows / 50.0).max(10.0)).then_some((pages, rows.round()))
+        (moved || (expected - rows).abs() > (rows / 50.0).max(10.0)).then_some(Size { pages, rows: rows.round() })
     }
 
-    /// Stores what was found, and what the next refresh starts from.
-    pub fn record(self) {
-        results::store(self.table.oid(), self.inherited, self.reader.started, &self.columns);
-        let state = State {
+    /// Publishes the overlay, together with what was found and what the next refresh starts from.
+    pub fn publish(mut self) -> Result<(), Refusal> {
+        let (table, inherited) = (self.table, self.inherited);
+        let mut saved = std::mem::take(&mut self.saved);
+        saved.results = results::merge(&saved.results, self.reader.started, &self.columns);
+        saved.state = Some(State {
             analyzed_at: self.analyzed_at,
             horizon: self.horizon,
             uncovered: self.uncovered,
             unsampled: self.unsampled,
             marks: self.heaps.into_iter().map(|open| open.mark).chain(self.resting).collect(),
             columns: self.columns.into_iter().map(Column::into_state).collect(),
-        };
-        state::save(self.table.oid(), self.inherited, &state);
+        });
+        if self.reader.effort.destination == Destination::Cache {
+            if saved.cache(table.oid(), inherited, &self.overlay) {
+                return Ok(());
+            }
+            // The cache is full. The catalogs are the slower way, and the parts that someone has voided stay out of them.
+            Relation::try_open(table.oid(), Lock::Statistics).map_err(|_| Refusal::InUse)?;
+            self.overlay =
+                self.overlay.checked(table).filter(|_| !locks::is_locked(table.oid())).ok_or(Refusal::InUse)?;
+        }
+        for (key, old, new) in self.overlay.write(table) {
+            saved.carry_over(key, old, new);
+        }
+        saved.write(table.oid(), inherited);
+        Ok(())
     }
 }
 
@@ -233,7 +292,6 @@ fn subjects(table: &Relation, inherited: bool) -> Vec<Subject> {
             add(Key::new(index, position, false), field, catalog::entry(index).map(|it| it.name).unwrap_or_default());
         }
     }
-    subjects.retain(|subject| subject.kind.is_ordered());
     subjects
 }
 

@@ -4,7 +4,7 @@ use super::access_path::AccessPath;
 use super::appended::{self, Report};
 use super::changes::{self, LEAST_ALLOWANCE};
 use super::rel_stats::RelStats;
-use super::{Outcomes, Refusal, ranges, repaired};
+use super::{Outcomes, Refusal, ranges, repaired, unordered};
 use crate::pg::scan::Field;
 use crate::pg::value::Value;
 use crate::pg::{Oid, Relation};
@@ -56,7 +56,7 @@ impl Request<'_> {
         let positions = self.positions(stats);
         match self {
             Self::Changes(_) => Ok(positions),
-            Self::NewBase(_) if stats.has_new_base => Ok(positions),
+            Self::NewBase(_) if stats.has_new_base || stats.is_unwritten() => Ok(positions),
             _ if positions.is_empty() => Err(Refusal::NoStatistics),
             Self::NewBase(_) => Ok(positions),
             _ if stats.open() => Ok(positions),
@@ -74,6 +74,9 @@ impl Request<'_> {
         match self {
             Self::Changes(_) => changes::cover(stats, positions, outcomes),
             Self::NewBase(_) => positions.iter().for_each(|position| repaired::recheck(stats, *position)),
+            Self::Misestimated(..) if !stats.columns[positions[0]].kind.is_ordered() => {
+                unordered::measure(stats, positions[0])
+            }
             Self::Misestimated(_, regions) => repaired::measure(stats, positions[0], regions),
             Self::Appended => _ = appended::refresh(stats, positions, Report::Always),
             Self::Extremes(_) => done.retain(|&position| {
@@ -111,7 +114,7 @@ impl Request<'_> {
                 indexes.iter().flatten().filter_map(|&index| one(Field::Expression { index, position: 1 })).collect()
             }
             (Self::Changes(columns), None) => stats.positions(|attnum| columns.contains(&attnum)),
-            (Self::Misestimated(field, _), None) => one(*field).into_iter().collect(),
+            (Self::Misestimated(field, _), None) => stats.position_of_any(*field).into_iter().collect(),
             (Self::NewBase(_), None) => {
                 stats.positions(|_| true).into_iter().filter(|at| stats.columns[*at].state.unchecked).collect()
             }

@@ -7,12 +7,12 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
 use super::column::Column;
 use super::state::Shown;
+use crate::pg::Timestamp;
 use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::{Value, with_canonical_formats};
-use crate::pg::{Oid, Timestamp};
 use crate::stats::Region;
 use crate::store::jobs::Kind;
-use crate::store::partial::{self, ResultRow};
+use crate::store::partial::ResultRow;
 
 const SLOTS: i16 = 16;
 /// Where the view puts the column's present name.
@@ -62,17 +62,14 @@ fn spelled(Stamp { xmin, place: (block, offset), .. }: Stamp) -> String {
 }
 
 /// Keeps a column's rows in view after a write that was no analysis, and that replaced the row stamped `old`.
-pub fn carry_over(table: Oid, key: Key, old: Stamp) {
-    let mut rows = partial::results(table, key.inherited);
+pub fn carry_over(rows: &mut [ResultRow], key: Key, old: Stamp, new: Stamp) {
     let own = rows.iter_mut().filter(|row| row.key == (key.relation, key.attnum) && row.stamp == spelled(old));
-    if own.map(|row| row.stamp = spelled(key.stamp().unwrap_or(old))).count() > 0 {
-        partial::save_results(table, key.inherited, &rows);
-    }
+    own.for_each(|row| row.stamp = spelled(new));
 }
 
 /// Adds this refresh's results to those of the earlier ones that still hold.
-pub fn store(table: Oid, inherited: bool, collected_at: Timestamp, columns: &[Column]) {
-    let (old, mut rows) = (partial::results(table, inherited), Vec::new());
+pub fn merge(old: &[ResultRow], collected_at: Timestamp, columns: &[Column]) -> Vec<ResultRow> {
+    let mut rows = Vec::new();
     for column in columns {
         let (key, stamp) = (column.state.key, spelled(column.state.stamp));
         rows.extend(column.state.shown.iter().filter_map(|&Shown { slot, .. }| {
@@ -95,9 +92,8 @@ pub fn store(table: Oid, inherited: bool, collected_at: Timestamp, columns: &[Co
             })
         }));
     }
-    if rows != old {
-        partial::save_results(table, inherited, &rows);
-    }
+    rows.sort_by_key(|row| (row.key, row.slot));
+    rows
 }
 
 /// The condition in SQL, as a template for `format`.

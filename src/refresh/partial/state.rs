@@ -1,17 +1,21 @@
 //! What one refresh leaves for the next.
 //!
-//! It lies in an unlogged table, since it is rewritten often and all that matters in it can be rebuilt from
-//! `pg_statistic`. It is written in the transaction that publishes, so the two never disagree.
+//! It lies wherever the statistics that it belongs to do, and is replaced together with them: behind their overlay in
+//! shared memory, or in an unlogged table. All that matters in it can be rebuilt from `pg_statistic`.
 
 use serde::{Deserialize, Serialize};
 
+use super::cached_plans::CachedPlans;
 use super::heap::Mark;
-use crate::pg::Oid;
+use super::results;
 use crate::pg::scan::Horizon;
-use crate::pg::statistic::Stamp;
+use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::RawValue;
+use crate::pg::{Oid, Relation};
+use crate::publish::Overlay;
 use crate::stats::{Distribution, Region};
-use crate::store::partial;
+use crate::store::cache::{self, Kind};
+use crate::store::partial::{self, ResultRow};
 
 /// Raise it whenever the layout of anything in [`State`] changes. A state in another format is ignored.
 const FORMAT: i16 = 2;
@@ -70,15 +74,59 @@ pub struct Shown {
     pub has_rows: bool,
 }
 
-pub fn load(table: Oid, inherited: bool) -> Option<State> {
-    postcard::from_bytes(&partial::state(table, inherited, FORMAT)?).ok()
+/// A state with all that goes with it.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Saved {
+    pub state: Option<State>,
+    pub results: Vec<ResultRow>,
+    pub plans: CachedPlans,
+    /// The written state that it follows from. Once that is replaced, this one is void.
+    written_version: Option<i64>,
+    #[serde(skip)]
+    pub is_cached: bool,
 }
 
-pub fn save(table: Oid, inherited: bool, state: &State) {
-    partial::save_state(
-        table,
-        inherited,
-        FORMAT,
-        &postcard::to_stdvec(state).expect("a state can be written to memory"),
-    );
+impl Saved {
+    /// The newer of the one in shared memory and the written one, with the statistics that the catalogs lack.
+    pub fn load(table: &Relation, inherited: bool) -> (Overlay, Self) {
+        let (oid, empty) = (table.oid(), Overlay::empty(table));
+        let written_version = partial::version(oid, inherited);
+        match Self::cached(oid, inherited, written_version) {
+            Some((overlay, saved)) => (overlay.checked(table).unwrap_or(empty), Self { is_cached: true, ..saved }),
+            None => {
+                let state = partial::state(oid, inherited, FORMAT).and_then(|bytes| postcard::from_bytes(&bytes).ok());
+                (empty, Self { state, results: partial::results(oid, inherited), written_version, ..Self::default() })
+            }
+        }
+    }
+
+    pub fn cached(table: Oid, inherited: bool, written_version: Option<i64>) -> Option<(Overlay, Self)> {
+        let cached = cache::get_with_tail::<Overlay, Self>(table, Kind::statistics(inherited));
+        cached.filter(|(_, saved)| saved.written_version == written_version)
+    }
+
+    /// Follows a column to the row that has replaced the one stamped `old`, and returns its state if it had one.
+    pub fn carry_over(&mut self, key: Key, old: Stamp, new: Stamp) -> Option<&mut ColumnState> {
+        results::carry_over(&mut self.results, key, old, new);
+        let columns = &mut self.state.as_mut()?.columns;
+        let column =
+            columns.iter_mut().find(|column| column.key == (key.relation, key.attnum) && column.stamp == old)?;
+        column.stamp = new;
+        Some(column)
+    }
+
+    /// False if there is no room.
+    pub fn cache(&self, table: Oid, inherited: bool, overlay: &Overlay) -> bool {
+        cache::put_with_tail(table, Kind::statistics(inherited), overlay, self)
+    }
+
+    pub fn write(&self, table: Oid, inherited: bool) {
+        if let Some(state) = &self.state {
+            let bytes = postcard::to_stdvec(state).expect("a state can be written to memory");
+            partial::save_state(table, inherited, FORMAT, &bytes);
+        }
+        if partial::results(table, inherited) != self.results {
+            partial::save_results(table, inherited, &self.results);
+        }
+    }
 }

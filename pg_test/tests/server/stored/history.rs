@@ -72,13 +72,14 @@ fn diff_shows_the_largest_change_first() {
 
 #[test]
 fn history_is_bounded_by_count_and_age_but_keeps_the_way_back() {
-    let cluster = quiet().start();
+    let cluster = quiet().fake_clock().start();
     let db = cluster.connect();
     db.run("CREATE TABLE t AS SELECT 1 AS i; ANALYZE t");
     db.run("DO $$ BEGIN FOR n IN 1..120 LOOP UPDATE table_stats SET n_rows = n; END LOOP; END $$");
     assert_eq!(db.text("SELECT source, count(*) FROM stats_history GROUP BY 1 ORDER BY 1"), "core|1\nedit|100");
 
-    db.run("UPDATE _history SET saved_at = saved_at - interval '40 days'; UPDATE table_stats SET n_rows = 500");
+    cluster.shift_clock(40 * 86_400);
+    db.run("UPDATE table_stats SET n_rows = 500");
     let kept = "SELECT string_agg(n_rows::text, ' ' ORDER BY version) FROM stats_history";
     assert_eq!(db.text(kept), "1 120 500", "the last analysis stays, and the version that was just replaced");
 }

@@ -1,0 +1,112 @@
+//! What the views show from shared memory. Anyone can call these, so each applies its view's rules itself.
+
+use crate::pg::statistic::{COMMON_VALUES, HISTOGRAM, Key};
+use crate::pg::value::Value;
+use crate::pg::{Lock, Oid, Relation, security};
+use crate::publish::Overlay;
+use crate::refresh::partial;
+use crate::sql_function;
+use crate::store::cache::{self, Kind};
+use crate::store::jobs::{self, Row};
+use crate::store::partial::ResultRow;
+use crate::store::tables;
+
+/// A view must not wait for a table's lock, nor keep it. Nothing is shown for a table that is locked or gone.
+fn with_overlay<T>(oid: Oid, inherited: bool, read: impl FnOnce(&Relation, Overlay) -> Option<T>) -> Option<T> {
+    let table = cache::has(oid, Kind::statistics(inherited)).then(|| Relation::try_open(oid, Lock::Read).ok())??;
+    let result = read(&table, Overlay::of(&table, inherited));
+    table.release();
+    result
+}
+
+sql_function!(statkeeper_cached_jobs, |call| {
+    let mut rows = call.rows();
+    for table in cache::tables(Kind::Jobs).into_iter().filter(|table| security::may_see(*table)) {
+        for Row { id, kind, reason, columns, state, started_at, finished_at, pages_read, cpu_ms, .. } in
+            jobs::cached(table)
+        {
+            let no_problem = None::<String>;
+            rows.push(&[
+                &id,
+                &table,
+                &kind,
+                &reason,
+                &true,
+                &columns,
+                &state,
+                &started_at,
+                &finished_at,
+                &pages_read,
+                &cpu_ms,
+                &no_problem,
+            ]);
+        }
+    }
+});
+
+sql_function!(statkeeper_cached_table, |call| {
+    let (mut rows, table) = (call.rows(), call.arg(0));
+    let size =
+        [false, true].into_iter().find_map(|inherited| with_overlay(table, inherited, |_, overlay| overlay.size()));
+    let last_partial = tables::progress(table).and_then(|progress| progress.last_partial);
+    if (size.is_some() || last_partial.is_some()) && security::may_see(table) {
+        rows.push(&[&size.map(|size| size.rows), &size.map(|size| i64::from(size.pages)), &last_partial]);
+    }
+});
+
+sql_function!(statkeeper_cached_column, |call| {
+    let (mut rows, oid, number, inherited) = (call.rows(), call.arg(0), call.arg(1), call.arg(2));
+    with_overlay(oid, inherited, |table, overlay| {
+        let row = overlay.tuple(Key::new(oid, number, inherited))?.deform();
+        let reads = security::may_read(oid, Some(number));
+        let slot = |kind| row.slot(kind).filter(|_| reads);
+        let texts = |kind| slot(kind).map(|slot| slot.values.iter().map(Value::to_string).collect::<Vec<_>>());
+        let [values, bounds] = table.as_owner(|| [COMMON_VALUES, HISTOGRAM].map(texts));
+        let shares = slot(COMMON_VALUES).map(|slot| &slot.numbers);
+        (reads || security::oversees(oid))
+            .then(|| rows.push(&[&row.null_frac, &row.width, &row.n_distinct, &values, &shares, &bounds]))
+    });
+});
+
+sql_function!(statkeeper_cached_results, |call| {
+    let (mut rows, monitors) = (call.rows(), security::monitors());
+    for inherited in [false, true] {
+        for table in cache::tables(Kind::statistics(inherited)).into_iter().filter(|table| security::may_see(*table)) {
+            for row in partial::cached_results(table, inherited) {
+                let ResultRow {
+                    key,
+                    slot,
+                    collected_at,
+                    kind,
+                    predicate,
+                    rows: count,
+                    distinct,
+                    prefixes,
+                    stamp,
+                    private,
+                } = row;
+                let source = Oid::from(key.0);
+                let reads = security::may_read(table, (source == table).then_some(key.1));
+                let counts = reads || kind != "range" || monitors;
+                let (count, distinct, prefixes) =
+                    (counts.then_some(count), counts.then_some(distinct), prefixes.filter(|_| counts));
+                let predicate = (reads && (!private || security::reads_all_searches())).then_some(predicate);
+                rows.push(&[
+                    &table,
+                    &inherited,
+                    &source,
+                    &key.1,
+                    &slot,
+                    &collected_at,
+                    &kind,
+                    &predicate,
+                    &count,
+                    &distinct,
+                    &prefixes,
+                    &stamp,
+                    &private,
+                ]);
+            }
+        }
+    }
+});

@@ -1,0 +1,49 @@
+//! The hooks through which the planner asks for a table's size and a column's statistics.
+
+mod relation_info;
+mod statistics;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+pub use relation_info::Planned;
+
+use super::Relation;
+use super::statistic::{Key, Tuple};
+
+/// Called for user tables only, and on the path of every query.
+pub trait Callbacks {
+    /// The planner has read the table's size, and has not asked for its statistics yet.
+    fn relation_info(table: &Planned);
+    /// A row to use in place of the catalog's, for a column of the table or of one of its indexes.
+    fn statistics(table: Oid, key: Key) -> Option<Tuple>;
+    /// One relation was invalidated, or with `None` all. It must not fail or call the server.
+    fn invalidated(relation: Option<Oid>);
+}
+
+/// Call once, while the library is preloaded.
+pub fn install<C: Callbacks>() {
+    unsafe extern "C-unwind" fn invalidate<C: Callbacks>(_: Datum, oid: Oid) {
+        C::invalidated((oid != Oid::INVALID).then_some(oid));
+    }
+    relation_info::install::<C>();
+    statistics::install::<C>();
+    // SAFETY: backends inherit the callback.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(invalidate::<C>), Datum::null()) };
+}
+
+/// Whether this is logical decoding, whose snapshots can only read catalogs.
+pub fn is_decoding() -> bool {
+    // SAFETY: reads the process's own state.
+    unsafe { pg_sys::HistoricSnapshotActive() }
+}
+
+fn invalidation(table: &Relation) -> pg_sys::SharedInvalidationMessage {
+    let (id, database) = (pg_sys::SHAREDINVALRELCACHE_ID as i8, super::catalog::database());
+    pg_sys::SharedInvalidationMessage { rc: pg_sys::SharedInvalRelcacheMsg { id, dbId: database, relId: table.oid() } }
+}
+
+/// Has every backend plan the table's queries anew, now. A commit would do that too, but would log it for standbys.
+pub fn replan_everywhere(table: &Relation) {
+    // SAFETY: the server copies the message. Backends must expect one for any relation at any time.
+    unsafe { pg_sys::SendSharedInvalidMessages(&invalidation(table), 1) }
+}

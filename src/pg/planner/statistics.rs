@@ -1,0 +1,100 @@
+//! The hooks that hand the planner a row in place of the one in `pg_statistic`.
+//!
+//! Whoever supplies the row also says whether functions that could leak may see its values.
+
+use std::cell::Cell;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::panic::pgrx_extern_c_guard;
+use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, VariableStatData};
+
+use super::Callbacks;
+use crate::pg::statistic::{Key, Tuple};
+use crate::pg::{Global, security};
+
+type Selectable = unsafe extern "C-unwind" fn(*mut PlannerInfo, pg_sys::Index, *mut pg_sys::Bitmapset) -> bool;
+
+static NEXT_FOR_TABLE: Global<Cell<pg_sys::get_relation_stats_hook_type>> = Global::new(Cell::new(None));
+static NEXT_FOR_INDEX: Global<Cell<pg_sys::get_index_stats_hook_type>> = Global::new(Cell::new(None));
+/// The server's rule, which minor releases before August 2025 do not export.
+static ALL_ROWS_SELECTABLE: Global<Cell<Option<Selectable>>> = Global::new(Cell::new(None));
+
+unsafe extern "C-unwind" {
+    /// Bare, for the planner to call.
+    fn heap_freetuple(tuple: pg_sys::HeapTuple);
+}
+
+pub(super) fn install<C: Callbacks>() {
+    // SAFETY: the server has one thread. The symbol is null, or a function of that type.
+    unsafe {
+        NEXT_FOR_TABLE.set(pg_sys::get_relation_stats_hook);
+        NEXT_FOR_INDEX.set(pg_sys::get_index_stats_hook);
+        pg_sys::get_relation_stats_hook = Some(for_table::<C>);
+        pg_sys::get_index_stats_hook = Some(for_index::<C>);
+        let symbol = libc::dlsym(libc::RTLD_DEFAULT, c"all_rows_selectable".as_ptr());
+        ALL_ROWS_SELECTABLE.set(std::mem::transmute::<*mut std::ffi::c_void, Option<Selectable>>(symbol));
+    }
+}
+
+unsafe extern "C-unwind" fn for_table<C: Callbacks>(
+    root: *mut PlannerInfo,
+    entry: *mut RangeTblEntry,
+    attnum: i16,
+    data: *mut VariableStatData,
+) -> bool {
+    // SAFETY: the arguments are the planner's, and this frame has no destructors for an error to skip.
+    unsafe {
+        // Another extension's own row comes first, as it would without us.
+        NEXT_FOR_TABLE.get().is_some_and(|next| next(root, entry, attnum, data))
+            || pgrx_extern_c_guard(|| {
+                let (table, inherited) = ((*entry).relid, (*entry).inh);
+                let row = C::statistics(table, Key::new(table, attnum, inherited));
+                row.map(|row| supply(root, entry, Some(attnum), &row, data)).is_some()
+            })
+    }
+}
+
+unsafe extern "C-unwind" fn for_index<C: Callbacks>(
+    root: *mut PlannerInfo,
+    index: Oid,
+    attnum: i16,
+    data: *mut VariableStatData,
+) -> bool {
+    // SAFETY: as above. Index costs ask without a relation, and only for the correlation, which refreshes leave alone.
+    unsafe {
+        NEXT_FOR_INDEX.get().is_some_and(|next| next(root, index, attnum, data))
+            || (*data).rel.as_ref().is_some_and(|rel| {
+                let entry = *(*root).simple_rte_array.add(rel.relid as usize);
+                let row = || C::statistics(entry.as_ref()?.relid, Key::new(index, attnum, false));
+                pgrx_extern_c_guard(|| row().map(|row| supply(root, entry, None, &row, data)).is_some())
+            })
+    }
+}
+
+/// Without a `column` the values are those of an index's expression, for which all columns must be readable.
+#[cold]
+unsafe fn supply(
+    root: *mut PlannerInfo,
+    entry: *mut RangeTblEntry,
+    column: Option<i16>,
+    row: &Tuple,
+    data: *mut VariableStatData,
+) {
+    // SAFETY: the callers pass the planner's arguments. The array has that many entries.
+    unsafe {
+        let entries = std::slice::from_raw_parts((*root).simple_rte_array, (*root).simple_rel_array_size as usize);
+        let place = (*data).rel.as_ref().and_then(|rel| {
+            let own = rel.relid as usize;
+            if entries.get(own) == Some(&entry) { Some(own) } else { entries.iter().position(|other| *other == entry) }
+        });
+        (*data).acl_ok = place.is_some_and(|place| match ALL_ROWS_SELECTABLE.get() {
+            Some(selectable) => {
+                let member = |column: i16| i32::from(column) - pg_sys::FirstLowInvalidHeapAttributeNumber;
+                let columns = column.map_or(null_mut(), |column| pg_sys::bms_make_singleton(member(column)));
+                pg_sys::ffi::pg_guard_ffi_boundary(|| selectable(root, place as pg_sys::Index, columns))
+            }
+            None => (*entry).securityQuals.is_null() && security::may_read((*entry).relid, column),
+        });
+        ((*data).statsTuple, (*data).freefunc) = (row.to_server(), Some(heap_freetuple as _));
+    }
+}

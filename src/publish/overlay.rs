@@ -1,0 +1,115 @@
+//! Statistics that are newer than the catalogs', and lie over them.
+//!
+//! Each part names what it replaces in the catalogs, and holds only for a backend that still sees exactly that. So
+//! anyone's write voids it with no word to us, for the writer at once and for all at commit, and a rollback revives it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::pg::catalog::{self, SizeStamp};
+use crate::pg::statistic::{Key, Stamp, Statistic, Tuple};
+use crate::pg::{Relation, RelationKind};
+use crate::store::cache::{self, Kind};
+use crate::store::locks;
+
+/// For a table's own statistics, or for its inherited ones.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Overlay {
+    /// Changes with TRUNCATE and with any rewrite.
+    file: u32,
+    size: Option<(SizeStamp, Size)>,
+    rows: Vec<Row>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Size {
+    pub pages: u32,
+    pub rows: f64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Row {
+    key: Key,
+    replaces: Stamp,
+    tuple: Tuple,
+}
+
+impl Row {
+    fn holds(&self) -> bool {
+        self.key.stamp() == Some(self.replaces)
+    }
+}
+
+impl Size {
+    /// As the planner reckons them for a table that now has this many pages.
+    pub fn rows_at(self, pages: u32) -> f64 {
+        (self.rows / f64::from(self.pages.max(1)) * f64::from(pages)).round()
+    }
+}
+
+impl Overlay {
+    pub fn empty(table: &Relation) -> Self {
+        Self { file: table.file().to_u32(), ..Self::default() }
+    }
+
+    /// What shared memory has for the table, as far as it holds. Nothing for a locked table.
+    pub fn of(table: &Relation, inherited: bool) -> Self {
+        let cached = cache::get::<Self>(table.oid(), Kind::statistics(inherited));
+        // A refresh that began before the lock may have ended after it.
+        let unlocked = |_: &Self| locks::peek(table.oid()).is_ok_and(|sizes| sizes.is_none());
+        cached.filter(unlocked).and_then(|overlay| overlay.checked(table)).unwrap_or_else(|| Self::empty(table))
+    }
+
+    /// Without the parts that are void. None if the table was rewritten.
+    pub fn checked(mut self, table: &Relation) -> Option<Self> {
+        self.rows.retain(Row::holds);
+        self.size = self.size.filter(|(replaces, _)| *replaces == catalog::size_stamp(table.oid()));
+        (self.file == table.file().to_u32()).then_some(self)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty() && self.size.is_none()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.rows.iter().map(|row| row.tuple.size()).sum()
+    }
+
+    /// It is checked again, since a new row of `pg_statistic` need not invalidate its table.
+    pub fn tuple(&self, key: Key) -> Option<&Tuple> {
+        self.rows.iter().find(|row| row.key == key).filter(|row| row.holds()).map(|row| &row.tuple)
+    }
+
+    /// What the planner gets: the overlay's row, or else the catalog's.
+    pub fn read(&self, key: Key) -> Option<Statistic> {
+        self.tuple(key).map(|tuple| tuple.deform()).or_else(|| key.read())
+    }
+
+    pub fn size(&self) -> Option<Size> {
+        self.size.map(|(_, size)| size)
+    }
+
+    pub fn set_row(&mut self, key: Key, replaces: Stamp, statistic: &Statistic) {
+        self.rows.retain(|row| row.key != key);
+        self.rows.push(Row { key, replaces, tuple: Tuple::form(key, statistic) });
+    }
+
+    pub fn set_size(&mut self, replaces: SizeStamp, size: Size) {
+        self.size = Some((replaces, size));
+    }
+
+    /// Moves it all into the catalogs, which voids its copy in shared memory. Needs the table's statistics lock.
+    /// Returns the stamps that each row that it wrote had before, and has now.
+    pub fn write(mut self, table: &Relation) -> Vec<(Key, Stamp, Stamp)> {
+        self.rows.retain(Row::holds);
+        if !self.rows.is_empty() {
+            self.rows.iter().for_each(|row| row.key.write(&row.tuple));
+            super::invalidate(table);
+        }
+        // Last, since a rollback does not undo it.
+        if let Some(Size { pages, rows }) = self.size() {
+            let pages = if table.kind() == RelationKind::Partitioned { u32::MAX } else { pages };
+            crate::pg::statistic::set_size(table, pages, rows);
+        }
+        self.rows.iter().filter_map(|row| Some((row.key, row.replaces, row.key.stamp()?))).collect()
+    }
+}

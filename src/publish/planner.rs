@@ -1,0 +1,120 @@
+//! What this backend hands its planner beside the catalogs: copies of overlays and of locked sizes.
+//!
+//! A copy lasts until its table is invalidated, or its version in shared memory moves. For a table that has neither,
+//! all that a query pays for is one look into an array.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::{Overlay, locked_size};
+use crate::document::Sizes;
+use crate::pg::planner::{self, Planned};
+use crate::pg::statistic::{Key, Tuple};
+use crate::pg::{Global, Oid, Relation, extension};
+use crate::store::cache;
+
+const SLOTS: usize = 256;
+/// Beyond this, all copies go, and are made again as they are needed.
+const MOST_BYTES: usize = 8 << 20;
+
+/// Tables that need nothing, each in the slot of its OID, and their version then.
+static PLAIN: Global<[Cell<(Oid, u64)>; SLOTS]> = Global::new([const { Cell::new((Oid::INVALID, 0)) }; SLOTS]);
+static KNOWN: Global<RefCell<BTreeMap<u32, Rc<Known>>>> = Global::new(RefCell::new(BTreeMap::new()));
+static BYTES: Global<Cell<usize>> = Global::new(Cell::new(0));
+/// Goes up with every invalidation, so that what was read while one arrived is read again.
+static INVALIDATIONS: Global<Cell<u64>> = Global::new(Cell::new(0));
+
+struct Known {
+    /// None once it must be read again. The planner that is at work may go on using it.
+    version: Cell<Option<u64>>,
+    locked: Option<Sizes>,
+    /// The table's own, and its inherited one.
+    overlays: [Overlay; 2],
+}
+
+impl Known {
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + self.overlays.iter().map(Overlay::bytes).sum::<usize>()
+    }
+}
+
+#[inline]
+fn slot(table: Oid) -> &'static Cell<(Oid, u64)> {
+    &PLAIN[table.to_u32() as usize % SLOTS]
+}
+
+pub fn forget(table: Option<Oid>) {
+    INVALIDATIONS.set(INVALIDATIONS.get() + 1);
+    match table {
+        Some(table) => {
+            slot(table).set((Oid::INVALID, 0));
+            KNOWN.borrow().get(&table.to_u32()).inspect(|known| known.version.set(None));
+        }
+        None => {
+            PLAIN.iter().for_each(|slot| slot.set((Oid::INVALID, 0)));
+            KNOWN.borrow().values().for_each(|known| known.version.set(None));
+        }
+    }
+}
+
+/// Brings the table's copy up to date, and gives the planner its size.
+#[inline]
+pub fn set_size(planned: &Planned) {
+    let version = cache::version(planned.oid);
+    if slot(planned.oid).get() != (planned.oid, version) {
+        consult(planned, version);
+    }
+}
+
+#[cold]
+fn consult(planned: &Planned, version: u64) {
+    let current = KNOWN.borrow().get(&planned.oid.to_u32()).filter(|it| it.version.get() == Some(version)).cloned();
+    let Some(known) = current.or_else(|| load(&planned.table(), version)).filter(|_| !planned.inherited) else {
+        return;
+    };
+    match (&known.locked, known.overlays[0].size()) {
+        (Some(sizes), _) => locked_size::apply(planned, sizes),
+        (None, Some(size)) => planned.set_rows(size.rows_at(planned.pages())),
+        (None, None) => {}
+    }
+}
+
+fn load(table: &Relation, version: u64) -> Option<Rc<Known>> {
+    let (oid, before) = (table.oid(), INVALIDATIONS.get());
+    if let Some(old) = KNOWN.borrow_mut().remove(&oid.to_u32()) {
+        BYTES.set(BYTES.get() - old.bytes());
+    }
+    if planner::is_decoding() {
+        return None;
+    }
+    let (locked, overlays) = match extension::state().schema_of_locks() {
+        Some(_) => (locked_size::of(table).ok()?, [false, true].map(|inherited| Overlay::of(table, inherited))),
+        None => Default::default(),
+    };
+    let version = Some(version).filter(|_| INVALIDATIONS.get() == before);
+    if locked.is_none() && overlays.iter().all(Overlay::is_empty) {
+        slot(oid).set(version.map_or((Oid::INVALID, 0), |version| (oid, version)));
+        return None;
+    }
+    slot(oid).set((Oid::INVALID, 0));
+    let known = Rc::new(Known { version: version.into(), locked, overlays });
+    if BYTES.get() > MOST_BYTES {
+        KNOWN.borrow_mut().clear();
+        BYTES.set(0);
+    }
+    BYTES.set(BYTES.get() + known.bytes());
+    KNOWN.borrow_mut().insert(oid.to_u32(), known.clone());
+    Some(known)
+}
+
+/// The row that replaces the catalog's. [`set_size`] has been called for the table.
+#[inline]
+pub fn statistics(table: Oid, key: Key) -> Option<Tuple> {
+    if slot(table).get().0 == table {
+        return None;
+    }
+    // Checking the row may bring invalidations in.
+    let known = KNOWN.borrow().get(&table.to_u32()).cloned()?;
+    known.overlays[usize::from(key.inherited)].tuple(key).cloned()
+}
