@@ -16,6 +16,8 @@ CREATE UNLOGGED TABLE statkeeper._jobs (
     fail_reason text
 );
 CREATE INDEX _jobs_of_table ON statkeeper._jobs (relid, id);
+-- An error may quote what a role searched for, which is not for pg_read_all_data either.
+ALTER TABLE statkeeper._jobs ENABLE ROW LEVEL SECURITY;
 
 CREATE FUNCTION statkeeper._running_jobs()
 RETURNS TABLE (id bigint, relid oid, kind text, reason text, started_at timestamptz)

@@ -32,6 +32,8 @@ CREATE UNLOGGED TABLE statkeeper._partial_stats (
     private boolean NOT NULL,
     PRIMARY KEY (relid, inherited, source, attnum, slot)
 ) WITH (fillfactor = 50);
+-- What a role searched for is not for pg_read_all_data either.
+ALTER TABLE statkeeper._partial_stats ENABLE ROW LEVEL SECURITY;
 
 CREATE FUNCTION statkeeper._cached_results() RETURNS SETOF statkeeper._partial_stats
 LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'statkeeper_cached_results';

@@ -1,10 +1,11 @@
 
 -- Misestimates
 
+-- Shared memory holds the rows that have changed since they were written.
 CREATE UNLOGGED TABLE statkeeper._misestimates (
     relid oid,
     -- A hash of the condition: with its values if it is simple, and else of its shape.
-    id bigint,
+    key bigint,
     attnums smallint[] NOT NULL,
     -- For each column, a format() string that takes its name.
     predicates text[] NOT NULL,
@@ -18,8 +19,23 @@ CREATE UNLOGGED TABLE statkeeper._misestimates (
     -- The worker's own notes, as JSON.
     state text NOT NULL,
     searcher oid,
-    PRIMARY KEY (relid, id)
+    id bigint NOT NULL,
+    PRIMARY KEY (relid, key)
 );
+-- What a role searched for is not for pg_read_all_data either.
+ALTER TABLE statkeeper._misestimates ENABLE ROW LEVEL SECURITY;
+
+CREATE FUNCTION statkeeper._misestimated_tables() RETURNS SETOF oid
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_misestimated_tables';
+COMMENT ON FUNCTION statkeeper._misestimated_tables IS
+    'Internal: the tables that have misestimates and that the caller sees. None on a standby.';
+
+CREATE FUNCTION statkeeper._misestimates_of(table_id oid)
+RETURNS TABLE (id bigint, attnums smallint[], predicates text[], estimated float8, actual float8, times_seen bigint,
+               last_seen_at timestamptz, wants_job boolean, verdict text)
+LANGUAGE c STRICT ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_misestimates_of';
+COMMENT ON FUNCTION statkeeper._misestimates_of IS
+    'Internal: a table''s misestimates, written or in shared memory, less what the caller may not see.';
 
 CREATE FUNCTION statkeeper._have_joint_statistics(relid oid, attnums smallint[]) RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE
@@ -49,8 +65,9 @@ SELECT m.relid, m.id, named.column_list,
        WHEN 'locked' THEN 'left alone: the table''s statistics are locked'
        WHEN 'unanalyzed' THEN 'waiting for a full analysis'
        ELSE m.verdict
-       END COLLATE "default" AS outcome
-FROM statkeeper._misestimates m
+       END COLLATE "default" AS outcome,
+       m.attnums, m.predicates, m.estimated, m.actual, m.times_seen, m.last_seen_at
+FROM (SELECT * FROM statkeeper._misestimated_tables() relid, statkeeper._misestimates_of(relid)) m
 JOIN pg_class c ON c.oid = m.relid,
 LATERAL (SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FILTER (WHERE attnum = ANY (m.attnums[:8]))
          FROM pg_attribute WHERE attrelid = m.relid AND attnum = ANY (m.attnums) AND NOT attisdropped
@@ -61,19 +78,21 @@ CALL statkeeper._describe('statkeeper._misestimate_outcomes', 'Internal: each mi
     'id', 'The misestimate.',
     'column_list', 'Its first eight columns, which is what extended statistics can have.',
     'q_error', 'The factor between estimated and real rows.',
-    'outcome', 'What came of it.');
+    'outcome', 'What came of it.',
+    'attnums', 'Its columns.',
+    'predicates', 'For each that the caller may see, a template for format() that takes its name.',
+    'estimated', 'The rows that the planner expected.',
+    'actual', 'The rows that the scan returned.',
+    'times_seen', 'How often it was reported.',
+    'last_seen_at', 'When it was last reported.');
 
 CREATE VIEW statkeeper.misestimates WITH (security_barrier) AS
-SELECT m.relid::regclass AS rel, a.attname::text COLLATE "default" AS column_name, m.estimated, m.actual, o.q_error,
-       m.times_seen, m.last_seen_at, o.outcome,
-       CASE WHEN statkeeper._reads(m.relid, a.attnum) AND statkeeper._reads_searches(m.searcher)
-            THEN nullif(format(tested.predicate, a.attname), '') END COLLATE "default" AS predicate,
+SELECT m.relid::regclass AS rel, a.attname::text COLLATE "default" AS column_name, m.estimated, m.actual, m.q_error,
+       m.times_seen, m.last_seen_at, m.outcome, nullif(format(tested.predicate, a.attname), '') COLLATE "default" AS predicate,
        m.id
-FROM statkeeper._misestimates m
-JOIN statkeeper._misestimate_outcomes o USING (relid, id)
+FROM statkeeper._misestimate_outcomes m
 CROSS JOIN unnest(m.attnums, m.predicates) tested (attnum, predicate)
-JOIN pg_attribute a ON (a.attrelid, a.attnum) = (m.relid, tested.attnum)
-WHERE statkeeper._sees(m.relid);
+JOIN pg_attribute a ON (a.attrelid, a.attnum) = (m.relid, tested.attnum);
 GRANT SELECT ON statkeeper.misestimates TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.misestimates',

@@ -67,7 +67,7 @@ CALL statkeeper._describe_table('statkeeper._partial_stats', 'statkeeper.partial
     'stamp', 'Identifies the row of pg_statistic that was current afterwards.');
 
 CALL statkeeper._describe_table('statkeeper._misestimates', 'statkeeper.misestimates', 'misestimated scans, shown by misestimates.',
-    'id', 'A hash of the condition.',
+    'key', 'A hash of the condition.',
     'attnums', 'Its columns.',
     'predicates', 'For each, a template for format() that takes its name.',
     'wants_job', 'Whether it waits for a repair.',

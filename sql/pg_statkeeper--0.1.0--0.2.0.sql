@@ -16,7 +16,11 @@ ALTER TABLE statkeeper._history RENAME TO _old_history;
 -- Nobody knows whose searches the old rows hold.
 ALTER TABLE statkeeper._partial_stats ADD private boolean NOT NULL DEFAULT false;
 ALTER TABLE statkeeper._partial_stats ALTER private DROP DEFAULT, ALTER private TYPE boolean USING kind = 'range';
-ALTER TABLE statkeeper._misestimates ADD searcher oid;
+ALTER TABLE statkeeper._misestimates RENAME id TO key;
+ALTER TABLE statkeeper._misestimates ADD searcher oid, ADD id bigint, ENABLE ROW LEVEL SECURITY;
+ALTER TABLE statkeeper._misestimates ALTER id TYPE bigint USING key, ALTER id SET NOT NULL;
+ALTER TABLE statkeeper._partial_stats ENABLE ROW LEVEL SECURITY;
+ALTER TABLE statkeeper._jobs ENABLE ROW LEVEL SECURITY;
 
 -- An index was sampled if its first count says when. Its figures stay logged if a lock holds them.
 CREATE UNLOGGED TABLE statkeeper._old_samples AS
@@ -183,17 +187,67 @@ BEGIN ATOMIC
     SELECT * FROM statkeeper._partial_rows WHERE rel = relid AND collected_at = started ORDER BY column_name, inherited;
 END;
 
+CREATE FUNCTION statkeeper._misestimated_tables() RETURNS SETOF oid
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_misestimated_tables';
+COMMENT ON FUNCTION statkeeper._misestimated_tables IS
+    'Internal: the tables that have misestimates and that the caller sees. None on a standby.';
+
+CREATE FUNCTION statkeeper._misestimates_of(table_id oid)
+RETURNS TABLE (id bigint, attnums smallint[], predicates text[], estimated float8, actual float8, times_seen bigint,
+               last_seen_at timestamptz, wants_job boolean, verdict text)
+LANGUAGE c STRICT ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_misestimates_of';
+COMMENT ON FUNCTION statkeeper._misestimates_of IS
+    'Internal: a table''s misestimates, written or in shared memory, less what the caller may not see.';
+
+CREATE OR REPLACE VIEW statkeeper._misestimate_outcomes AS
+SELECT m.relid, m.id, named.column_list,
+       greatest(m.estimated, m.actual, 1) / greatest(least(m.estimated, m.actual), 1) AS q_error,
+       CASE m.verdict
+       WHEN 'unconfirmed' THEN 'not confirmed: the committed rows match the estimate, so the query saw other rows'
+       WHEN 'persistent' THEN 'gave up: fresh statistics do not help'
+       WHEN 'opaque' THEN 'gave up: the condition has an expression that is opaque to column statistics; '
+                          'an index or extended statistics on it may help'
+       WHEN 'generic' THEN 'gave up: a generic plan is made without the values of its parameters; '
+                           'plan_cache_mode = force_custom_plan would use them'
+       WHEN 'correlated' THEN
+           CASE WHEN statkeeper._have_joint_statistics(m.relid, m.attnums)
+                THEN 'the columns are correlated, and have extended statistics now'
+                ELSE format('gave up: the columns are correlated; this would help: '
+                            'CREATE STATISTICS %1$s.%2$I ON %3$s FROM %1$s.%4$I;', c.relnamespace::regnamespace,
+                            concat_ws('_', left(c.relname, 24), array_to_string(m.attnums[:8], '_'), 'stat'),
+                            named.column_list, c.relname)
+           END
+       WHEN 'locked' THEN 'left alone: the table''s statistics are locked'
+       WHEN 'unanalyzed' THEN 'waiting for a full analysis'
+       ELSE m.verdict
+       END COLLATE "default" AS outcome,
+       m.attnums, m.predicates, m.estimated, m.actual, m.times_seen, m.last_seen_at
+FROM (SELECT * FROM statkeeper._misestimated_tables() relid, statkeeper._misestimates_of(relid)) m
+JOIN pg_class c ON c.oid = m.relid,
+LATERAL (SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FILTER (WHERE attnum = ANY (m.attnums[:8]))
+         FROM pg_attribute WHERE attrelid = m.relid AND attnum = ANY (m.attnums) AND NOT attisdropped
+         HAVING count(*) = cardinality(m.attnums)) named (column_list);
+
+CALL statkeeper._describe('statkeeper._misestimate_outcomes', 'Internal: each misestimate''s outcome in words.',
+    'relid', 'The table.',
+    'id', 'The misestimate.',
+    'column_list', 'Its first eight columns, which is what extended statistics can have.',
+    'q_error', 'The factor between estimated and real rows.',
+    'outcome', 'What came of it.',
+    'attnums', 'Its columns.',
+    'predicates', 'For each that the caller may see, a template for format() that takes its name.',
+    'estimated', 'The rows that the planner expected.',
+    'actual', 'The rows that the scan returned.',
+    'times_seen', 'How often it was reported.',
+    'last_seen_at', 'When it was last reported.');
+
 CREATE OR REPLACE VIEW statkeeper.misestimates WITH (security_barrier) AS
-SELECT m.relid::regclass AS rel, a.attname::text COLLATE "default" AS column_name, m.estimated, m.actual, o.q_error,
-       m.times_seen, m.last_seen_at, o.outcome,
-       CASE WHEN statkeeper._reads(m.relid, a.attnum) AND statkeeper._reads_searches(m.searcher)
-            THEN nullif(format(tested.predicate, a.attname), '') END COLLATE "default" AS predicate,
+SELECT m.relid::regclass AS rel, a.attname::text COLLATE "default" AS column_name, m.estimated, m.actual, m.q_error,
+       m.times_seen, m.last_seen_at, m.outcome, nullif(format(tested.predicate, a.attname), '') COLLATE "default" AS predicate,
        m.id
-FROM statkeeper._misestimates m
-JOIN statkeeper._misestimate_outcomes o USING (relid, id)
+FROM statkeeper._misestimate_outcomes m
 CROSS JOIN unnest(m.attnums, m.predicates) tested (attnum, predicate)
-JOIN pg_attribute a ON (a.attrelid, a.attnum) = (m.relid, tested.attnum)
-WHERE statkeeper._sees(m.relid);
+JOIN pg_attribute a ON (a.attrelid, a.attnum) = (m.relid, tested.attnum);
 CALL statkeeper._describe('statkeeper.misestimates',
     'Scans whose rows were far from their estimate, with a row for each column of the condition.',
     'rel', 'The table.',
@@ -486,6 +540,7 @@ BEGIN
             (SELECT col_description(shown, attnum) FROM pg_attribute WHERE attrelid = shown AND attname = column_name)));
     END LOOP;
 END $$;
+CALL statkeeper._describe_table('statkeeper._jobs', 'statkeeper.jobs', 'finished jobs, shown by jobs.');
 CALL statkeeper._describe_table('statkeeper._partial_stats', 'statkeeper.partial_stats', 'what partial refreshes found, shown by partial_stats.',
     'source', 'The table, or the index of an expression.',
     'attnum', 'Its column.',
@@ -494,7 +549,7 @@ CALL statkeeper._describe_table('statkeeper._partial_stats', 'statkeeper.partial
     'private', 'Whether the predicate may hold what someone searched for.',
     'stamp', 'Identifies the row of pg_statistic that was current afterwards.');
 CALL statkeeper._describe_table('statkeeper._misestimates', 'statkeeper.misestimates', 'misestimated scans, shown by misestimates.',
-    'id', 'A hash of the condition.',
+    'key', 'A hash of the condition.',
     'attnums', 'Its columns.',
     'predicates', 'For each, a template for format() that takes its name.',
     'wants_job', 'Whether it waits for a repair.',

@@ -90,7 +90,7 @@ sql_function!(statkeeper_cached_results, |call| {
                 let counts = reads || kind != "range" || monitors;
                 let (count, distinct, prefixes) =
                     (counts.then_some(count), counts.then_some(distinct), prefixes.filter(|_| counts));
-                let predicate = (reads && (!private || security::reads_all_searches())).then_some(predicate);
+                let predicate = (reads && (!private || security::reads_searches(None))).then_some(predicate);
                 rows.push(&[
                     &table,
                     &inherited,

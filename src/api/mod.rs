@@ -14,6 +14,7 @@ mod index;
 mod manage;
 mod manual;
 mod merge;
+mod misestimates;
 mod monitor;
 mod options;
 mod partial;

@@ -79,7 +79,7 @@ fn last_jobs(state: &Assessment, now: f64) -> Vec<String> {
         let ago = span(now - finished_at.seconds());
         // The rule of `jobs`.
         let may_quote_search = reason == Reason::Misestimate.text() && state == "failed";
-        let shown = shows_errors && (!may_quote_search || security::reads_all_searches());
+        let shown = shows_errors && (!may_quote_search || security::reads_searches(None));
         let problem = problem.filter(|_| shown).map(|problem| format!(": {problem}"));
         format!("Job {ago} ago: {kind} ({reason}), {state}{}.", problem.unwrap_or_default())
     };

@@ -1,16 +1,24 @@
 //! A misestimate as the worker keeps it.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::policy::{self, Case, Shape};
+use crate::pg::Timestamp;
 use crate::pg::executor::Expression;
-use crate::pg::{Oid, Timestamp};
 use crate::stats::condition::{Condition, Test};
-use crate::store::misestimates::{self, Row};
+use crate::store::misestimates::Row;
 
 #[derive(Serialize, Deserialize)]
 pub struct Misestimate {
+    /// See [`Row`], which also keeps the next two.
+    #[serde(skip)]
+    pub key: i64,
+    #[serde(skip)]
     pub id: i64,
+    #[serde(skip)]
+    pub times_seen: i64,
     /// With the values that it was last seen with.
     pub condition: Condition<Test>,
     pub expressions: Vec<Expression>,
@@ -25,14 +33,19 @@ impl Misestimate {
         shape(&self.condition, self.generic)
     }
 
-    /// `times` is how often it was seen since it was last saved.
-    pub fn save(&self, table: Oid, times: u32) {
+    pub fn from_row(row: &Row) -> Option<Self> {
+        Some(Self { key: row.key, id: row.id, times_seen: row.times_seen, ..serde_json::from_str(&row.state).ok()? })
+    }
+
+    pub fn to_row(&self) -> Row {
         let mut columns = self.condition.columns().split_off(&1);
         columns.extend(self.expressions.iter().map(|expression| expression.column));
         let columns = Vec::from_iter(columns);
         let predicates: Vec<String> = columns.iter().map(|&column| self.condition.template(column)).collect();
         let (seen, state) = (&self.case.seen, serde_json::to_string(self).expect("a misestimate is plain data"));
-        let row = Row {
+        Row {
+            key: self.key,
+            times_seen: self.times_seen,
             id: self.id,
             columns,
             predicates,
@@ -43,9 +56,8 @@ impl Misestimate {
             verdict: format!("{:?}", self.case.verdict).to_lowercase(),
             in_vain_at: self.case.in_vain_at().map(Timestamp::from_seconds),
             state,
-            searcher: self.searcher.map(Oid::from),
-        };
-        misestimates::save(table, &row, times);
+            searcher: self.searcher,
+        }
     }
 }
 
@@ -53,13 +65,15 @@ pub fn shape(condition: &Condition<Test>, generic: bool) -> Shape {
     Shape { columns: condition.columns().len(), separable: condition.is_separable(), generic }
 }
 
-/// The misestimates with these ids, or without ids those that want a job, worst first.
-pub fn load(table: Oid, ids: Option<&[i64]>) -> Vec<Misestimate> {
-    let states = misestimates::states(table, ids);
-    states.iter().filter_map(|state| serde_json::from_str(state).ok()).collect()
+/// Those of a table's rows that want a job, worst first.
+pub fn pending(rows: &[Row]) -> Vec<Misestimate> {
+    let mut rows: Vec<&Row> = rows.iter().filter(|row| row.wants_job).collect();
+    let gap = |row: &Row| (row.estimated - row.actual).abs();
+    rows.sort_by(|a, b| gap(b).total_cmp(&gap(a)));
+    rows.into_iter().filter_map(Misestimate::from_row).collect()
 }
 
-pub fn is_tired(table: Oid) -> bool {
-    let jobs = misestimates::jobs_in_vain(table);
+pub fn is_tired(rows: &[Row]) -> bool {
+    let jobs: BTreeSet<Timestamp> = rows.iter().filter_map(|row| row.in_vain_at).collect();
     policy::is_tired(jobs.into_iter().map(Timestamp::seconds), Timestamp::now().seconds())
 }

@@ -1,7 +1,7 @@
 //! Misestimates that queries reveal. docs/feedback.md has the rules.
 //!
 //! A backend posts one (`report`) to shared memory (`inbox`), and never waits for its lock. The worker files it
-//! (`receive`) under the database's flush turn, and `policy` decides whether it is worth a job.
+//! (`receive`) under the database's flush turn, and `policy` decides whether it is worth a job. None of this writes.
 
 mod inbox;
 pub mod misestimate;

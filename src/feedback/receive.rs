@@ -1,4 +1,4 @@
-//! From the inbox to the table: makes sense of each report, and decides whether it wants a job.
+//! From the inbox to the store: makes sense of each report, and decides whether it wants a job.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -30,15 +30,19 @@ pub fn receive() -> Vec<Oid> {
 
 /// For a user, who leaves the jobs to the worker.
 pub fn flush() {
-    if locks::take_flush_turn(true) && file_letters() {
-        inbox::call_worker();
+    if locks::take_flush_turn(true) {
+        let had_reports = file_letters();
+        store::misestimates::write_back_all();
+        if had_reports {
+            inbox::call_worker();
+        }
     }
 }
 
 /// After a full analysis, which takes the place of a repair in the queue but may not have made up for it, and after a
 /// repair, which leaves what was filed while it ran.
 pub fn resume(table: Oid) {
-    if !misestimate::load(table, None).is_empty() {
+    if store::misestimates::load(table).iter().any(|row| row.wants_job) {
         inbox::call_worker();
     }
 }
@@ -61,35 +65,30 @@ fn file_letters() -> bool {
 /// Takes no lock on the table, so that DDL on one table holds up no other.
 fn file(table: Oid, reports: &[Report]) {
     let changes = changes(table);
-    let read = |report| Some((read(table, report, changes)?, report.times.max(1)));
-    let reports: Vec<(Misestimate, u32)> = with_canonical_formats(|| reports.iter().filter_map(read).collect());
-    let ids: Vec<i64> = reports.iter().map(|(report, _)| report.id).collect();
-    let mut misestimates: BTreeMap<_, _> =
-        misestimate::load(table, Some(&ids)).into_iter().map(|old| (old.id, (old, 0))).collect();
-    let tired = reports.iter().any(|(report, _)| !report.shape().is_simple()) && misestimate::is_tired(table);
-    let mut grew = false;
-    for (mut report, mut times) in reports {
-        match misestimates.remove(&report.id) {
-            Some((Misestimate { mut case, .. }, earlier)) => {
-                case.see_again(report.case.seen, report.shape(), tired);
-                (report.case, times) = (case, times + earlier);
-            }
-            None => grew = true,
+    let reports: Vec<_> = with_canonical_formats(|| reports.iter().filter_map(|it| read(table, it, changes)).collect());
+    let rows = store::misestimates::load(table);
+    let (tired, mut misestimates) = (misestimate::is_tired(&rows), BTreeMap::<i64, Misestimate>::new());
+    for mut report in reports {
+        let known = || Misestimate::from_row(rows.iter().find(|row| row.key == report.key)?);
+        if let Some(Misestimate { id, times_seen, mut case, .. }) = misestimates.remove(&report.key).or_else(known) {
+            case.see_again(report.case.seen, report.shape(), tired);
+            report = Misestimate { id, times_seen: times_seen + report.times_seen, case, ..report };
+        } else {
+            let taken = || rows.iter().map(|row| row.id).chain(misestimates.values().map(|it| it.id));
+            report.id = (report.id..).find(|id| taken().all(|other| other != *id)).unwrap_or_default();
         }
-        misestimates.insert(report.id, (report, times));
+        misestimates.insert(report.key, report);
     }
     let locked = store::locks::is_locked(table);
-    for (misestimate, times) in misestimates.values_mut() {
+    for misestimate in misestimates.values_mut() {
         if misestimate.condition.tested_columns().is_empty() {
             misestimate.case.dismiss(Verdict::Opaque);
         } else if locked {
             misestimate.case.dismiss(Verdict::Locked);
         }
-        misestimate.save(table, *times);
     }
-    if grew {
-        store::misestimates::trim(table);
-    }
+    // One that finds no room is reported again by the next query.
+    store::misestimates::save(table, &misestimates.values().map(Misestimate::to_row).collect::<Vec<_>>());
 }
 
 /// The rows ever inserted, updated or deleted.
@@ -108,13 +107,13 @@ fn read(table: Oid, report: &Report, changes: i64) -> Option<Misestimate> {
     let columns = condition.columns().into_iter().map(|number| Some((number, type_of(number)?)));
     let columns = columns.collect::<Option<_>>()?;
     // Looked up after the types, so that a table which changes hands meanwhile cannot bring a later owner's types to an
-    // earlier one. The notices of the owner's code are not for whoever calls `flush()`.
-    let settings = [(c"TimeZone", &*time_zone), (c"client_min_messages", "error")];
+    // earlier one.
+    let settings = [(c"TimeZone", &*time_zone)];
     let condition = Owner::of(table)?.enter(|| guc::with(&settings, || interpret(&condition, &columns)));
     // Of the condition as it was written, so that a bound such as `now()` does not make each run a new case.
     let values = fingerprint(report.description());
     let shape = misestimate::shape(&condition, generic);
-    let id = if shape.is_simple() { values } else { fingerprint((condition.columns(), shape.separable, generic)) };
+    let key = if shape.is_simple() { values } else { fingerprint((condition.columns(), shape.separable, generic)) };
     let miss = report.miss;
     let seen = Sighting {
         estimated: miss.estimated,
@@ -125,7 +124,9 @@ fn read(table: Oid, report: &Report, changes: i64) -> Option<Misestimate> {
         changes,
     };
     (shape.columns > 0).then(|| Misestimate {
-        id: id as i64,
+        key: key as i64,
+        id: report.seen_at.0,
+        times_seen: report.times.max(1).into(),
         condition,
         expressions,
         generic,

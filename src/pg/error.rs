@@ -111,6 +111,12 @@ pub(super) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
         .execute()
 }
 
+/// Whether what is written now can be rolled back though the transaction commits.
+pub fn in_subtransaction() -> bool {
+    // SAFETY: reads the process's own state.
+    unsafe { pg_sys::IsSubTransaction() }
+}
+
 /// Runs `work` in a subtransaction, which an error rolls back. A cancellation is raised again rather than returned.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
     // SAFETY: PL/pgSQL's sequence for an exception block. The caller's context and owner outlive the subtransaction.

@@ -48,7 +48,7 @@ pub mod waiters;
 pub use call::Call;
 pub use clock::Timestamp;
 pub use datum::{Encode, FromSql, Raw, ToSql};
-pub use error::{Caught, Code, Error, attempt};
+pub use error::{Caught, Code, Error, attempt, in_subtransaction};
 pub use global::Global;
 pub use pgrx::check_for_interrupts;
 pub use pgrx::pg_sys::Oid;

@@ -96,11 +96,6 @@ pub fn is_superuser() -> bool {
     unsafe { pg_sys::superuser() }
 }
 
-fn has_privilege(table: Oid, privilege: u32) -> bool {
-    // SAFETY: a catalog lookup, which raises an error if the table is gone.
-    unsafe { pg_sys::pg_class_aclcheck(table, caller(), privilege as _) == pg_sys::AclResult::ACLCHECK_OK }
-}
-
 /// ANALYZE's own rule. Needs no lock, so that a stranger cannot queue for one.
 pub fn may_analyze(table: Oid) -> bool {
     // SAFETY: catalog lookups, which raise an error if the table is gone.
@@ -115,20 +110,24 @@ pub fn may_analyze(table: Oid) -> bool {
         #[cfg(feature = "pg16")]
         let maintains = owns(pg_sys::RelationRelationId, table);
         #[cfg(not(feature = "pg16"))]
-        let maintains = has_privilege(table, pg_sys::ACL_MAINTAIN);
+        // SAFETY: as above.
+        let maintains = unsafe { pg_sys::pg_class_aclcheck(table, caller(), pg_sys::ACL_MAINTAIN as _) }
+            == pg_sys::AclResult::ACLCHECK_OK;
         maintains || owns(pg_sys::DatabaseRelationId, super::catalog::database())
     }
 }
 
 /// The rule of `pg_stats` for a column's values, or without a column for all of the table's.
 pub fn may_read(table: Oid, column: Option<i16>) -> bool {
-    // SAFETY: catalog lookups, which raise an error if the table or the column is gone.
+    let (select, allowed, mut gone) = (pg_sys::ACL_SELECT as _, pg_sys::AclResult::ACLCHECK_OK, false);
+    // SAFETY: catalog lookups. They refuse a table or column that is gone, so it need not be locked.
     unsafe {
-        let (select, allowed) = (pg_sys::ACL_SELECT as _, pg_sys::AclResult::ACLCHECK_OK);
-        let readable = has_privilege(table, pg_sys::ACL_SELECT)
-            || column.is_some_and(|column| pg_sys::pg_attribute_aclcheck(table, column, caller(), select) == allowed);
+        let readable = pg_sys::pg_class_aclcheck_ext(table, caller(), select, &mut gone) == allowed
+            || column
+                .is_some_and(|it| pg_sys::pg_attribute_aclcheck_ext(table, it, caller(), select, &mut gone) == allowed);
         readable
             && pg_sys::check_enable_rls(table, Oid::INVALID, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+            && Relation::class_of(table).is_some()
     }
 }
 
@@ -138,10 +137,11 @@ pub fn may_see(table: Oid) -> bool {
     sql::one("SELECT statkeeper._sees($1, pg_get_userbyid($2))", &[&table, &role]).unwrap_or(false)
 }
 
-/// Whether the caller may see the constants in every role's queries.
-pub fn reads_all_searches() -> bool {
-    // SAFETY: a catalog lookup.
-    unsafe { pg_sys::has_privs_of_role(caller(), pg_sys::ROLE_PG_READ_ALL_STATS.into()) }
+/// The rule of `statkeeper._reads_searches`, for the constants in a role's queries, or without a role in anyone's.
+pub fn reads_searches(role: Option<Oid>) -> bool {
+    // SAFETY: catalog lookups, which take a role that is gone.
+    let is_member = |role| unsafe { pg_sys::has_privs_of_role(caller(), role) };
+    is_member(pg_sys::ROLE_PG_READ_ALL_STATS.into()) || role.is_some_and(is_member)
 }
 
 pub fn monitors() -> bool {

@@ -18,6 +18,7 @@ use crate::manage::{history, locks};
 use crate::pg::{self, Relation};
 use crate::store::cache::{self, Kind};
 use crate::store::jobs::{self, Ending, Job, Outcome};
+use crate::store::misestimates;
 
 /// Does a job's work as the table's owner, and records it. Returns the number of its rows of `jobs`.
 pub fn run(table: &Relation, job: &Job, destination: Destination, work: impl FnOnce() -> Vec<Outcome>) -> usize {
@@ -43,6 +44,7 @@ pub fn write_back(state: &mut Assessment) {
             history::save(table, "partial");
         }
         jobs::write_back(oid);
+        misestimates::write_back(oid);
         [Kind::Statistics, Kind::InheritedStatistics, Kind::Progress]
             .into_iter()
             .for_each(|kind| cache::remove_at_commit(oid, kind));

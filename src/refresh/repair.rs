@@ -25,12 +25,13 @@ type Distributions = BTreeMap<i16, Distribution<Value>>;
 
 /// Deals with all that is pending for the table, as one job. Returns nothing if it had no reason to read the table.
 pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
-    let misestimates = misestimate::load(table.oid(), None);
+    let rows = store::misestimates::load(table.oid());
+    let misestimates = misestimate::pending(&rows);
     let (tolerance, changes) = (settings::FEEDBACK_Q_ERROR.get(), feedback::changes(table.oid()));
     let asked: Vec<Regions> = with_canonical_formats(|| misestimates.iter().map(|it| regions_of(table, it)).collect());
     let before = distributions(table, asked.iter());
 
-    let tired = misestimate::is_tired(table.oid());
+    let tired = misestimate::is_tired(&rows);
     let worth_measuring = |(misestimate, regions): (&Misestimate, &Regions)| {
         let doubted = |estimates: Estimates| {
             misestimate.shape().is_simple() || !tired || estimates.rule_out(misestimate.case.seen.actual, tolerance)
@@ -44,9 +45,11 @@ pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
 
     // Reports may have been filed meanwhile. If the turn cannot be had in nine seconds, the misestimates stay pending.
     if (0..60).any(|tries| take_turn_after(Duration::from_millis(5 * tries))) {
-        let at = Timestamp::now().seconds();
-        for mut latest in misestimate::load(table.oid(), None) {
-            let Some(place) = misestimates.iter().position(|misestimate| misestimate.id == latest.id) else { continue };
+        let (at, mut concluded) = (Timestamp::now().seconds(), Vec::new());
+        for mut latest in misestimate::pending(&store::misestimates::load(table.oid())) {
+            let Some(place) = misestimates.iter().position(|misestimate| misestimate.key == latest.key) else {
+                continue;
+            };
             let (misestimate, regions) = (&misestimates[place], &asked[place]);
             match estimates(regions, &before) {
                 Some(before) => {
@@ -64,8 +67,9 @@ pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
             {
                 latest.case.dismiss(Verdict::Persistent);
             }
-            latest.save(table.oid(), 0);
+            concluded.push(latest.to_row());
         }
+        store::misestimates::save_surely(table.oid(), &concluded);
     }
     outcome.into_iter().collect()
 }

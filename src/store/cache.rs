@@ -82,6 +82,10 @@ pub fn put_with_tail(table: Oid, kind: Kind, head: &impl Serialize, tail: &impl 
     stored
 }
 
+pub fn remove(table: Oid, kind: Kind) {
+    remove_key(key(table, kind));
+}
+
 fn remove_key(key: Key) {
     if CACHE.remove(&key) {
         note_change(key);

@@ -1,80 +1,184 @@
-//! `_misestimates`. Whoever writes it has the flush turn.
+//! A table's misestimates: `_misestimates`, and in the cache those that have changed since they were written there.
+//!
+//! Whoever changes either has the flush turn. A row in the cache stands in for the written one with its key, so a
+//! write that is rolled back loses nothing.
 
-use crate::pg::{Oid, Timestamp, locks, sql};
+use serde::{Deserialize, Serialize};
+
+use super::cache::{self, Kind::Misestimates};
+use crate::pg::{self, Oid, Timestamp, catalog, locks, sql};
 use crate::settings;
 
-/// Rows for each table.
-const MOST_ROWS: i64 = 100;
+/// For each table.
+const MOST_ROWS: usize = 100;
+/// Of the cache, for each table, since statistics need it more.
+const MOST_BYTES: usize = 96 << 10;
 
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Row {
+    /// A hash of the condition. It is never shown, since values could be tried against it.
+    pub key: i64,
     pub id: i64,
     pub columns: Vec<i16>,
     pub predicates: Vec<String>,
     pub estimated: f64,
     pub actual: f64,
+    pub times_seen: i64,
     pub last_seen_at: Timestamp,
     pub wants_job: bool,
     pub verdict: String,
     pub in_vain_at: Option<Timestamp>,
     pub state: String,
-    pub searcher: Option<Oid>,
+    pub searcher: Option<u32>,
 }
 
-/// `times` is how often it was seen since it was last saved.
-pub fn save(table: Oid, row: &Row, times: u32) {
-    let Row {
-        id,
-        columns,
-        predicates,
-        estimated,
-        actual,
-        last_seen_at,
-        wants_job,
-        verdict,
-        in_vain_at,
-        state,
-        searcher,
-    } = row;
-    let times = &i64::from(times);
-    sql::execute(
-        "INSERT INTO statkeeper._misestimates AS old (relid, id, attnums, predicates, estimated, actual, times_seen,
-                                                          last_seen_at, wants_job, verdict, in_vain_at, state, searcher)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
-             ON CONFLICT (relid, id) DO UPDATE
-             SET (predicates, estimated, actual, times_seen, last_seen_at, wants_job, verdict, in_vain_at, state, searcher) =
-                 ($4, $5, $6, old.times_seen + $7, $8, $9, $10, $11, $12, $13)",
-        &[
-            &table,
-            id,
-            columns,
-            predicates,
-            estimated,
-            actual,
-            times,
-            last_seen_at,
-            wants_job,
-            verdict,
-            in_vain_at,
-            state,
-            searcher,
-        ],
-    );
+impl Row {
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + self.state.len() + self.predicates.iter().map(String::len).sum::<usize>()
+    }
 }
 
-/// Of the rows with these ids, or without ids of those that want a job, worst first.
-pub fn states(table: Oid, ids: Option<&[i64]>) -> Vec<String> {
-    sql::column::<String>(
-        "SELECT state FROM statkeeper._misestimates WHERE relid = $1 AND coalesce(id = ANY ($2), wants_job)
-         ORDER BY abs(estimated - actual) DESC",
-        &[&table, &ids],
-    )
+fn unwritten(table: Oid) -> Vec<Row> {
+    cache::get_with_tail::<bool, _>(table, Misestimates).map_or_else(Vec::new, |(_, rows)| rows)
 }
 
-pub fn jobs_in_vain(table: Oid) -> Vec<Timestamp> {
-    sql::column::<Timestamp>(
-        "SELECT DISTINCT in_vain_at FROM statkeeper._misestimates WHERE relid = $1 AND in_vain_at IS NOT NULL",
+fn written(table: Oid) -> Vec<Row> {
+    super::query_unlogged(
+        "SELECT key, id, attnums, predicates, estimated, actual, times_seen, last_seen_at, wants_job, verdict,
+                in_vain_at, state, searcher
+         FROM statkeeper._misestimates WHERE relid = $1",
         &[&table],
+        |row| Row {
+            key: row.get(0),
+            id: row.get(1),
+            columns: row.get(2),
+            predicates: row.get(3),
+            estimated: row.get(4),
+            actual: row.get(5),
+            times_seen: row.get(6),
+            last_seen_at: row.get(7),
+            wants_job: row.get(8),
+            verdict: row.get(9),
+            in_vain_at: row.get(10),
+            state: row.get(11),
+            searcher: row.get::<Option<Oid>>(12).map(Oid::to_u32),
+        },
     )
+}
+
+/// The rows worth keeping, most important first: those that want a job, those that remember one in vain, the latest.
+fn merged(newer: &[Row], mut rows: Vec<Row>) -> Vec<Row> {
+    rows.retain(|row| newer.iter().all(|new| new.key != row.key));
+    rows.extend_from_slice(newer);
+    rows.sort_by_key(|row| std::cmp::Reverse((row.wants_job, row.in_vain_at.is_some(), row.last_seen_at, row.key)));
+    rows.truncate(MOST_ROWS);
+    rows
+}
+
+/// Needs no turn: the cache is read first, and gives rows up only once they are committed.
+pub fn load(table: Oid) -> Vec<Row> {
+    merged(&unwritten(table), written(table))
+}
+
+/// Keeps new and changed rows in memory, and writes nothing. False if some of them found no room.
+pub fn save(table: Oid, changed: &[Row]) -> bool {
+    if changed.is_empty() {
+        return true;
+    }
+    let kept = remember(table, merged(changed, unwritten(table)));
+    changed.iter().all(|row| kept.iter().any(|kept| kept.key == row.key))
+}
+
+/// Returns the rows that the cache has taken. The last ones give way.
+fn remember(table: Oid, mut rows: Vec<Row>) -> Vec<Row> {
+    let (written, mut bytes) = (written(table), 0);
+    rows.retain(|row| {
+        bytes += row.bytes();
+        bytes <= MOST_BYTES
+    });
+    while !rows.is_empty() {
+        let wants_job = merged(&rows, written.clone()).iter().any(|row| row.wants_job);
+        if cache::put_with_tail(table, Misestimates, &wants_job, &rows) {
+            break;
+        }
+        rows.truncate(rows.len() * 3 / 4);
+    }
+    rows
+}
+
+/// Like [`save`], but writes them if that fails. Forgetting what came of a job would have it run again and again.
+pub fn save_surely(table: Oid, changed: &[Row]) {
+    if !save(table, changed) {
+        write(table, &merged(changed, unwritten(table)));
+        cache::remove(table, Misestimates);
+    }
+}
+
+/// Moves a table's rows from memory to `_misestimates`. If someone else has the turn, they wait for the next call.
+pub fn write_back(table: Oid) {
+    if cache::has(table, Misestimates) && locks::take_flush_turn(false) {
+        write(table, &unwritten(table));
+        if !pg::in_subtransaction() {
+            cache::remove_at_commit(table, Misestimates);
+        }
+    }
+}
+
+pub fn write_back_all() {
+    cache::tables(Misestimates).into_iter().for_each(write_back);
+}
+
+fn write(table: Oid, changed: &[Row]) {
+    let kept: Vec<i64> = merged(changed, written(table)).iter().map(|row| row.key).collect();
+    let unchanged = kept.iter().filter(|key| changed.iter().all(|row| row.key != **key));
+    let unchanged: Vec<i64> = unchanged.copied().collect();
+    sql::execute("DELETE FROM statkeeper._misestimates WHERE relid = $1 AND key <> ALL ($2)", &[&table, &unchanged]);
+    for row in changed.iter().filter(|row| kept.contains(&row.key)) {
+        sql::execute(
+            "INSERT INTO statkeeper._misestimates (relid, key, id, attnums, predicates, estimated, actual, times_seen,
+                                                   last_seen_at, wants_job, verdict, in_vain_at, state, searcher)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)",
+            &[
+                &table,
+                &row.key,
+                &row.id,
+                &row.columns,
+                &row.predicates,
+                &row.estimated,
+                &row.actual,
+                &row.times_seen,
+                &row.last_seen_at,
+                &row.wants_job,
+                &row.verdict,
+                &row.in_vain_at,
+                &row.state,
+                &row.searcher.map(Oid::from),
+            ],
+        );
+    }
+}
+
+fn written_tables(only_wanting: bool) -> Vec<Oid> {
+    let statement = "SELECT DISTINCT relid FROM statkeeper._misestimates WHERE wants_job OR NOT $1";
+    super::query_unlogged(statement, &[&only_wanting], |row| row.get(0))
+}
+
+fn distinct(tables: [Vec<Oid>; 2]) -> Vec<Oid> {
+    let mut tables = tables.concat();
+    tables.sort_by_key(|table| table.to_u32());
+    tables.dedup();
+    tables
+}
+
+pub fn tables() -> Vec<Oid> {
+    distinct([cache::tables(Misestimates), written_tables(false)])
+}
+
+/// The head of a table's value in the cache answers for its written rows too.
+pub fn tables_that_want_a_job() -> Vec<Oid> {
+    let mut tables = distinct([cache::tables(Misestimates), written_tables(true)]);
+    tables.retain(|&table| cache::get(table, Misestimates).unwrap_or(true));
+    tables
 }
 
 /// Whether extended statistics cover all of the columns.
@@ -82,29 +186,25 @@ pub fn have_joint_statistics(table: Oid, columns: &[i16]) -> bool {
     sql::one("SELECT statkeeper._have_joint_statistics($1, $2)", &[&table, &columns]).unwrap_or(false)
 }
 
-pub fn tables_that_want_a_job() -> Vec<Oid> {
-    sql::column("SELECT DISTINCT relid FROM statkeeper._misestimates WHERE wants_job", &[])
-}
-
-/// Keeps a table's latest rows, and before them those that remember a job in vain.
-pub fn trim(table: Oid) {
-    sql::execute(
-        "DELETE FROM statkeeper._misestimates WHERE relid = $1 AND id IN (
-             SELECT id FROM statkeeper._misestimates WHERE relid = $1
-             ORDER BY wants_job DESC, in_vain_at IS NULL, last_seen_at DESC OFFSET $2)",
-        &[&table, &MOST_ROWS],
-    );
-}
-
 /// Removes old rows, and those of dropped tables and columns.
 pub fn prune() {
-    if locks::take_flush_turn(false) {
-        sql::execute(
-            "DELETE FROM statkeeper._misestimates m
-             WHERE last_seen_at < clock_timestamp() - $1 * interval '1 s'
-                OR NOT attnums <@ ARRAY(SELECT attnum FROM pg_attribute WHERE attrelid = m.relid AND NOT attisdropped)",
-            &[&settings::JOBS_RETENTION.get()],
-        );
+    if !locks::take_flush_turn(false) {
+        return;
+    }
+    let horizon = Timestamp::from_seconds(Timestamp::now().seconds() - f64::from(settings::JOBS_RETENTION.get()));
+    sql::execute(
+        "DELETE FROM statkeeper._misestimates m
+         WHERE last_seen_at < $1
+            OR NOT attnums <@ ARRAY(SELECT attnum FROM pg_attribute WHERE attrelid = m.relid AND NOT attisdropped)",
+        &[&horizon],
+    );
+    for table in cache::tables(Misestimates) {
+        let exists = |column: &i16| catalog::column_type(table, *column).is_some();
+        let mut rows = unwritten(table);
+        rows.retain(|row| row.last_seen_at >= horizon && row.columns.iter().all(exists));
+        if remember(table, rows).is_empty() {
+            cache::remove(table, Misestimates);
+        }
     }
 }
 

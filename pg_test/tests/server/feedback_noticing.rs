@@ -112,7 +112,13 @@ fn a_flush_lets_the_worker_finish_with_the_reports_that_it_has_taken() {
     let (cluster, db) = stale_table();
     db.run(gate::CREATE);
     db.run("SELECT statkeeper.flush(); TRUNCATE statkeeper._misestimates");
-    db.run("CREATE TRIGGER gated BEFORE INSERT ON statkeeper._misestimates EXECUTE FUNCTION gated()");
+    // The worker reads the written rows once it has taken the reports.
+    db.run(
+        "CREATE FUNCTION filing() RETURNS bool STABLE LANGUAGE plpgsql AS $$ BEGIN
+             RETURN public.gated(1) > 0; END $$;
+         ALTER TABLE statkeeper._misestimates RENAME TO written;
+         CREATE VIEW statkeeper._misestimates AS SELECT * FROM statkeeper.written WHERE filing()",
+    );
     db.run(gate::CLOSE);
     db.run("SELECT FROM t WHERE a = 7");
     gate::held(&db);

@@ -28,7 +28,10 @@ fn introduce(db: &Connection, table: &str, columns: &str) {
 
 fn settle(db: &Connection) {
     db.run("SELECT statkeeper.flush()");
-    db.wait_for("NOT EXISTS (SELECT FROM statkeeper._misestimates WHERE wants_job)");
+    db.wait_for(
+        "NOT EXISTS (SELECT FROM statkeeper._misestimated_tables() t, statkeeper._misestimates_of(t) WHERE wants_job)",
+    );
+    db.wait_for("NOT EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'running')");
 }
 
 fn repairs(db: &Connection, table: &str) -> i64 {

@@ -7,6 +7,7 @@ mod column_lifetime;
 mod column_recording;
 mod docs;
 mod faults;
+mod feedback_memory;
 mod feedback_noticing;
 mod feedback_repair;
 mod gate;

@@ -10,7 +10,6 @@ const SETUP: &str = "
     CREATE FUNCTION tell(what text) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
         IF current_setting('my.silence', true) IS DISTINCT FROM 'on' THEN
             RAISE LOG 'told: % as % in %', what, current_user, current_setting('search_path');
-            RAISE NOTICE 'told';
         END IF;
         RETURN true;
     END $$";
@@ -46,17 +45,16 @@ fn misestimate_an_array_of_a_domain(db: &Connection) {
 }
 
 #[test]
-fn flush_reads_a_constant_back_as_the_owner() {
+fn filing_a_constant_runs_no_check() {
     let (cluster, db) = start(false);
     misestimate_an_array_of_a_domain(&db);
     db.run("SELECT statkeeper.flush()");
     assert_eq!(db.text("SELECT predicate FROM statkeeper.misestimates WHERE column_name = 'tags'"), "tags = '{77}'");
-    assert_told(&cluster, &["check as app"]);
-    assert!(db.notices().is_empty());
+    assert_told(&cluster, &[]);
 }
 
 #[test]
-fn the_worker_reads_a_constant_back_as_the_owner() {
+fn a_repair_reads_a_constant_back_as_the_owner() {
     let (cluster, db) = start(true);
     misestimate_an_array_of_a_domain(&db);
     db.wait_for("EXISTS (SELECT FROM statkeeper.misestimates WHERE column_name = 'tags' AND outcome <> 'pending')");

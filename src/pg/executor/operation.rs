@@ -55,9 +55,12 @@ impl Operation {
         };
         let one = |value: &Value| match meaning {
             Meaning::Compare(comparison) => {
+                // Reading it back needlessly could run a domain's check, which may never end.
+                if value.kind().base() == kind.base() {
+                    return test(Test::Compare(comparison, value.to_string()));
+                }
                 // A time that is cut to a date may move across the bound.
-                let rounded = value.kind().base() != kind.base() && is_time(kind.base());
-                let comparison = if rounded { comparison.inclusive() } else { comparison };
+                let comparison = if is_time(kind.base()) { comparison.inclusive() } else { comparison };
                 test(Test::Compare(comparison, kind.parse(&value.to_string()).to_string()))
             }
             Meaning::Like => Condition::like(column, &value.to_string()),
