@@ -3,6 +3,7 @@
 use pg_test::{Builder, Cluster, Connection};
 
 const SHOWN: &str = "SELECT predicate, times_seen FROM statkeeper.misestimates ORDER BY 1";
+const NEXT_ID: &str = "SELECT pg_snapshot_xmax(pg_current_snapshot())";
 
 fn quiet() -> Builder {
     Cluster::builder().set("statkeeper.auto_partial", "off").set("statkeeper.full_min_rows", "1000000")
@@ -41,13 +42,30 @@ fn filing_takes_no_transaction_id() {
     // The worker may have something to note of the new table, so one quiet round is enough.
     let mut value = 0;
     db.wait_until("a report that takes no transaction id", || {
-        let next = || db.text("SELECT pg_snapshot_xmax(pg_current_snapshot())");
+        let next = || db.text(NEXT_ID);
         let before = next();
         value -= 1;
         search(&db, "a", value);
         before == next()
     });
     assert_eq!(written(&db), 0);
+}
+
+#[test]
+fn a_repair_takes_no_transaction_id() {
+    let (cluster, db) = start(quiet());
+    let mut value = 0;
+    db.wait_until("a repair that takes no transaction id", || {
+        let (db, before) = (cluster.connect(), db.text(NEXT_ID));
+        value -= 1;
+        search(&db, "a", value);
+        db.wait_for("NOT EXISTS (SELECT FROM statkeeper.misestimates WHERE outcome = 'pending')");
+        db.wait_for("NOT EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'running')");
+        before == db.text(NEXT_ID)
+    });
+    assert!(
+        db.one::<bool>("SELECT EXISTS (SELECT FROM statkeeper.jobs WHERE reason = 'misestimate' AND state = 'done')")
+    );
 }
 
 #[test]
