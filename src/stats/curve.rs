@@ -94,19 +94,36 @@ impl<'a, V: Value> Curve<'a, V> {
 
     /// The runs of refreshed buckets that are much finer than ANALYZE makes them. No scale is needed to find these.
     pub fn fresh_runs(&self) -> Vec<Section> {
-        let (mut sections, mut first) = (Vec::new(), 0);
+        let (mut sections, mut next) = (Vec::new(), 0);
         for run in self.points.chunk_by(|a, b| a.fresh == b.fresh) {
-            let last = first + run.len() - 1;
+            let (first, last) = (next, next + run.len() - 1);
+            next = last + 1;
             let depth = (self.points[last].through - run[0].before) / run.len() as f64;
             if run[0].fresh && depth < (self.total / 800.0).max(FEW_ROWS) {
+                let (first, last) = self.without_stragglers(first, last);
                 let below = (first > 0).then(|| Flank { rows: self.total, contrast: self.contrast_below(first, last) });
                 let above = (last + 1 < self.points.len())
                     .then(|| Flank { rows: self.total, contrast: self.contrast_above(first, last) });
                 sections.extend(self.section(first, last, below, above));
             }
-            first = last + 1;
         }
         sections
+    }
+
+    /// Leaves out a run's few inner rows if they take half its width, as the last old rows before a gap do.
+    fn without_stragglers(&self, first: usize, last: usize) -> (usize, usize) {
+        let (from, to) = (&self.points[first], &self.points[last]);
+        let few = (to.through - from.before) / 5.0;
+        let share = |at: &usize| self.points[*at].value.share(from.value, to.value).unwrap_or(0.5);
+        let lower = (first..last).find(|at| share(at) > 0.5);
+        let upper = (first + 1..=last).rfind(|at| share(at) < 0.5);
+        let lower = lower.filter(|at| first > 0 && self.points[*at].before - from.before <= few);
+        let upper = upper.filter(|at| last + 1 < self.points.len() && to.through - self.points[*at].through <= few);
+        match (lower, upper) {
+            (Some(lower), _) => self.without_stragglers(lower, last),
+            (_, Some(upper)) => self.without_stragglers(first, upper),
+            _ => (first, last),
+        }
     }
 
     /// The rows left in each refreshed stretch that lies far sparser than the old rows on both its sides.

@@ -40,6 +40,8 @@ fn bounds_are_values_of_rows() {
         db.run(&format!("CREATE TABLE t (v {sql_type}); CREATE INDEX ON t (v)"));
         insert("10000, 110000, 10");
         db.run("ANALYZE t");
+        // A sample misses the last few old rows, so they are found together with the new ones beyond the gap.
+        insert("110001, 110005");
         insert("200000, 200079");
         db.run("SELECT statkeeper.analyze_appended('t')");
         assert_close(&db, &format!("t WHERE v >= {}", value(200_000)), 1.3);
