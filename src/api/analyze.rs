@@ -25,7 +25,7 @@ crate::sql_function!(statkeeper_analyze_table, |call| {
                 full::usual_columns(&state, &crate::assess::Columns::of(table, &options))
             }
         };
-        let outcome = full::analyze(&mut state, &columns);
+        let outcome = full::analyze(&mut state, &columns, false);
         state.save();
         outcome
     })

@@ -97,8 +97,18 @@ fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
         )];
     }
     if !state.is_automatic() {
+        let option = state.table.opt_out().filter(|_| state.options.auto.is_none());
+        let cause = option.map(|option| format!(", because its option {option} holds its statistics"));
         return vec![format!(
-            "Automatic jobs are off for it. To turn them on: SELECT statkeeper.set_options({name}, auto => true);"
+            "Automatic jobs are off for it{}. To turn them on: SELECT statkeeper.set_options({name}, auto => true);",
+            cause.unwrap_or_default()
+        )];
+    }
+    if let Some(until) = state.drained_until(facts, now) {
+        return vec![format!(
+            "It was emptied, or nearly, and may fill again. No job runs unless it does, or stays small for {} more. \
+             To analyze it now: SELECT statkeeper.analyze_table({name});",
+            span(until - now)
         )];
     }
     if state.columns.skips_table() {
@@ -109,7 +119,12 @@ fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
     let needs = state.needs(facts, queued(Task::Repair).is_some(), now);
     let entries = needs.iter().map(|&need| Entry { need, ..queued(need.task).map_or_else(Entry::default, |it| it.1) });
     let mut lines: Vec<String> = entries.map(|entry| next_job(&entry, &gate)).collect();
-    if needs.iter().all(|need| need.task != Task::Full) {
+    if facts.mostly_remote {
+        lines.push(format!(
+            "Many of its rows are in foreign tables, which are not read unasked, so it gets no automatic full analysis. \
+             To read them now: SELECT statkeeper.analyze_table({name});"
+        ));
+    } else if needs.iter().all(|need| need.task != Task::Full) {
         lines.push(thresholds(state, facts, now));
     }
     if !gate.enabled {

@@ -1,6 +1,7 @@
 //! A parent's children, summed up without locking them.
 
 use crate::pg::{Oid, RelationKind, catalog, counters};
+use crate::store::options;
 
 /// All zero for a table without children.
 #[derive(Clone, Copy, Debug, Default)]
@@ -11,6 +12,9 @@ pub struct Family {
     pub rows: f64,
     /// The children's counters of all writes, which their own analyses do not reset.
     pub written: i64,
+    /// The foreign tables among them that nobody has asked us to read, and the rows that those are known to have.
+    pub remote: usize,
+    pub remote_rows: f64,
 }
 
 impl Family {
@@ -26,6 +30,10 @@ impl Family {
             family.children += 1;
             family.hash = family.hash.wrapping_add(mix(identity) as i64);
             family.written += counters.written();
+            if entry.kind == RelationKind::Foreign && options::of(child).auto != Some(true) {
+                family.remote += 1;
+                family.remote_rows += entry.recorded_rows.max(0.0);
+            }
             family.rows += match entry.kind {
                 RelationKind::Partitioned => 0.0,
                 // Unknown until the parent's analysis asks the other server.
@@ -35,6 +43,11 @@ impl Family {
             };
         }
         family
+    }
+
+    /// Whether statistics of the local rows alone would misrepresent the family.
+    pub fn is_mostly_remote(&self) -> bool {
+        self.remote_rows > self.rows / 10.0
     }
 
     /// Since the counters summed to `mark`. If they went back, whatever they hold is new.

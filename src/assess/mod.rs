@@ -6,6 +6,7 @@ mod columns;
 mod family;
 pub mod missing;
 mod needs;
+mod special;
 
 pub use columns::Columns;
 pub use family::Family;
@@ -25,6 +26,11 @@ use missing::Missing;
 /// Whether a relation is a table that the extension looks after.
 pub fn looks_after(entry: &catalog::Entry) -> bool {
     entry.kind.is_table() && !entry.temporary && !entry.system && Some(entry.schema) != extension::schema()
+}
+
+/// Whether a table's options allow automatic jobs.
+pub fn is_automatic(table: &Relation, options: &Options) -> bool {
+    options.auto.unwrap_or_else(|| table.kind() != RelationKind::Foreign && table.opt_out().is_none())
 }
 
 pub struct Assessment<'a> {
@@ -229,13 +235,17 @@ impl<'a> Assessment<'a> {
             return Facts { missing, rows, analyzed_at: Timestamp::now().seconds(), ..Default::default() };
         };
         let has_rows = self.table.pages() > 0 || self.family.rows > 0.0;
+        let special = if changes > 0.0 { special::columns(self.table, &self.columns.chosen) } else { Vec::new() };
+        let has_special = has_rows && !special.is_empty();
         Facts {
             rows,
             analyzed_rows: record.rows,
             analyzed_at: analyzed_at.seconds(),
             changes: if has_rows || kind == RelationKind::Partitioned { changes } else { 0.0 },
             refreshed_changes: record.refreshed_changes.min(changes),
-            uncovered: record.uncovered,
+            uncovered: if has_special { record.refreshed_changes.min(changes) } else { record.uncovered },
+            misestimated: has_special && special::is_misestimated(self.table, &special, analyzed_at, changes),
+            mostly_remote: self.family.is_mostly_remote() && missing::has_statistics(self.table),
             missing,
             stale_in_use: has_rows && !self.stale_in_use().is_empty(),
             children_changed: self.family.hash != record.children,

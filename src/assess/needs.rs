@@ -1,11 +1,12 @@
 //! The queue entries that an assessment calls for.
 
 use super::Assessment;
-use crate::pg::RelationKind;
+use crate::pg::{RelationKind, catalog};
 use crate::schedule::budget::CHEAP;
 use crate::schedule::due::{Facts, Reason};
 use crate::schedule::entry::{Need, Task};
-use crate::schedule::{cooldown, elapsed, workers};
+use crate::schedule::tide::Level;
+use crate::schedule::{cooldown, elapsed, watch, workers};
 use crate::settings;
 
 /// A table's partial refreshes rest this many times as long as they run, up to `LONGEST_REST` seconds.
@@ -26,12 +27,31 @@ pub fn cooldown_rules() -> cooldown::Rules {
 impl Assessment<'_> {
     /// Whether the table's options allow automatic jobs.
     pub fn is_automatic(&self) -> bool {
-        self.options.auto.unwrap_or(self.table.kind() != RelationKind::Foreign)
+        super::is_automatic(self.table, &self.options)
+    }
+
+    /// Until when the table is left alone for having been emptied, or nearly.
+    pub fn drained_until(&self, facts: &Facts, now: f64) -> Option<f64> {
+        let (table, counters) = (self.table, &self.counters);
+        if table.kind() != RelationKind::Table || self.family.children > 0 {
+            return None;
+        }
+        // Counters that were reset show an empty table too, but no way for it to have become so.
+        let has_lost_rows =
+            counters.deleted + counters.dead > 0 || table.file() != self.record.file && counters.inserted > 0;
+        let peak = match self.record.last_full {
+            _ if !has_lost_rows => 0.0,
+            Some(_) => self.record.rows.max(table.recorded_size().1),
+            None => counters.deleted as f64,
+        };
+        let level = Level { rows: facts.rows, peak, inserted: counters.inserted };
+        watch::drained_until(catalog::database(), table.oid(), level, now)
     }
 
     /// `misestimated` says whether a query has asked for a repair.
     pub fn needs(&self, facts: &Facts, misestimated: bool, now: f64) -> Vec<Need> {
-        if self.locked || !self.is_automatic() || self.columns.skips_table() {
+        if self.locked || !self.is_automatic() || self.columns.skips_table() || self.drained_until(facts, now).is_some()
+        {
             return Vec::new();
         }
         let (record, rules, pauses) = (&self.record, self.rules(), cooldown_rules());

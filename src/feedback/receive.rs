@@ -83,6 +83,8 @@ fn file(table: Oid, reports: &[Report]) {
     for misestimate in misestimates.values_mut() {
         if misestimate.condition.tested_columns().is_empty() {
             misestimate.case.dismiss(Verdict::Opaque);
+            // A full analysis may still help. By then the misestimate is saved.
+            crate::schedule::watch::assess_at(catalog::database(), table, pg::clock::now() + 0.5);
         } else if locked {
             misestimate.case.dismiss(Verdict::Locked);
         }

@@ -8,7 +8,9 @@ use crate::refresh::index;
 use crate::store::{self, usage};
 
 /// A statement that analyzes more tables than this leaves their versions to the worker.
-const MAX_SAVED: usize = 100;
+const MAX_SAVED: usize = 10;
+/// So does one whose transaction has this many subtransaction ids. Saving takes another, and past 64 all backends pay.
+const MAX_SUBTRANSACTIONS: usize = 4;
 
 pub fn install() {
     utility::install(Handlers {
@@ -73,7 +75,7 @@ fn after_analyze(analyze: &Analyze) {
     if !held.is_empty() {
         quietly(|| locks::repair_idle(Some(&held)));
     }
-    if (1..=MAX_SAVED).contains(&analyzed.len()) {
+    if (1..=MAX_SAVED).contains(&analyzed.len()) && pg::process::subtransaction_ids() < MAX_SUBTRANSACTIONS {
         // Partitions come first, so that a parent's version is as of theirs.
         let mut analyzed = analyzed;
         analyzed.sort_by_cached_key(|table| std::cmp::Reverse(catalog::ancestors(*table).len()));

@@ -35,6 +35,24 @@ fn run_as_caller(table: &Relation, columns: Option<&[String]>) {
     }
 }
 
+/// Moves the pending entries of the table's GIN indexes into their trees, as only autovacuum's ANALYZE does.
+/// No other kind of index in the server has such work. Call it as the table's owner.
+pub fn clean_pending_lists(table: &Relation) {
+    let is_gin = |index| Relation::class_of(index).is_some_and(|class| class.relam == pg_sys::GIN_AM_OID);
+    let indexes = table.indexes().into_iter().filter(|index| index.valid && is_gin(index.oid));
+    for index in indexes.filter(|_| table.kind() == RelationKind::Table) {
+        // SAFETY: the function takes an index's OID, and checks all about it.
+        let clean = || unsafe {
+            pgrx::direct_function_call_as_datum(pg_sys::gin_clean_pending_list, &[Some(index.oid.into())])
+        };
+        match super::attempt(clean) {
+            // An insert is at it already.
+            Err(error) if !error.gave_way() => error.into_error().raise(),
+            _ => {}
+        }
+    }
+}
+
 struct Running;
 
 impl Running {
@@ -73,6 +91,16 @@ pub fn own_target(relation: pg_sys::Oid, column: i16) -> Option<i32> {
         pg_sys::ReleaseSysCache(row);
         Some(i32::from(target.value() as i16)).filter(|target| !null && *target >= 0)
     }
+}
+
+/// Whether the type has an analysis function of its own. A domain has its base type's.
+pub fn has_own_statistics(sql_type: pg_sys::Oid) -> bool {
+    let read = |row| {
+        // SAFETY: the row is one of pg_type.
+        unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row)).typanalyze != pg_sys::Oid::INVALID }
+    };
+    // SAFETY: the cache's key is an OID.
+    unsafe { super::relation::with_cached_row(pg_sys::SysCacheIdentifier::TYPEOID, sql_type, read) }.unwrap_or(false)
 }
 
 pub fn has_extended_statistics(table: &Relation) -> bool {

@@ -179,6 +179,22 @@ pub fn of(table: &Relation) -> Counters {
     sum
 }
 
+/// Reports an analysis that the server did not make, which found so many live rows. The changes are left as they are.
+pub fn report_analysis(table: &Relation, rows: f64) {
+    let dead = reported(table.oid()).dead;
+    // SAFETY: the relation is open.
+    unsafe {
+        pg_sys::pgstat_report_analyze(
+            table.raw(),
+            rows as i64,
+            dead,
+            false,
+            #[cfg(feature = "pg18")]
+            Timestamp::now().0,
+        );
+    }
+}
+
 /// Sets the changes since the last analysis, and nothing that vacuum relies on.
 pub fn set_modified(table: Oid, changes: i64) {
     with_entry(catalog::database(), table, |entry| {

@@ -1,6 +1,8 @@
 //! Raising and catching the server's errors.
 
+use std::cell::Cell;
 use std::panic::AssertUnwindSafe;
+use std::time::{Duration, Instant};
 
 pub use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys::panic::CaughtError;
@@ -76,6 +78,27 @@ pub struct Caught {
 impl Caught {
     pub fn is(&self, code: Code) -> bool {
         self.code == code as i32
+    }
+
+    /// Whether it only says that we stepped aside for someone.
+    pub fn gave_way(&self) -> bool {
+        self.is(Code::ERRCODE_QUERY_CANCELED) || self.is(Code::ERRCODE_LOCK_NOT_AVAILABLE)
+    }
+
+    /// Logs an error that has no job to be recorded with, unless it [`Self::gave_way`]. A process that fails without
+    /// end says so after a few lines, and keeps quiet for a while.
+    pub fn report(&self, what: &str) {
+        const LINES: u32 = 5;
+        const PERIOD: Duration = Duration::from_secs(600);
+        thread_local!(static LOGGED: Cell<Option<(Instant, u32)>> = const { Cell::new(None) });
+        let (since, lines) = LOGGED.get().filter(|it| it.0.elapsed() < PERIOD).unwrap_or((Instant::now(), 0));
+        if self.gave_way() || lines == LINES {
+            return;
+        }
+        LOGGED.set(Some((since, lines + 1)));
+        let line = Error::new(Code::ERRCODE_WARNING, format!("pg_statkeeper could not {what}: {}", self.message));
+        let last = "This process logs no more such errors for up to ten minutes.";
+        if lines + 1 == LINES { line.detail(last) } else { line }.log();
     }
 
     pub fn into_error(self) -> Error {

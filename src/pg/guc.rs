@@ -50,6 +50,12 @@ pub fn get<T: std::str::FromStr>(name: &CStr) -> Option<T> {
     }
 }
 
+/// Whether the server knows the name. A module's settings exist only once it is loaded, or someone has set them.
+pub fn is_defined(name: &CStr) -> bool {
+    // SAFETY: only looks the name up.
+    unsafe { !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null() }
+}
+
 /// The syntax of a text setting.
 pub trait Syntax {
     const HINT: &str;

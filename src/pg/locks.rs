@@ -58,6 +58,13 @@ pub fn held_by_vacuum(table: Oid) -> bool {
     statistics_holder(table, pg_sys::PROC_IS_AUTOVACUUM | pg_sys::PROC_IN_VACUUM).is_some()
 }
 
+/// The most locks that one job may hold on partitions and their indexes: a small part of the server's lock table.
+pub fn allowance() -> usize {
+    // SAFETY: reads two settings, which are fixed at start-up.
+    let (each, backends) = unsafe { (pg_sys::max_locks_per_xact as usize, pg_sys::MaxBackends as usize) };
+    each.max(each * backends / 32)
+}
+
 /// Whether another open transaction may have written to the table.
 pub fn has_writers(table: Oid) -> bool {
     !holders(table, pg_sys::ShareLock).is_empty()

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 pub mod analyze;
+pub mod autovacuum;
 pub mod btree;
 pub mod call;
 pub mod catalog;

@@ -134,17 +134,26 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
     result
 }
 
+/// Runs `work` between transactions, and cleans up after its error, which would otherwise end the process.
+pub fn survive<T>(what: &str, work: impl FnOnce() -> T) -> Option<T> {
+    let result = error::catch(work).inspect_err(|error| {
+        // SAFETY: no caller holds a lightweight lock, or has a transaction open. An error may have left either.
+        unsafe {
+            pg_sys::LWLockReleaseAll();
+            pg_sys::AbortOutOfAnyTransaction();
+        }
+        error.report(what);
+    });
+    result.ok()
+}
+
 /// Waits to be woken, between transactions. A cancellation has nothing to cancel then, and only ends the wait.
 pub fn rest(at_most: std::time::Duration) {
     // SAFETY: applies other backends' invalidations, as an idle backend does.
-    let rested = error::catch(|| unsafe {
+    survive("follow changes to the catalogs", || unsafe {
         super::clock::wait(at_most);
         pg_sys::ProcessCatchupInterrupt();
     });
-    if rested.is_err() {
-        // SAFETY: catching up runs in a transaction of its own, which an error leaves open.
-        unsafe { pg_sys::AbortOutOfAnyTransaction() };
-    }
 }
 
 /// What `pg_stat_activity` shows. None is idle.
@@ -157,6 +166,12 @@ pub fn show_activity(activity: Option<&str>) {
 pub fn own_pid() -> i32 {
     // SAFETY: reads a variable.
     unsafe { pg_sys::MyProcPid }
+}
+
+/// How many of this transaction's subtransactions have an id. The server stops counting at 64.
+pub fn subtransaction_ids() -> usize {
+    // SAFETY: only this process writes the field.
+    unsafe { (*pg_sys::MyProc).subxidStatus.count.into() }
 }
 
 pub fn wake(pid: i32) {

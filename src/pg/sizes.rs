@@ -9,14 +9,6 @@ unsafe extern "C-unwind" {
 }
 
 impl Relation {
-    /// The table's `autovacuum_analyze_threshold`, if it has one.
-    pub fn analyze_threshold(&self) -> Option<i32> {
-        // SAFETY: the options of a table or materialized view are null or of this type, whatever its access method.
-        let options = (self.kind() == RelationKind::Table)
-            .then(|| unsafe { (*self.raw()).rd_options.cast::<pg_sys::StdRdOptions>().as_ref() })??;
-        Some(options.autovacuum.analyze_threshold).filter(|threshold| *threshold >= 0)
-    }
-
     /// The server's guess for a table whose rows were never counted.
     pub fn rows_per_page(&self) -> f64 {
         const PAGE_HEADER: i32 = 24;

@@ -4,14 +4,17 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
-use std::ffi::c_char;
+use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{FromSql, Global, Raw, ToSql, extension, security, text};
+use super::{FromSql, Global, Raw, ToSql, extension, guc, security, text};
 
 /// A statement's address, and its parameters' types.
 type PlanKey = (usize, Vec<Oid>);
+
+/// What keeps a statement, and those nested in it, out of the modules that measure the application's.
+const UNTRACKED: [(&CStr, &str); 2] = [(c"pg_stat_statements.track", "none"), (c"auto_explain.log_min_duration", "-1")];
 
 static INTERNAL: Global<Cell<bool>> = Global::new(Cell::new(false));
 
@@ -105,7 +108,8 @@ fn run<T>(statement: &'static str, arguments: &[&dyn ToSql], mut read: impl FnMu
         pg_sys::SPI_finish();
         (changed, rows)
     };
-    security::as_role(owner, pg_sys::SECURITY_LOCAL_USERID_CHANGE, connected)
+    let loaded: Vec<_> = UNTRACKED.into_iter().filter(|(name, _)| guc::is_defined(name)).collect();
+    security::as_role(owner, pg_sys::SECURITY_LOCAL_USERID_CHANGE, || guc::with(&loaded, connected))
 }
 
 /// # Safety

@@ -1,10 +1,12 @@
 //! A full analysis: the server's ANALYZE on the chosen columns, and what follows from a new base.
 
-use super::{expressions, index, partial, target};
+use super::{expressions, family, index, load, partial, target};
 use crate::assess::missing::{self, Missing};
 use crate::assess::{Assessment, Columns};
 use crate::manage::history;
-use crate::pg::{Lock, Relation, Timestamp, analyze, counters, guc};
+use crate::pg::{Code, Error, Lock, Relation, RelationKind, Timestamp, analyze, counters, guc};
+use crate::publish;
+use crate::schedule::tide;
 use crate::store::jobs::{Kind, Outcome};
 use crate::store::usage;
 
@@ -25,7 +27,7 @@ pub fn usual_columns(state: &Assessment, columns: &Columns) -> Vec<i16> {
 }
 
 /// If the columns include all chosen ones, the table's changes count from here. Otherwise only they are made fresh.
-pub fn analyze(state: &mut Assessment, wanted: &[i16]) -> Outcome {
+pub fn analyze(state: &mut Assessment, wanted: &[i16], automatic: bool) -> Outcome {
     let table = state.table;
     let (all, extended) = (state.columns.all.clone(), &state.columns.extended);
     let mut covered: Vec<i16> = all.iter().copied().filter(|it| wanted.contains(it) || extended.contains(it)).collect();
@@ -36,13 +38,23 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16]) -> Outcome {
     let (started, before) = (Timestamp::now(), counters::reported(table.oid()));
     let shape = target::StatisticsTarget::of(&state.options, state.facts().rows.max(table.recorded_size().1));
     let computed = missing::expressions(table);
-    if covered != all && !expressions::analyze(table, &computed, shape.target) {
+    let piecemeal = family::is_beyond_analyze(&state.family, automatic);
+    if (covered != all || piecemeal) && !expressions::analyze(table, &computed, shape.target) {
         covered.clone_from(&all);
     }
     let columns = table.columns().into_iter().filter(|column| covered.contains(&column.number));
     let (names, narrowed): (Vec<String>, _) = (columns.map(|column| column.name).collect(), covered != all);
     let target = [(c"default_statistics_target", &*shape.target.to_string())];
-    guc::with(&target, || analyze::run(table, narrowed.then_some(&names)));
+    let old_size = table.recorded_size();
+    load::keeping_density(table, || match piecemeal {
+        true => family::analyze(table, &state.family, &covered, shape.target),
+        false => guc::with(&target, || analyze::run(table, narrowed.then_some(&names))),
+    });
+    if automatic && table.kind() == RelationKind::Table && was_drained(table, &before) {
+        // The rollback does not undo the size.
+        publish::set_size(table, old_size.0, old_size.1);
+        Error::new(Code::ERRCODE_QUERY_CANCELED, "the table was emptied during its analysis").raise();
+    }
     shape.apply(table, &covered, &computed);
     index::reapply(table);
     partial::rebase(table, &covered);
@@ -54,6 +66,8 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16]) -> Outcome {
     if chosen.iter().all(|column| covered.contains(column)) {
         // ANALYZE leaves the counter alone, or forgets the changes that came while it ran.
         counters::set_modified(table.oid(), after.written() - before.written());
+        // That keeps autovacuum's analysis away, whose work on the indexes is now ours.
+        analyze::clean_pending_lists(table);
         state.note_full(started);
         state.record.skipped = all;
         state.record.narrowings_left = if narrowed { (state.record.narrowings_left - 1).max(0) } else { NARROWINGS };
@@ -72,6 +86,21 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16]) -> Outcome {
     let targets = covered.iter().map(|&column| analyze::own_target(table.oid(), column).unwrap_or(shape.target));
     let sample = target::ROWS_PER_BUCKET * targets.max().unwrap_or(1) as u64;
     let children = table.descendants().into_iter().filter_map(|child| Relation::try_open(child, Lock::Read).ok());
-    let pages = u64::from(table.pages()) + children.map(|child| u64::from(child.pages())).sum::<u64>();
+    let pages = u64::from(table.pages()) + children.map(pages_of).sum::<u64>();
     Outcome { kind: Kind::Full, columns: names, pages_read: pages.min(sample) }
+}
+
+/// Whether an analysis has found the table nearly empty, and the counters had not said so.
+fn was_drained(table: &Relation, before: &counters::Counters) -> bool {
+    let after = counters::reported(table.oid());
+    crate::settings::REFILL_WAIT.get() > 0.0
+        && after.last_analysis != before.last_analysis
+        && tide::is_low(after.live as f64, before.live as f64)
+}
+
+/// Gives the lock back, since a parent may have thousands of children.
+fn pages_of(child: Relation) -> u64 {
+    let pages = child.pages();
+    child.release();
+    pages.into()
 }

@@ -5,8 +5,10 @@
 //! Results reach the planner through `publish`.
 
 mod expressions;
+mod family;
 pub mod full;
 pub mod index;
+mod load;
 pub mod partial;
 mod repair;
 mod target;
@@ -69,5 +71,7 @@ pub fn catch_up(state: &mut Assessment) {
         !state.locked && !index::worthwhile(table).is_empty()
     };
     // The table must still be scheduled, and its next job will report what is wrong with it.
-    state.record.wants_index = pg::attempt(|| table.as_owner(follow)).unwrap_or(false);
+    let followed = pg::attempt(|| table.as_owner(follow));
+    let what = || format!("follow an analysis of \"{}\"", table.name());
+    state.record.wants_index = followed.inspect_err(|error| error.report(&what())).unwrap_or(false);
 }

@@ -21,9 +21,9 @@ pub fn run(state: &mut Assessment, entry: &Entry, destination: Destination) -> V
     let (table, task) = (state.table, entry.need.task);
     let (started, cpu) = (now(), clock::cpu_seconds());
     let outcomes = match task {
-        Task::Full if entry.need.reason == Reason::NewlyUsed => vec![full::analyze(state, &state.stale_in_use())],
+        Task::Full if entry.need.reason == Reason::NewlyUsed => vec![full::analyze(state, &state.stale_in_use(), true)],
         Task::Full => {
-            let outcome = full::analyze(state, &full::usual_columns(state, &state.columns));
+            let outcome = full::analyze(state, &full::usual_columns(state, &state.columns), true);
             state.record.pauses.record(&cooldown_rules(), entry.since, now());
             vec![outcome]
         }

@@ -34,12 +34,16 @@ impl History {
     /// Notes an analysis of a table that had been due since `due`.
     ///
     /// After a pause of 40 s: due again within 20 s of its end, the next is 80 s; within 40 s, it stays; after 130 s,
-    /// which is three pauses, it shrinks by three steps.
+    /// which is three pauses, it shrinks by three steps. An analysis that did not wait for the pause leaves it as long.
     pub fn record(&mut self, rules: &Rules, due: f64, now: f64) {
         let length = self.0.last().filter(|last| elapsed(last.at, now).is_finite()).map_or(rules.min, |last| {
             let length = rules.confine(last.length);
             let calm = due - (last.at + length) - rules.slack;
-            let steps = if calm <= length / 2.0 { 1.0 } else { -(calm / length).floor() };
+            let steps = match () {
+                _ if self.until(rules, now).is_some() => 0.0,
+                _ if calm <= length / 2.0 => 1.0,
+                _ => -(calm / length).floor(),
+            };
             length * rules.scale.powf(steps)
         });
         self.0.push(Pause { at: now, length: rules.confine(length) });
@@ -81,6 +85,13 @@ mod tests {
         assert_eq!(pauses[..5].iter().map(|pause| pause.at).collect::<Vec<_>>(), [0.0, 10.0, 30.0, 70.0, 150.0]);
         assert_eq!(pauses[13..].iter().map(|pause| pause.length).collect::<Vec<_>>(), [81_920.0, 86_400.0, 86_400.0]);
         assert_eq!(always_due(130).0.len(), 100);
+    }
+
+    #[test]
+    fn analyses_that_cut_the_pause_short_do_not_lengthen_it() {
+        let mut history = History::default();
+        (0..100).for_each(|second| history.record(&RULES, second.into(), second.into()));
+        assert_eq!(history.until(&RULES, 99.0), Some(109.0));
     }
 
     #[test]

@@ -87,6 +87,10 @@ pub struct Facts {
     pub missing: Option<Reason>,
     /// Whether queries have begun to use a column that the last analysis or the refreshes since left out.
     pub stale_in_use: bool,
+    /// Whether the changes explain a misestimate on a column that only a full analysis can mend.
+    pub misestimated: bool,
+    /// Whether a parent has statistics, and a full analysis would leave out too many rows on other servers.
+    pub mostly_remote: bool,
     pub children_changed: bool,
     /// A foreign table's changes are never counted.
     pub foreign: bool,
@@ -119,6 +123,7 @@ impl Facts {
             (self.changes > rules.full.at(self.analyzed_rows), Reason::Changed),
             (self.resized_by(2.0), Reason::Resized),
             (self.uncovered > (1000.0 * self.analyzed_rows.max(1.0)).sqrt(), Reason::Uncovered),
+            (self.misestimated, Reason::Misestimate),
             (may_have_changed && elapsed(self.analyzed_at, now) >= rules.max_age, Reason::Aged),
             (self.counters_lost, Reason::CountersLost),
         ];
@@ -127,13 +132,16 @@ impl Facts {
 
     /// While the table is `cooling`, a newly used column is analyzed by itself. Otherwise it joins what is due.
     pub fn full(&self, rules: &Rules, cooling: bool, now: f64) -> Option<Full> {
+        if self.mostly_remote {
+            return None;
+        }
         let tenfold = self.resized_by(10.0) && self.rows.max(self.analyzed_rows) >= NOTICEABLE_ROWS;
         let whole = self.staleness(rules, now);
         let held = whole.is_none_or(|reason| cooling && !reason.is_event() && !tenfold);
         let reason = if held && self.stale_in_use { Reason::NewlyUsed } else { whole? };
         let least = match reason {
             _ if reason.is_event() => 1.0,
-            Reason::ChildrenChanged => 1.0,
+            Reason::ChildrenChanged | Reason::Misestimate => 1.0,
             _ if self.changes == 0.0 => UNKNOWN_CHANGE,
             _ => 0.0,
         };

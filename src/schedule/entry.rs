@@ -1,6 +1,6 @@
 //! An entry of the queue: its score, what holds it back, and which one runs next.
 
-use super::budget::CHEAP;
+use super::budget::Class;
 use super::due::Reason;
 use super::score::{self, BackOff};
 
@@ -72,8 +72,10 @@ pub struct Gate {
     pub now: f64,
     pub enabled: bool,
     pub window_opens_in: f64,
-    pub cheap: bool,
-    pub costly: bool,
+    /// For each [`Class`].
+    pub affordable: [bool; 3],
+    /// Whether cheap refreshes and repairs go before other jobs, or after.
+    pub owes_refreshes: bool,
     pub long: bool,
     /// Whose turn it was last.
     pub last_family: u32,
@@ -119,6 +121,10 @@ impl Entry {
         self.need.cost.max(self.ran_for)
     }
 
+    fn class(&self) -> Class {
+        Class::of(self.need.task, self.cost())
+    }
+
     /// The wait that ends last, among those whose end is known.
     fn longest_wait(&self, gate: &Gate) -> Option<(State, f64)> {
         let window = if self.need.task == Task::Full { gate.window_opens_in } else { 0.0 };
@@ -136,7 +142,7 @@ impl Entry {
     }
 
     pub fn state(&self, gate: &Gate) -> State {
-        let affordable = if self.cost() > CHEAP { gate.costly } else { gate.cheap };
+        let affordable = gate.affordable[self.class() as usize];
         match self.longest_wait(gate) {
             _ if self.running => State::Running,
             Some((state, _)) => state,
@@ -157,9 +163,12 @@ impl Entry {
 }
 
 /// The highest score among the ready entries, and among equals the cheapest. A family of partitions does not get two
-/// turns in a row while another table is ready.
+/// turns in a row while another table is ready. Refreshes and other jobs share the time, whatever their scores.
 pub fn choose<K: Copy>(entries: &[(K, Entry)], gate: &Gate) -> Option<K> {
     let ready = || entries.iter().filter(|(_, entry)| entry.state(gate) == State::Ready);
+    let has_turn = |entry: &Entry| (entry.class() == Class::Refresh) == gate.owes_refreshes;
+    let turn_is_wanted = ready().any(|(_, entry)| has_turn(entry));
+    let ready = || ready().filter(|(_, entry)| !turn_is_wanted || has_turn(entry));
     let others_wait = ready().any(|(_, entry)| entry.need.family != gate.last_family);
     let scored: Vec<_> = ready()
         .filter(|(_, entry)| !others_wait || entry.need.family != gate.last_family)
@@ -174,8 +183,15 @@ mod tests {
     use super::*;
     use crate::schedule::score::Failures;
 
-    const OPEN: Gate =
-        Gate { now: 100.0, enabled: true, window_opens_in: 0.0, cheap: true, costly: true, long: true, last_family: 0 };
+    const OPEN: Gate = Gate {
+        now: 100.0,
+        enabled: true,
+        window_opens_in: 0.0,
+        affordable: [true; 3],
+        owes_refreshes: true,
+        long: true,
+        last_family: 0,
+    };
 
     fn entry(family: u32, change: f64, cost: f64) -> Entry {
         Entry {
@@ -216,11 +232,21 @@ mod tests {
         let mut cooling = entry(2, 1.5, 0.0);
         cooling.need.cooldown_until = 101.0;
         let entries = vec![('f', failed), ('c', cooling), ('x', entry(3, 1.5, 1.0)), ('s', entry(4, 0.1, 0.01))];
-        let gate = Gate { costly: false, ..OPEN };
+        let gate = Gate { affordable: [true, true, false], ..OPEN };
         let states: Vec<_> = entries.iter().map(|(_, entry)| (entry.state(&gate), entry.not_before(&gate))).collect();
         let held = [(State::BackOff, Some(105.0)), (State::Cooldown, Some(101.0)), (State::Budget, None)];
         assert_eq!(states[..3], held);
         assert_eq!(order(entries, gate), "s");
+    }
+
+    #[test]
+    fn refreshes_and_analyses_share_the_time_whatever_their_scores() {
+        for (full_score, owes_refreshes, expected) in [(1.5, true, "pf"), (0.1, false, "fp")] {
+            let mut partial = entry(1, 1.0, 0.0);
+            partial.need.task = Task::Partial;
+            let entries = vec![('f', entry(2, full_score, 0.0)), ('p', partial)];
+            assert_eq!(order(entries, Gate { owes_refreshes, ..OPEN }), expected);
+        }
     }
 
     #[test]

@@ -11,6 +11,7 @@ pub mod due;
 pub mod entry;
 pub mod queue;
 pub mod score;
+pub mod tide;
 pub mod watch;
 pub mod workers;
 

@@ -5,6 +5,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::tide::{self, Level, Tide};
 use crate::pg::{Oid, SharedCounter, SharedMap, counters};
 use crate::settings;
 
@@ -25,6 +26,7 @@ pub struct Watch {
     assess_at: Option<f64>,
     not_before: f64,
     is_due: bool,
+    tide: Tide,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd, Eq, Ord)]
@@ -72,9 +74,23 @@ pub fn assess_at(database: Oid, table: Oid, time: f64) -> bool {
 pub fn assessed(database: Oid, table: Oid, seen: i64, quiet_changes: i64, not_before: f64) {
     WATCHED.write(|watched| {
         if let Some(watch) = watched.get_mut(&key(database, table)) {
+            let quiet_changes = quiet_changes.min(watch.tide.quiet_changes());
             *watch = Watch { seen, quiet_changes, not_before, ..*watch };
         }
     });
+}
+
+/// Until when a table is left alone for having been drained, if it is. It is assessed then.
+pub fn drained_until(database: Oid, table: Oid, level: Level, now: f64) -> Option<f64> {
+    let (key, is_low, wait) = (key(database, table), tide::is_low(level.rows, level.peak), settings::REFILL_WAIT.get());
+    WATCHED.write(|watched| {
+        let watch = if is_low { watched.entry(&key, Watch::default()) } else { watched.get_mut(&key) };
+        // With no room to remember it, the wait starts anew at each look.
+        let Some(watch) = watch else { return Tide::default().observe(level, wait, now) };
+        let until = watch.tide.observe(level, wait, now)?;
+        watch.assess_at = Some(watch.assess_at.map_or(until, |asked| asked.min(until)));
+        Some(until)
+    })
 }
 
 /// Returns the databases with tables to assess.
@@ -90,7 +106,8 @@ pub fn poll(now: f64) -> Vec<Oid> {
             } else if watch.polled_until > now {
                 polled.push((*key, watch.seen, watch.quiet_changes));
             }
-            watch.is_due || watch.assess_at.is_some() || now < watch.polled_until + kept_for
+            let has_ebb = watch.tide.until().is_some_and(|until| now < until + KEPT_FOR);
+            watch.is_due || watch.assess_at.is_some() || has_ebb || now < watch.polled_until + kept_for
         });
     });
     // The counters have locks of their own.

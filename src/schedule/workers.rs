@@ -1,6 +1,6 @@
 //! The workers and their running jobs, in shared memory, with what they share: the budget and the job counts.
 
-use super::budget::Budget;
+use super::budget::{Budget, Class};
 use super::due::Reason;
 use super::entry::{Gate, LONG, Task};
 use crate::pg::{Oid, SharedCell, Timestamp};
@@ -111,8 +111,8 @@ pub fn gate(now: f64) -> Gate {
         now,
         enabled: settings::ENABLED.get(),
         window_opens_in: window_opens_in(now),
-        cheap: pool.budget.allows_cheap(rate),
-        costly: pool.budget.allows_costly(rate),
+        affordable: Class::ALL.map(|class| pool.budget.allows(class, rate)),
+        owes_refreshes: pool.budget.owes_refreshes(),
         long: long_jobs == 0 || long_jobs + 1 < settings::MAX_WORKERS.get() as usize,
         last_family: pool.last_family,
     }

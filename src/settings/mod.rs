@@ -37,6 +37,7 @@ static FULL_WINDOW: GucSetting<Option<CString>> = GucSetting::<Option<CString>>:
 pub static COOLDOWN_MIN: GucSetting<f64> = GucSetting::<f64>::new(10.0);
 pub static COOLDOWN_SCALE: GucSetting<f64> = GucSetting::<f64>::new(2.0);
 pub static COOLDOWN_MAX: GucSetting<f64> = GucSetting::<f64>::new(DAY as f64);
+pub static REFILL_WAIT: GucSetting<f64> = GucSetting::<f64>::new(300.0);
 pub static JOB_TIMEOUT: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
 pub static LOG_MIN_DURATION: GucSetting<f64> = GucSetting::<f64>::new(60.0);
 pub static TRACK_COLUMNS: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -64,8 +65,8 @@ pub fn naptime() -> f64 {
 
 /// The settings that decide what is due. When one changes, every table is assessed again.
 pub fn schedule_rules() -> impl PartialEq {
-    let ratios =
-        [&FULL_RATIO, &MAX_AGE, &COOLDOWN_MIN, &COOLDOWN_MAX, &PARTIAL_RATIO, &WRITE_INTERVAL].map(GucSetting::get);
+    let ratios = [&FULL_RATIO, &MAX_AGE, &COOLDOWN_MIN, &COOLDOWN_MAX, &REFILL_WAIT, &PARTIAL_RATIO, &WRITE_INTERVAL]
+        .map(GucSetting::get);
     let counts = [&FULL_MIN_ROWS, &PARTIAL_MIN_ROWS, &USAGE_RETENTION].map(GucSetting::get);
     (ratios, counts, AUTO_PARTIAL.get(), COLUMN_CHOICE.get(), full_window())
 }
@@ -181,6 +182,8 @@ pub fn define() {
             c"Shortest pause between automatic full analyses of a table."),
         Number(c"statkeeper.cooldown_max", &COOLDOWN_MAX, [0.0, YEARS], Sighup,
             c"Longest pause between automatic full analyses of a table."),
+        Number(c"statkeeper.refill_wait", &REFILL_WAIT, [0.0, YEARS], Sighup,
+            c"Time for which an emptied table keeps its statistics, in case it fills again. 0 does not wait."),
         Number(c"statkeeper.job_timeout", &JOB_TIMEOUT, [0.0, YEARS], Sighup,
             c"Time after which an automatic job is cancelled and counts as failed. 0 sets no limit."),
         Number(c"statkeeper.log_min_duration", &LOG_MIN_DURATION, [-1.0, YEARS], Sighup,

@@ -3,7 +3,7 @@
 use crate::assess::{self, Assessment};
 use crate::pg::clock::now;
 use crate::pg::extension;
-use crate::pg::{Caught, Code, Error, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
+use crate::pg::{Caught, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
 use crate::schedule::databases::{self, Sweep};
 use crate::schedule::entry::Task;
 use crate::schedule::{queue, watch};
@@ -14,22 +14,14 @@ const RETRY_AFTER: f64 = 1.0;
 const RETRY_AFTER_ERROR: f64 = 60.0;
 /// A parent rests this many times as long as summing up its children took.
 const PARENT_REST: f64 = 100.0;
-/// By one worker, for whatever is not a job.
-const MAX_LOG_LINES: u32 = 5;
 
 pub struct Assessor {
     database: Oid,
-    log_lines: u32,
-}
-
-/// Whether an error only says that the worker stepped aside.
-pub fn gave_way(error: &Caught) -> bool {
-    error.is(Code::ERRCODE_QUERY_CANCELED) || error.is(Code::ERRCODE_LOCK_NOT_AVAILABLE)
 }
 
 impl Assessor {
     pub fn new(database: Oid) -> Self {
-        Self { database, log_lines: 0 }
+        Self { database }
     }
 
     /// Runs `work` in a transaction of its own. None if it failed, or if the extension is gone.
@@ -41,10 +33,7 @@ impl Assessor {
         let result = process::transaction(|| extension::present().then(work));
         match &result {
             Ok(None) => databases::ask(self.database, Sweep::Light),
-            Err(error) if !gave_way(error) && self.log_lines < MAX_LOG_LINES && is_installed() => {
-                self.log_lines += 1;
-                Error::new(Code::ERRCODE_WARNING, format!("pg_statkeeper could not {what}: {}", error.message)).log();
-            }
+            Err(error) if !error.gave_way() && is_installed() => error.report(what),
             _ => {}
         }
         result
@@ -68,7 +57,7 @@ impl Assessor {
         let what = format!("assess the table with OID {}", table.to_u32());
         match self.try_chore(&what, || examine(database, table, parents, misestimated)) {
             Ok(_) => {}
-            Err(error) if gave_way(&error) => assess_later(database, table, now() + RETRY_AFTER),
+            Err(error) if error.gave_way() => assess_later(database, table, now() + RETRY_AFTER),
             Err(_) => {
                 watch::assessed(database, table, 0, i64::MAX, now() + RETRY_AFTER_ERROR);
                 queue::replace(database, table, &[], now());

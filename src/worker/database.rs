@@ -160,7 +160,10 @@ fn check_installation(database: Oid, sweep: Sweep) -> bool {
             feedback::forget_database(database);
             cache::forget_database(database);
         }
-        Err(_) => databases::ask(database, sweep),
+        Err(error) => {
+            error.report("look for the extension");
+            databases::ask(database, sweep);
+        }
     }
     false
 }

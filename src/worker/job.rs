@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use super::assessor::{self, Assessor};
+use super::assessor::Assessor;
 use crate::assess::Assessment;
 use crate::collect::reader::Destination;
 use crate::pg::clock::now;
@@ -51,7 +51,7 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
     let (now, rate, spent) = (now(), settings::BUDGET.get(), clock::cpu_seconds() - cpu);
     WORKERS.write(|pool| {
         pool.budget.advance(rate, now);
-        pool.budget.charge(rate, spent);
+        pool.budget.charge(entry.need.task, spent);
         pool.last_family = entry.need.family;
     });
 
@@ -63,8 +63,8 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
             None
         }
         (Ok(Err(obstacle)), _) => Some((obstacle, RETRY_AFTER)),
-        (Err(error), None) if assessor::gave_way(&error) => Some((State::Locked, RETRY_AFTER)),
-        (Err(_), None) => Some((State::BackOff, settings::COOLDOWN_MIN.get().max(RETRY_AFTER))),
+        (Err(error), None) if error.gave_way() => Some((State::Locked, RETRY_AFTER)),
+        (Err(error), None) => fail_early(table, &entry, cpu, &error, assessor),
         (Err(error), Some(job)) => {
             undo_counters(&job, &before, assessor);
             conclude(&job, Some(cpu), Some(&error), stop, assessor)
@@ -112,7 +112,7 @@ fn attempt(handle: SlotHandle, oid: Oid, mut entry: Entry) -> Result<usize, Stat
     };
     entry.need = need;
     // ANALYZE would wait for a child, and each try would leave a cancelled job.
-    let is_locked = |child| matches!(Relation::try_open(child, Lock::Read), Err(Unavailable::Locked));
+    let is_locked = |child| Relation::try_open(child, Lock::Read).map(Relation::release) == Err(Unavailable::Locked);
     if task == Task::Full && table.descendants().into_iter().any(is_locked) {
         return Err(State::Locked);
     }
@@ -123,7 +123,8 @@ fn attempt(handle: SlotHandle, oid: Oid, mut entry: Entry) -> Result<usize, Stat
     handle.update(|slot| slot.job = Some(running));
     process::show_activity(Some(&format!("pg_statkeeper: {} job on {}", task.name(), table.sql_name())));
     let had_failed = state.record.failures[task as usize].count > 0;
-    let rows = refresh::run(&table, &job, destination, || refresh::task::run(&mut state, &entry, destination));
+    let work = || refresh::task::run(&mut state, &entry, destination);
+    let rows = crate::pg::autovacuum::paced(&table, || refresh::run(&table, &job, destination, work));
     // If the cache is full, only writing keeps the same refresh from being due again.
     if writes || !state.save_progress() {
         Relation::try_open(oid, Lock::Statistics).unwrap_or_else(|_| Refusal::InUse.raise(&table, None));
@@ -150,6 +151,14 @@ fn remember(table: Oid, change: impl FnOnce(&mut tables::TableRecord)) {
     tables::save(table, &record);
 }
 
+/// Records a job that failed while it was getting ready.
+fn fail_early(table: Oid, entry: &Entry, cpu: f64, error: &Caught, assessor: &mut Assessor) -> Option<(State, f64)> {
+    let (task, reason, cost) = (entry.need.task, entry.need.reason, entry.cost());
+    let id = assessor.chore("number a job", crate::store::jobs::next_id).unwrap_or_default();
+    let job = Running { id, table, task, reason, started: crate::pg::Timestamp::now(), cost };
+    conclude(&job, Some(cpu), Some(error), None, assessor)
+}
+
 /// Records a job that did not finish. Returns when to try again if it was cancelled; a failure has its back-off.
 fn conclude(
     job: &Running,
@@ -159,11 +168,11 @@ fn conclude(
     assessor: &mut Assessor,
 ) -> Option<(State, f64)> {
     let ran_for = job.age(now());
-    let (ending, retry) = match (stop.filter(|_| error.is_none_or(assessor::gave_way)), error) {
+    let (ending, retry) = match (stop.filter(|_| error.is_none_or(Caught::gave_way)), error) {
         (Some(Stop::Timeout), _) => (Ending::Failed(Stop::Timeout.text()), None),
         (Some(stop @ (Stop::Waiter | Stop::Database)), _) => (Ending::Cancelled(stop.text()), Some(State::Locked)),
         (Some(stop), _) => (Ending::Cancelled(stop.text()), Some(State::Workers)),
-        (None, Some(error)) if assessor::gave_way(error) => (Ending::Cancelled(&error.message), Some(State::Locked)),
+        (None, Some(error)) if error.gave_way() => (Ending::Cancelled(&error.message), Some(State::Locked)),
         (None, Some(error)) => (Ending::Failed(&error.message), None),
         (None, None) => (Ending::Failed("its worker was terminated"), None),
     };
@@ -184,6 +193,9 @@ fn conclude(
         Some(())
     });
     WORKERS.write(|pool| if retry.is_some() { pool.cancelled += 1 } else { pool.failed += 1 });
+    if let Some(error) = error.filter(|_| recorded.is_none() && super::assessor::is_installed()) {
+        error.report(&format!("run a {} job on the table with OID {}", job.task.name(), job.table.to_u32()));
+    }
     // A failure that could not be written down must still not be retried at once.
     let unrecorded = recorded.is_none().then_some((State::BackOff, settings::COOLDOWN_MIN.get().max(RETRY_AFTER)));
     retry.map(|obstacle| (obstacle, RETRY_AFTER + ran_for.min(60.0))).or(unrecorded)

@@ -46,11 +46,12 @@ fn run() {
         }
         ticked_at = now;
         if elapsed(polled_at, now) >= settings::naptime() {
-            poll(now);
+            process::survive("poll the tables", || poll(now));
             polled_at = now;
         }
-        supervise::check_workers(now);
-        let next_job = dispatch::serve_databases(now);
+        // Both try a lock, which fails while the server's lock table is full.
+        process::survive("check on its workers", || supervise::check_workers(now));
+        let next_job = process::survive("start workers", || dispatch::serve_databases(now)).unwrap_or(now + TICK);
         let next_check = if workers::snapshot().slots().next().is_some() { now + TICK } else { f64::INFINITY };
         let next = next_job.min(next_check).min(polled_at + settings::naptime());
         process::rest(Duration::from_secs_f64((next - now).max(0.001)));
@@ -58,7 +59,8 @@ fn run() {
 }
 
 fn list_databases() -> bool {
-    let Ok(list) = process::transaction(cluster::databases) else { return false };
+    let listed = process::transaction(cluster::databases).inspect_err(|error| error.report("list the databases"));
+    let Ok(list) = listed else { return false };
     let gone = databases::all().into_iter().map(|(oid, _)| oid).filter(|oid| !list.contains(oid));
     for database in gone {
         usage::forget_database(database);

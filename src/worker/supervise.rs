@@ -41,7 +41,12 @@ fn reason_to_stop(slot: &Slot, now: f64) -> Option<Stop> {
     }
     let suspects = if slot.idle { Vec::new() } else { waiters::suspects(slot.pid) };
     let blocks = || suspects.iter().any(|&waiter| waiters::blocks(slot.pid, waiter));
-    if !suspects.is_empty() && process::transaction(blocks).unwrap_or(false) {
+    // In doubt, the worker gives way.
+    let in_doubt = |error: crate::pg::Caught| {
+        error.report("find out who waits for a worker");
+        true
+    };
+    if !suspects.is_empty() && process::transaction(blocks).unwrap_or_else(in_doubt) {
         return Some(Stop::Waiter);
     }
     let (job, timeout) = (slot.job?, settings::JOB_TIMEOUT.get());

@@ -35,8 +35,12 @@ impl Sweeper {
             Some(tables) => *self = Self { tables, deep, cpu: 0.0 },
             None => databases::ask(database, sweep),
         }
-        for prune in store::PRUNES.into_iter().chain([(|| manage::locks::repair_idle(None)) as fn()]) {
+        for prune in store::PRUNES {
             assessor.chore("remove old rows", prune);
+        }
+        // A transaction for each, so that their locks do not add up.
+        for table in assessor.chore("list the locked tables", || store::locks::stale_tables(None)).unwrap_or_default() {
+            assessor.chore("put locked statistics back", || manage::locks::repair_idle(Some(&[table])));
         }
         let rest = (REST_AFTER_LISTING * (clock::cpu_seconds() - start)).clamp(settings::naptime().min(1.0), 60.0);
         databases::update(database, |database| {
@@ -45,7 +49,8 @@ impl Sweeper {
         if cluster::autovacuum_runs() && !cluster::core_analyzes() && settings::ENABLED.get() {
             for table in assessor.chore("list the catalogs", stale_catalogs).unwrap_or_default() {
                 assessor.chore("analyze a catalog", || {
-                    Relation::try_open(table, Lock::Statistics).map(|table| analyze::run(&table, None))
+                    let table = Relation::try_open(table, Lock::Statistics);
+                    table.map(|table| crate::pg::autovacuum::paced(&table, || analyze::run(&table, None)))
                 });
             }
         }

@@ -9,7 +9,7 @@ mod tuple;
 
 use std::rc::Rc;
 
-use pgrx::{check_for_interrupts, pg_sys};
+use pgrx::pg_sys;
 
 use super::{Code, Error, Relation};
 use crate::stats::btree::{Comparison, Page, Root, Row, Tree};
@@ -27,6 +27,8 @@ pub struct BtreeReader<'a> {
     order: KeyOrder,
     /// The page of the visibility map that was asked last, which stays pinned.
     map_page: pg_sys::Buffer,
+    /// Keeps the sample from pushing other pages out of the shared buffers.
+    ring: pg_sys::BufferAccessStrategy,
 }
 
 impl Drop for BtreeReader<'_> {
@@ -64,18 +66,28 @@ impl<'a> BtreeReader<'a> {
         // SAFETY: the reader borrows the open index.
         let (order, columns) = unsafe { KeyOrder::of(index.raw(), heap.owner()) };
         let layout = Layout { columns, truncates_pivots: false };
-        Self { index: File::new(index), heap: File::new(heap), layout, order, map_page: NO_BUFFER }
+        // SAFETY: allocates in the current context, which outlasts the reader.
+        let ring = unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) };
+        Self { index: File::new(index), heap: File::new(heap), layout, order, map_page: NO_BUFFER, ring }
+    }
+
+    /// # Safety
+    /// The file has the block.
+    unsafe fn pin(&self, file: &File, block: u32) -> pg_sys::Buffer {
+        let (fork, mode) = (pg_sys::ForkNumber::MAIN_FORKNUM, pg_sys::ReadBufferMode::RBM_NORMAL);
+        // SAFETY: the caller's promise, and the relation is open.
+        unsafe { pg_sys::ReadBufferExtended(file.relation.raw(), fork, block, mode, self.ring) }
     }
 
     fn copy(&mut self, block: u32) -> Rc<Block> {
-        check_for_interrupts!();
+        crate::pg::autovacuum::delay_point();
         if !self.index.has(block) {
             self.corrupt(block, "is linked to but lies beyond the end of the index");
         }
         let mut copy = Block([0; PAGE_SIZE]);
         // SAFETY: the block exists, and its buffer is pinned and locked while a page's worth of bytes is copied.
         unsafe {
-            let buffer = pg_sys::ReadBuffer(self.index.relation.raw(), block);
+            let buffer = self.pin(&self.index, block);
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
             std::ptr::copy_nonoverlapping(pg_sys::BufferGetPage(buffer).cast(), copy.0.as_mut_ptr(), PAGE_SIZE);
             pg_sys::UnlockReleaseBuffer(buffer);
@@ -131,7 +143,7 @@ impl Tree for BtreeReader<'_> {
     }
 
     fn is_live(&mut self, row: Row) -> bool {
-        check_for_interrupts!();
+        crate::pg::autovacuum::delay_point();
         if row.offset == 0 || !self.heap.has(row.block) {
             self.fail(format!("An entry points to row ({},{}), which the table cannot hold.", row.block, row.offset));
         }
@@ -141,7 +153,12 @@ impl Tree for BtreeReader<'_> {
         unsafe {
             // What is committed now, whatever the isolation level, and with no predicate locks.
             let snapshot = &raw mut pg_sys::SnapshotSelfData;
-            pg_sys::table_index_fetch_tuple_check(self.heap.relation.raw(), &mut tid, snapshot, std::ptr::null_mut())
+            // The server's fetch takes no ring, so the page is brought in first.
+            let page = crate::pg::scan::Heap::holds(self.heap.relation).then(|| self.pin(&self.heap, row.block));
+            let table = self.heap.relation.raw();
+            let is_live = pg_sys::table_index_fetch_tuple_check(table, &mut tid, snapshot, std::ptr::null_mut());
+            page.inspect(|page| pg_sys::ReleaseBuffer(*page));
+            is_live
         }
     }
 

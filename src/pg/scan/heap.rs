@@ -8,8 +8,8 @@ use pgrx::pg_sys::{self, Buffer};
 
 use super::row::{Source, index_expression};
 use super::{Birth, Field, Row, Snapshot};
-use crate::pg::Relation;
 use crate::pg::value::ValueType;
+use crate::pg::{Relation, autovacuum};
 
 pub struct Heap<'a> {
     table: &'a Relation,
@@ -152,7 +152,7 @@ impl<'a> Heap<'a> {
         find: impl FnOnce(Buffer) -> Vec<pg_sys::HeapTupleData>,
         mut visit: impl FnMut(&mut Row),
     ) {
-        check_for_interrupts!();
+        autovacuum::delay_point();
         if block >= self.pages {
             return;
         }

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::row::index_expression;
 use super::{Field, Snapshot};
 use crate::pg::value::{Value, ValueType};
-use crate::pg::{IndexShape, Relation, check_for_interrupts};
+use crate::pg::{IndexShape, Relation, autovacuum};
 use crate::stats::Region;
 
 /// A heap page and an offset in it.
@@ -117,7 +117,7 @@ impl Btree {
         self.scan(table, snapshot, region, |scan| unsafe {
             while let Some(tid) = pg_sys::index_getnext_tid(scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()
             {
-                check_for_interrupts!();
+                autovacuum::delay_point();
                 if !visit(pgrx::itemptr::item_pointer_get_both(*tid)) {
                     break;
                 }
@@ -148,7 +148,7 @@ impl Btree {
             };
             let mut found = None;
             while let Some(&tid) = pg_sys::index_getnext_tid(scan, direction).as_ref() {
-                check_for_interrupts!();
+                autovacuum::delay_point();
                 if leads_to_live_row() {
                     found = Some(pgrx::itemptr::item_pointer_get_both(tid));
                     break;

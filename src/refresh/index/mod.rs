@@ -29,7 +29,9 @@ pub fn worthwhile(table: &Relation) -> Vec<Oid> {
     indexes.retain(|index| index.btree && index.valid);
     if indexes.is_empty()
         || crate::store::deleted::is_deleted(table.oid())
-        || table.kind() == RelationKind::Partitioned && table.descendants().len() > MAX_AUTOMATIC_PARTITIONS
+        || table.kind() == RelationKind::Partitioned
+            && table.descendants().len()
+                > MAX_AUTOMATIC_PARTITIONS.min(crate::pg::locks::allowance() / (1 + indexes.len()))
     {
         return Vec::new();
     }
@@ -146,8 +148,9 @@ fn sample_partitions(table: &Relation, index: &IndexShape, sample_pages: u32) ->
         }
         samples.push(partition.as_owner(|| {
             let sample = read(&partition, &open(&partition, part.oid).0, sample_pages);
-            // A partition that is being vacuumed, or whose statistics are locked, only adds to the total.
-            if Relation::try_open(part.table, Lock::Statistics).is_ok() && !locks::is_locked(part.table) {
+            // A partition that is being vacuumed, or whose statistics are locked or held, only adds to the total.
+            let is_held = partition.opt_out().is_some() && crate::store::options::of(part.table).auto != Some(true);
+            if !is_held && Relation::try_open(part.table, Lock::Statistics).is_ok() && !locks::is_locked(part.table) {
                 keep(&partition, &part, &sample, false);
             }
             sample

@@ -126,12 +126,19 @@ impl<'a> RelStats<'a> {
     /// Opens the heaps, and says whether that is all of them. Foreign tables and other access methods stay closed, and
     /// so do, for a reader that does not wait, locked partitions and the unchanged ones among very many.
     pub fn open(&mut self) -> bool {
-        let all = self.reader.effort.waits || self.heaps.len() + self.resting.len() <= MAX_OPEN_HEAPS;
+        let (locks, allowance) = (|table: &Relation| 1 + table.indexes().len(), crate::pg::locks::allowance());
+        let most = MAX_OPEN_HEAPS.min(allowance / locks(self.table)).max(1);
+        let all = self.reader.effort.waits || self.heaps.len() + self.resting.len() <= most;
+        let mut held: usize = self.heaps.iter().map(|open| locks(&open.relation)).sum();
         for mark in std::mem::take(&mut self.resting) {
             let changed = || mark.changes(&counters::reported(mark.table.into())) != Changes::default();
-            let wanted = all || (self.heaps.len() < MAX_OPEN_HEAPS && changed());
+            let wanted =
+                (all || (self.heaps.len() < most && changed())) && (self.reader.effort.waits || held < allowance);
             match wanted.then(|| self.reader.open(mark.table.into())).flatten().filter(Heap::holds) {
-                Some(relation) => self.heaps.push(OpenHeap::new(relation, mark)),
+                Some(relation) => {
+                    held += locks(&relation);
+                    self.heaps.push(OpenHeap::new(relation, mark));
+                }
                 None => self.resting.push(mark),
             }
         }

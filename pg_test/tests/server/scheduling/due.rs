@@ -129,10 +129,7 @@ fn what_can_never_get_statistics_does_not_stay_due() {
     db.run("GRANT SELECT ON ALL TABLES IN SCHEMA public TO PUBLIC");
     db.settle();
     assert_eq!(db.text("SELECT rel, reason FROM statkeeper.queue"), "");
-    assert_eq!(
-        db.text("SELECT rel, count(*) FROM statkeeper.jobs GROUP BY 1 ORDER BY 1"),
-        "no_columns|1\nemptied|1\nodd|1"
-    );
+    assert_eq!(db.text("SELECT rel, count(*) FROM statkeeper.jobs GROUP BY 1 ORDER BY 1"), "no_columns|1\nodd|1");
     db.change("INSERT INTO emptied VALUES (1); INSERT INTO empty VALUES (1)");
     db.wait_for("SELECT count(*) = 2 FROM pg_stats WHERE tablename IN ('empty', 'emptied')");
 }

@@ -7,9 +7,14 @@ mod due;
 mod failures;
 mod limits;
 mod monitoring;
+mod neighbours;
+mod opt_out;
 mod options;
 mod order;
+mod parents;
 mod rights;
+mod special_types;
+mod work_tables;
 
 use pg_test::{Builder, Cluster, Connection};
 
