@@ -63,16 +63,8 @@ CALL statkeeper._describe('statkeeper.jobs', 'Automatic jobs, running or finishe
     'columns', 'The columns that it covered.',
     'fail_reason', 'Why it failed or was cancelled. Hidden from a role that may not read the whole table. A repair''s error also needs pg_read_all_stats.');
 
-CREATE FUNCTION statkeeper._analyze_table(rel regclass, columns text[], column_choice text) RETURNS bigint
-LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_table';
-COMMENT ON FUNCTION statkeeper._analyze_table IS 'Internal: analyze_table, returning the id of its job.';
-
 CREATE FUNCTION statkeeper.analyze_table(rel regclass, columns text[] DEFAULT NULL, column_choice text DEFAULT NULL)
-RETURNS SETOF statkeeper.jobs LANGUAGE plpgsql ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    job bigint := statkeeper._analyze_table(rel, columns, column_choice);
-BEGIN
-    RETURN QUERY SELECT * FROM statkeeper._job_rows j WHERE j.id = job;
-END $$;
+RETURNS SETOF statkeeper.jobs
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_analyze_table';
 COMMENT ON FUNCTION statkeeper.analyze_table IS
     'Analyzes a table now, under its options unless columns or a column choice are given. Returns its row of jobs.';

@@ -71,20 +71,8 @@ FOR EACH ROW EXECUTE FUNCTION statkeeper._edit_index();
 CREATE TRIGGER finish AFTER INSERT OR UPDATE ON statkeeper.index_stats
 FOR EACH STATEMENT EXECUTE FUNCTION statkeeper._finish_edits();
 
-CREATE FUNCTION statkeeper._analyze_index(index regclass) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_index';
-COMMENT ON FUNCTION statkeeper._analyze_index IS 'Internal: analyze_index without its result.';
-
 CREATE FUNCTION statkeeper.analyze_index(index regclass) RETURNS SETOF statkeeper.index_stats
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    PERFORM statkeeper._analyze_index(index);
-    RETURN QUERY
-    SELECT s.* FROM statkeeper.index_stats s
-    WHERE s.rel = (SELECT indrelid FROM pg_index WHERE indexrelid = index)
-      AND s.index_name = (SELECT relname::text COLLATE "default" FROM pg_class WHERE oid = index)
-    ORDER BY s.stat_name COLLATE "C";
-END $$;
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_index';
 COMMENT ON FUNCTION statkeeper.analyze_index IS
     'Counts the distinct values of each key prefix of a B-tree from a sample of its pages. Returns its rows of index_stats.';
 

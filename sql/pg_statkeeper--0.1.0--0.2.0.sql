@@ -93,14 +93,6 @@ CALL statkeeper._describe('statkeeper.jobs', 'Automatic jobs, running or finishe
     'columns', 'The columns that it covered.',
     'fail_reason', 'Why it failed or was cancelled. Hidden from a role that may not read the whole table. A repair''s error also needs pg_read_all_stats.');
 
-CREATE OR REPLACE FUNCTION statkeeper.analyze_table(rel regclass, columns text[] DEFAULT NULL, column_choice text DEFAULT NULL)
-RETURNS SETOF statkeeper.jobs LANGUAGE plpgsql ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    job bigint := statkeeper._analyze_table(rel, columns, column_choice);
-BEGIN
-    RETURN QUERY SELECT * FROM statkeeper._job_rows j WHERE j.id = job;
-END $$;
-
 CREATE VIEW statkeeper._table_rows WITH (security_barrier) AS
 SELECT relid, n_rows, children_written, last_full, last_partial, pause_starts, pause_lengths, failures
 FROM statkeeper._tables
@@ -180,12 +172,6 @@ CALL statkeeper._describe('statkeeper.partial_stats',
     'prefix_distinct', 'If an index of several columns leads with this one, the distinct values of each of its prefixes.',
     'inherited', 'Whether it is about the table together with its partitions or children.',
     'collected_at', 'When the refresh started.');
-
-CREATE OR REPLACE FUNCTION statkeeper._refreshed(relid oid, started timestamptz) RETURNS SETOF statkeeper.partial_stats
-LANGUAGE sql VOLATILE
-BEGIN ATOMIC
-    SELECT * FROM statkeeper._partial_rows WHERE rel = relid AND collected_at = started ORDER BY column_name, inherited;
-END;
 
 CREATE FUNCTION statkeeper._misestimated_tables() RETURNS SETOF oid
 LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_misestimated_tables';
@@ -580,3 +566,27 @@ DROP PROCEDURE statkeeper._describe;
 SELECT setval('statkeeper._versions', nextval('statkeeper._history_version_seq'));
 INSERT INTO statkeeper._index_samples SELECT * FROM statkeeper._old_samples;
 DROP TABLE statkeeper._old_history, statkeeper._old_samples;
+
+-- The manual calls fetch their own results, so that no statement of ours is measured as the application's.
+
+CREATE OR REPLACE FUNCTION statkeeper.analyze_table(rel regclass, columns text[] DEFAULT NULL, column_choice text DEFAULT NULL)
+RETURNS SETOF statkeeper.jobs
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_analyze_table';
+CREATE OR REPLACE FUNCTION statkeeper.analyze_index(index regclass) RETURNS SETOF statkeeper.index_stats
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_index';
+CREATE OR REPLACE FUNCTION statkeeper.analyze_extremes(rel regclass, column_name text DEFAULT NULL, throttle float8 DEFAULT 0)
+RETURNS SETOF statkeeper.partial_stats
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_extremes';
+CREATE OR REPLACE FUNCTION statkeeper.analyze_range(rel regclass, column_name text, lower text, upper text,
+                                         bounds text DEFAULT '[)', throttle float8 DEFAULT 0)
+RETURNS SETOF statkeeper.partial_stats
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_range';
+CREATE OR REPLACE FUNCTION statkeeper.analyze_index_range(index regclass, lower text, upper text,
+                                               bounds text DEFAULT '[)', throttle float8 DEFAULT 0)
+RETURNS SETOF statkeeper.partial_stats
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_index_range';
+CREATE OR REPLACE FUNCTION statkeeper.analyze_appended(rel regclass, throttle float8 DEFAULT 0)
+RETURNS SETOF statkeeper.partial_stats
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_analyze_appended';
+DROP FUNCTION statkeeper._analyze_table, statkeeper._analyze_index, statkeeper._analyze_extremes,
+    statkeeper._analyze_range, statkeeper._analyze_index_range, statkeeper._analyze_appended, statkeeper._refreshed;

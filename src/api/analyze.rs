@@ -12,7 +12,8 @@ crate::sql_function!(statkeeper_analyze_table, |call| {
         options::invalid("arguments \"columns\" and \"column_choice\" cannot be used together").raise();
     }
     let choice = choice.map(|name| options::column_choice(&name));
-    manual::run(call.required(0, "rel"), |table| {
+    let mut rows = call.rows();
+    let job = manual::run(call.required(0, "rel"), |table| {
         let named = names.map(|names| options::columns(table, "columns", &names));
         let mut state = Assessment::of(table);
         refresh::catch_up(&mut state);
@@ -28,7 +29,8 @@ crate::sql_function!(statkeeper_analyze_table, |call| {
         let outcome = full::analyze(&mut state, &columns, false);
         state.save();
         outcome
-    })
+    });
+    rows.push_query("SELECT * FROM statkeeper._job_rows WHERE id = $1", &[&job]);
 });
 
 fn require_list(table: &Relation, options: &Options) {

@@ -83,7 +83,7 @@ fn open_ancestor(oid: Oid) -> Option<Relation> {
 }
 
 /// Refreshes the table, and those of its descendants and ancestors that the caller may analyze. Returns, to SQL, the
-/// tables whose rows of `partial_stats` are the result, and the time that those rows carry.
+/// rows of `partial_stats` that it wrote.
 fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
     let throttle: f64 = call.required(throttle_at, "throttle");
     if !(0.0..1.0).contains(&throttle) {
@@ -126,5 +126,7 @@ fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
             outcomes.finish(request.kind()).remove(0)
         })
     });
-    shown.iter().for_each(|(oid, at)| rows.push(&[oid, at]));
+    let written = "SELECT * FROM statkeeper._partial_rows WHERE rel = $1 AND collected_at = $2
+                   ORDER BY column_name, inherited";
+    shown.iter().for_each(|(oid, at)| rows.push_query(written, &[oid, at]));
 }

@@ -84,6 +84,20 @@ pub struct Rows<'a> {
 }
 
 impl Rows<'_> {
+    /// Adds what a statement of ours shows to the caller. Its columns must have the declared types.
+    pub fn push_query(&mut self, statement: &'static str, arguments: &[&dyn ToSql]) {
+        // SAFETY: `Call::rows` made the store and its descriptor, against which each row's is checked. The store
+        // copies the row into its own memory.
+        super::sql::query_as_caller(statement, arguments, |row| unsafe {
+            let result = &*(*self.call.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            let types = |descriptor: pg_sys::TupleDesc| {
+                (0..(*descriptor).natts as usize).map(move |at| super::relation::attribute(descriptor, at).atttypid)
+            };
+            assert!(types(row.descriptor).eq(types(result.setDesc)), "the declaration has other columns");
+            pg_sys::tuplestore_puttuple(result.setResult, row.tuple);
+        });
+    }
+
     /// The values must have the declared types, except that an `Oid` serves as a `regclass`.
     pub fn push(&mut self, row: &[&dyn ToSql]) {
         let row: Vec<Raw> = row.iter().map(|value| value.to_sql()).collect();

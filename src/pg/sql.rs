@@ -67,7 +67,7 @@ impl Row {
 
 /// `read` runs with the extension owner's rights, so it should only copy values.
 pub fn query<T>(statement: &'static str, arguments: &[&dyn ToSql], read: impl FnMut(&Row) -> T) -> Vec<T> {
-    run(statement, arguments, read).1
+    run(extension::owner(), statement, arguments, read).1
 }
 
 /// The first column of every row.
@@ -82,11 +82,20 @@ pub fn one<T: FromSql>(statement: &'static str, arguments: &[&dyn ToSql]) -> Opt
 
 /// Returns the number of rows changed. A statement that changes none takes no transaction id.
 pub fn execute(statement: &'static str, arguments: &[&dyn ToSql]) -> u64 {
-    run(statement, arguments, |_| ()).0
+    run(extension::owner(), statement, arguments, |_| ()).0
 }
 
-fn run<T>(statement: &'static str, arguments: &[&dyn ToSql], mut read: impl FnMut(&Row) -> T) -> (u64, Vec<T>) {
-    let owner = extension::owner();
+/// For a view, which shows each role only what it may see.
+pub(super) fn query_as_caller(statement: &'static str, arguments: &[&dyn ToSql], read: impl FnMut(&Row)) {
+    run(security::caller(), statement, arguments, read);
+}
+
+fn run<T>(
+    role: Oid,
+    statement: &'static str,
+    arguments: &[&dyn ToSql],
+    mut read: impl FnMut(&Row) -> T,
+) -> (u64, Vec<T>) {
     // SAFETY: the results are read before the connection ends, which frees them and the arguments. After an error
     // the abort ends it.
     let connected = || unsafe {
@@ -109,7 +118,7 @@ fn run<T>(statement: &'static str, arguments: &[&dyn ToSql], mut read: impl FnMu
         (changed, rows)
     };
     let loaded: Vec<_> = UNTRACKED.into_iter().filter(|(name, _)| guc::is_defined(name)).collect();
-    security::as_role(owner, pg_sys::SECURITY_LOCAL_USERID_CHANGE, || guc::with(&loaded, connected))
+    security::as_role(role, pg_sys::SECURITY_LOCAL_USERID_CHANGE, || guc::with(&loaded, connected))
 }
 
 /// # Safety

@@ -22,11 +22,11 @@ pub fn analyze(table: &Relation, family: &Family, numbers: &[i16], usual_target:
     let members = [vec![table.oid()], table.descendants()].concat();
     let all_rows = analyze_rows(table, &members, &columns, usual_target, true) + family.remote_rows;
     if table.kind() == RelationKind::Partitioned {
-        publish::set_size(table, u32::MAX, all_rows.round());
+        statistic::set_size(table, u32::MAX, all_rows.round());
         counters::report_analysis(table, 0.0);
     } else if Heap::holds(table) {
         let own_rows = analyze_rows(table, &members[..1], &columns, usual_target, false);
-        publish::set_size(table, table.pages(), own_rows.round());
+        statistic::set_size(table, table.pages(), own_rows.round());
         counters::report_analysis(table, own_rows);
     }
     publish::invalidate(table);

@@ -4,8 +4,7 @@ use super::{expressions, family, index, load, partial, target};
 use crate::assess::missing::{self, Missing};
 use crate::assess::{Assessment, Columns};
 use crate::manage::history;
-use crate::pg::{Code, Error, Lock, Relation, RelationKind, Timestamp, analyze, counters, guc};
-use crate::publish;
+use crate::pg::{Code, Error, Lock, Relation, RelationKind, Timestamp, analyze, counters, guc, statistic};
 use crate::schedule::tide;
 use crate::store::jobs::{Kind, Outcome};
 use crate::store::usage;
@@ -52,7 +51,7 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16], automatic: bool) -> Outco
     });
     if automatic && table.kind() == RelationKind::Table && was_drained(table, &before) {
         // The rollback does not undo the size.
-        publish::set_size(table, old_size.0, old_size.1);
+        statistic::set_size(table, old_size.0, old_size.1);
         Error::new(Code::ERRCODE_QUERY_CANCELED, "the table was emptied during its analysis").raise();
     }
     shape.apply(table, &covered, &computed);

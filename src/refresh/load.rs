@@ -5,7 +5,7 @@
 
 use crate::collect::pages::{self, Pages};
 use crate::pg::scan::{Heap, Snapshot};
-use crate::pg::{Relation, locks};
+use crate::pg::{Relation, locks, statistic};
 use crate::publish;
 
 const SAMPLED_PAGES: u64 = 200;
@@ -19,9 +19,9 @@ pub fn keeping_density(table: &Relation, analyze: impl FnOnce()) {
     let Some(density) = density else { return };
     match table.recorded_size() {
         (pages, rows) if density > 0.0 && rows > 0.0 => {
-            publish::set_size(table, ((rows / density).ceil() as u32).min(pages), rows)
+            statistic::set_size(table, ((rows / density).ceil() as u32).min(pages), rows)
         }
-        _ => publish::set_size(table, old_pages, old_rows),
+        _ => statistic::set_size(table, old_pages, old_rows),
     }
     publish::invalidate(table);
 }
@@ -37,7 +37,7 @@ fn density_beside_load(table: &Relation) -> Option<f64> {
         for (_, block) in pages::spread(&[Pages::run(0..heap.pages())], SAMPLED_PAGES).0 {
             let before = rows;
             let awaited = heap.read_page(block, |_| rows += 1.0);
-            *(if awaited && rows == before { &mut loading } else { &mut settled }) += 1.0;
+            *(if awaited > 0 && rows == before { &mut loading } else { &mut settled }) += 1.0;
         }
         (loading > NOTICEABLE * (loading + settled)).then(|| match table.recorded_size() {
             // The sample has missed the few old pages.

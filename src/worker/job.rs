@@ -154,7 +154,7 @@ fn remember(table: Oid, change: impl FnOnce(&mut tables::TableRecord)) {
 /// Records a job that failed while it was getting ready.
 fn fail_early(table: Oid, entry: &Entry, cpu: f64, error: &Caught, assessor: &mut Assessor) -> Option<(State, f64)> {
     let (task, reason, cost) = (entry.need.task, entry.need.reason, entry.cost());
-    let id = assessor.chore("number a job", crate::store::jobs::next_id).unwrap_or_default();
+    let id = assessor.chore("number a job", || Job::start(reason.text(), true).id).unwrap_or_default();
     let job = Running { id, table, task, reason, started: crate::pg::Timestamp::now(), cost };
     conclude(&job, Some(cpu), Some(error), None, assessor)
 }

@@ -46,13 +46,14 @@ fn only_the_applications_statements_are_measured() {
         let logged = cluster.log().len();
         db.change("CREATE TABLE t AS SELECT generate_series(1, 3) a; CREATE STATISTICS s ON (own(a)) FROM t");
         db.wait_for("EXISTS (SELECT FROM pg_stats WHERE tablename = 't')");
-        db.run("ANALYZE t; SELECT statkeeper.why('t'); SELECT statkeeper._analyze_table('t', NULL, NULL)");
+        db.run("ANALYZE t; SELECT statkeeper.why('t'); SELECT statkeeper.analyze_table('t')");
+        db.run("CREATE INDEX i ON t (a); SELECT statkeeper.analyze_index('i'), statkeeper.analyze_appended('t')");
+        let log = &cluster.log()[logged..];
         let calls = |pattern| db.text(&format!("SELECT query FROM pg_stat_statements WHERE query ~ '{pattern}'"));
-        assert_eq!(calls(r"statkeeper\._(?!analyze_table)|pg_depend|pg_class"), "");
+        assert_eq!(calls(r"statkeeper\._|FROM statkeeper|pg_depend|pg_class"), "");
         assert!(calls("^.SELECT a AS owners_code").contains("owners_code"));
         assert!(calls("statkeeper.why").contains("why"));
-        let log = &cluster.log()[logged..];
-        assert!(log.contains("owners_code") && !log.contains("_tables") && !log.contains("_history"));
+        assert!(log.contains("owners_code") && !log.contains("statkeeper._") && !log.contains("FROM statkeeper"));
     }
 }
 
@@ -62,13 +63,11 @@ fn a_job_that_fails_before_it_reads_is_recorded() {
     let db = cluster.connect();
     db.fill("t", 100);
     db.queued_as("t", "disabled");
-    // Taking the job's id fails.
-    db.run(
-        "ALTER SEQUENCE statkeeper._job_ids RENAME TO ids; CREATE SEQUENCE statkeeper._job_ids MAXVALUE 2;
-         SELECT setval('statkeeper._job_ids', 2)",
-    );
+    db.run("ALTER TABLE statkeeper._options RENAME auto TO gone");
     cluster.set("statkeeper.enabled", "on");
-    db.wait_for("EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'failed' AND fail_reason LIKE '%maximum value%')");
+    db.wait_for(
+        "EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'failed' AND fail_reason LIKE '%\"auto\" does not exist')",
+    );
 }
 
 #[test]
