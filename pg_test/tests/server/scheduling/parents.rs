@@ -29,6 +29,7 @@ fn a_parent_gets_statistics_without_its_foreign_descendants() {
     let file = cluster.data().join("far.txt");
     db.run(&format!("COPY (SELECT -i, -i, 'x' FROM generate_series(1, 7000) i) TO '{}'", file.display()));
     db.run("ANALYZE p");
+    db.settle();
     let done = db.analyses("p", "done").len();
     db.change("UPDATE near SET b = b");
     db.settle();
