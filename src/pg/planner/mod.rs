@@ -1,5 +1,8 @@
 //! The hooks through which the planner asks for a table's size and a column's statistics.
 
+#[allow(dead_code)]
+pub mod clauses;
+mod harmless;
 mod relation_info;
 mod statistics;
 

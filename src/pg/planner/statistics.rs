@@ -98,3 +98,27 @@ unsafe fn supply(
         ((*data).statsTuple, (*data).freefunc) = (row.to_server(), Some(heap_freetuple as _));
     }
 }
+
+/// The server's rule for showing a table's statistics to any function. Without `columns` it asks for the whole table.
+///
+/// # Safety
+/// `rel` is a table of `root`.
+pub(super) unsafe fn all_rows_selectable(
+    root: *mut PlannerInfo,
+    rel: *mut pg_sys::RelOptInfo,
+    columns: &[i16],
+) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let Some(selectable) = ALL_ROWS_SELECTABLE.get() else {
+            // A child's row security is its parent's, so only a table that stands for itself can be judged here.
+            let entry = &**(*root).simple_rte_array.add((*rel).relid as usize);
+            return (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
+                && entry.securityQuals.is_null()
+                && security::may_read(entry.relid, None);
+        };
+        let members = columns.iter().map(|column| i32::from(*column) - pg_sys::FirstLowInvalidHeapAttributeNumber);
+        let columns = members.fold(null_mut(), |set, member| pg_sys::bms_add_member(set, member));
+        pg_sys::ffi::pg_guard_ffi_boundary(|| selectable(root, (*rel).relid, columns))
+    }
+}

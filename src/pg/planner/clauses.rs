@@ -1,0 +1,206 @@
+//! Evaluates a query's conditions on rows while it is being planned, unnoticed by the query.
+//!
+//! [`Clause::admit`] decides whether one may be, and [`evaluate`] keeps its errors and messages from the client.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, Node, PlannerInfo, RelOptInfo};
+
+use super::{harmless, statistics};
+use crate::pg::scan::WIDEST;
+use crate::pg::{Code, Relation, attempt, catalog, nodes, relation};
+
+/// A condition, or another expression, on one table.
+#[derive(Clone)]
+pub struct Clause {
+    root: *mut PlannerInfo,
+    expression: *mut Node,
+    needs: harmless::Needs,
+}
+
+impl Clause {
+    /// None unless it is harmless, and the role may read its columns in every row.
+    ///
+    /// # Safety
+    /// `rel` is a table of `root`, and `expression` one of its expressions, such as a `RestrictInfo`'s clause. The
+    /// result must not outlive the planning.
+    pub(super) unsafe fn admit(root: *mut PlannerInfo, rel: *mut RelOptInfo, expression: *mut Node) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let needs = harmless::needs(expression, (*rel).relid)?;
+            let safe = !needs.may_fail || can_catch();
+            (safe && may_read(root, rel, &needs.columns)).then_some(Self { root, expression, needs })
+        }
+    }
+
+    pub fn columns(&self) -> &[i16] {
+        &self.needs.columns
+    }
+}
+
+/// Whether the role may read these columns in every row. Even a count from a leakproof condition would otherwise tell
+/// more about hidden rows than the server's statistics do.
+///
+/// # Safety
+/// `rel` is a table of `root`.
+pub(super) unsafe fn may_read(root: *mut PlannerInfo, rel: *mut RelOptInfo, columns: &[i16]) -> bool {
+    // SAFETY: the caller's promise. A range table holds entries.
+    unsafe {
+        // Inside a security barrier the rights are those of the view's owner, while the plan is the caller's to see.
+        let mut outer = (*root).parent_root;
+        while let Some(level) = outer.as_ref() {
+            let entries = nodes::items::<pg_sys::RangeTblEntry>((*level.parse).rtable);
+            if entries.iter().any(|entry| (**entry).security_barrier) {
+                return false;
+            }
+            outer = level.parent_root;
+        }
+        statistics::all_rows_selectable(root, rel, columns)
+    }
+}
+
+/// Runs `work` with the clauses ready for rows of their table. None if one of them raised an error, which is dropped.
+pub fn evaluate<T>(table: &Relation, clauses: &[Clause], work: impl FnOnce(&mut Evaluator) -> T) -> Option<T> {
+    let run = || {
+        let _quiet = Quiet::new();
+        work(&mut Evaluator::new(table, clauses))
+    };
+    if !can_catch() {
+        return Some(run());
+    }
+    match attempt(run) {
+        Err(caught) if caught.is(Code::ERRCODE_DATA_CORRUPTED) => caught.into_error().raise(),
+        result => result.ok(),
+    }
+}
+
+/// Errors are caught by a subtransaction. Parallel mode refuses one, and on a standby it would turn a conflict with
+/// recovery from a cancelled statement into a lost connection.
+fn can_catch() -> bool {
+    // SAFETY: reads the process's own state.
+    !(unsafe { pg_sys::IsInParallelMode() } || catalog::in_recovery())
+}
+
+/// Keeps notices and warnings from the client.
+struct Quiet(i32);
+
+impl Quiet {
+    fn new() -> Self {
+        // SAFETY: the process's own setting, which nothing else sets before it is put back.
+        Self(unsafe { (&raw mut pg_sys::client_min_messages).replace(pg_sys::PGERROR as i32) })
+    }
+}
+
+impl Drop for Quiet {
+    fn drop(&mut self) {
+        // SAFETY: as above.
+        unsafe { pg_sys::client_min_messages = self.0 };
+    }
+}
+
+pub struct Evaluator<'a> {
+    clauses: &'a [Clause],
+    states: Vec<*mut pg_sys::ExprState>,
+    executor: *mut pg_sys::EState,
+    context: *mut pg_sys::ExprContext,
+    slot: *mut pg_sys::TupleTableSlot,
+    calls: u32,
+}
+
+impl<'a> Evaluator<'a> {
+    fn new(table: &Relation, clauses: &'a [Clause]) -> Self {
+        // SAFETY: all is allocated in the executor's context, a child of the planner's. The slot has its own copy of
+        // the descriptor, so holds no pin. Folding copies the expression, and runs only what was admitted.
+        unsafe {
+            let executor = pg_sys::CreateExecutorState();
+            let caller = pg_sys::MemoryContextSwitchTo((*executor).es_query_cxt);
+            let descriptor = pg_sys::CreateTupleDescCopyConstr((*table.raw()).rd_att);
+            let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
+            pg_sys::ExecStoreAllNullTuple(slot);
+            let context = pg_sys::MakePerTupleExprContext(executor);
+            (*context).ecxt_scantuple = slot;
+            let prepare = |clause: &Clause| {
+                let folded = pg_sys::estimate_expression_value(clause.root, clause.expression);
+                pg_sys::fix_opfuncids(folded);
+                pg_sys::ExecInitExpr(folded.cast(), null_mut())
+            };
+            let states = clauses.iter().map(prepare).collect();
+            pg_sys::MemoryContextSwitchTo(caller);
+            Self { clauses, states, executor, context, slot, calls: 0 }
+        }
+    }
+
+    /// Whether the row meets all the clauses, tried in order. None if that hangs on a value too wide to fetch.
+    ///
+    /// # Safety
+    /// The tuple is one of the table's, and stays in place during the call. No page may be locked.
+    #[allow(dead_code)]
+    pub(in crate::pg) unsafe fn passes(&mut self, tuple: pg_sys::HeapTuple) -> Option<bool> {
+        // SAFETY: the caller's promise. The slot has room for each column, and clauses name only those.
+        unsafe {
+            let slot = *self.slot;
+            pg_sys::heap_deform_tuple(tuple, slot.tts_tupleDescriptor, slot.tts_values, slot.tts_isnull);
+            let is_wide = |column: &i16| {
+                let at = *column as usize - 1;
+                relation::attribute(slot.tts_tupleDescriptor, at).attlen == -1
+                    && !*slot.tts_isnull.add(at)
+                    && pg_sys::toast_raw_datum_size(*slot.tts_values.add(at)) > WIDEST
+            };
+            for at in 0..self.clauses.len() {
+                if self.clauses[at].columns().iter().any(is_wide) {
+                    return None;
+                }
+                if self.value(at).is_none_or(|value| value.value() == 0) {
+                    return Some(false);
+                }
+            }
+            Some(true)
+        }
+    }
+
+    /// Sets one column of the row.
+    ///
+    /// # Safety
+    /// The table has the column, and the value is of its type and lasts while clauses that read it are evaluated.
+    #[inline]
+    #[allow(dead_code)]
+    pub(super) unsafe fn set(&mut self, column: i16, value: Option<Datum>) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            *(*self.slot).tts_values.add(column as usize - 1) = value.unwrap_or(Datum::null());
+            *(*self.slot).tts_isnull.add(column as usize - 1) = value.is_none();
+        }
+    }
+
+    /// One clause's value for the row, which lasts until the next call.
+    ///
+    /// # Safety
+    /// Its columns are set.
+    #[inline]
+    pub(super) unsafe fn value(&mut self, clause: usize) -> Option<Datum> {
+        let (state, context, mut is_null) = (self.states[clause], self.context, false);
+        self.calls = self.calls.wrapping_add(1);
+        // SAFETY: the caller's promise. What the expression allocates goes to the context that is reset here.
+        unsafe {
+            if self.calls.is_multiple_of(64) {
+                pgrx::check_for_interrupts!();
+                pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            }
+            let run = (*state).evalfunc.expect("a prepared expression");
+            let caller = (&raw mut pg_sys::CurrentMemoryContext).replace((*context).ecxt_per_tuple_memory);
+            let value = pg_guard_ffi_boundary(|| run(state, context, &mut is_null));
+            pg_sys::CurrentMemoryContext = caller;
+            (!is_null).then_some(value)
+        }
+    }
+}
+
+impl Drop for Evaluator<'_> {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: made in `new`.
+            unsafe { pg_sys::FreeExecutorState(self.executor) };
+        }
+    }
+}
