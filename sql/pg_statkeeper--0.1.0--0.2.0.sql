@@ -38,11 +38,12 @@ COMMENT ON FUNCTION statkeeper._reads_searches IS
     'Internal: whether the caller may see the constants in a role''s queries, or with NULL in anyone''s.';
 
 CREATE FUNCTION statkeeper._on_primary(shape anyelement, table_id oid DEFAULT NULL) RETURNS SETOF anyelement
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    IF NOT pg_is_in_recovery() THEN
-        RETURN QUERY EXECUTE format('SELECT * FROM %s %s', pg_typeof(shape),
-                                    CASE WHEN table_id IS NOT NULL THEN 'WHERE relid = $1' END) USING table_id;
+    -- The search path stays the caller's, since names in the rows are shown by it.
+    IF NOT pg_catalog.pg_is_in_recovery() THEN
+        RETURN QUERY EXECUTE pg_catalog.format('SELECT * FROM %s %s', pg_catalog.pg_typeof(shape),
+            CASE WHEN table_id IS NOT NULL THEN 'WHERE relid OPERATOR(pg_catalog.=) $1' END) USING table_id;
     END IF;
 END $$;
 COMMENT ON FUNCTION statkeeper._on_primary IS

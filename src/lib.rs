@@ -8,6 +8,7 @@ mod feedback;
 mod hooks;
 mod manage;
 mod pg;
+mod planning;
 mod publish;
 mod refresh;
 mod schedule;
@@ -25,6 +26,8 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &schedule::queue::QUEUE,
     &schedule::watch::WATCHED,
     &schedule::watch::POLLS,
+    &schedule::watch::BULK_COMMITS,
+    &planning::sampling::CLAIMS,
     &schedule::databases::DATABASES,
     &schedule::databases::LIST_VERSION,
     &schedule::workers::WORKERS,

@@ -25,6 +25,8 @@ const FOR_TESTS: &[(&str, &str)] = &[
     ("bgwriter_lru_maxpages", "0"),
     ("statement_timeout", "2min"),
     ("statkeeper.naptime", "100ms"),
+    // Or the planner would mend by itself what a test means to see a job or a call mend.
+    ("statkeeper.dynamic_sampling", "off"),
 ];
 
 /// By default the library is preloaded, and the extension is created in the database `postgres`.

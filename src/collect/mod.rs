@@ -6,3 +6,4 @@ pub mod batch;
 pub mod pages;
 pub mod reader;
 pub mod reservoir;
+pub mod sample;

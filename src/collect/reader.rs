@@ -17,6 +17,8 @@ pub enum Destination {
     Catalog,
     /// Shared memory, which takes no transaction id, writes no WAL and needs no lock that VACUUM holds.
     Cache,
+    /// The planner that is at work in this backend. Such a refresh runs no SQL, and takes no lock.
+    Planner,
 }
 
 #[derive(Clone, Copy)]
@@ -26,6 +28,8 @@ pub struct Effort {
     pub rows: usize,
     /// Likewise for heap pages.
     pub pages: u64,
+    /// The pages of the whole refresh.
+    pub all_pages: u64,
     /// Whether to wait for a lock on a partition or an index, rather than go without it.
     pub waits: bool,
     /// The factor by which an estimate must move for statistics to be written.
@@ -40,6 +44,7 @@ impl Effort {
             destination,
             rows: 6_000,
             pages: 1_000,
+            all_pages: u64::MAX,
             waits: false,
             precision: Noticeable::USUAL.factor,
             throttle: 0.0,
@@ -51,8 +56,20 @@ impl Effort {
         Self { rows: 15_000, pages: 10_000, ..Self::automatic(destination) }
     }
 
+    pub fn planning(pages: u64) -> Self {
+        Self { rows: 3_000, pages, all_pages: pages, ..Self::automatic(Destination::Planner) }
+    }
+
     pub fn manual(throttle: f64) -> Self {
-        Self { destination: Destination::Catalog, rows: 30_000, pages: 3_000, waits: true, precision: 1.04, throttle }
+        Self {
+            destination: Destination::Catalog,
+            rows: 30_000,
+            pages: 3_000,
+            all_pages: u64::MAX,
+            waits: true,
+            precision: 1.04,
+            throttle,
+        }
     }
 }
 
@@ -66,11 +83,17 @@ pub struct Reader<'a> {
 impl Reader<'_> {
     pub fn run<T>(effort: Effort, work: impl FnOnce(&Reader) -> T) -> T {
         Snapshot::latest(|snapshot| {
+            snapshot.passes_toast_over.set(effort.destination == Destination::Planner);
             let reader = Reader { snapshot, effort, started: Timestamp::now(), working_since: Instant::now().into() };
             let result = work(&reader);
             reader.pause_after(Duration::ZERO);
             result
         })
+    }
+
+    /// As many of these pages as one step may read. It leaves some for each later step.
+    pub fn allowed(&self, pages: u64) -> u64 {
+        pages.min(self.effort.all_pages.saturating_sub(self.snapshot.pages_read()) / 4 * 3)
     }
 
     /// Call it often, and never while a page is locked.
@@ -89,7 +112,11 @@ impl Reader<'_> {
 
     /// None if the relation is gone, or locked and not to be waited for.
     pub fn open(&self, oid: Oid) -> Option<Relation> {
-        if self.effort.waits { Relation::open(oid, Lock::Read) } else { Relation::try_open(oid, Lock::Read).ok() }
+        match self.effort {
+            Effort { destination: Destination::Planner, .. } => Some(Relation::locked_already(oid)),
+            Effort { waits: true, .. } => Relation::open(oid, Lock::Read),
+            _ => Relation::try_open(oid, Lock::Read).ok(),
+        }
     }
 
     /// One of `among` reservoirs that are alive together. Sorting and merging need as much memory again.

@@ -28,6 +28,8 @@ struct Notes {
 struct Pending {
     marks: Vec<(Oid, Mark)>,
     dropped: Vec<Oid>,
+    /// Many of their rows changed.
+    loaded: Vec<Oid>,
     /// The extension's anchor, if one of its own tables was made or altered.
     installation: Option<Oid>,
     /// A definition changed while the extension is at a version that this library does not know.
@@ -59,6 +61,9 @@ fn before(ending: &Ending) -> bool {
             Change::Definition(relation) => altered.push(relation),
             Change::Rows { table, count } => {
                 rows += count;
+                if count >= BULK_ROWS {
+                    pending.loaded.push(table);
+                }
                 let place = &mut marked[table.to_u32() as usize % REMEMBERED];
                 if std::mem::replace(place, (table, poll)) != (table, poll)
                     && catalog::entry(table).is_some_and(|entry| assess::looks_after(&entry))
@@ -85,8 +90,14 @@ fn before(ending: &Ending) -> bool {
             *unreported_rows = 0;
             ending.report_counters();
         }
-        let Pending { marks, dropped, installation, unknown, statistics, databases } = pending;
-        !marks.is_empty() || !dropped.is_empty() || installation.is_some() || *unknown || *statistics || *databases
+        let Pending { marks, dropped, loaded, installation, unknown, statistics, databases } = pending;
+        !marks.is_empty()
+            || !loaded.is_empty()
+            || !dropped.is_empty()
+            || installation.is_some()
+            || *unknown
+            || *statistics
+            || *databases
     })
 }
 
@@ -106,6 +117,7 @@ fn after(end: End) {
             watch::forget(database, table);
         }),
     }
+    pending.loaded.iter().for_each(|table| _ = watch::BULK_COMMITS.at(table.to_u32()).fetch_add(1, Relaxed));
     if !pending.marks.is_empty() && !watch::mark(database, &pending.marks) {
         let altered = pending.marks.iter().any(|(_, mark)| *mark != Mark::Written);
         databases::ask(database, if altered { Sweep::Deep } else { Sweep::Light });

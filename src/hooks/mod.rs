@@ -8,12 +8,16 @@ mod planner;
 mod utility;
 
 use crate::pg::executor::{self, Callbacks, Tolerance};
-use crate::{feedback, pg, settings, usage};
+use crate::{feedback, pg, planning, settings, usage};
 
 pub fn install() {
     pg::query::install::<usage::Recorder>();
     pg::planner::install::<planner::Hooks>();
-    executor::install(Callbacks { before_run, misestimated: feedback::report });
+    executor::install(Callbacks {
+        before_run,
+        misestimated: feedback::report,
+        inserted: planning::growth::note_inserts,
+    });
     utility::install();
     commit::install();
 }

@@ -4,6 +4,7 @@ use crate::assess;
 use crate::manage::{history, locks};
 use crate::pg::utility::{self, Analyze, Handlers};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, extension, guc, security, sql};
+use crate::planning;
 use crate::refresh::index;
 use crate::store::{self, usage};
 
@@ -21,6 +22,8 @@ pub fn install() {
             _ = quietly(|| sql::execute("SELECT statkeeper._warn_of_publication($1::name)", &[&name]))
         },
         before_removal: locks::release_all,
+        after_copy: planning::growth::note_inserts,
+        explains: planning::explain::set_active,
     });
 }
 

@@ -103,6 +103,23 @@ pub fn has_own_statistics(sql_type: pg_sys::Oid) -> bool {
     unsafe { super::relation::with_cached_row(pg_sys::SysCacheIdentifier::TYPEOID, sql_type, read) }.unwrap_or(false)
 }
 
+/// A column's own `n_distinct` or `n_distinct_inherited` option.
+pub fn own_distinct(relation: pg_sys::Oid, column: i16, inherited: bool) -> Option<f32> {
+    /// `AttributeOpts`, which has no binding.
+    #[repr(C)]
+    struct Options {
+        length: i32,
+        distinct: [f64; 2],
+    }
+    unsafe extern "C-unwind" {
+        fn get_attribute_options(relation: pg_sys::Oid, column: i32) -> *mut Options;
+    }
+    // SAFETY: returns null, or a copy in the current memory context.
+    let options =
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| get_attribute_options(relation, column.into())).as_ref() };
+    options.map(|options| options.distinct[usize::from(inherited)] as f32).filter(|distinct| *distinct != 0.0)
+}
+
 pub fn has_extended_statistics(table: &Relation) -> bool {
     // SAFETY: returns a copy of the list.
     !unsafe { super::list::take_oids(pg_sys::RelationGetStatExtList(table.raw())) }.is_empty()

@@ -146,3 +146,21 @@ pub fn in_recovery() -> bool {
     // SAFETY: reads shared state that always exists.
     unsafe { pg_sys::RecoveryInProgress() }
 }
+
+/// Whether it is a base type or an enum, beneath any domains and arrays. Only a superuser can have written the code that
+/// compares such values, and their layout never changes. False for a type that is gone.
+pub fn is_plain_type(mut sql_type: Oid) -> bool {
+    // SAFETY: catalog lookups. The first returns nothing for a type that does not exist.
+    unsafe {
+        loop {
+            sql_type = match pg_sys::get_typtype(sql_type) as u8 {
+                pg_sys::TYPTYPE_DOMAIN => pg_sys::getBaseType(sql_type),
+                pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM => match pg_sys::get_element_type(sql_type) {
+                    Oid::INVALID => return true,
+                    element => element,
+                },
+                _ => return false,
+            };
+        }
+    }
+}

@@ -24,6 +24,11 @@ impl Timestamp {
         Self(GetCurrentStatementStartTimestamp())
     }
 
+    pub fn transaction_start() -> Self {
+        // SAFETY: reads a variable.
+        Self(unsafe { pg_sys::GetCurrentTransactionStartTimestamp() })
+    }
+
     pub fn from_seconds(seconds: f64) -> Self {
         Self((seconds * 1e6).round() as i64)
     }

@@ -94,10 +94,6 @@ static AWAITED: Global<Cell<bool>> = Global::new(Cell::new(false));
 /// Call once, while the library is preloaded.
 pub fn observe(observer: Observer) {
     unsafe extern "C-unwind" fn callback(event: XactEvent::Type, _: *mut c_void) {
-        unsafe extern "C" {
-            /// Declared again to spare each read-only transaction pgrx's guard. It cannot fail.
-            fn GetTopTransactionIdIfAny() -> pg_sys::TransactionId;
-        }
         let end = match event {
             XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => None,
             XactEvent::XACT_EVENT_COMMIT => Some(End::Committed),
@@ -107,8 +103,7 @@ pub fn observe(observer: Observer) {
         };
         // SAFETY: the guard turns a panic back into the server's error, and this frame has no destructors.
         unsafe {
-            let wanted =
-                if end.is_some() { AWAITED.replace(false) } else { GetTopTransactionIdIfAny().into_inner() != 0 };
+            let wanted = if end.is_some() { AWAITED.replace(false) } else { super::xact::has_id() };
             if let Some(observer) = OBSERVER.get().filter(|_| wanted) {
                 pg_sys::panic::pgrx_extern_c_guard(|| match end {
                     Some(end) => (observer.after)(end),

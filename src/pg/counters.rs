@@ -195,6 +195,20 @@ pub fn report_analysis(table: &Relation, rows: f64) {
     }
 }
 
+/// The rows that the open transaction has inserted, updated or deleted, less those that it has rolled back.
+pub fn uncommitted(table: &Relation) -> i64 {
+    let mut rows = 0;
+    // SAFETY: the relation is open, and the chain cannot change during this call.
+    unsafe {
+        let mut level = pending(table).as_ref().and_then(|status| status.trans.as_ref());
+        while let Some(open) = level {
+            rows += open.tuples_inserted + open.tuples_updated + open.tuples_deleted;
+            level = open.upper.as_ref();
+        }
+    }
+    rows
+}
+
 /// Sets the changes since the last analysis, and nothing that vacuum relies on.
 pub fn set_modified(table: Oid, changes: i64) {
     with_entry(catalog::database(), table, |entry| {

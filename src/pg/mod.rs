@@ -45,6 +45,7 @@ pub mod trigger;
 pub mod utility;
 pub mod value;
 pub mod waiters;
+pub mod xact;
 
 pub use call::Call;
 pub use clock::Timestamp;

@@ -110,7 +110,7 @@ impl Relation {
     }
 
     /// For a hook whose caller holds a lock on the relation. It must be dropped, not released.
-    pub(super) fn locked_already(oid: Oid) -> Self {
+    pub fn locked_already(oid: Oid) -> Self {
         // SAFETY: raises an error if there is no such relation.
         Self { raw: unsafe { pg_sys::relation_open(oid, pg_sys::NoLock as i32) }, lock: Lock::Read }
     }
@@ -174,6 +174,16 @@ impl Relation {
         (class.relpages.max(0) as u32, class.reltuples.into())
     }
 
+    pub fn is_temporary(&self) -> bool {
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP
+    }
+
+    /// Whether this transaction may have changed its rows or its definition.
+    pub fn may_be_written_by_us(&self) -> bool {
+        // SAFETY: asks only this backend's own table of locks.
+        super::xact::has_id() && unsafe { pg_sys::CheckRelationLockedByMe(self.raw, Lock::Write as i32, true) }
+    }
+
     /// Changes whenever the table is rewritten or truncated.
     pub fn file(&self) -> Oid {
         self.class().relfilenode
@@ -194,6 +204,18 @@ impl Relation {
                     collation: attribute.attcollation,
                 })
                 .collect()
+        }
+    }
+
+    /// The number and type of each column that rows hold.
+    pub fn column_types(&self) -> Vec<(i16, Oid)> {
+        // SAFETY: as above.
+        unsafe {
+            let descriptor = (*self.raw).rd_att;
+            let attributes = (0..(*descriptor).natts as usize).map(|at| attribute(descriptor, at));
+            // A virtual column has no values of its own.
+            let stored = attributes.filter(|attribute| !attribute.attisdropped && attribute.attgenerated as u8 != b'v');
+            stored.map(|attribute| (attribute.attnum, attribute.atttypid)).collect()
         }
     }
 

@@ -7,9 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::pg::catalog::{self, SizeStamp};
 use crate::pg::statistic::{Key, Stamp, Statistic, Tuple};
-use crate::pg::{Relation, RelationKind};
+use crate::pg::{Relation, RelationKind, Timestamp};
 use crate::store::cache::{self, Kind};
 use crate::store::locks;
+
+/// Stands for the table's size among the numbers of columns.
+pub const SIZE: i16 = 0;
 
 /// For a table's own statistics, or for its inherited ones.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -18,6 +21,19 @@ pub struct Overlay {
     file: u32,
     size: Option<(SizeStamp, Size)>,
     rows: Vec<Row>,
+    covered: Vec<(i16, Stamp, Position)>,
+    /// Tells it from an earlier overlay of the table.
+    pub made_at: Timestamp,
+}
+
+/// How far a table's changes have come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Position {
+    pub pages: u32,
+    /// The server's counters, which a standby lacks.
+    pub inserted: i64,
+    /// Updated or deleted.
+    pub replaced: i64,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -30,13 +46,21 @@ pub struct Size {
 struct Row {
     key: Key,
     replaces: Stamp,
+    /// A change of type removes the catalog's row, but there may be none.
+    column: Option<(u32, u32)>,
     tuple: Tuple,
 }
 
 impl Row {
     fn holds(&self) -> bool {
-        self.key.stamp() == Some(self.replaces)
+        self.key.stamp().unwrap_or(Stamp::ABSENT) == self.replaces
+            && self.column.is_none_or(|_| self.column == column_type(self.key))
     }
+}
+
+fn column_type(key: Key) -> Option<(u32, u32)> {
+    catalog::column_type(key.relation.into(), key.attnum)
+        .map(|(sql_type, collation)| (sql_type.to_u32(), collation.to_u32()))
 }
 
 impl Size {
@@ -62,6 +86,8 @@ impl Overlay {
     /// Without the parts that are void. None if the table was rewritten.
     pub fn checked(mut self, table: &Relation) -> Option<Self> {
         self.rows.retain(Row::holds);
+        let stamp = |column| Key::new(table.oid(), column, false).stamp().unwrap_or(Stamp::ABSENT);
+        self.covered.retain(|(column, then, _)| stamp(*column) == *then);
         self.size = self.size.filter(|(replaces, _)| *replaces == catalog::size_stamp(table.oid()));
         (self.file == table.file().to_u32()).then_some(self)
     }
@@ -88,9 +114,20 @@ impl Overlay {
         self.size.map(|(_, size)| size)
     }
 
+    /// The changes that are counted in a column's statistics, whether they moved its row or not.
+    pub fn position(&self, column: i16) -> Option<Position> {
+        self.covered.iter().find(|(own, ..)| *own == column).map(|(.., position)| *position)
+    }
+
+    pub fn set_position(&mut self, column: i16, replaces: Stamp, position: Position) {
+        self.covered.retain(|(own, ..)| *own != column);
+        self.covered.push((column, replaces, position));
+    }
+
     pub fn set_row(&mut self, key: Key, replaces: Stamp, statistic: &Statistic) {
         self.rows.retain(|row| row.key != key);
-        self.rows.push(Row { key, replaces, tuple: Tuple::form(key, statistic) });
+        let column = (replaces == Stamp::ABSENT).then(|| column_type(key).unwrap_or_default());
+        self.rows.push(Row { key, replaces, column, tuple: Tuple::form(key, statistic) });
     }
 
     pub fn set_size(&mut self, replaces: SizeStamp, size: Size) {

@@ -31,6 +31,8 @@ struct Known {
     locked: Option<Sizes>,
     /// The table's own, and its inherited one.
     overlays: [Overlay; 2],
+    /// What this backend lays over its own in turn, for the query at hand.
+    sampled: RefCell<Option<Rc<Overlay>>>,
 }
 
 impl Known {
@@ -73,6 +75,7 @@ fn consult(planned: &Planned, version: u64) {
     let Some(known) = current.or_else(|| load(&planned.table(), version)).filter(|_| !planned.inherited) else {
         return;
     };
+    known.sampled.take();
     match (&known.locked, known.overlays[0].size()) {
         (Some(sizes), _) => locked_size::apply(planned, sizes),
         (None, Some(size)) => planned.set_rows(size.rows_at(planned.pages())),
@@ -98,7 +101,7 @@ fn load(table: &Relation, version: u64) -> Option<Rc<Known>> {
         return None;
     }
     slot(oid).set((Oid::INVALID, 0));
-    let known = Rc::new(Known { version: version.into(), locked, overlays });
+    let known = Rc::new(Known { version: version.into(), locked, overlays, sampled: None.into() });
     if BYTES.get() > MOST_BYTES {
         KNOWN.borrow_mut().clear();
         BYTES.set(0);
@@ -106,6 +109,19 @@ fn load(table: &Relation, version: u64) -> Option<Rc<Known>> {
     BYTES.set(BYTES.get() + known.bytes());
     KNOWN.borrow_mut().insert(oid.to_u32(), known.clone());
     Some(known)
+}
+
+/// Lays a planner's own sample over all else, after [`set_size`] and until that is next called for the table.
+pub fn supersede(planned: &Planned, sampled: Rc<Overlay>, rows: Option<f64>) {
+    rows.inspect(|rows| planned.set_rows(*rows));
+    let mut known = KNOWN.borrow_mut();
+    let known = known.entry(planned.oid.to_u32()).or_insert_with(|| {
+        let (plain, version) = slot(planned.oid).replace((Oid::INVALID, 0));
+        BYTES.set(BYTES.get() + size_of::<Known>());
+        let version = (plain == planned.oid).then_some(version).into();
+        Rc::new(Known { version, locked: None, overlays: Default::default(), sampled: None.into() })
+    });
+    known.sampled.replace(Some(sampled));
 }
 
 /// The row that replaces the catalog's. [`set_size`] has been called for the table.
@@ -116,5 +132,8 @@ pub fn statistics(table: Oid, key: Key) -> Option<Tuple> {
     }
     // Checking the row may bring invalidations in.
     let known = KNOWN.borrow().get(&table.to_u32()).cloned()?;
-    known.overlays[usize::from(key.inherited)].tuple(key).cloned()
+    let sampled = known.sampled.borrow().clone();
+    sampled
+        .and_then(|it| it.tuple(key).cloned())
+        .or_else(|| known.overlays[usize::from(key.inherited)].tuple(key).cloned())
 }

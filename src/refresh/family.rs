@@ -3,12 +3,11 @@
 
 use super::target::ROWS_PER_BUCKET;
 use crate::assess::Family;
-use crate::collect::pages::{self, Pages};
-use crate::collect::reservoir::Reservoir;
-use crate::pg::scan::{self, Cell, Field, Heap, Snapshot, WIDEST};
-use crate::pg::statistic::{self, Key, Statistic, typanalyze};
+use crate::collect::sample::RowSample;
+use crate::pg::scan::{Field, Heap, Snapshot};
+use crate::pg::statistic::{self, Key};
 use crate::pg::value::ValueType;
-use crate::pg::{Column, Lock, Oid, Relation, RelationKind, analyze, counters, locks, sql};
+use crate::pg::{Column, Lock, Oid, Relation, RelationKind, analyze, counters, locks};
 use crate::publish;
 
 /// A call by hand asks for the foreign children too, and only ANALYZE can fetch them.
@@ -37,23 +36,20 @@ fn analyze_rows(parent: &Relation, tables: &[Oid], columns: &[Column], usual_tar
     let target = |column: &Column| analyze::own_target(parent.oid(), column.number).unwrap_or(usual_target);
     let wanted = ROWS_PER_BUCKET * columns.iter().map(target).max().unwrap_or(usual_target) as u64;
     let kinds: Vec<ValueType> = columns.iter().map(|column| Field::Column(column.number).kind(parent)).collect();
-    let (sample, rows) = sample(tables, columns, &kinds, wanted);
+    let sample = sample(tables, columns, &kinds, wanted);
     let computed = columns.iter().zip(&kinds).enumerate().filter_map(|(at, (column, kind))| {
-        let mut row = compute(kind, sample.iter().map(|cells| &cells[at]), rows, target(column))?;
-        row.n_distinct = own_distinct(parent, column, inherited).unwrap_or(row.n_distinct);
+        let mut row = sample.statistic(at, kind, target(column))?;
+        row.n_distinct = analyze::own_distinct(parent.oid(), column.number, inherited).unwrap_or(row.n_distinct);
         Some((Key::new(parent.oid(), column.number, inherited), Some(row)))
     });
     publish::write(parent, computed);
-    rows
+    sample.total
 }
 
-/// An even sample of the tables' rows, and the number of all.
-fn sample(tables: &[Oid], columns: &[Column], kinds: &[ValueType], wanted: u64) -> (Vec<Vec<Cell>>, f64) {
-    let extent = |table: &Oid| with_heap(*table, |table| Pages::run(0..table.pages())).unwrap_or_default();
-    let (blocks, weight) = pages::spread(&tables.iter().map(extent).collect::<Vec<_>>(), wanted);
-    let mut rows = Reservoir::new(wanted as usize, scan::maintenance_memory() / 2);
-    for blocks in blocks.chunk_by(|a, b| a.0 == b.0) {
-        with_heap(tables[blocks[0].0], |table| {
+fn sample(tables: &[Oid], columns: &[Column], kinds: &[ValueType], wanted: u64) -> RowSample {
+    let sizes: Vec<u32> = tables.iter().map(|table| with_heap(*table, Relation::pages).unwrap_or(0)).collect();
+    RowSample::draw(&sizes, wanted, wanted as usize, |at, read| {
+        with_heap(tables[at], |table| {
             // A child numbers its columns in its own way, and may have been detached and altered since it was listed.
             let own = table.columns();
             let field = |(column, kind): (&Column, &ValueType)| {
@@ -61,23 +57,9 @@ fn sample(tables: &[Oid], columns: &[Column], kinds: &[ValueType], wanted: u64) 
                 Some((Field::Column(found.number), kind.clone()))
             };
             let Some(fields) = columns.iter().zip(kinds).map(field).collect::<Option<Vec<_>>>() else { return };
-            Snapshot::latest(|snapshot| {
-                let heap = Heap::open(table, snapshot, &fields);
-                for (_, block) in blocks {
-                    heap.read_page(*block, |row| {
-                        rows.offer(|| {
-                            let cells = row.cells();
-                            let values: usize = cells.iter().filter_map(Cell::value).map(|value| value.size()).sum();
-                            let bytes = values + size_of_val(&*cells);
-                            (cells, bytes)
-                        });
-                    });
-                }
-            });
+            Snapshot::latest(|snapshot| read(&Heap::open(table, snapshot, &fields)));
         });
-    }
-    let seen = rows.seen() as f64;
-    (rows.finish().0, seen * weight)
+    })
 }
 
 /// Holds the table's lock only during `work`. None if it is gone, or has no heap that others can read.
@@ -87,33 +69,4 @@ fn with_heap<T>(oid: Oid, work: impl FnOnce(&Relation) -> T) -> Option<T> {
     let result = Heap::holds(&table).then(|| work(&table));
     table.release();
     result
-}
-
-/// As in ANALYZE, each value that is too wide counts as a distinct one, and is in no list.
-fn compute<'a>(kind: &ValueType, cells: impl Iterator<Item = &'a Cell>, rows: f64, target: i32) -> Option<Statistic> {
-    let (wide, narrow): (Vec<&Cell>, Vec<&Cell>) = cells.partition(|cell| matches!(cell, Cell::Wide));
-    let values: Vec<_> = narrow.iter().map(|cell| cell.value().cloned()).collect();
-    if values.is_empty() {
-        let unique = Statistic { null_frac: 0.0, width: WIDEST as i32, n_distinct: -1.0, slots: Vec::new() };
-        return (!wide.is_empty()).then_some(unique);
-    }
-    let share = values.len() as f32 / (values.len() + wide.len()) as f32;
-    let mut row = typanalyze::compute(kind, &values, rows * f64::from(share), target)?;
-    if !wide.is_empty() {
-        let distinct = if row.n_distinct < 0.0 { -row.n_distinct * share } else { row.n_distinct / rows as f32 };
-        (row.null_frac, row.n_distinct) = (row.null_frac * share, -(distinct + 1.0 - share).min(1.0));
-        let common = row.slots.iter_mut().filter(|slot| slot.kind == statistic::COMMON_VALUES);
-        common.flat_map(|slot| &mut slot.numbers).for_each(|frequency| *frequency *= share);
-    }
-    Some(row)
-}
-
-/// What `ALTER COLUMN … SET (n_distinct = …)` says.
-fn own_distinct(table: &Relation, column: &Column, inherited: bool) -> Option<f32> {
-    let set: f64 = sql::one(
-        "SELECT option_value::float8 FROM pg_attribute, pg_options_to_table(attoptions)
-         WHERE attrelid = $1 AND attnum = $2 AND option_name = $3",
-        &[&table.oid(), &column.number, &if inherited { "n_distinct_inherited" } else { "n_distinct" }],
-    )?;
-    (set != 0.0).then_some(set as f32)
 }

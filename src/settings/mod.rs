@@ -55,6 +55,8 @@ pub static HISTORY_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(31 * DAY)
 pub static MAX_TABLES: GucSetting<i32> = GucSetting::<i32>::new(20_000);
 pub static MAX_COLUMNS: GucSetting<i32> = GucSetting::<i32>::new(50_000);
 pub static PLANNER: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static DYNAMIC_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static DYNAMIC_SAMPLING_PAGES: GucSetting<i32> = GucSetting::<i32>::new(300);
 pub static WRITE_INTERVAL: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
 /// In kilobytes.
 pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
@@ -127,6 +129,8 @@ pub fn define() {
     switch(c"statkeeper.track_columns", c"Records the columns that predicates use.", &TRACK_COLUMNS, Suset);
     switch(c"statkeeper.feedback", c"Repairs the misestimates that queries reveal.", &FEEDBACK, Suset);
     guc::define_planner_switch(c"statkeeper.planner", c"Lets the planner see more than the catalogs.", &PLANNER);
+    guc::define_planner_switch(c"statkeeper.dynamic_sampling",
+        c"Lets the planner read a few pages of a table whose statistics are missing or badly stale.", &DYNAMIC_SAMPLING);
     guc::define_text::<Window>(c"statkeeper.full_window",
         c"Hours to which automatic full analyses are confined, such as 22:00-06:00.", &FULL_WINDOW);
     GucRegistry::define_enum_guc(c"statkeeper.column_choice", c"Which columns a full analysis covers.", c"",
@@ -142,6 +146,8 @@ pub fn define() {
             c"Rows that a scan's estimate or result must reach for a misestimate to matter."),
         Number(c"statkeeper.index_sample_pages", &INDEX_SAMPLE_PAGES, [1, 100_000], Suset,
             c"Leaf pages sampled from a B-tree."),
+        Number(c"statkeeper.dynamic_sampling_pages", &DYNAMIC_SAMPLING_PAGES, [64, 30_000], Suset,
+            c"Pages that the planner may read of one table."),
         Number(c"statkeeper.max_tables", &MAX_TABLES, [1, 10_000_000], Postmaster,
             c"Tables that shared memory can queue or watch at a time."),
         Number(c"statkeeper.max_columns", &MAX_COLUMNS, [1, 100_000_000], Postmaster,

@@ -17,6 +17,18 @@ impl<V: Value> Distribution<V> {
             || common.any(|bucket| moves(Region::point(bucket.upper.clone())))
     }
 
+    /// For one that comes from a small sample: by half as much again, and by more than `rows`.
+    pub fn is_beyond_chance_of(&self, then: &Self, rows: f64) -> bool {
+        let moves = |region: Region<V>| {
+            Noticeable { factor: 1.5, rows }.between(then.estimate(&region), self.estimate(&region))
+        };
+        let mut common = self.buckets.iter().chain(&then.buckets).filter(|bucket| bucket.common);
+        moves(Region::Nulls)
+            || moves(Region::not_null())
+            || common.any(|bucket| moves(Region::point(bucket.upper.clone())))
+            || self.ranges_differ_from(then, 2.0 * rows)
+    }
+
     /// By more than `rows`, beyond the ends of either, or in some stretch of `then`.
     pub fn ranges_differ_from(&self, then: &Self, rows: f64) -> bool {
         let moves = |lower: Bound<&V>, upper: Bound<&V>| {

@@ -23,6 +23,8 @@ pub static VERSIONS: SharedCounters<4096> = SharedCounters::new(c"statkeeper_cac
 pub enum Kind {
     Statistics,
     InheritedStatistics,
+    /// What a planner has sampled. It is never written, and gives way to anything else.
+    Sampled,
     /// How far refreshes have covered the table's changes.
     Progress,
     Jobs,
@@ -30,7 +32,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    const ALL: [Self; 5] =
+    const WRITTEN: [Self; 5] =
         [Self::Statistics, Self::InheritedStatistics, Self::Progress, Self::Jobs, Self::Misestimates];
 
     pub fn statistics(inherited: bool) -> Self {
@@ -77,7 +79,12 @@ pub fn put(table: Oid, kind: Kind, value: &impl Serialize) -> bool {
 pub fn put_with_tail(table: Oid, kind: Kind, head: &impl Serialize, tail: &impl Serialize) -> bool {
     let bytes = postcard::to_stdvec(head).expect("a value can be written to memory");
     let (key, head) = (key(table, kind), bytes.len());
-    let stored = CACHE.put(&key, &postcard::to_extend(tail, bytes).expect("a value can be written to memory"), head);
+    let bytes = postcard::to_extend(tail, bytes).expect("a value can be written to memory");
+    let stored = CACHE.put(&key, &bytes, head) || {
+        let sampled = CACHE.labels(|key| key[3] == Kind::Sampled as u32);
+        sampled.iter().for_each(|(key, _)| remove_key(*key));
+        !sampled.is_empty() && CACHE.put(&key, &bytes, head)
+    };
     note_change(key);
     stored
 }
@@ -107,7 +114,7 @@ pub fn tables(kind: Kind) -> Vec<Oid> {
 
 /// Since when something of the table has waited to be written back.
 pub fn unwritten_since(table: Oid) -> Option<Timestamp> {
-    Kind::ALL.into_iter().filter_map(|kind| Some(CACHE.label(&key(table, kind))?.since)).min()
+    Kind::WRITTEN.into_iter().filter_map(|kind| Some(CACHE.label(&key(table, kind))?.since)).min()
 }
 
 /// For a database that is gone, or that no longer has the extension.

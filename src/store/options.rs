@@ -1,6 +1,6 @@
 //! A table's own options, with the settings behind them.
 
-use crate::pg::{Oid, sql};
+use crate::pg::{Oid, Unavailable, extension, lookup, sql};
 use crate::settings::{self, DefaultChoice};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,20 +70,30 @@ pub fn of(table: Oid) -> Options {
                 full_ratio, full_min_rows, auto
          FROM statkeeper._options WHERE relid = $1",
         &[&table],
-        |row| Options {
-            column_choice: row.get::<Option<String>>(0).and_then(|name| ColumnChoice::parse(&name)?),
-            column_list: row.get(1),
-            sample_rows: row.get(2),
-            sample_rate: row.get(3),
-            buckets: row.get(4),
-            top_values: row.get(5),
-            index_sample_pages: row.get(6),
-            full_ratio: row.get(7),
-            full_min_rows: row.get(8),
-            auto: row.get(9),
-        },
+        |row| read(row, 0),
     );
     rows.into_iter().next().unwrap_or_default()
+}
+
+/// The same for a hook, which must not wait.
+pub fn peek(table: Oid) -> Result<Options, Unavailable> {
+    let Some(schema) = extension::schema() else { return Ok(Options::default()) };
+    Ok(lookup::by_oid(schema, c"_options", table, |row| read(row, 1))?.unwrap_or_default())
+}
+
+fn read(row: &sql::Row, first: usize) -> Options {
+    Options {
+        column_choice: row.get::<Option<String>>(first).and_then(|name| ColumnChoice::parse(&name)?),
+        column_list: row.get(first + 1),
+        sample_rows: row.get(first + 2),
+        sample_rate: row.get(first + 3),
+        buckets: row.get(first + 4),
+        top_values: row.get(first + 5),
+        index_sample_pages: row.get(first + 6),
+        full_ratio: row.get(first + 7),
+        full_min_rows: row.get(first + 8),
+        auto: row.get(first + 9),
+    }
 }
 
 /// The caller holds a lock on the table that keeps other writers of its options away.

@@ -30,10 +30,12 @@ pub struct Callbacks {
     /// Before each run of a query. None if its scans are not to be counted.
     pub before_run: fn() -> Option<Tolerance>,
     pub misestimated: fn(&Scan, Miss),
+    /// A statement may have added about this many rows to the table.
+    pub inserted: fn(pg_sys::Oid, u64),
 }
 
 static CALLBACKS: Global<Cell<Callbacks>> =
-    Global::new(Cell::new(Callbacks { before_run: || None, misestimated: |_, _| () }));
+    Global::new(Cell::new(Callbacks { before_run: || None, misestimated: |_, _| (), inserted: |_, _| () }));
 
 /// Defines the hook, whose arguments differ between versions.
 macro_rules! run_hook {
@@ -48,11 +50,15 @@ macro_rules! run_hook {
         unsafe extern "C-unwind" fn run(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64 $(, $once: bool)?) {
             // SAFETY: the executor was started for this query, and ends only after this call.
             unsafe {
-                if !pgrx_extern_c_guard(|| before(&*query, direction, count)) {
-                    return NEXT.get()(query, direction, count $(, $once)?);
-                }
+                let counts = pgrx_extern_c_guard(|| before(&*query, direction, count));
                 NEXT.get()(query, direction, count $(, $once)?);
-                pgrx_extern_c_guard(|| counter::after_run((*query).estate, count == 0));
+                if counts {
+                    pgrx_extern_c_guard(|| counter::after_run((*query).estate, count == 0));
+                }
+                let (operation, in_with) = ((*query).operation, (*(*query).plannedstmt).hasModifyingCTE);
+                if operation == pg_sys::CmdType::CMD_INSERT || operation == pg_sys::CmdType::CMD_MERGE || in_with {
+                    pgrx_extern_c_guard(|| report_inserts(&*query));
+                }
             }
         }
     };
@@ -86,6 +92,18 @@ unsafe fn before(query: &QueryDesc, direction: ScanDirection::Type, count: u64) 
             return counter::resume(query.estate, forward);
         }
         forward && tolerance.is_some_and(|tolerance| tree::watch(query, tolerance, count == 0))
+    }
+}
+
+/// The executor counts only the rows of the statement itself, which stand in for those of a WITH clause.
+unsafe fn report_inserts(query: &QueryDesc) {
+    // SAFETY: the caller's query is running, and its list holds its open targets.
+    unsafe {
+        let state = &*query.estate;
+        let rows = state.es_processed.max((*query.plannedstmt).hasModifyingCTE.into());
+        for target in super::nodes::items::<pg_sys::ResultRelInfo>(state.es_opened_result_relations).iter().take(8) {
+            (CALLBACKS.get().inserted)((*(**target).ri_RelationDesc).rd_id, rows);
+        }
     }
 }
 

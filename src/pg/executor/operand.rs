@@ -89,7 +89,7 @@ impl Operand {
     unsafe fn value(sql_type: Oid, datum: Option<Datum>) -> Option<Self> {
         // SAFETY: the datum is of the type. One that lies in a TOAST table is not fetched.
         unsafe {
-            let base = is_plain(sql_type).then(|| pg_sys::getBaseType(sql_type))?;
+            let base = crate::pg::catalog::is_plain_type(sql_type).then(|| pg_sys::getBaseType(sql_type))?;
             let kind = ValueType::new(base, Oid::INVALID);
             if let Some(datum) = datum.filter(|_| kind.length() == -1) {
                 let on_disk = pgrx::varatt_is_1b_e(datum.cast_mut_ptr())
@@ -162,24 +162,6 @@ impl Operand {
         match self.evaluate()? {
             (_, Some(array)) if is_array => Some(elements(&array)),
             (_, value) => Some(value.into_iter().collect()),
-        }
-    }
-}
-
-/// Whether it is a base type or an enum, beneath any domains and arrays. A row's layout might not be the same for the
-/// worker. A parameter's type is not locked, and may be gone.
-fn is_plain(mut sql_type: Oid) -> bool {
-    // SAFETY: catalog lookups. The first returns nothing for a type that does not exist.
-    unsafe {
-        loop {
-            sql_type = match pg_sys::get_typtype(sql_type) as u8 {
-                pg_sys::TYPTYPE_DOMAIN => pg_sys::getBaseType(sql_type),
-                pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM => match pg_sys::get_element_type(sql_type) {
-                    Oid::INVALID => return true,
-                    element => element,
-                },
-                _ => return false,
-            };
         }
     }
 }

@@ -3,12 +3,14 @@
 #[allow(dead_code)]
 pub mod clauses;
 mod harmless;
+mod query_use;
 mod relation_info;
 mod statistics;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
 pub use relation_info::Planned;
+pub use statistics::Asked;
 
 use super::Relation;
 use super::statistic::{Key, Tuple};
@@ -18,7 +20,7 @@ pub trait Callbacks {
     /// The planner has read the table's size, and has not asked for its statistics yet.
     fn relation_info(table: &Planned);
     /// A row to use in place of the catalog's, for a column of the table or of one of its indexes.
-    fn statistics(table: Oid, key: Key) -> Option<Tuple>;
+    fn statistics(table: &Asked, key: Key) -> Option<Tuple>;
     /// One relation was invalidated, or with `None` all. It must not fail or call the server.
     fn invalidated(relation: Option<Oid>);
 }
@@ -40,13 +42,24 @@ pub fn is_decoding() -> bool {
     unsafe { pg_sys::HistoricSnapshotActive() }
 }
 
-fn invalidation(table: &Relation) -> pg_sys::SharedInvalidationMessage {
+pub fn is_in_parallel_mode() -> bool {
+    // SAFETY: reads the process's own state.
+    unsafe { pg_sys::IsInParallelMode() }
+}
+
+fn invalidation(table: Oid) -> pg_sys::SharedInvalidationMessage {
     let (id, database) = (pg_sys::SHAREDINVALRELCACHE_ID as i8, super::catalog::database());
-    pg_sys::SharedInvalidationMessage { rc: pg_sys::SharedInvalRelcacheMsg { id, dbId: database, relId: table.oid() } }
+    pg_sys::SharedInvalidationMessage { rc: pg_sys::SharedInvalRelcacheMsg { id, dbId: database, relId: table } }
 }
 
 /// Has every backend plan the table's queries anew, now. A commit would do that too, but would log it for standbys.
 pub fn replan_everywhere(table: &Relation) {
     // SAFETY: the server copies the message. Backends must expect one for any relation at any time.
-    unsafe { pg_sys::SendSharedInvalidMessages(&invalidation(table), 1) }
+    unsafe { pg_sys::SendSharedInvalidMessages(&invalidation(table.oid()), 1) }
+}
+
+/// Has this backend alone plan the table's queries anew.
+pub fn replan_here(table: Oid) {
+    // SAFETY: as if the message had arrived with a lock, as one may in the middle of any statement.
+    unsafe { pg_sys::LocalExecuteInvalidationMessage(&mut invalidation(table)) }
 }

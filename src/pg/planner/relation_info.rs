@@ -26,7 +26,7 @@ unsafe extern "C-unwind" fn hook<C: Callbacks>(
     // SAFETY: the arguments are the planner's, and this frame has no destructors for an error to skip.
     unsafe {
         if oid.to_u32() >= pg_sys::FirstNormalObjectId {
-            pg_sys::panic::pgrx_extern_c_guard(|| C::relation_info(&Planned { oid, inherited, rel }));
+            pg_sys::panic::pgrx_extern_c_guard(|| C::relation_info(&Planned { oid, inherited, root, rel }));
         }
         if let Some(next) = NEXT.get() {
             next(root, oid, inherited, rel);
@@ -39,7 +39,8 @@ pub struct Planned {
     pub oid: Oid,
     /// Whether it stands for the table with its children. Its size is then the sum of theirs.
     pub inherited: bool,
-    rel: *mut pg_sys::RelOptInfo,
+    pub(super) root: *mut pg_sys::PlannerInfo,
+    pub(super) rel: *mut pg_sys::RelOptInfo,
 }
 
 pub struct PlannedIndex {

@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, VariableStatData};
 
 use super::Callbacks;
 use crate::pg::statistic::{Key, Tuple};
-use crate::pg::{Global, security};
+use crate::pg::{Global, Relation, nodes, security};
 
 type Selectable = unsafe extern "C-unwind" fn(*mut PlannerInfo, pg_sys::Index, *mut pg_sys::Bitmapset) -> bool;
 
@@ -22,6 +22,42 @@ static ALL_ROWS_SELECTABLE: Global<Cell<Option<Selectable>>> = Global::new(Cell:
 unsafe extern "C-unwind" {
     /// Bare, for the planner to call.
     fn heap_freetuple(tuple: pg_sys::HeapTuple);
+}
+
+/// A table whose statistics the planner asks for.
+pub struct Asked {
+    pub oid: Oid,
+    root: *mut PlannerInfo,
+    entry: *mut RangeTblEntry,
+}
+
+impl Asked {
+    /// Takes no lock, since the statement has one.
+    pub fn table(&self) -> Relation {
+        Relation::locked_already(self.oid)
+    }
+
+    /// The tables that the query reads for this parent, as far as the planner has pruned them. All are locked.
+    pub fn surviving_children(&self) -> Vec<Relation> {
+        // SAFETY: the planner's arrays have that many places. A child comes after its parent in the list of links.
+        unsafe {
+            let root = &*self.root;
+            let entries = std::slice::from_raw_parts(root.simple_rte_array, root.simple_rel_array_size as usize);
+            let mut parents = Vec::from_iter(entries.iter().position(|entry| *entry == self.entry));
+            let mut children = Vec::new();
+            for link in nodes::items::<pg_sys::AppendRelInfo>(root.append_rel_list).iter().map(|link| &**link) {
+                let (child, rel) = (link.child_relid as usize, *root.simple_rel_array.add(link.child_relid as usize));
+                if !parents.contains(&(link.parent_relid as usize)) || rel.is_null() || pg_sys::is_dummy_rel(rel) {
+                    continue;
+                }
+                match (*entries[child]).inh {
+                    true => parents.push(child),
+                    false => children.push(Relation::locked_already((*entries[child]).relid)),
+                }
+            }
+            children
+        }
+    }
 }
 
 pub(super) fn install<C: Callbacks>() {
@@ -48,7 +84,7 @@ unsafe extern "C-unwind" fn for_table<C: Callbacks>(
         NEXT_FOR_TABLE.get().is_some_and(|next| next(root, entry, attnum, data))
             || pgrx_extern_c_guard(|| {
                 let (table, inherited) = ((*entry).relid, (*entry).inh);
-                let row = C::statistics(table, Key::new(table, attnum, inherited));
+                let row = C::statistics(&Asked { oid: table, root, entry }, Key::new(table, attnum, inherited));
                 row.map(|row| supply(root, entry, Some(attnum), &row, data)).is_some()
             })
     }
@@ -65,7 +101,9 @@ unsafe extern "C-unwind" fn for_index<C: Callbacks>(
         NEXT_FOR_INDEX.get().is_some_and(|next| next(root, index, attnum, data))
             || (*data).rel.as_ref().is_some_and(|rel| {
                 let entry = *(*root).simple_rte_array.add(rel.relid as usize);
-                let row = || C::statistics(entry.as_ref()?.relid, Key::new(index, attnum, false));
+                let row = || {
+                    C::statistics(&Asked { oid: entry.as_ref()?.relid, root, entry }, Key::new(index, attnum, false))
+                };
                 pgrx_extern_c_guard(|| row().map(|row| supply(root, entry, None, &row, data)).is_some())
             })
     }

@@ -18,6 +18,13 @@ unsafe extern "C-unwind" {
 
 static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
 
+static CALLS: Global<Cell<u64>> = Global::new(Cell::new(0));
+
+/// Tells one call of the planner from the next.
+pub fn planner_calls() -> u64 {
+    CALLS.get()
+}
+
 /// Call once, while the library is preloaded.
 pub fn install<R: Recorder>() {
     // SAFETY: the server has one thread.
@@ -34,6 +41,7 @@ unsafe extern "C-unwind" fn plan<R: Recorder>(
     options: c_int,
     parameters: ParamListInfo,
 ) -> *mut PlannedStmt {
+    CALLS.set(CALLS.get() + 1);
     // SAFETY: the query comes from the rewriter, and is read before the planner scribbles on it.
     unsafe {
         let copy = pgrx_extern_c_guard(|| record::<R>(query));

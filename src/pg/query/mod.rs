@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 
 use pgrx::pg_sys::{self, Oid, Query};
 
-pub use hook::install;
+pub use hook::{install, planner_calls};
 
 /// A kind of clause. The numbers are the bits of `statkeeper._usage.uses`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

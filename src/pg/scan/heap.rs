@@ -13,7 +13,7 @@ use crate::pg::{Relation, autovacuum};
 
 pub struct Heap<'a> {
     table: &'a Relation,
-    snapshot: &'a Snapshot,
+    pub(super) snapshot: &'a Snapshot,
     pages: u32,
     pub(super) fields: Vec<(Source, ValueType)>,
     executor: *mut pg_sys::EState,

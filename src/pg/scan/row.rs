@@ -72,6 +72,10 @@ impl Row<'_> {
         unsafe {
             pg_sys::ExecStoreHeapTuple(&mut self.tuple, slot, false);
             let caller = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
+            let is_wide = |datum: pg_sys::Datum| {
+                pg_sys::toast_raw_datum_size(datum) > WIDEST
+                    || self.heap.snapshot.passes_toast_over.get() && pgrx::varatt_is_1b_e(datum.cast_mut_ptr())
+            };
             let cell = |(source, kind): &(Source, ValueType)| {
                 let (datum, is_null) = match *source {
                     Source::Column(attnum) => {
@@ -87,7 +91,7 @@ impl Row<'_> {
                 };
                 match is_null {
                     true => Cell::Null,
-                    false if kind.length() == -1 && pg_sys::toast_raw_datum_size(datum) > WIDEST => Cell::Wide,
+                    false if kind.length() == -1 && is_wide(datum) => Cell::Wide,
                     false => Cell::Value(Value::from_datum(kind, datum)),
                 }
             };

@@ -16,6 +16,8 @@ pub struct Snapshot {
     horizon: Horizon,
     next_xid: u32,
     pages_read: Cell<u64>,
+    /// Whether values that lie in a TOAST table count as too wide, since fetching them takes a lock.
+    pub passes_toast_over: Cell<bool>,
 }
 
 /// The transaction and command that wrote a row version.
@@ -77,6 +79,7 @@ impl Snapshot {
                 horizon: Horizon { first_unfinished, running, own, command },
                 next_xid,
                 pages_read: Cell::new(0),
+                passes_toast_over: Cell::new(false),
             }
         };
         let result = work(&snapshot);
@@ -100,6 +103,11 @@ impl Snapshot {
 
     pub fn horizon(&self) -> &Horizon {
         &self.horizon
+    }
+
+    /// The latest of this transaction's ids. While that is not rolled back, nothing that this snapshot sees is.
+    pub fn latest_own_xid(&self) -> Option<u32> {
+        self.horizon.own.iter().copied().min_by_key(|xid| self.age(*xid))
     }
 
     /// How many transactions ago that was. Transaction ids wrap around, so what seems to lie ahead is ancient.

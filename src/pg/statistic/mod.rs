@@ -39,6 +39,11 @@ pub struct Stamp {
     pub place: (u32, u16),
 }
 
+impl Stamp {
+    /// Stands for a row that does not exist.
+    pub const ABSENT: Self = Self { xmin: 0, command: 0, place: (0, 0) };
+}
+
 /// An update that is rolled back overwrites the command, and VACUUM FULL changes the place. A new row has both anew.
 impl PartialEq for Stamp {
     fn eq(&self, other: &Self) -> bool {
@@ -156,6 +161,25 @@ impl Key {
         // SAFETY: the row is valid while it is lent.
         self.with_row(|row| unsafe { (*row).t_self })
     }
+}
+
+/// The table's columns that have a row of their own. Unlike asking for each, it fills no cache.
+pub fn analyzed_columns(table: Oid) -> Vec<i16> {
+    let (lock, mut key, mut columns) = (pg_sys::AccessShareLock as i32, pg_sys::ScanKeyData::default(), Vec::new());
+    // SAFETY: a catalog scan, whose rows start with that struct.
+    unsafe {
+        let catalog = pg_sys::table_open(pg_sys::StatisticRelationId, lock);
+        pg_sys::ScanKeyInit(&mut key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), table.into());
+        let index = pg_sys::StatisticRelidAttnumInhIndexId.into();
+        let scan = pg_sys::systable_beginscan(catalog, index, true, std::ptr::null_mut(), 1, &mut key);
+        while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
+            let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row);
+            columns.extend((!row.stainherit).then_some(row.staattnum));
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(catalog, lock);
+    }
+    columns
 }
 
 fn with_catalog(change: impl FnOnce(pg_sys::Relation)) {

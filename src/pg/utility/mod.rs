@@ -3,7 +3,7 @@
 mod analyze;
 
 use std::cell::OnceCell;
-use std::ffi::c_char;
+use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt};
@@ -24,6 +24,10 @@ pub struct Handlers {
     pub after_publication: fn(&str),
     /// A superuser is about to drop the extension.
     pub before_removal: fn(),
+    /// These two are called wherever the library is loaded, and must not fail. COPY has added rows to the table.
+    pub after_copy: fn(Oid, u64),
+    /// An EXPLAIN (VERBOSE) begins, or ends. After an error its end is not reported.
+    pub explains: fn(bool),
 }
 
 thread_local! {
@@ -102,6 +106,19 @@ unsafe extern "C-unwind" fn hook(
                 run(statement);
                 afterwards(|| changed_tables(node).into_iter().for_each(handlers.after_change));
             }
+            NodeTag::T_CopyStmt if (*node.cast::<pg_sys::CopyStmt>()).is_from && !completion.is_null() => {
+                run(statement);
+                let name = (*node.cast::<pg_sys::CopyStmt>()).relation;
+                pgrx_extern_c_guard(|| {
+                    let table = may_look_up(name).then(|| find(name)).flatten();
+                    table.inspect(|table| (handlers.after_copy)(*table, (*completion).nprocessed));
+                });
+            }
+            NodeTag::T_ExplainStmt if is_verbose(&*node.cast()) => {
+                (handlers.explains)(true);
+                run(statement);
+                (handlers.explains)(false);
+            }
             NodeTag::T_CreatePublicationStmt => {
                 run(statement);
                 let name = (*node.cast::<pg_sys::CreatePublicationStmt>()).pubname;
@@ -117,6 +134,24 @@ unsafe extern "C-unwind" fn hook(
             }
             _ => run(statement),
         }
+    }
+}
+
+/// Raises no error for a bad option, which is the server's to refuse.
+unsafe fn is_verbose(explain: &pg_sys::ExplainStmt) -> bool {
+    // SAFETY: the list holds options, and the tag is checked before each cast.
+    unsafe {
+        let mut options = nodes::items::<pg_sys::DefElem>(explain.options).iter().map(|option| &**option);
+        options.rfind(|option| CStr::from_ptr(option.defname) == c"verbose").is_some_and(|option| {
+            match nodes::tag(option.arg) {
+                NodeTag::T_Integer => (*option.arg.cast::<pg_sys::Integer>()).ival == 1,
+                NodeTag::T_String => {
+                    let value = CStr::from_ptr((*option.arg.cast::<pg_sys::String>()).sval).to_bytes();
+                    value.eq_ignore_ascii_case(b"true") || value.eq_ignore_ascii_case(b"on")
+                }
+                _ => true,
+            }
+        })
     }
 }
 

@@ -10,6 +10,9 @@ use crate::pg::value::Value;
 use crate::stats::Sample;
 use crate::store::jobs::Kind;
 
+/// ANALYZE lists every value of a column that has no more than this many, unless it is very rare.
+const LIST: f64 = 100.0;
+
 /// When a refresh gets a row of `partial_stats`.
 #[derive(Clone, Copy)]
 pub enum Report {
@@ -62,6 +65,11 @@ fn uncounted(
     if ends.is_none() && believed.rows() - believed.nulls() >= 1.0 {
         return None;
     }
+    // A worker goes on to ask an index, or to sample. A planner has only this chance to see an UPDATE to a new state.
+    let is_list = believed.distinct() <= LIST && new.serves_planner;
+    let listed: Vec<Value> =
+        believed.buckets().iter().filter(|it| is_list && it.equal > 0.0).map(|it| it.upper.clone()).collect();
+    let is_unknown = |value: &Value| is_list && listed.binary_search(value).is_err();
     let covered: Vec<_> =
         column.state.covered.iter().map(|(region, horizon)| (column.region(region), horizon)).collect();
     let mut owed = 0.5;
@@ -73,7 +81,7 @@ fn uncounted(
             return false;
         }
         let beyond_ends = |value| ends.as_ref().is_none_or(|(least, greatest)| value < least || value > greatest);
-        if !row.updated || value.is_some_and(beyond_ends) {
+        if !row.updated || value.is_some_and(|value| beyond_ends(value) || is_unknown(value)) {
             return true;
         }
         // Most versions that an UPDATE wrote replace a row that is counted already.

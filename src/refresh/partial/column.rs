@@ -208,6 +208,10 @@ impl Column {
         self.overlaid.as_ref().map(Tuple::deform).or_else(|| self.key.read()).unwrap_or_default()
     }
 
+    pub fn has_statistics(&self) -> bool {
+        self.overlaid.is_some() || self.state.stamp != Stamp::ABSENT
+    }
+
     /// The distribution, if this refresh has needed it.
     pub fn in_detail(&self) -> Option<&Distribution<Value>> {
         self.believed.as_ref()

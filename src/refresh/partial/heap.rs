@@ -118,6 +118,22 @@ impl OpenHeap {
         self.mark.changes(&self.counters)
     }
 
+    /// Notes that a sample of the whole heap has found this many rows.
+    pub fn start_anew(&mut self, rows: f64) {
+        let (end, counted, revisit) = (self.relation.pages(), self.counted(), Pages::default());
+        self.mark = Mark {
+            end,
+            revisit,
+            rows,
+            rows_at_search: rows,
+            was_searched: true,
+            counted,
+            credit: 0.0,
+            ..self.mark.clone()
+        };
+        self.has_count = true;
+    }
+
     /// The counters now, to be stored in the mark once the changes are dealt with.
     pub fn counted(&self) -> Changes {
         Changes::of(&self.counters)
@@ -132,7 +148,7 @@ impl OpenHeap {
             return pages;
         }
         let heap = Heap::open(&self.relation, reader.snapshot, &[]);
-        let (chosen, weight) = spread(&[Pages::run(0..pages)], CENSUS_PAGES[0]);
+        let (chosen, weight) = spread(&[Pages::run(0..pages)], reader.allowed(CENSUS_PAGES[0]));
         let awaited =
             chosen.into_iter().map(|(_, block)| f64::from(heap.read_page(block, |_| ()))).sum::<f64>() * weight;
         (f64::from(pages) * self.mark.rows.max(1.0) / (self.mark.rows.max(1.0) + awaited)).round() as u32
@@ -146,6 +162,7 @@ impl OpenHeap {
         self.has_count = true;
         let heap = Heap::open(&self.relation, reader.snapshot, &[]);
         for pages in CENSUS_PAGES {
+            let pages = reader.allowed(pages).max(1);
             let (rows, error) = census(&heap, reader, pages);
             let guesses = guesses.iter().copied().chain([self.counters.live as f64]);
             let best = guesses.min_by(|a, b| (a - rows).abs().total_cmp(&(b - rows).abs()));

@@ -1,6 +1,6 @@
 //! Partial refreshes: reading only what has changed, and merging it into what the planner uses.
 //!
-//! [`refresh`] is the whole of one, whoever asks. The caller runs as the table's owner, and holds its statistics lock
+//! [`run`] is the whole of one, whoever asks. The caller runs as the table's owner, and holds its statistics lock
 //! to write the catalogs, or else its cache turn. docs/partial.md has the rules.
 
 mod access_path;
@@ -19,6 +19,7 @@ mod request;
 mod results;
 mod state;
 mod unordered;
+mod whole;
 
 pub use outcomes::Outcomes;
 pub use refusal::Refusal;
@@ -29,23 +30,31 @@ use crate::pg::scan::Field;
 use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::Value;
 use crate::pg::{Oid, Relation, planner};
+use crate::publish::Overlay;
 use crate::stats::{Distribution, Region};
 use crate::store::jobs::{Kind, Outcome};
 use crate::store::partial::{self, ResultRow};
 use rel_stats::RelStats;
-use state::Saved;
+pub use state::Saved;
+pub use whole::target;
 
-/// Refreshes the table's own statistics and its inherited ones, and refuses only if it can do neither.
+/// One refresh, whoever asks for it: decide, read, merge, and lay what has moved over the planner's statistics.
+/// Returns that overlay, the record of the refresh, and whether cached plans should be made again.
+fn run(mut stats: RelStats, request: &Request, outcomes: &mut Outcomes) -> Result<(Overlay, Saved, bool), Refusal> {
+    let columns = request.decide(&mut stats)?;
+    request.read_and_merge(&mut stats, &columns, outcomes)?;
+    let replans = stats.overlay(matches!(request, Request::Misestimated(..)));
+    let (overlay, saved) = stats.finish();
+    Ok((overlay, saved, replans))
+}
+
+/// Refreshes, publishes and records the table's own statistics and its inherited ones. Refuses only if it can do neither.
 pub fn refresh(table: &Relation, request: &Request, outcomes: &mut Outcomes) -> Result<(), Refusal> {
-    let mut result = Err(Refusal::NoStatistics);
+    let (reader, mut result) = (outcomes.reader, Err(Refusal::NoStatistics));
     for inherited in [false, true] {
-        let Some(mut stats) = RelStats::load(table, inherited, outcomes.reader, request.just_analyzed()) else {
-            continue;
-        };
-        let done = request.decide(&mut stats).and_then(|columns| {
-            request.read_and_merge(&mut stats, &columns, outcomes)?;
-            let replans = stats.overlay(matches!(request, Request::Misestimated(..)));
-            stats.publish()?;
+        let Some(stats) = RelStats::load(table, inherited, reader, request.just_analyzed()) else { continue };
+        let done = run(stats, request, outcomes).and_then(|(overlay, saved, replans)| {
+            saved.publish(table, inherited, overlay, reader.effort.destination)?;
             if replans {
                 planner::replan_everywhere(table);
             }
@@ -58,6 +67,18 @@ pub fn refresh(table: &Relation, request: &Request, outcomes: &mut Outcomes) -> 
         }
     }
     result
+}
+
+/// A [`Request::Planning`], from `start`. The caller keeps the result.
+pub fn for_planner(
+    table: &Relation,
+    request: &Request,
+    reader: &Reader,
+    start: (Overlay, Saved),
+) -> Option<(Overlay, Saved)> {
+    let Request::Planning { appended, whole, .. } = *request else { return None };
+    let stats = RelStats::for_planner(table, reader, &[appended, whole].concat(), start);
+    run(stats, request, &mut Outcomes::new(reader)).ok().map(|(overlay, saved, _)| (overlay, saved))
 }
 
 /// Covers a table's changes, for these columns and all index expressions. Also returns those that it could not.

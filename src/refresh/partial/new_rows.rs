@@ -11,7 +11,7 @@ use super::heap::{Mark, OpenHeap};
 use super::rel_stats::RelStats;
 use crate::collect::batch::{Batch, Record};
 use crate::collect::pages::{Pages, spread};
-use crate::collect::reader::Reader;
+use crate::collect::reader::{Destination, Reader};
 use crate::pg::scan::{Heap, Horizon, Place, Row};
 
 const PLACES: usize = 3;
@@ -21,6 +21,8 @@ const LEAST_ROWS: usize = 2_500;
 const MAX_REVISITED_RUNS: usize = 32;
 /// The search backwards from the old end stops after this many pages in a row that hold only old rows.
 const MISSES: u32 = 3;
+/// Reading this many entries of the visibility map takes about as long as reading one page.
+const MAP_ENTRIES_FOR_A_PAGE: u64 = 100;
 /// A trial search of freed space reads enough pages to expect this many hits.
 const TRIAL_HITS: f64 = 8.0;
 
@@ -33,6 +35,7 @@ pub struct NewRows {
     pub first_place: Option<Place>,
     /// Inserts that the server counted and that were not found.
     pub missing: f64,
+    pub serves_planner: bool,
 }
 
 /// A heap's rows that are new since the last search, by the kind of statement that wrote them.
@@ -93,7 +96,13 @@ impl NewRows {
         }
         stats.horizon = reader.snapshot.horizon().clone();
         let first_place = first_place.filter(|_| matches!(&stats.heaps[..], [open] if !open.mark.reuses_space));
-        Self { batches, share_of_updated: arrived_updated / updated.max(1.0), first_place, missing }
+        Self {
+            batches,
+            share_of_updated: arrived_updated / updated.max(1.0),
+            first_place,
+            missing,
+            serves_planner: reader.effort.destination == Destination::Planner,
+        }
     }
 }
 
@@ -138,7 +147,7 @@ impl Search<'_> {
         let heap = Heap::open(&open.relation, self.reader.snapshot, &[]);
         let end = open.mark.end.min(heap.pages());
         let (mut start, mut distance, mut misses) = (end, 1u32, 0);
-        while misses < MISSES && distance / 2 < end {
+        while misses < MISSES && distance / 2 < end && self.reader.allowed(1) > 0 {
             let (mut has_rows, mut has_new) = (false, false);
             let awaited = heap.read_page(end.saturating_sub(distance), |row| {
                 has_rows = true;
@@ -159,7 +168,9 @@ impl Search<'_> {
         let (mut sets, mut rows, mut pages) = (Vec::new(), 0.0, 0.0);
         for ((open, found), done) in self.heaps.iter().zip(&self.found).zip(done) {
             let missing = unfound(open, self.reader, found);
-            if missing == 0.0 && !open.mark.reuses_space {
+            // The map of a large table is too long to read for a statement that waits.
+            let too_long = u64::from(open.mark.end) / MAP_ENTRIES_FOR_A_PAGE > self.reader.effort.all_pages;
+            if too_long || missing == 0.0 && !open.mark.reuses_space {
                 sets.push(Pages::default());
                 continue;
             }
@@ -178,7 +189,7 @@ impl Search<'_> {
 
     fn holds_any(&self, sets: &[Pages], limit: u64) -> bool {
         let mut any = false;
-        for pages in spread(sets, limit).0.chunk_by(|a, b| a.0 == b.0) {
+        for pages in spread(sets, self.reader.allowed(limit)).0.chunk_by(|a, b| a.0 == b.0) {
             let heap = Heap::open(&self.heaps[pages[0].0].relation, self.reader.snapshot, &[]);
             for (_, block) in pages {
                 heap.read_page(*block, |row| any = any || self.is_wanted(row));
@@ -189,7 +200,7 @@ impl Search<'_> {
 
     /// Samples the new rows on at most `limit` pages of a set for each heap.
     fn read(&mut self, sets: &[Pages], limit: u64) {
-        let (reader, (chosen, page_weight)) = (self.reader, spread(sets, limit));
+        let (reader, (chosen, page_weight)) = (self.reader, spread(sets, self.reader.allowed(limit).max(1)));
         let reach = if page_weight > 1.0 { 2 * page_weight.ceil() as u32 } else { 0 };
         let rows = (CELLS / self.columns.len().max(1)).clamp(LEAST_ROWS, reader.effort.rows);
         let mut reservoir = reader.reservoir(rows, PLACES);

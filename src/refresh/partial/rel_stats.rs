@@ -1,18 +1,17 @@
 //! A set of statistics during a refresh: a table's own, or those of a table together with its descendants.
 
-use super::Refusal;
 use super::column::Column;
 use super::heap::{Changes, Mark, OpenHeap};
 use super::results;
-use super::state::{Saved, State, Tuning};
+use super::state::{ColumnState, Saved, State, Tuning};
 use crate::collect::reader::{Destination, Reader};
 use crate::pg::catalog::SizeStamp;
 use crate::pg::scan::{Field, Heap, Horizon};
 use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::ValueType;
-use crate::pg::{Lock, Oid, Relation, RelationKind, Unavailable, analyze, catalog, counters, sql};
-use crate::publish::overlay::{Overlay, Size};
-use crate::store::{locks, options};
+use crate::pg::{self, Lock, Oid, Relation, RelationKind, Unavailable, analyze, catalog, counters};
+use crate::publish::overlay::{Overlay, Position, SIZE, Size};
+use crate::store::options::{self, Options};
 
 /// An automatic refresh holds locks on no more partitions than this.
 const MAX_OPEN_HEAPS: usize = 128;
@@ -42,22 +41,64 @@ pub struct RelStats<'a> {
     size_stamp: SizeStamp,
     /// Its state is taken apart into the fields above.
     saved: Saved,
+    passed_on: Vec<ColumnState>,
 }
 
 impl<'a> RelStats<'a> {
     /// Compares the stored state with `pg_statistic`. A row that someone else wrote becomes its column's base.
     /// `just_analyzed` names the columns that this transaction has analyzed.
     pub fn load(table: &'a Relation, inherited: bool, reader: &'a Reader<'a>, just_analyzed: &[i16]) -> Option<Self> {
-        let heaps = heaps(table, inherited)?;
-        let subjects = subjects(table, inherited);
-        let newest = subjects.iter().map(|subject| subject.stamp).min_by_key(|s| reader.snapshot.age(s.xmin))?;
+        let (heaps, subjects) = (heaps(table, inherited)?, subjects(table, inherited));
+        let size_stamp = catalog::size_stamp(table.oid());
+        let start = (!subjects.is_empty()).then(|| Saved::load(table, inherited))?;
+        Some(Self::new((table, inherited), reader, (heaps, subjects), size_stamp, start, just_analyzed))
+    }
+
+    /// For these columns of a table's own statistics, whether they have any or not. The others' states are passed on.
+    pub fn for_planner(
+        table: &'a Relation,
+        reader: &'a Reader<'a>,
+        columns: &[i16],
+        mut start: (Overlay, Saved),
+    ) -> Self {
+        let stamp = |(relation, attnum): (u32, i16)| {
+            Key { relation, attnum, inherited: false }.stamp().unwrap_or(Stamp::ABSENT)
+        };
+        // Whoever has written a row since may have counted more rows than this state has.
+        if start
+            .1
+            .state
+            .as_ref()
+            .is_some_and(|state| state.columns.iter().any(|column| stamp(column.key) != column.stamp))
+        {
+            start = (Overlay::empty(table), Saved::default());
+        }
+        let subject = |column: pg::Column| {
+            let (key, field) = (Key::new(table.oid(), column.number, false), Field::Column(column.number));
+            Subject { key, field, kind: field.kind(table), name: column.name, stamp: stamp((key.relation, key.attnum)) }
+        };
+        let subjects =
+            table.columns().into_iter().filter(|column| columns.contains(&column.number)).map(subject).collect();
+        Self::new((table, false), reader, (vec![table.oid()], subjects), catalog::size_stamp(table.oid()), start, &[])
+    }
+
+    fn new(
+        (table, inherited): (&'a Relation, bool),
+        reader: &'a Reader<'a>,
+        (heaps, subjects): (Vec<Oid>, Vec<Subject>),
+        size_stamp: SizeStamp,
+        (overlay, mut saved): (Overlay, Saved),
+        just_analyzed: &[i16],
+    ) -> Self {
+        let serves_planner = reader.effort.destination == Destination::Planner;
+        let stamps = subjects.iter().map(|subject| subject.stamp).filter(|stamp| *stamp != Stamp::ABSENT);
+        let newest = stamps.min_by_key(|stamp| reader.snapshot.age(stamp.xmin)).unwrap_or(Stamp::ABSENT);
         let analyzed_at = counters::reported(table.oid()).last_analysis.map(|at| at.0);
-        let (size_stamp, (overlay, mut saved)) = (catalog::size_stamp(table.oid()), Saved::load(table, inherited));
         let mut old = saved.state.take();
         // An edit leaves the rows that are counted as they were.
         let analyzed = analyzed_at.is_none() || old.as_ref().is_none_or(|old| old.analyzed_at != analyzed_at);
         let analyzed = analyzed || !just_analyzed.is_empty();
-        let seen_by = |stamp: Stamp, ours: bool| match ours {
+        let seen_by = |stamp: Stamp, ours: bool| match ours || stamp == Stamp::ABSENT {
             true => reader.snapshot.horizon().clone(),
             false => Horizon::at(stamp.into()),
         };
@@ -82,12 +123,14 @@ impl<'a> RelStats<'a> {
         }
         let has_new_base = columns.iter().any(|column| column.is_rebased);
         if has_new_base {
-            tune(table, inherited, &mut columns);
+            let options =
+                if serves_planner { options::peek(table.oid()).unwrap_or_default() } else { options::of(table.oid()) };
+            tune(&options, &mut columns);
         }
 
         // An analysis is reported before it commits, and only the table's lock would have kept it from being under way.
         let analyzed_at = old.as_ref().filter(|_| !has_new_base).map_or(analyzed_at, |old| old.analyzed_at);
-        let old = old.filter(|_| !(has_new_base && analyzed));
+        let old = old.filter(|_| serves_planner || !(has_new_base && analyzed));
         let (uncovered, unsampled) = old.as_ref().map_or((0.0, 0.0), |old| (old.uncovered, old.unsampled));
         // The server's count of changes since an analysis is not yet settled after ours, and knows nothing of a parent's.
         let starts_settled = old.is_none() && (inherited || !just_analyzed.is_empty());
@@ -105,7 +148,8 @@ impl<'a> RelStats<'a> {
         if starts_settled {
             resting.iter_mut().for_each(Mark::settle);
         }
-        Some(Self {
+        Self {
+            passed_on: if serves_planner { kept } else { Vec::new() },
             table,
             inherited,
             reader,
@@ -120,7 +164,7 @@ impl<'a> RelStats<'a> {
             overlay,
             size_stamp,
             saved,
-        })
+        }
     }
 
     /// Opens the heaps, and says whether that is all of them. Foreign tables and other access methods stay closed, and
@@ -193,6 +237,18 @@ impl<'a> RelStats<'a> {
             .collect()
     }
 
+    /// Notes that the table's own columns at these positions have counted all changes so far, and so has its size.
+    pub fn note_covered(&mut self, positions: &[usize]) {
+        let ([open], false) = (&self.heaps[..], self.inherited) else { return };
+        let Changes { inserted, updated, deleted, .. } = open.counted();
+        let position =
+            Position { pages: open.mark.end, inserted: inserted as i64, replaced: (updated + deleted) as i64 };
+        self.overlay.set_position(SIZE, Stamp::ABSENT, position);
+        for column in positions.iter().map(|at| &self.columns[*at]).filter(|it| matches!(it.field, Field::Column(_))) {
+            self.overlay.set_position(column.key.attnum, column.state.stamp, position);
+        }
+    }
+
     /// Lays the columns that have moved, and the table's size, over what the planner has. Returns whether cached plans
     /// should be made again, as they always should if a query has `suffered`.
     pub fn overlay(&mut self, suffered: bool) -> bool {
@@ -203,7 +259,9 @@ impl<'a> RelStats<'a> {
                 moved.push(position);
             }
         }
-        let size = self.size(!moved.is_empty());
+        // The planner's guess for a table without rows is safer than the truth.
+        let serves_planner = self.reader.effort.destination == Destination::Planner;
+        let size = self.size(serves_planner || !moved.is_empty()).filter(|size| !serves_planner || size.rows >= 1.0);
         size.inspect(|size| self.overlay.set_size(self.size_stamp, *size));
         let (plans, has_news) = (&mut self.saved.plans, size.is_some() || !moved.is_empty());
         plans.are_behind |= has_news;
@@ -236,10 +294,10 @@ impl<'a> RelStats<'a> {
         (moved || (expected - rows).abs() > (rows / 50.0).max(10.0)).then_some(Size { pages, rows: rows.round() })
     }
 
-    /// Publishes the overlay, together with what was found and what the next refresh starts from.
-    pub fn publish(mut self) -> Result<(), Refusal> {
-        let (table, inherited) = (self.table, self.inherited);
-        let mut saved = std::mem::take(&mut self.saved);
+    /// The overlay, with what was found and what the next refresh starts from.
+    pub fn finish(self) -> (Overlay, Saved) {
+        let (mut overlay, mut saved) = (self.overlay, self.saved);
+        overlay.made_at = self.reader.started;
         saved.results = results::merge(&saved.results, self.reader.started, &self.columns);
         saved.state = Some(State {
             analyzed_at: self.analyzed_at,
@@ -247,22 +305,9 @@ impl<'a> RelStats<'a> {
             uncovered: self.uncovered,
             unsampled: self.unsampled,
             marks: self.heaps.into_iter().map(|open| open.mark).chain(self.resting).collect(),
-            columns: self.columns.into_iter().map(Column::into_state).collect(),
+            columns: self.columns.into_iter().map(Column::into_state).chain(self.passed_on).collect(),
         });
-        if self.reader.effort.destination == Destination::Cache {
-            if saved.cache(table.oid(), inherited, &self.overlay) {
-                return Ok(());
-            }
-            // The cache is full. The catalogs are the slower way, and the parts that someone has voided stay out of them.
-            Relation::try_open(table.oid(), Lock::Statistics).map_err(|_| Refusal::InUse)?;
-            self.overlay =
-                self.overlay.checked(table).filter(|_| !locks::is_locked(table.oid())).ok_or(Refusal::InUse)?;
-        }
-        for (key, old, new) in self.overlay.write(table) {
-            saved.carry_over(key, old, new);
-        }
-        saved.write(table.oid(), inherited);
-        Ok(())
+        (overlay, saved)
     }
 }
 
@@ -303,18 +348,11 @@ fn subjects(table: &Relation, inherited: bool) -> Vec<Subject> {
 }
 
 /// Looks up what the user has set. As for ANALYZE, a change takes effect with the next base.
-fn tune(table: &Relation, inherited: bool, columns: &mut [Column]) {
-    let options = options::of(table.oid());
-    let relations: Vec<Oid> = columns.iter().map(|column| column.key.relation.into()).collect();
-    let with_own_distinct: Vec<(u32, i16)> = sql::query(
-        "SELECT attrelid, attnum FROM pg_attribute, pg_options_to_table(attoptions)
-         WHERE attrelid = ANY ($1) AND option_name = $2 AND option_value !~ '^[-+]?[0.]+$'",
-        &[&relations, &if inherited { "n_distinct_inherited" } else { "n_distinct" }],
-        |row| (row.get::<Oid>(0).to_u32(), row.get(1)),
-    );
-    for column in columns {
-        let target = analyze::own_target(column.key.relation.into(), column.key.attnum);
-        let (buckets, common) = (target.or(options.buckets), target.or(options.top_values));
-        column.state.tuning = Tuning { buckets, common, own_distinct: with_own_distinct.contains(&column.state.key) };
+fn tune(options: &Options, columns: &mut [Column]) {
+    for Column { key, state, .. } in columns {
+        let target = analyze::own_target(key.relation.into(), key.attnum);
+        let own_distinct = analyze::own_distinct(key.relation.into(), key.attnum, key.inherited).is_some();
+        state.tuning =
+            Tuning { buckets: target.or(options.buckets), common: target.or(options.top_values), own_distinct };
     }
 }

@@ -7,14 +7,16 @@ use serde::{Deserialize, Serialize};
 
 use super::cached_plans::CachedPlans;
 use super::heap::Mark;
-use super::results;
+use super::{Refusal, results};
+use crate::collect::reader::Destination;
 use crate::pg::scan::Horizon;
 use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::RawValue;
-use crate::pg::{Oid, Relation};
+use crate::pg::{Lock, Oid, Relation};
 use crate::publish::Overlay;
 use crate::stats::{Distribution, Region};
 use crate::store::cache::{self, Kind};
+use crate::store::locks;
 use crate::store::partial::{self, ResultRow};
 
 /// Raise it whenever the layout of anything in [`State`] changes. A state in another format is ignored.
@@ -115,9 +117,27 @@ impl Saved {
         Some(column)
     }
 
-    /// False if there is no room.
-    pub fn cache(&self, table: Oid, inherited: bool, overlay: &Overlay) -> bool {
-        cache::put_with_tail(table, Kind::statistics(inherited), overlay, self)
+    /// Gives the overlay to the planner, and keeps this beside it.
+    pub fn publish(
+        mut self,
+        table: &Relation,
+        inherited: bool,
+        mut overlay: Overlay,
+        to: Destination,
+    ) -> Result<(), Refusal> {
+        if to == Destination::Cache {
+            if cache::put_with_tail(table.oid(), Kind::statistics(inherited), &overlay, &self) {
+                return Ok(());
+            }
+            // The cache is full. The catalogs are the slower way, and what someone has voided stays out of them.
+            Relation::try_open(table.oid(), Lock::Statistics).map_err(|_| Refusal::InUse)?;
+            overlay = overlay.checked(table).filter(|_| !locks::is_locked(table.oid())).ok_or(Refusal::InUse)?;
+        }
+        for (key, old, new) in overlay.write(table) {
+            self.carry_over(key, old, new);
+        }
+        self.write(table.oid(), inherited);
+        Ok(())
     }
 
     pub fn write(&self, table: Oid, inherited: bool) {

@@ -1,0 +1,175 @@
+//! Dynamic sampling: a planner reads a few pages itself, where statistics are missing or badly stale.
+//!
+//! `belief` says how far a table has moved on, `policy` whether that calls for a sample, `read` takes it, and `kept`
+//! holds it for later statements. docs/dynamic-sampling.md has the rules.
+
+mod belief;
+mod kept;
+mod parent;
+mod policy;
+mod read;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub use kept::CLAIMS;
+pub use parent::statistics as parent_statistics;
+
+use super::{INVALIDATIONS, bounded, explain, growth, is_left_alone};
+use crate::pg::planner::Planned;
+use crate::pg::scan::Heap;
+use crate::pg::{self, Global, Oid, Relation, Timestamp, counters, xact};
+use crate::publish::overlay::SIZE;
+use crate::schedule::watch::BULK_COMMITS;
+use crate::store::cache;
+use crate::{publish, settings};
+use belief::{Belief, Present};
+use policy::Staleness;
+
+const SLOTS: usize = 256;
+/// The beliefs that a backend keeps hold at most this in statistics.
+const MOST_BYTES: usize = 8 << 20;
+/// This transaction may change this many rows of a table before its staleness is judged again.
+const UNJUDGED_ROWS: i64 = 10;
+
+/// What costs a query next to nothing to know. While none of it moves, a table is as stale as it was.
+#[derive(Clone, Copy, PartialEq)]
+struct Signs {
+    table: Oid,
+    pages: u32,
+    version: u64,
+    /// The bulk commits and the seconds, added up. Small commits show only in the counters.
+    news: u64,
+    uncommitted: i64,
+}
+
+struct Judged {
+    signs: Signs,
+    belief: Rc<Belief>,
+    present: Present,
+    stale: Vec<(i16, Staleness)>,
+}
+
+/// The tables that need nothing, each in the slot of its OID.
+static FRESH: Global<[Cell<Option<Signs>>; SLOTS]> = Global::new([const { Cell::new(None) }; SLOTS]);
+static JUDGED: Global<RefCell<BTreeMap<u32, Rc<Judged>>>> = Global::new(RefCell::new(BTreeMap::new()));
+static BYTES: Global<Cell<usize>> = Global::new(Cell::new(0));
+
+#[inline]
+fn slot(table: Oid) -> &'static Cell<Option<Signs>> {
+    &FRESH[table.to_u32() as usize % SLOTS]
+}
+
+#[inline]
+fn is_on() -> bool {
+    settings::DYNAMIC_SAMPLING.get() && !pg::internal()
+}
+
+pub(super) fn forget(table: Option<Oid>) {
+    match table {
+        Some(table) => {
+            slot(table).set(None);
+            JUDGED.borrow_mut().remove(&table.to_u32());
+        }
+        None => {
+            FRESH.iter().for_each(|slot| slot.set(None));
+            JUDGED.borrow_mut().clear();
+        }
+    }
+}
+
+impl Signs {
+    #[inline]
+    fn of(planned: &Planned) -> Self {
+        let (table, seconds) = (planned.oid, Timestamp::statement_start().0 as u64 >> 20);
+        let uncommitted = if xact::has_id() { 1 + counters::uncommitted(&planned.table()) / UNJUDGED_ROWS } else { 0 };
+        let news = BULK_COMMITS.at(table.to_u32()).load(Relaxed) + seconds;
+        Self { table, pages: planned.pages(), version: cache::version(table), news, uncommitted }
+    }
+}
+
+/// Samples the table if its statistics call for it, and gives the planner whatever sample there is.
+#[inline]
+pub fn consider(planned: &Planned) {
+    if is_on() && !planned.inherited {
+        let signs = Signs::of(planned);
+        if slot(planned.oid).get() != Some(signs) {
+            consider_closely(planned, signs);
+        }
+    }
+}
+
+#[cold]
+fn consider_closely(planned: &Planned, signs: Signs) {
+    let is_rolled_back = |it: &Rc<Judged>| it.belief.sample.as_ref().is_some_and(kept::Sample::is_rolled_back);
+    let known = JUDGED.borrow().get(&planned.oid.to_u32()).filter(|it| !is_rolled_back(it)).cloned();
+    let mut judged = match known {
+        Some(known) if known.signs == signs => known,
+        // A lookup by unique key needs no statistics, and so does not even pay for judging them.
+        None if planned.is_unique_lookup() && !is_repeated(planned.oid) => return,
+        known => {
+            let belief = known.filter(|known| known.signs.version == signs.version).map(|known| known.belief.clone());
+            let Some(judged) = judge(&planned.table(), signs, belief) else { return };
+            judged
+        }
+    };
+    let mut is_new = false;
+    if !judged.stale.is_empty() && !planned.is_unique_lookup() {
+        let used = planned.used_columns();
+        let stale: Vec<_> =
+            judged.stale.iter().copied().filter(|(column, _)| *column == SIZE || used.contains(column)).collect();
+        if !stale.is_empty() {
+            let table = planned.table();
+            if read::sample(&table, &judged.belief, &judged.present, &stale) {
+                let Some(again) = judge(&table, Signs { version: cache::version(planned.oid), ..signs }, None) else {
+                    return;
+                };
+                (judged, is_new) = (again, true);
+            }
+        }
+    }
+    if let Some(sample) = &judged.belief.sample {
+        let rows = sample.overlay.size().map(|size| size.rows_at(judged.present.position.pages));
+        rows.inspect(|rows| growth::note_planned(planned.oid, *rows));
+        publish::planner::supersede(planned, sample.overlay.clone(), rows);
+        explain::note(|| {
+            let kept::Origin { reason, pages_read, pace, .. } = sample.origin;
+            let (what, name, took) =
+                (if is_new { "sampled" } else { "reused its sample of" }, planned.table().name(), pace.took * 1e3);
+            format!("{what} \"{name}\", because {}: {pages_read} pages in {took:.1} ms", reason.text())
+        });
+    }
+}
+
+/// Whether this backend has looked rows of the table up so often that judging it once is cheaper than passing it over.
+fn is_repeated(table: Oid) -> bool {
+    static LOOKUPS: Global<[Cell<u8>; SLOTS]> = Global::new([const { Cell::new(0) }; SLOTS]);
+    let lookups = &LOOKUPS[table.to_u32() as usize % SLOTS];
+    lookups.replace(lookups.get().wrapping_add(1) % 32) == 31
+}
+
+/// None for a table that is not to be sampled.
+fn judge(table: &Relation, signs: Signs, belief: Option<Rc<Belief>>) -> Option<Rc<Judged>> {
+    let (oid, before) = (table.oid(), INVALIDATIONS.get());
+    let judged = (Heap::holds(table) && !is_left_alone(oid)).then(|| {
+        let belief = belief.unwrap_or_else(|| {
+            let belief = Belief::of(table);
+            BYTES.set(BYTES.get() + belief.published.bytes() + belief.overlay().bytes());
+            Rc::new(belief)
+        });
+        let present = Present::of(table);
+        Rc::new(Judged { signs, stale: belief.stale(&present), belief, present })
+    });
+    if BYTES.get() > MOST_BYTES {
+        JUDGED.borrow_mut().clear();
+        BYTES.set(0);
+    }
+    if INVALIDATIONS.get() == before {
+        slot(oid)
+            .set(judged.as_ref().is_none_or(|it| it.stale.is_empty() && it.belief.sample.is_none()).then_some(signs));
+        judged.iter().for_each(|judged| _ = bounded(&mut JUDGED.borrow_mut()).insert(oid.to_u32(), judged.clone()));
+    }
+    judged
+}

@@ -1,0 +1,104 @@
+//! Takes a sample for the planner, by the path that the workers' refreshes take.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use super::belief::{Belief, Present};
+use super::kept::{self, Claim, Origin, Sample};
+use super::policy::{Pace, Staleness};
+use crate::collect::reader::{Effort, Reader};
+use crate::pg::{self, Global, Relation, clock, planner, query};
+use crate::publish::Overlay;
+use crate::publish::overlay::SIZE;
+use crate::refresh::partial::{self, Request, Saved};
+use crate::settings::DYNAMIC_SAMPLING_PAGES;
+use crate::store::cache::{self, Kind};
+
+/// One call of the planner reads at most as many pages as this many tables may take. Later statements read the rest.
+const TABLES: u64 = 10;
+/// What a sample costs beside its pages, in pages.
+const OVERHEAD: u64 = 10;
+
+/// A call of the planner, and the pages that it has read.
+static SPENT: Global<Cell<(u64, u64)>> = Global::new(Cell::new((0, 0)));
+
+/// Reads in a subtransaction, so that no error becomes the statement's. None if it could not, or may not now.
+pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T>) -> Option<T> {
+    let (call, pages) = (query::planner_calls(), DYNAMIC_SAMPLING_PAGES.get() as u64);
+    let spent = if SPENT.get().0 == call { SPENT.get().1 } else { 0 };
+    // In parallel mode there is neither a new snapshot nor, before 17, a subtransaction.
+    if spent + pages > TABLES * pages || planner::is_in_parallel_mode() {
+        return None;
+    }
+    let counted = |reader: &Reader| {
+        let result = read(reader);
+        SPENT.set((call, spent + reader.snapshot.pages_read() + OVERHEAD));
+        result
+    };
+    let result = pg::attempt(|| table.as_owner(|| Reader::run(Effort::planning(pages), counted)));
+    result.inspect_err(|error| error.report("sample a table while planning")).ok()?
+}
+
+/// Whether the last sample is far enough behind, in changes or in time, for these columns to be read again.
+fn is_due(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, Staleness)]) -> bool {
+    let last = match (&belief.sample, kept::own(table.oid())) {
+        (Some(sample), _) if stale.iter().any(|(column, _)| sample.overlay.position(*column).is_none()) => return true,
+        (Some(sample), _) => sample.origin,
+        // A loop that rolls back in each round would read the table in each round.
+        (None, Some(void))
+            if void.is_rolled_back() && table.may_be_written_by_us() && void.is_of_this_transaction() =>
+        {
+            void.origin
+        }
+        _ => return true,
+    };
+    let density = belief.rows_per_page(present);
+    let least_covered =
+        stale.iter().map(|(column, _)| belief.overlay().position(*column).filter(|_| belief.sample.is_some()));
+    let drifts = least_covered.map(|then| present.since(then.unwrap_or(last.position), density));
+    drifts.into_iter().any(|drift| drift.was_truncated || last.pace.allows(drift.changes(), clock::now()))
+}
+
+/// Returns whether there may be a new sample, this backend's or another's.
+pub fn sample(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, Staleness)]) -> bool {
+    if !is_due(table, belief, present, stale) {
+        return false;
+    }
+    let (oid, is_shared) = (table.oid(), !table.is_temporary() && !table.may_be_written_by_us());
+    let version = cache::version(oid);
+    let claim = is_shared.then(|| Claim::take(oid));
+    if matches!(claim, Some(None)) || cache::version(oid) != version {
+        return true;
+    }
+    let columns = |anew: bool| {
+        let chosen = stale.iter().filter(|(column, how)| *column != SIZE && anew == (*how != Staleness::NewRows));
+        chosen.map(|(column, _)| *column).collect::<Vec<_>>()
+    };
+    let counts_anew = stale.iter().any(|(column, how)| *column == SIZE && *how != Staleness::NewRows);
+    let request = Request::Planning { appended: &columns(false), whole: &columns(true), counts_anew };
+    let started = clock::now();
+    let read = within_bounds(table, |reader| {
+        let (overlay, saved) = partial::for_planner(table, &request, reader, start(table, belief))?;
+        Some((overlay, saved, reader.snapshot.pages_read(), reader.snapshot.latest_own_xid()))
+    });
+    let Some((overlay, saved, pages_read, xid)) = read else { return false };
+    let before = belief.sample.as_ref().map_or(0.0, |sample| sample.origin.pace.covered);
+    let changes = belief.drift(SIZE, present).changes().min(overlay.size().map_or(0.0, |size| size.rows));
+    let pace = Pace { at: clock::now(), took: clock::now() - started, covered: before + changes };
+    let reason = stale.iter().map(|(_, how)| *how).max().unwrap_or(Staleness::NewRows);
+    let origin = Origin { base: belief.published.made_at, position: present.position, pace, reason, pages_read };
+    if !(is_shared && kept::share(oid, origin, &overlay, &saved)) {
+        kept::keep(table, Sample { origin, overlay: Rc::new(overlay), own: Some(xid.filter(|_| !is_shared)) }, &saved);
+    }
+    true
+}
+
+/// The last sample, or else the last refresh, or else the catalogs alone.
+fn start(table: &Relation, belief: &Belief) -> (Overlay, Saved) {
+    let sampled = belief.sample.as_ref().and_then(|it| Some((Overlay::clone(&it.overlay), it.saved(table.oid())?)));
+    let refreshed = || {
+        let (overlay, saved) = cache::get_with_tail::<Overlay, Saved>(table.oid(), Kind::Statistics)?;
+        Some((overlay.checked(table)?, saved))
+    };
+    sampled.or_else(refreshed).unwrap_or_else(|| (Overlay::empty(table), Saved::default()))
+}
