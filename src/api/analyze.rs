@@ -30,7 +30,7 @@ crate::sql_function!(statkeeper_analyze_table, |call| {
         state.save();
         outcome
     });
-    rows.push_query("SELECT * FROM statkeeper._job_rows WHERE id = $1", &[&job]);
+    rows.push_query("SELECT * FROM statkeeper._job_rows WHERE id OPERATOR(pg_catalog.=) $1", &[&job]);
 });
 
 fn require_list(table: &Relation, options: &Options) {

@@ -19,11 +19,10 @@ sql_function!(statkeeper_analyze_index, |call| {
     let mut rows = call.rows();
     manual::run(shape.table, |table| index::analyze(table, shape.oid, options::of(shape.table).index_sample_pages()));
     rows.push_query(
-        r#"SELECT * FROM statkeeper.index_stats
-           WHERE rel = $1 AND index_name = (SELECT relname::text COLLATE "default" FROM pg_class WHERE oid = $2)
-           ORDER BY stat_name COLLATE "C""#,
-        &[&shape.table, &shape.oid],
-    );
+        r#"SELECT * FROM statkeeper.index_stats WHERE rel OPERATOR(pg_catalog.=) $1 AND index_name OPERATOR(pg_catalog.=) $2
+           ORDER BY stat_name COLLATE pg_catalog."C""#,
+        &[&shape.table, &crate::pg::catalog::entry(shape.oid).map(|entry| entry.name)],
+);
 });
 
 // `pg_get_indexdef` waits for the table's lock, and fails if the table was dropped meanwhile. A view must do neither.

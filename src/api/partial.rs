@@ -126,7 +126,8 @@ fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
             outcomes.finish(request.kind()).remove(0)
         })
     });
-    let written = "SELECT * FROM statkeeper._partial_rows WHERE rel = $1 AND collected_at = $2
+    let written = "SELECT * FROM statkeeper._partial_rows
+                   WHERE rel OPERATOR(pg_catalog.=) $1 AND collected_at OPERATOR(pg_catalog.=) $2
                    ORDER BY column_name, inherited";
     shown.iter().for_each(|(oid, at)| rows.push_query(written, &[oid, at]));
 }

@@ -8,15 +8,25 @@ use super::text;
 
 /// Runs `work` under other settings, as a function's SET clause does.
 pub fn with<T>(settings: &[(&CStr, &str)], work: impl FnOnce() -> T) -> T {
-    // SAFETY: opens a level that is closed below, or by the abort after an error.
+    let level = enter(settings);
+    let result = work();
+    leave(level);
+    result
+}
+
+/// The first half of [`with`], for a frame that an error must be able to jump over.
+pub(super) fn enter(settings: &[(&CStr, &str)]) -> i32 {
+    // SAFETY: opens a level that `leave` closes, or the abort after an error.
     let level = unsafe { pg_sys::NewGUCNestLevel() };
     for (name, value) in settings {
         set(name, value, pg_sys::GucSource::PGC_S_SESSION, pg_sys::GucAction::GUC_ACTION_SAVE);
     }
-    let result = work();
-    // SAFETY: the level opened above.
+    level
+}
+
+pub(super) fn leave(level: i32) {
+    // SAFETY: a level that `enter` opened in this transaction.
     unsafe { pg_sys::AtEOXact_GUC(false, level) };
-    result
 }
 
 /// Sets a value for the life of this process, over the database's, the role's and the configuration file's.

@@ -14,7 +14,8 @@ use super::{FromSql, Global, Raw, ToSql, extension, guc, security, text};
 type PlanKey = (usize, Vec<Oid>);
 
 /// What keeps a statement, and those nested in it, out of the modules that measure the application's.
-const UNTRACKED: [(&CStr, &str); 2] = [(c"pg_stat_statements.track", "none"), (c"auto_explain.log_min_duration", "-1")];
+const UNTRACKED: [(&CStr, &str); 2] = [(c"pg_stat_statements.track", "none"), NO_AUTO_EXPLAIN];
+pub(super) const NO_AUTO_EXPLAIN: (&CStr, &str) = (c"auto_explain.log_min_duration", "-1");
 
 static INTERNAL: Global<Cell<bool>> = Global::new(Cell::new(false));
 
@@ -67,7 +68,7 @@ impl Row {
 
 /// `read` runs with the extension owner's rights, so it should only copy values.
 pub fn query<T>(statement: &'static str, arguments: &[&dyn ToSql], read: impl FnMut(&Row) -> T) -> Vec<T> {
-    run(extension::owner(), statement, arguments, read).1
+    run(Some(extension::owner()), statement, arguments, read).1
 }
 
 /// The first column of every row.
@@ -82,16 +83,17 @@ pub fn one<T: FromSql>(statement: &'static str, arguments: &[&dyn ToSql]) -> Opt
 
 /// Returns the number of rows changed. A statement that changes none takes no transaction id.
 pub fn execute(statement: &'static str, arguments: &[&dyn ToSql]) -> u64 {
-    run(extension::owner(), statement, arguments, |_| ()).0
+    run(Some(extension::owner()), statement, arguments, |_| ()).0
 }
 
-/// For a view, which shows each role only what it may see.
+/// For a view, which shows each role only what it may see, and spells names for its `search_path`. So the statement
+/// must give the schema of every name and operator.
 pub(super) fn query_as_caller(statement: &'static str, arguments: &[&dyn ToSql], read: impl FnMut(&Row)) {
-    run(security::caller(), statement, arguments, read);
+    run(None, statement, arguments, read);
 }
 
 fn run<T>(
-    role: Oid,
+    role: Option<Oid>,
     statement: &'static str,
     arguments: &[&dyn ToSql],
     mut read: impl FnMut(&Row) -> T,
@@ -118,7 +120,11 @@ fn run<T>(
         (changed, rows)
     };
     let loaded: Vec<_> = UNTRACKED.into_iter().filter(|(name, _)| guc::is_defined(name)).collect();
-    security::as_role(role, pg_sys::SECURITY_LOCAL_USERID_CHANGE, || guc::with(&loaded, connected))
+    let untracked = || guc::with(&loaded, connected);
+    match role {
+        Some(role) => security::as_role(role, pg_sys::SECURITY_LOCAL_USERID_CHANGE, untracked),
+        None => unobserved(untracked),
+    }
 }
 
 /// # Safety

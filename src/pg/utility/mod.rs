@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt};
 pub use analyze::Analyze;
 
 use super::extension::{self, State};
-use super::{IndexShape, catalog, nodes, security, text};
+use super::{IndexShape, catalog, guc, nodes, security, text};
 
 /// Called only where the extension exists and may write. An error in one is the statement's error.
 #[derive(Clone, Copy)]
@@ -132,6 +132,14 @@ unsafe extern "C-unwind" fn hook(
                 });
                 run(statement);
             }
+            NodeTag::T_CreateExtensionStmt | NodeTag::T_AlterExtensionStmt => {
+                // auto_explain takes each query of a script for one of the application's.
+                let (name, off) = super::sql::NO_AUTO_EXPLAIN;
+                let quiet = || (runs_our_script(node) && guc::is_defined(name)).then(|| guc::enter(&[(name, off)]));
+                let level = pgrx_extern_c_guard(quiet);
+                run(statement);
+                pgrx_extern_c_guard(|| level.map(guc::leave));
+            }
             _ => run(statement),
         }
     }
@@ -249,5 +257,18 @@ unsafe fn removes_extension(node: *mut Node) -> bool {
             _ => return false,
         };
         nodes::items::<pg_sys::String>(drop.objects).iter().any(|name| text::from_pointer((**name).sval) == ours)
+    }
+}
+
+/// # Safety
+/// `node` is a CREATE EXTENSION or an ALTER EXTENSION … UPDATE.
+unsafe fn runs_our_script(node: *mut Node) -> bool {
+    // SAFETY: the tag is checked before the cast, and both statements have a name.
+    unsafe {
+        let name = match nodes::tag(node) {
+            NodeTag::T_CreateExtensionStmt => (*node.cast::<pg_sys::CreateExtensionStmt>()).extname,
+            _ => (*node.cast::<pg_sys::AlterExtensionStmt>()).extname,
+        };
+        std::ffi::CStr::from_ptr(name) == c"pg_statkeeper"
     }
 }

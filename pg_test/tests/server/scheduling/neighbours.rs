@@ -43,16 +43,16 @@ fn only_the_applications_statements_are_measured() {
              CREATE FUNCTION own(a int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$
              BEGIN RETURN (SELECT a AS owners_code); END $$",
         );
-        let logged = cluster.log().len();
         db.change("CREATE TABLE t AS SELECT generate_series(1, 3) a; CREATE STATISTICS s ON (own(a)) FROM t");
         db.wait_for("EXISTS (SELECT FROM pg_stats WHERE tablename = 't')");
         db.run("ANALYZE t; SELECT statkeeper.why('t'); SELECT statkeeper.analyze_table('t')");
         db.run("CREATE INDEX i ON t (a); SELECT statkeeper.analyze_index('i'), statkeeper.analyze_appended('t')");
-        let log = &cluster.log()[logged..];
+        let log = cluster.log();
         let calls = |pattern| db.text(&format!("SELECT query FROM pg_stat_statements WHERE query ~ '{pattern}'"));
         assert_eq!(calls(r"statkeeper\._|FROM statkeeper|pg_depend|pg_class"), "");
         assert!(calls("^.SELECT a AS owners_code").contains("owners_code"));
         assert!(calls("statkeeper.why").contains("why"));
+        assert!(!log.contains("COMMENT ON"), "the install script was logged");
         assert!(log.contains("owners_code") && !log.contains("statkeeper._") && !log.contains("FROM statkeeper"));
     }
 }
