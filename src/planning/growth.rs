@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use super::{bounded, is_left_alone};
+use crate::pg::planner::Planned;
 use crate::pg::{self, Global, Oid, catalog, planner};
 use crate::settings::{DYNAMIC_SAMPLING, PLANNER};
 
@@ -14,6 +15,7 @@ use crate::settings::{DYNAMIC_SAMPLING, PLANNER};
 const MANYFOLD: u64 = 4;
 /// A table this small is cheap to read whatever the plan.
 const FEW_ROWS: u64 = 32;
+const MOST_ROWS_PER_PAGE: f64 = 291.0;
 
 struct Growth {
     /// The rows that this backend's plans assume at least, and those that it has added since.
@@ -44,6 +46,18 @@ pub fn note_inserts(table: Oid, rows: u64) {
         if let Some(growth) = TABLES.borrow_mut().get_mut(&table.to_u32()) {
             *growth = Growth { planned: growth.planned + growth.added, added: 0, is_outdated: false };
         }
+    }
+}
+
+/// For a lookup by unique key, which takes no sample. The planner takes a table that was analyzed with one row to have
+/// one on each page, and would scan it. Rows that were rolled back count too, but can only favour the index.
+pub(super) fn raise_size(planned: &Planned) {
+    let grown = TABLES.borrow().get(&planned.oid.to_u32()).map(|growth| (growth.planned + growth.added) as f64);
+    let most = f64::from(planned.pages()) * MOST_ROWS_PER_PAGE;
+    if let Some(rows) =
+        grown.map(|rows| rows.min(most)).filter(|rows| *rows > 2.0 * planned.rows() && !is_left_alone(planned.oid))
+    {
+        planned.set_rows(rows);
     }
 }
 

@@ -87,8 +87,13 @@ impl Overlay {
     pub fn checked(mut self, table: &Relation) -> Option<Self> {
         self.rows.retain(Row::holds);
         let stamp = |column| Key::new(table.oid(), column, false).stamp().unwrap_or(Stamp::ABSENT);
+        let before = (self.covered.len(), self.size.is_some());
         self.covered.retain(|(column, then, _)| stamp(*column) == *then);
         self.size = self.size.filter(|(replaces, _)| *replaces == catalog::size_stamp(table.oid()));
+        // Whoever has written any of that has counted the rows too.
+        if before != (self.covered.len(), self.size.is_some()) {
+            self.covered.retain(|(column, ..)| *column != SIZE);
+        }
         (self.file == table.file().to_u32()).then_some(self)
     }
 
@@ -117,6 +122,10 @@ impl Overlay {
     /// The changes that are counted in a column's statistics, whether they moved its row or not.
     pub fn position(&self, column: i16) -> Option<Position> {
         self.covered.iter().find(|(own, ..)| *own == column).map(|(.., position)| *position)
+    }
+
+    pub fn covers_anything(&self) -> bool {
+        !self.covered.is_empty()
     }
 
     pub fn set_position(&mut self, column: i16, replaces: Stamp, position: Position) {

@@ -3,11 +3,13 @@
 mod accuracy;
 mod footprint;
 mod indexes;
+mod loads;
 mod many;
 mod overhead;
 mod pgbench;
 mod range;
 mod refresh;
+mod served;
 mod wide;
 
 use crate::options::Scale;
@@ -22,6 +24,8 @@ pub struct Part {
 pub const PARTS: &[Part] = &[
     Part { name: "accuracy", title: "Estimates and upkeep on a growing table", run: accuracy::run },
     Part { name: "refresh", title: "Refresh time against table size", run: refresh::run },
+    Part { name: "served", title: "Planning on a table that is being refreshed", run: served::run },
+    Part { name: "loads", title: "Jobs that load and then query", run: loads::run },
     Part { name: "wide", title: "Narrowed analysis of a wide table", run: wide::run },
     Part { name: "overhead", title: "Instructions added to a statement", run: overhead::run },
     Part { name: "pgbench", title: "Throughput under pgbench", run: pgbench::run },

@@ -14,7 +14,7 @@ fn flushed(db: &Connection) -> String {
 }
 
 #[test]
-fn the_worker_writes_what_a_read_only_transaction_used_and_a_crash_keeps_it() {
+fn the_worker_writes_what_a_read_only_transaction_used_and_records_it_again_after_a_crash() {
     let cluster = Cluster::with_extension();
     let db = cluster.connect();
     db.run(TABLE);
@@ -23,7 +23,10 @@ fn the_worker_writes_what_a_read_only_transaction_used_and_a_crash_keeps_it() {
     db.run("CHECKPOINT");
     cluster.kill();
     cluster.start();
-    assert_eq!(shown(&cluster.connect()), "t|a");
+    let db = cluster.connect();
+    assert_eq!(shown(&db), "");
+    db.run("SELECT FROM t WHERE a = 1");
+    db.wait_until("the worker's flush", || shown(&db) == "t|a");
 }
 
 #[test]

@@ -64,6 +64,11 @@ impl Planned {
         unsafe { (*self.rel).pages }
     }
 
+    pub fn rows(&self) -> f64 {
+        // SAFETY: the planner's entry outlives the hook.
+        unsafe { (*self.rel).tuples }
+    }
+
     /// Sets the rows of the table and of its indexes. A partial index keeps its own, as far as they fit.
     pub fn set_rows(&self, rows: f64) {
         // SAFETY: the planner's entry is ours to change during the hook.

@@ -91,7 +91,10 @@ pub fn find(table: &Relation, base: Timestamp) -> Option<Sample> {
     let holding =
         own(table.oid()).into_iter().chain(shared).filter(|it| it.origin.base == base && !it.is_rolled_back());
     let sample = holding.max_by_key(rank)?;
-    Some(Sample { overlay: Rc::unwrap_or_clone(sample.overlay).checked(table)?.into(), ..sample })
+    Some(Sample {
+        overlay: Rc::unwrap_or_clone(sample.overlay).checked(table).filter(Overlay::covers_anything)?.into(),
+        ..sample
+    })
 }
 
 /// Keeps it for all backends, if there is room.

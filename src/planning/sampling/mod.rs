@@ -108,7 +108,7 @@ fn consider_closely(planned: &Planned, signs: Signs) {
     let mut judged = match known {
         Some(known) if known.signs == signs => known,
         // A lookup by unique key needs no statistics, and so does not even pay for judging them.
-        None if planned.is_unique_lookup() && !is_repeated(planned.oid) => return,
+        None if planned.is_unique_lookup() && !is_repeated(planned.oid) => return growth::raise_size(planned),
         known => {
             let belief = known.filter(|known| known.signs.version == signs.version).map(|known| known.belief.clone());
             let Some(judged) = judge(&planned.table(), signs, belief) else { return };
@@ -122,11 +122,11 @@ fn consider_closely(planned: &Planned, signs: Signs) {
             judged.stale.iter().copied().filter(|(column, _)| *column == SIZE || used.contains(column)).collect();
         if !stale.is_empty() {
             let table = planned.table();
-            if read::sample(&table, &judged.belief, &judged.present, &stale) {
+            if let Some(taken) = read::sample(&table, &judged.belief, &judged.present, &stale) {
                 let Some(again) = judge(&table, Signs { version: cache::version(planned.oid), ..signs }, None) else {
                     return;
                 };
-                (judged, is_new) = (again, true);
+                (judged, is_new) = (again, matches!(taken, read::Taken::Here));
             }
         }
     }
@@ -140,6 +140,9 @@ fn consider_closely(planned: &Planned, signs: Signs) {
                 (if is_new { "sampled" } else { "reused its sample of" }, planned.table().name(), pace.took * 1e3);
             format!("{what} \"{name}\", because {}: {pages_read} pages in {took:.1} ms", reason.text())
         });
+    }
+    if !judged.stale.is_empty() && planned.is_unique_lookup() {
+        growth::raise_size(planned);
     }
 }
 

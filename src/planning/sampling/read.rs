@@ -59,16 +59,22 @@ fn is_due(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, S
     drifts.into_iter().any(|drift| drift.was_truncated || last.pace.allows(drift.changes(), clock::now()))
 }
 
-/// Returns whether there may be a new sample, this backend's or another's.
-pub fn sample(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, Staleness)]) -> bool {
+pub enum Taken {
+    Here,
+    /// Or it is about to be.
+    Elsewhere,
+}
+
+/// None if no sample is due, or none can be had.
+pub fn sample(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, Staleness)]) -> Option<Taken> {
     if !is_due(table, belief, present, stale) {
-        return false;
+        return None;
     }
     let (oid, is_shared) = (table.oid(), !table.is_temporary() && !table.may_be_written_by_us());
     let version = cache::version(oid);
     let claim = is_shared.then(|| Claim::take(oid));
     if matches!(claim, Some(None)) || cache::version(oid) != version {
-        return true;
+        return Some(Taken::Elsewhere);
     }
     let columns = |anew: bool| {
         let chosen = stale.iter().filter(|(column, how)| *column != SIZE && anew == (*how != Staleness::NewRows));
@@ -81,7 +87,7 @@ pub fn sample(table: &Relation, belief: &Belief, present: &Present, stale: &[(i1
         let (overlay, saved) = partial::for_planner(table, &request, reader, start(table, belief))?;
         Some((overlay, saved, reader.snapshot.pages_read(), reader.snapshot.latest_own_xid()))
     });
-    let Some((overlay, saved, pages_read, xid)) = read else { return false };
+    let (overlay, saved, pages_read, xid) = read?;
     let before = belief.sample.as_ref().map_or(0.0, |sample| sample.origin.pace.covered);
     let changes = belief.drift(SIZE, present).changes().min(overlay.size().map_or(0.0, |size| size.rows));
     let pace = Pace { at: clock::now(), took: clock::now() - started, covered: before + changes };
@@ -90,7 +96,7 @@ pub fn sample(table: &Relation, belief: &Belief, present: &Present, stale: &[(i1
     if !(is_shared && kept::share(oid, origin, &overlay, &saved)) {
         kept::keep(table, Sample { origin, overlay: Rc::new(overlay), own: Some(xid.filter(|_| !is_shared)) }, &saved);
     }
-    true
+    Some(Taken::Here)
 }
 
 /// The last sample, or else the last refresh, or else the catalogs alone.

@@ -1,6 +1,6 @@
 //! Finds the rows that were added to the heaps since the last search.
 //!
-//! Pages say where to new, and each row's transaction says whether it is new. There are three places: beyond the
+//! Pages say where to look, and each row's transaction says whether it is new. There are three places: beyond the
 //! old end; just before it, and where transactions were running; and, if the server has counted more inserts than
 //! that, any page written since it was vacuumed. Each is sampled by itself, so a large one does not dilute the others.
 

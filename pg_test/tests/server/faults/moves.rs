@@ -51,7 +51,9 @@ fn a_standby_gets_the_statistics_writes_nothing_and_takes_over() {
     add_batch(&source, "t", 2);
     standby.catch_up_with(&primary);
     assert_eq!(db.count("SELECT FROM t WHERE batch = 2"), 2000.0);
-    for view in db.column::<String>("SELECT viewname::text FROM pg_views WHERE schemaname = 'statkeeper'") {
+    for view in
+        db.column::<String>("SELECT viewname::text FROM pg_views WHERE schemaname = 'statkeeper' AND viewname !~ '^_'")
+    {
         db.run(&format!("TABLE statkeeper.{view}"));
     }
     db.run("SELECT statkeeper.why('t'), statkeeper.show_histogram('t', 'i'), statkeeper.export_stats('t')");

@@ -138,8 +138,7 @@ fn a_few_changes_to_a_newly_used_column_take_a_refresh_and_no_analysis() {
     db.settle();
     assert_eq!(db.analyses("t", "done"), ["never analyzed"]);
 
-    // That refresh has passed the new rows by for the other columns.
-    db.run("SELECT FROM t WHERE b = 42");
-    assert_eq!(db.analysis("t", 2), "newly used column");
-    assert_eq!(db.estimate("SELECT FROM t WHERE b = 42"), 500.0);
+    // That refresh has passed the new rows by for the other columns, so the next goes back for them.
+    db.wait_until("a refresh of b", || db.q_error("SELECT FROM t WHERE b = 42") < 1.2);
+    assert_eq!(db.analyses("t", "done"), ["never analyzed"]);
 }

@@ -2,6 +2,7 @@
 
 mod ddl;
 mod growth;
+mod memory;
 mod workload;
 
 fn seed() -> u64 {
