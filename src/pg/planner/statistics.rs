@@ -82,12 +82,18 @@ unsafe extern "C-unwind" fn for_table<C: Callbacks>(
     unsafe {
         // Another extension's own row comes first, as it would without us.
         NEXT_FOR_TABLE.get().is_some_and(|next| next(root, entry, attnum, data))
-            || pgrx_extern_c_guard(|| {
-                let (table, inherited) = ((*entry).relid, (*entry).inh);
-                let row = C::statistics(&Asked { oid: table, root, entry }, Key::new(table, attnum, inherited));
-                row.map(|row| supply(root, entry, Some(attnum), &row, data)).is_some()
-            })
+            || is_users_table(&*entry)
+                && pgrx_extern_c_guard(|| {
+                    let (table, inherited) = ((*entry).relid, (*entry).inh);
+                    let row = C::statistics(&Asked { oid: table, root, entry }, Key::new(table, attnum, inherited));
+                    row.map(|row| supply(root, entry, Some(attnum), &row, data)).is_some()
+                })
     }
+}
+
+/// The hook is called for subqueries and functions too.
+fn is_users_table(entry: &RangeTblEntry) -> bool {
+    entry.rtekind == pg_sys::RTEKind::RTE_RELATION && entry.relid.to_u32() >= pg_sys::FirstNormalObjectId
 }
 
 unsafe extern "C-unwind" fn for_index<C: Callbacks>(

@@ -7,7 +7,7 @@ use super::belief::{Belief, Present};
 use super::kept::{self, Claim, Origin, Sample};
 use super::policy::{Pace, Staleness};
 use crate::collect::reader::{Effort, Reader};
-use crate::pg::{self, Global, Relation, clock, planner, query};
+use crate::pg::{self, Global, Oid, Relation, clock, planner, query};
 use crate::publish::Overlay;
 use crate::publish::overlay::SIZE;
 use crate::refresh::partial::{self, Request, Saved};
@@ -19,6 +19,10 @@ const TABLES: u64 = 10;
 /// What a sample costs beside its pages, in pages.
 const OVERHEAD: u64 = 10;
 
+/// Seconds for which a table is left alone after its sample has failed.
+const AFTER_FAILURE: f64 = 10.0;
+
+static FAILED: Global<Cell<(Oid, f64)>> = Global::new(Cell::new((Oid::INVALID, 0.0)));
 /// A call of the planner, and the pages that it has read.
 static SPENT: Global<Cell<(u64, u64)>> = Global::new(Cell::new((0, 0)));
 
@@ -26,6 +30,10 @@ static SPENT: Global<Cell<(u64, u64)>> = Global::new(Cell::new((0, 0)));
 pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T>) -> Option<T> {
     let (call, pages) = (query::planner_calls(), DYNAMIC_SAMPLING_PAGES.get() as u64);
     let spent = if SPENT.get().0 == call { SPENT.get().1 } else { 0 };
+    let (failed, at) = FAILED.get();
+    if failed == table.oid() && (at..at + AFTER_FAILURE).contains(&clock::now()) {
+        return None;
+    }
     // In parallel mode there is neither a new snapshot nor, before 17, a subtransaction.
     if spent + pages > TABLES * pages || planner::is_in_parallel_mode() {
         return None;
@@ -36,7 +44,11 @@ pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T
         result
     };
     let result = pg::attempt(|| table.as_owner(|| Reader::run(Effort::planning(pages), counted)));
-    result.inspect_err(|error| error.report("sample a table while planning")).ok()?
+    let fail = |error: &pg::Caught| {
+        FAILED.set((table.oid(), clock::now()));
+        error.report("sample a table while planning");
+    };
+    result.inspect_err(fail).ok()?
 }
 
 /// Whether the last sample is far enough behind, in changes or in time, for these columns to be read again.

@@ -64,6 +64,13 @@ fn it_runs_no_code_of_users() {
 }
 
 #[test]
+fn a_union_is_no_parent() {
+    let (_cluster, db) = start(sampling());
+    let union = "(SELECT tenant FROM t UNION ALL SELECT generate_series(1, 50)) u";
+    assert_eq!(db.count(&format!("SELECT FROM {union} JOIN t ON t.id = u.tenant GROUP BY u.tenant")), 50.0);
+}
+
+#[test]
 fn it_steps_aside_in_parallel_mode() {
     let (_cluster, db) = start(sampling().set("max_worker_processes", "4").set("statkeeper.enabled", "off"));
     db.run(

@@ -122,6 +122,7 @@ fn watch(db: &Connection, rng: &mut Rng) {
 /// Returns the longest time for which one job kept a statement waiting.
 fn run(length: Duration) -> Duration {
     let cluster = eager()
+        .set("statkeeper.dynamic_sampling", "on")
         .set("statkeeper.cooldown_max", "1s")
         .set("statkeeper.max_workers", "3")
         .set("deadlock_timeout", "200ms")
