@@ -37,6 +37,8 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &feedback::INBOXES[0],
     &feedback::INBOXES[1],
     &pg::executor::SHARES,
+    &planning::statements::memory::STATEMENTS,
+    &planning::statements::memory::MARKS,
     &store::cache::CACHE,
     &store::cache::VERSIONS,
     &store::jobs::LAST_ID,

@@ -27,6 +27,9 @@ const FOR_TESTS: &[(&str, &str)] = &[
     ("statkeeper.naptime", "100ms"),
     // Or the planner would mend by itself what a test means to see a job or a call mend.
     ("statkeeper.dynamic_sampling", "off"),
+    ("statkeeper.generic_plans", "off"),
+    ("statkeeper.early_stop", "off"),
+    ("statkeeper.plan_guard", "off"),
 ];
 
 /// By default the library is preloaded, and the extension is created in the database `postgres`.

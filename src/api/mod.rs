@@ -18,4 +18,5 @@ mod misestimates;
 mod monitor;
 mod options;
 mod partial;
+mod take_backs;
 mod why;

@@ -5,6 +5,7 @@
 
 mod commit;
 mod planner;
+mod review;
 mod utility;
 
 use crate::pg::executor::{self, Callbacks, Tolerance};
@@ -18,6 +19,9 @@ pub fn install() {
         misestimated: feedback::report,
         inserted: planning::growth::note_inserts,
     });
+    executor::install_meter::<planning::statements::Runs>();
+    // After the other hooks of the planner.
+    pg::planner::install_reviewer::<review::Review>();
     utility::install();
     commit::install();
 }

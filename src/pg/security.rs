@@ -144,6 +144,12 @@ pub fn reads_searches(role: Option<Oid>) -> bool {
     is_member(pg_sys::ROLE_PG_READ_ALL_STATS.into()) || role.is_some_and(is_member)
 }
 
+/// Whether the caller is that role, or has its privileges.
+pub fn acts_as(role: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::has_privs_of_role(caller(), role) }
+}
+
 pub fn monitors() -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::has_privs_of_role(caller(), pg_sys::ROLE_PG_MONITOR.into()) }

@@ -3,9 +3,11 @@
 //! It runs in the application's backend. So it writes nothing, runs no SQL, takes no lock on a table that the statement
 //! does not have, and raises no error. Each means has a setting of its own, and all obey `statkeeper.planner`.
 
+pub mod early_stop;
 pub mod explain;
 pub mod growth;
 pub mod sampling;
+pub mod statements;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;

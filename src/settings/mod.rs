@@ -54,12 +54,27 @@ pub static JOBS_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * DAY);
 pub static HISTORY_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(31 * DAY);
 pub static MAX_TABLES: GucSetting<i32> = GucSetting::<i32>::new(20_000);
 pub static MAX_COLUMNS: GucSetting<i32> = GucSetting::<i32>::new(50_000);
-pub static PLANNER: GucSetting<bool> = GucSetting::<bool>::new(true);
+static PLANNER_SETTING: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static PLANNER: Planner = Planner;
+pub static GENERIC_PLANS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static EARLY_STOP: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static PLAN_GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static DYNAMIC_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static DYNAMIC_SAMPLING_PAGES: GucSetting<i32> = GucSetting::<i32>::new(300);
 pub static WRITE_INTERVAL: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
 /// In kilobytes.
 pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
+
+/// Whether we may change the plan that is being made. Whatever does so asks here.
+pub struct Planner;
+
+impl Planner {
+    /// `statkeeper.planner`, but false for a statement whose plan the guard has taken back.
+    #[inline]
+    pub fn get(&self) -> bool {
+        PLANNER_SETTING.get() && !crate::pg::planner::is_catalogs_only()
+    }
+}
 
 pub fn naptime() -> f64 {
     f64::from(NAPTIME.get()) / 1000.0
@@ -128,7 +143,14 @@ pub fn define() {
     switch(c"statkeeper.auto_partial", c"Runs automatic partial refreshes.", &AUTO_PARTIAL, Sighup);
     switch(c"statkeeper.track_columns", c"Records the columns that predicates use.", &TRACK_COLUMNS, Suset);
     switch(c"statkeeper.feedback", c"Repairs the misestimates that queries reveal.", &FEEDBACK, Suset);
-    guc::define_planner_switch(c"statkeeper.planner", c"Lets the planner see more than the catalogs.", &PLANNER);
+    guc::define_planner_switch(c"statkeeper.planner", c"Lets the planner see more than the catalogs.",
+        &PLANNER_SETTING);
+    guc::define_planner_switch(c"statkeeper.generic_plans",
+        c"Has a prepared statement planned for its values once its generic plan has proved slow.", &GENERIC_PLANS);
+    guc::define_planner_switch(c"statkeeper.early_stop",
+        c"Tries a plan that bets on stopping early before it is chosen.", &EARLY_STOP);
+    guc::define_planner_switch(c"statkeeper.plan_guard", c"Takes back a plan that the extension made slower.",
+        &PLAN_GUARD);
     guc::define_planner_switch(c"statkeeper.dynamic_sampling",
         c"Lets the planner read a few pages of a table whose statistics are missing or badly stale.", &DYNAMIC_SAMPLING);
     guc::define_text::<Window>(c"statkeeper.full_window",

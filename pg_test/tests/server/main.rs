@@ -23,6 +23,7 @@ mod merge_stats;
 mod misleading;
 mod owners_code;
 mod partial;
+mod plans;
 mod quiet;
 mod random_estimates;
 mod reading_rows;

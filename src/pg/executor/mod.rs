@@ -7,6 +7,7 @@
 mod counter;
 mod estimate;
 mod indexed;
+mod meter;
 mod operand;
 mod operation;
 mod parallel;
@@ -20,6 +21,7 @@ use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
 pub use estimate::{Estimate, Extent, Miss, Tolerance};
 pub use indexed::{Expression, field};
+pub use meter::{Meter, Running, Work, install_meter, pages_touched};
 pub use parallel::SHARES;
 pub use quals::{Clause, Scan};
 

@@ -1,15 +1,29 @@
 //! The hooks through which the planner asks for a table's size and a column's statistics.
 
+mod avoid;
+mod bet;
 #[allow(dead_code)]
 pub mod clauses;
 mod harmless;
+mod plan;
+mod prepared;
+mod probe;
 mod query_use;
 mod relation_info;
+mod source;
+mod statement;
 mod statistics;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+pub use avoid::Join;
+pub use bet::{Bet, Walk};
+pub use plan::Plan;
+pub use prepared::Prepared;
 pub use relation_info::Planned;
+pub use source::Source;
+pub(super) use source::hash_parameters;
+pub use statement::{Orders, Request, Reviewer, install_reviewer, is_catalogs_only};
 pub use statistics::Asked;
 
 use super::Relation;
@@ -54,12 +68,23 @@ fn invalidation(table: Oid) -> pg_sys::SharedInvalidationMessage {
 
 /// Has every backend plan the table's queries anew, now. A commit would do that too, but would log it for standbys.
 pub fn replan_everywhere(table: &Relation) {
+    replan_queries_on(table.oid());
+}
+
+/// The same for a table that need not be open, or exist.
+pub fn replan_queries_on(table: Oid) {
     // SAFETY: the server copies the message. Backends must expect one for any relation at any time.
-    unsafe { pg_sys::SendSharedInvalidMessages(&invalidation(table.oid()), 1) }
+    unsafe { pg_sys::SendSharedInvalidMessages(&invalidation(table), 1) }
 }
 
 /// Has this backend alone plan the table's queries anew.
 pub fn replan_here(table: Oid) {
     // SAFETY: as if the message had arrived with a lock, as one may in the middle of any statement.
     unsafe { pg_sys::LocalExecuteInvalidationMessage(&mut invalidation(table)) }
+}
+
+/// A transaction that has all its locks would else keep its cached plans until it ends.
+pub fn notice_replanning() {
+    // SAFETY: the server does this whenever it takes a lock.
+    unsafe { pg_sys::AcceptInvalidationMessages() }
 }

@@ -1,0 +1,132 @@
+//! A plan that bets on stopping early is kept only if it does.
+
+use pg_test::{Cluster, Connection};
+
+use super::pages;
+
+/// Shop 1 is large, shop 77 is new, and shop 88 has gone. No binned row is old, though a third of all rows are.
+fn orders() -> (Cluster, Connection) {
+    let cluster = super::cluster(&["early_stop"]);
+    let db = cluster.connect();
+    db.run(
+        "CREATE TABLE orders AS
+         SELECT i AS id, CASE WHEN i > 197000 THEN 77 WHEN i <= 3000 THEN 88 WHEN i % 3 = 0 THEN 1 ELSE i % 50 END AS shop,
+                i % 4 = 0 AND i % 300 >= 100 AS binned, i % 300 AS day, md5(i::text) AS note
+         FROM generate_series(1, 200000) i;
+         ALTER TABLE orders ADD PRIMARY KEY (id); CREATE INDEX ON orders (shop); CREATE INDEX ON orders (day) WHERE binned;
+         CREATE TABLE shops AS SELECT i AS id, 'shop ' || i AS name FROM generate_series(0, 99) i;
+         ALTER TABLE shops ADD PRIMARY KEY (id); ANALYZE",
+    );
+    (cluster, db)
+}
+
+fn without<T>(db: &Connection, work: impl FnOnce() -> T) -> T {
+    db.run("SET statkeeper.early_stop = off");
+    let result = work();
+    db.run("RESET statkeeper.early_stop");
+    result
+}
+
+#[track_caller]
+fn assert_mended(db: &Connection, query: &str) {
+    let (bet, rows) = without(db, || (pages(db, query), db.text(query)));
+    assert!(5 * pages(db, query) < bet, "{query}\n{}\nwhere the bet takes {bet} pages", db.plan(query));
+    assert_eq!(db.text(query), rows);
+}
+
+#[track_caller]
+fn assert_unchanged(db: &Connection, query: &str) {
+    assert_eq!(db.plan(query), without(db, || db.plan(query)));
+}
+
+const NEW_SHOP: &str = "SELECT * FROM orders WHERE shop = 77 ORDER BY id LIMIT 5";
+
+#[test]
+fn a_walk_whose_rows_are_far_away_few_or_missing_is_avoided() {
+    let (_cluster, db) = orders();
+    db.run("PREPARE first(int) AS SELECT id FROM orders WHERE shop = $1 ORDER BY id LIMIT 5");
+    for query in [
+        NEW_SHOP,
+        "EXECUTE first(77)",
+        "SELECT * FROM orders WHERE shop = 88 ORDER BY id DESC LIMIT 5 OFFSET 5",
+        "SELECT * FROM orders WHERE shop = 77 ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED",
+        "SELECT min(id) FROM orders WHERE shop = 77",
+        "SELECT (SELECT max(id) FROM orders WHERE shop = 88)",
+        "SELECT o.id FROM orders o JOIN shops s ON s.id = o.shop WHERE s.name = 'shop 77' ORDER BY o.id LIMIT 1",
+        "SELECT * FROM orders WHERE binned AND day < 100 LIMIT 10",
+        "SELECT EXISTS (SELECT FROM orders WHERE binned AND day < 100)",
+        "WITH next AS (SELECT id FROM orders WHERE shop = 77 ORDER BY id LIMIT 2 FOR UPDATE)
+         UPDATE orders SET note = '' FROM next WHERE orders.id = next.id RETURNING orders.id",
+    ] {
+        assert_mended(&db, query);
+    }
+    db.run("UPDATE orders SET shop = 77 WHERE id <= 3");
+    assert_mended(&db, NEW_SHOP);
+    db.run(&format!("EXPLAIN (VERBOSE) {NEW_SHOP}"));
+    assert!(db.notices().iter().any(|notice| notice.message().contains("bets on finding its rows early")));
+}
+
+#[test]
+fn partitions_and_parallel_plans_are_covered() {
+    let (_cluster, db) = orders();
+    db.run(
+        "CREATE TABLE parts (LIKE orders) PARTITION BY HASH (id);
+         CREATE TABLE part_0 PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE part_1 PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+         INSERT INTO parts TABLE orders; CREATE INDEX ON parts (id); CREATE INDEX ON parts (shop); ANALYZE parts",
+    );
+    assert_mended(&db, &NEW_SHOP.replace("orders", "parts"));
+    db.run("SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0");
+    assert!(without(&db, || db.plan(NEW_SHOP)).contains("Gather"));
+    assert_mended(&db, NEW_SHOP);
+}
+
+#[test]
+fn a_walk_that_does_stop_early_keeps_its_plan() {
+    let (_cluster, db) = orders();
+    for query in [
+        "SELECT * FROM orders WHERE shop = 1 ORDER BY id DESC LIMIT 20",
+        "SELECT * FROM orders WHERE shop = 77 ORDER BY id DESC LIMIT 20",
+        "SELECT * FROM orders WHERE binned AND day >= 100 LIMIT 10",
+        "SELECT max(id) FROM orders WHERE shop = 1",
+        "SELECT * FROM orders WHERE note = '' OR note LIKE '%zz%' ORDER BY id LIMIT 1",
+    ] {
+        assert_unchanged(&db, query);
+    }
+}
+
+#[test]
+fn it_yields_to_settings_hints_and_locks() {
+    let (_cluster, db) = orders();
+    assert_unchanged(&db, &format!("/*+ IndexScan(orders) */ {NEW_SHOP}"));
+    for (before, after) in [
+        ("SET enable_sort = off", "RESET ALL"),
+        ("SET statkeeper.planner = off", "RESET ALL"),
+        ("BEGIN ISOLATION LEVEL SERIALIZABLE", "COMMIT"),
+        ("SELECT statkeeper.lock_stats('orders')", ""),
+    ] {
+        db.run(before);
+        assert_unchanged(&db, NEW_SHOP);
+        db.run(after);
+    }
+}
+
+#[test]
+fn a_probe_has_no_effect_and_no_error_of_its_own() {
+    let (_cluster, db) = orders();
+    db.run(
+        "CREATE FUNCTION loud(int) RETURNS bool LANGUAGE plpgsql STABLE COST 1 AS $$ BEGIN RAISE NOTICE 'ran'; RETURN true; END $$;
+         CREATE ROLE stranger",
+    );
+    assert_unchanged(&db, "SELECT * FROM orders WHERE loud(id) AND shop + 0 > 76 ORDER BY id LIMIT 5");
+    db.plan("SELECT loud(id) FROM orders WHERE shop = 88 ORDER BY id LIMIT 5");
+    assert!(db.notices().is_empty());
+    let failing = "SELECT * FROM orders WHERE shop = 88 AND 1 / (id - 2) < 9 ORDER BY id LIMIT 5";
+    assert_unchanged(&db, failing);
+    assert_eq!(db.error(failing).message(), "division by zero");
+    db.run("BEGIN");
+    db.plan(&format!("{NEW_SHOP} FOR UPDATE"));
+    assert_eq!(db.text("SELECT pg_current_xact_id_if_assigned()"), "NULL");
+    db.run("SET ROLE stranger");
+    assert_eq!(db.error(NEW_SHOP).message(), "permission denied for table orders");
+}

@@ -1,0 +1,106 @@
+//! A generic plan that proves slow gives way to plans for the statement's values.
+
+use pg_test::{Cluster, Connection};
+
+use super::pages;
+
+const PREPARE: &str = "PREPARE oldest(bool) AS SELECT min(at) FROM posts WHERE recent = $1";
+
+/// A generic plan cannot use the partial index, and so walks nearly all of the other.
+fn posts() -> Cluster {
+    let cluster = super::cluster(&["generic_plans"]);
+    cluster.connect().run(
+        "CREATE TABLE posts AS SELECT i AS at, i > 295000 AS recent FROM generate_series(1, 300000) i;
+         CREATE INDEX ON posts (at); CREATE INDEX ON posts (at) WHERE recent; ANALYZE posts;
+         GRANT SELECT ON posts TO PUBLIC",
+    );
+    cluster
+}
+
+/// Returns how many of the connection's runs have had a generic plan.
+fn run(db: &Connection, statement: &str, times: usize) -> i64 {
+    (0..times).for_each(|_| db.run(statement));
+    db.text("SELECT sum(generic_plans) FROM pg_prepared_statements WHERE from_sql").parse().unwrap()
+}
+
+fn prepared(cluster: &Cluster, before: &str) -> Connection {
+    let db = cluster.connect();
+    db.run(before);
+    db.run(PREPARE);
+    db
+}
+
+#[test]
+fn one_slow_run_has_every_connection_plan_for_the_values_until_it_is_cleared() {
+    let cluster = posts();
+    let (db, earlier) = (prepared(&cluster, ""), prepared(&cluster, ""));
+    run(&earlier, "EXECUTE oldest(true)", 5);
+    assert_eq!(run(&earlier, "EXPLAIN EXECUTE oldest(true)", 1), 1);
+    assert_eq!(run(&db, "EXECUTE oldest(true)", 12), 1);
+    assert!(pages(&db, "EXECUTE oldest(true)") < 10);
+    assert_eq!(db.text("EXECUTE oldest(true)"), "295001");
+    assert_eq!(run(&earlier, "EXECUTE oldest(true)", 5), 1);
+    assert_eq!(run(&prepared(&cluster, ""), "EXECUTE oldest(true)", 12), 0);
+    assert_eq!(
+        db.text("SELECT kind, state, tables, query, pages_slow > 100 * pages_after FROM statkeeper.take_backs"),
+        "generic plan|taken back|{posts}|SELECT min(at) FROM posts WHERE recent = $1|t"
+    );
+    for setting in
+        ["plan_cache_mode = force_generic_plan", "statkeeper.generic_plans = off", "statkeeper.planner = off"]
+    {
+        assert!(run(&prepared(&cluster, &format!("SET {setting}")), "EXECUTE oldest(true)", 8) >= 3, "{setting}");
+    }
+    db.run("SELECT statkeeper.clear_take_back(id) FROM statkeeper.take_backs");
+    assert_eq!(run(&db, "EXPLAIN EXECUTE oldest(true)", 3), 3);
+}
+
+#[test]
+fn functions_and_drivers_are_covered() {
+    let cluster = posts();
+    let db = cluster.connect();
+    db.run(
+        "CREATE FUNCTION oldest(flag bool) RETURNS int LANGUAGE plpgsql AS $$
+         DECLARE found int; BEGIN SELECT at INTO found FROM posts WHERE recent = flag ORDER BY at LIMIT 1; RETURN found; END $$",
+    );
+    assert!(pages(&db, "SELECT oldest(i > 0) FROM generate_series(1, 50) i") < 5000, "one walk takes over 2,000");
+    let statement = db.client().prepare("SELECT min(at) FROM posts WHERE recent = $1").unwrap();
+    (0..12).for_each(|_| assert_eq!(db.client().query_one(&statement, &[&true]).unwrap().get::<_, i32>(0), 295001));
+    assert_eq!(db.text("SELECT generic_plans FROM pg_prepared_statements WHERE statement LIKE 'SELECT min%'"), "1");
+}
+
+#[test]
+fn a_generic_plan_stays_if_it_is_right_or_if_planning_for_the_values_fails() {
+    let cluster = posts();
+    let db = cluster.connect();
+    db.run("PREPARE heavy(int) AS SELECT count(*) FROM posts WHERE at % 1000 = $1");
+    assert_eq!(run(&db, "EXECUTE heavy(1)", 10), 5);
+    db.run(
+        "DEALLOCATE heavy; PREPARE risky(bool, int) AS
+         SELECT CASE WHEN at < 0 THEN 1 / $2 END FROM posts WHERE recent = $1 ORDER BY at LIMIT 1",
+    );
+    run(&db, "EXECUTE risky(true, 1)", 5);
+    assert_eq!(run(&db, "EXECUTE risky(true, 0)", 3), 3);
+    assert_eq!(db.text("SELECT count(*) FROM statkeeper.take_backs"), "0");
+}
+
+#[test]
+fn a_locked_table_is_left_alone() {
+    let cluster = posts();
+    assert_eq!(run(&prepared(&cluster, "SELECT statkeeper.lock_stats('posts')"), "EXECUTE oldest(true)", 8), 3);
+}
+
+#[test]
+fn a_role_sees_and_clears_only_its_own() {
+    let cluster = posts();
+    let db =
+        prepared(&cluster, "CREATE ROLE ann; CREATE ROLE bob; CREATE ROLE eve IN ROLE pg_read_all_stats; SET ROLE ann");
+    run(&db, "EXECUTE oldest(true)", 7);
+    let clear = format!("SELECT statkeeper.clear_take_back({})", db.text("SELECT id FROM statkeeper.take_backs"));
+    for (role, seen) in [("bob", ""), ("eve", "ann")] {
+        db.run(&format!("SET ROLE {role}"));
+        assert_eq!(db.text("SELECT role FROM statkeeper.take_backs"), seen);
+        assert_eq!(db.error(&clear).code().code(), "42501");
+    }
+    db.run(&format!("SET ROLE ann; {clear}"));
+    assert!(db.error(&clear).message().ends_with("does not exist"));
+}

@@ -1,0 +1,100 @@
+//! The guard takes back a plan that truer statistics made slower, and no other.
+
+use pg_test::{Cluster, Connection};
+
+use super::pages;
+
+const OPEN: &str = "SELECT * FROM orders WHERE state = 'open' ORDER BY id LIMIT 3";
+const STATE: &str = "SELECT state FROM statkeeper.take_backs";
+
+/// The newest rows are open, and of shop 77. Their statistics will come with [`refresh`].
+fn orders() -> (Cluster, Connection) {
+    let off = ["enabled", "feedback"]
+        .iter()
+        .fold(Cluster::builder(), |it, name| it.set(&format!("statkeeper.{name}"), "off"));
+    let cluster = off.set("statkeeper.plan_guard", "on").set("max_parallel_workers_per_gather", "0").start();
+    let db = cluster.connect();
+    db.change(
+        "CREATE TABLE orders AS SELECT i AS id, CASE WHEN i % 2 = 0 THEN 0 ELSE i % 4001 END AS shop, 'done' AS state
+         FROM generate_series(1, 400000) i;
+         ALTER TABLE orders ADD PRIMARY KEY (id); CREATE INDEX ON orders (state); CREATE INDEX ON orders (shop)",
+    );
+    db.run("ANALYZE orders; SELECT statkeeper.set_options('orders', full_ratio => 10, column_choice => 'all')");
+    db.wait_for("SELECT last_full IS NOT NULL FROM statkeeper._tables WHERE relid = 'orders'::regclass");
+    // A sample of the indexes writes to the catalogs, so it is got over with.
+    cluster.set("statkeeper.enabled", "on");
+    db.wait_for("EXISTS (SELECT FROM statkeeper.jobs WHERE kind = 'index') AND NOT EXISTS (TABLE statkeeper.queue)");
+    cluster.set("statkeeper.enabled", "off");
+    db.change("INSERT INTO orders SELECT 400000 + i, 7777, 'open' FROM generate_series(1, 1500) i");
+    (cluster, db)
+}
+
+fn refresh(cluster: &Cluster, db: &Connection) {
+    cluster.set("statkeeper.enabled", "on");
+    db.wait_until("the plan to walk the primary key", || db.plan(OPEN).contains("orders_pkey"));
+}
+
+#[test]
+fn a_regression_is_taken_back_for_the_third_run() {
+    let (cluster, db) = orders();
+    db.run(&format!("PREPARE cached AS {OPEN}"));
+    (0..4).for_each(|_| assert!(pages(&db, OPEN) < 100));
+    refresh(&cluster, &db);
+    let other = cluster.connect();
+    let runs = [(&db, OPEN), (&db, "EXECUTE cached"), (&other, OPEN), (&db, "EXECUTE cached"), (&db, OPEN)];
+    assert_eq!(runs.map(|(db, statement)| pages(db, statement) > 1000), [true, true, false, false, false]);
+    assert_eq!(
+        db.text(
+            "SELECT kind, state, query, times, pages_slow > 20 * greatest(pages_before, pages_after),
+                    cpu_ms_slow > 2 * greatest(cpu_ms_before, cpu_ms_after) FROM statkeeper.take_backs"
+        ),
+        "regression|taken back|SELECT * FROM orders WHERE state = ? ORDER BY id LIMIT ?|1|t|t"
+    );
+    // Other statements keep the statistics, also after an error in planning this one.
+    db.error(&OPEN.replace("LIMIT 3", "LIMIT 99999999999999999999"));
+    assert!(db.estimate("SELECT FROM orders WHERE state = 'open'") > 1000.0);
+    other.run("SET statkeeper.plan_guard = off");
+    assert!(other.plan(OPEN).contains("orders_pkey"));
+    db.run("SELECT statkeeper.clear_take_back(id) FROM statkeeper.take_backs");
+    assert!(db.text(STATE).is_empty() && db.plan("EXECUTE cached").contains("orders_pkey"));
+}
+
+#[test]
+fn statistics_that_reach_the_catalogs_are_no_way_out() {
+    let (cluster, db) = orders();
+    (0..4).for_each(|_| db.run(OPEN));
+    refresh(&cluster, &db);
+    assert_eq!([(); 4].map(|()| pages(&db, OPEN) > 1000), [true, true, false, false]);
+    db.run("SELECT statkeeper.analyze_table('orders')");
+    assert_eq!([(); 5].map(|()| pages(&db, OPEN) > 1000), [true, true, false, false, false]);
+    assert_eq!(db.text("SELECT state, times FROM statkeeper.take_backs"), "taken back|2");
+    db.run("DROP INDEX orders_state_idx");
+    assert_eq!(db.rows(OPEN).len(), 3);
+}
+
+#[test]
+fn runs_that_fail_count_and_new_data_gets_a_new_try() {
+    let (cluster, db) = orders();
+    let dividing = |by: i32| OPEN.replace('*', &format!("1 / (id * {by})"));
+    (0..4).for_each(|_| db.run(&dividing(1)));
+    refresh(&cluster, &db);
+    (0..2).for_each(|_| assert_eq!(db.error(&dividing(0)).message(), "division by zero"));
+    assert_eq!(db.text(STATE), "on trial");
+    (0..2).for_each(|_| db.run(&dividing(1)));
+    assert_eq!(db.text(STATE), "taken back");
+    db.run("INSERT INTO orders SELECT 500000 + i, 1, 'done' FROM generate_series(1, 120000) i");
+    db.run(&dividing(1));
+    assert_eq!(db.text(STATE), "tried again");
+}
+
+#[test]
+fn skewed_values_are_no_regression() {
+    let (cluster, db) = orders();
+    let total = |shop: u32| format!("SELECT sum(id) FROM orders WHERE shop = {shop}");
+    (1..20).for_each(|shop| db.run(&total(shop)));
+    refresh(&cluster, &db);
+    for round in 0..10 {
+        [0, 0, 0, 7777, 7777, round + 1, round + 50].into_iter().for_each(|shop| db.run(&total(shop)));
+    }
+    assert_eq!(db.text(STATE), "");
+}

@@ -1,0 +1,19 @@
+//! Slow plans that true counts do not fix, and plans that we made slower.
+
+mod early_stop;
+mod generic;
+mod guard;
+
+use pg_test::{Cluster, Connection};
+
+/// With these settings on, and nothing happening unasked.
+fn cluster(settings: &[&str]) -> Cluster {
+    let builder = Cluster::builder().without_workers().set("max_parallel_workers_per_gather", "0");
+    settings.iter().fold(builder, |builder, name| builder.set(&format!("statkeeper.{name}"), "on")).start()
+}
+
+/// The pages that a run of the statement touches.
+fn pages(db: &Connection, statement: &str) -> u64 {
+    let plan: serde_json::Value = db.one(&format!("EXPLAIN (ANALYZE, BUFFERS, TIMING off, FORMAT JSON) {statement}"));
+    ["Shared Hit Blocks", "Shared Read Blocks"].iter().map(|kind| plan[0]["Plan"][kind].as_u64().unwrap()).sum()
+}

@@ -1,0 +1,52 @@
+//! The statements whose plans were taken back.
+
+use crate::pg::{Code, Error, Oid, Timestamp, security, text};
+use crate::planning::statements::guard::State;
+use crate::planning::statements::{Usual, memory};
+
+crate::sql_function!(statkeeper_take_backs, |call| {
+    let mut rows = call.rows();
+    let visible = |key: &memory::Key| security::reads_searches(Some(key[1].into()));
+    for (key, statement) in memory::decided().into_iter().filter(|(key, _)| visible(key)) {
+        let (id, role, tables) = (memory::id(&key), Oid::from(key[1]), Vec::from_iter(statement.tables()));
+        let query = text::from_server(statement.text.bytes());
+        let mut push = |kind: &str, state: &str, at: f64, times: u8, work: [Option<(f64, f64)>; 3]| {
+            let (at, times) = (Timestamp::from_seconds(at), i32::from(times));
+            let ms = work.map(|work| work.map(|(seconds, _)| seconds * 1e3));
+            let pages = work.map(|work| work.map(|(_, pages)| pages.round() as i64));
+            rows.push(&[
+                &id, &role, &tables, &query, &kind, &state, &at, &times, &ms[0], &ms[1], &ms[2], &pages[0], &pages[1],
+                &pages[2],
+            ]);
+        };
+        let work = |usual: &Usual| (usual.runs > 0).then_some((usual.seconds, usual.pages));
+        if let Some(refusal) = statement.generic.refused {
+            let after = statement.plans.all().next().filter(|_| statement.seen_at > refusal.at).and_then(work);
+            push("generic plan", "taken back", refusal.at, 1, [None, Some((refusal.seconds, refusal.pages)), after]);
+        }
+        let (guard, case) = (&statement.guard, &statement.guard.case);
+        let state = match guard.state {
+            State::OnTrial => "on trial",
+            State::TakenBack => "taken back",
+            State::Retried => "tried again",
+            State::Undone => "did not help",
+            State::Calm | State::Suspected | State::Blamed => continue,
+        };
+        push("regression", state, case.at, guard.take_backs, [&case.before, &case.slow, &case.after].map(work));
+    }
+});
+
+crate::sql_function!(statkeeper_clear_take_back, |call| {
+    let id: i64 = call.required(0, "id");
+    let Some((key, _)) = memory::decided().into_iter().find(|(key, _)| memory::id(key) == id) else {
+        Error::new(Code::ERRCODE_UNDEFINED_OBJECT, format!("take-back {id} does not exist"))
+            .hint("The view statkeeper.take_backs lists them.")
+            .raise()
+    };
+    if !security::acts_as(key[1].into()) {
+        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied to clear take-back {id}"))
+            .detail("Only the role that ran the statement, and its members, may clear it.")
+            .raise();
+    }
+    memory::forget(&key);
+});

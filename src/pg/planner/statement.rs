@@ -1,0 +1,174 @@
+//! The hook around the planning of a whole statement, which may have it planned again and pick one of the plans.
+
+use std::cell::Cell;
+use std::ffi::{c_char, c_int};
+
+use pgrx::pg_sys::panic::pgrx_extern_c_guard;
+use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, Query};
+
+use super::plan::users_table;
+use super::prepared::FORCED;
+use super::{Plan, Prepared, Source};
+use crate::pg::nodes::{items, stack_has_room};
+use crate::pg::{Global, attempt, catalog};
+
+type Planner = unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
+
+unsafe extern "C-unwind" {
+    fn standard_planner(query: *mut Query, text: *const c_char, options: c_int, _: ParamListInfo) -> *mut PlannedStmt;
+}
+
+static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
+/// The transaction's start and the subtransaction in which it was set, since an error leaves it behind.
+static CATALOGS_ONLY: Global<Cell<Option<(i64, pg_sys::SubTransactionId)>>> = Global::new(Cell::new(None));
+
+pub trait Reviewer {
+    type Notes: Copy;
+    /// On the path of every query. None if the plan needs nothing of us.
+    fn before(request: &Request) -> Option<Orders<Self::Notes>>;
+    /// Returns the plan to use.
+    fn after<'a>(request: &'a Request, notes: Self::Notes, plan: Plan<'a>) -> Plan<'a>;
+}
+
+#[derive(Clone, Copy)]
+pub struct Orders<T> {
+    pub catalogs_only: bool,
+    pub notes: T,
+}
+
+/// A call of the planner.
+pub struct Request {
+    /// Before the planning the query itself, and afterwards a copy, since the planner uses up the one that it gets.
+    pub(super) query: *mut Query,
+    pub(super) text: *const c_char,
+    options: c_int,
+    pub(super) parameters: ParamListInfo,
+}
+
+/// Call once, while the library is preloaded, and after our other planner hooks, which a second planning passes again.
+pub fn install_reviewer<R: Reviewer>() {
+    // SAFETY: the server has one thread.
+    unsafe {
+        NEXT.set(pg_sys::planner_hook.unwrap_or(standard_planner));
+        pg_sys::planner_hook = Some(hook::<R>);
+    }
+    super::avoid::install();
+}
+
+/// Whether the statement that is being planned is to get nothing from us.
+#[inline]
+pub fn is_catalogs_only() -> bool {
+    // SAFETY: reads the process's own state.
+    CATALOGS_ONLY.get().is_some_and(|(start, inner)| unsafe {
+        pg_sys::GetCurrentTransactionStartTimestamp() == start && pg_sys::SubTransactionIsActive(inner)
+    })
+}
+
+fn here() -> (i64, pg_sys::SubTransactionId) {
+    // SAFETY: reads the process's own state.
+    unsafe { (pg_sys::GetCurrentTransactionStartTimestamp(), pg_sys::GetCurrentSubTransactionId()) }
+}
+
+/// The planner's errors jump over this frame, which owns nothing, and so reach the client untouched.
+unsafe extern "C-unwind" fn hook<R: Reviewer>(
+    query: *mut Query,
+    text: *const c_char,
+    options: c_int,
+    parameters: ParamListInfo,
+) -> *mut PlannedStmt {
+    // SAFETY: the query comes from the rewriter, and is read and copied before the planner scribbles on it.
+    unsafe {
+        let mut request = Request { query, text, options, parameters };
+        let Some(orders) = pgrx_extern_c_guard(|| R::before(&request)) else {
+            return NEXT.get()(query, text, options & !FORCED, parameters);
+        };
+        let outer = CATALOGS_ONLY.get();
+        pgrx_extern_c_guard(|| {
+            request.query = pg_sys::copyObjectImpl(query.cast()).cast();
+            CATALOGS_ONLY.set(orders.catalogs_only.then(here));
+        });
+        let plan = NEXT.get()(query, text, options & !FORCED, parameters);
+        CATALOGS_ONLY.set(outer);
+        pgrx_extern_c_guard(|| std::ptr::from_ref(R::after(&request, orders.notes, Plan(&*plan)).0).cast_mut())
+    }
+}
+
+impl Request {
+    pub fn source(&self) -> Option<Source<'_>> {
+        // SAFETY: the text is NULL or lasts for the call.
+        unsafe { self.query.as_ref().and_then(|query| Source::new(self.text, query.stmt_location, query.stmt_len)) }
+    }
+
+    /// One of the tables that the statement names, if a quick look finds any.
+    #[inline]
+    pub fn first_table(&self) -> Option<Oid> {
+        let mut query = self.query;
+        // SAFETY: the lists are those of a rewritten query.
+        unsafe {
+            loop {
+                let entries = items::<pg_sys::RangeTblEntry>(query.as_ref()?.rtable).iter().map(|entry| &**entry);
+                if let Some(table) = entries.clone().find_map(users_table) {
+                    return Some(table);
+                }
+                query = entries.map(|entry| entry.subquery).find(|inner| !inner.is_null())?;
+            }
+        }
+    }
+
+    /// Whether it is planned for its values because of [`Prepared::force_custom_plans`].
+    #[inline]
+    pub fn is_forced(&self) -> bool {
+        self.options & FORCED != 0
+    }
+
+    /// Whether its text has a comment of the kind from which other extensions take hints.
+    pub fn has_hints(&self) -> bool {
+        // SAFETY: both are C strings.
+        !self.text.is_null() && !unsafe { libc::strstr(self.text, c"/*+".as_ptr()) }.is_null()
+    }
+
+    pub fn has_values(&self) -> bool {
+        !self.parameters.is_null()
+    }
+
+    pub fn prepared(&self) -> Option<Prepared> {
+        Prepared::with_text(self.text)
+    }
+
+    /// After the planning. None if it cannot be done now, or fails where the first one did not.
+    pub fn plan_again(&self, catalogs_only: bool) -> Option<Plan<'_>> {
+        let outer = CATALOGS_ONLY.get();
+        // SAFETY: the planner gets a fresh copy, and the caller's other arguments. The plan is made in the caller's
+        // memory, and needs no lock that outlasts the subtransaction unless that commits.
+        let plan = || unsafe {
+            CATALOGS_ONLY.set(catalogs_only.then(here));
+            let query = pg_sys::copyObjectImpl(self.query.cast()).cast();
+            let (next, options) = (NEXT.get(), self.options & !FORCED);
+            Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
+        };
+        let plan = may_attempt().then(|| attempt(plan).ok()).flatten();
+        CATALOGS_ONLY.set(outer);
+        plan
+    }
+}
+
+/// 15 and 16 refuse a subtransaction in parallel mode. On a standby one would turn a conflict with recovery from a
+/// cancelled statement into a lost connection.
+pub(super) fn may_attempt() -> bool {
+    // SAFETY: reads the process's own state.
+    stack_has_room() && !unsafe { pg_sys::IsInParallelMode() } && !catalog::in_recovery()
+}
+
+/// Frees what `work` allocates. Call it in a subtransaction, whose rollback does that after an error.
+pub(super) fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the context is a child of the subtransaction's, and is left before it is deleted.
+    unsafe {
+        let (parent, name) = (pg_sys::CurTransactionContext, c"pg_statkeeper scratch".as_ptr());
+        let scratch = pg_sys::AllocSetContextCreateInternal(parent, name, 0, 8 << 10, 8 << 20);
+        let caller = pg_sys::MemoryContextSwitchTo(scratch);
+        let result = work();
+        pg_sys::MemoryContextSwitchTo(caller);
+        pg_sys::MemoryContextDelete(scratch);
+        result
+    }
+}
