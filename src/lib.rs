@@ -28,6 +28,7 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &schedule::watch::POLLS,
     &schedule::watch::BULK_COMMITS,
     &planning::sampling::CLAIMS,
+    &planning::estimates::SAMPLES,
     &schedule::databases::DATABASES,
     &schedule::databases::LIST_VERSION,
     &schedule::workers::WORKERS,

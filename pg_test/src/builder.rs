@@ -30,6 +30,7 @@ const FOR_TESTS: &[(&str, &str)] = &[
     ("statkeeper.generic_plans", "off"),
     ("statkeeper.early_stop", "off"),
     ("statkeeper.plan_guard", "off"),
+    ("statkeeper.sample_estimates", "off"),
 ];
 
 /// By default the library is preloaded, and the extension is created in the database `postgres`.

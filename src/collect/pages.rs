@@ -62,8 +62,13 @@ impl Pages {
 /// Taken end to end, the sets are cut into equal stretches, and one page is picked at random from each. So rows that
 /// lie together are met in proportion, and a pattern that repeats cannot fool the sample.
 pub fn spread(sets: &[Pages], limit: u64) -> (Vec<(usize, u32)>, f64) {
+    spread_by(sets, limit, 0)
+}
+
+/// The same, with other pages for each seed.
+pub fn spread_by(sets: &[Pages], limit: u64, seed: u64) -> (Vec<(usize, u32)>, f64) {
     let total: u64 = sets.iter().map(Pages::count).sum();
-    let (picks, mut random) = (limit.min(total), fastrand::Rng::with_seed(total));
+    let (picks, mut random) = (limit.min(total), fastrand::Rng::with_seed(total ^ seed));
     let mut positions = (0..picks).map(|pick| random.u64(pick * total / picks..(pick + 1) * total / picks)).peekable();
     let (mut chosen, mut passed) = (Vec::with_capacity(picks as usize), 0);
     for (set, run) in sets.iter().enumerate().flat_map(|(set, pages)| pages.0.iter().map(move |run| (set, run))) {

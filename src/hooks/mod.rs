@@ -19,9 +19,12 @@ pub fn install() {
         misestimated: feedback::report,
         inserted: planning::growth::note_inserts,
     });
+
     executor::install_meter::<planning::statements::Runs>();
     // After the other hooks of the planner.
     pg::planner::install_reviewer::<review::Review>();
+    // After the other hooks on paths, which are to see its corrections.
+    pg::planner::estimates::install::<planning::estimates::FromSamples>();
     utility::install();
     commit::install();
 }

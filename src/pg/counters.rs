@@ -195,6 +195,11 @@ pub fn report_analysis(table: &Relation, rows: f64) {
     }
 }
 
+/// Whether this backend counts its changes, as it does unless `track_counts` is off.
+pub fn are_kept(table: &Relation) -> bool {
+    !pending(table).is_null()
+}
+
 /// The rows that the open transaction has inserted, updated or deleted, less those that it has rolled back.
 pub fn uncommitted(table: &Relation) -> i64 {
     let mut rows = 0;

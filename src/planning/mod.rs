@@ -4,6 +4,7 @@
 //! does not have, and raises no error. Each means has a setting of its own, and all obey `statkeeper.planner`.
 
 pub mod early_stop;
+pub mod estimates;
 pub mod explain;
 pub mod growth;
 pub mod sampling;

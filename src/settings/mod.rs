@@ -59,6 +59,9 @@ pub static PLANNER: Planner = Planner;
 pub static GENERIC_PLANS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EARLY_STOP: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PLAN_GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static SAMPLE_ESTIMATES: GucSetting<bool> = GucSetting::<bool>::new(true);
+/// In kilobytes.
+pub static SAMPLE_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
 pub static DYNAMIC_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static DYNAMIC_SAMPLING_PAGES: GucSetting<i32> = GucSetting::<i32>::new(300);
 pub static WRITE_INTERVAL: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
@@ -153,6 +156,8 @@ pub fn define() {
         &PLAN_GUARD);
     guc::define_planner_switch(c"statkeeper.dynamic_sampling",
         c"Lets the planner read a few pages of a table whose statistics are missing or badly stale.", &DYNAMIC_SAMPLING);
+    guc::define_planner_switch(c"statkeeper.sample_estimates",
+        c"Corrects estimates of conditions, groups and joins that a sample of rows contradicts.", &SAMPLE_ESTIMATES);
     guc::define_text::<Window>(c"statkeeper.full_window",
         c"Hours to which automatic full analyses are confined, such as 22:00-06:00.", &FULL_WINDOW);
     GucRegistry::define_enum_guc(c"statkeeper.column_choice", c"Which columns a full analysis covers.", c"",
@@ -176,6 +181,8 @@ pub fn define() {
             c"Used columns that shared memory can hold."),
     ]);
     integers(GucFlags::UNIT_KB, [
+        Number(c"statkeeper.sample_memory", &SAMPLE_MEMORY, [1 << 10, 1 << 24], Postmaster,
+            c"Shared memory for the samples that estimates are taken from."),
         Number(c"statkeeper.cache_size", &CACHE_SIZE, [16, 1 << 28], Postmaster,
             c"Shared memory for statistics and records that are not written yet."),
     ]);

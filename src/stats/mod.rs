@@ -19,6 +19,7 @@ mod publish;
 mod real_bounds;
 mod region;
 mod replan;
+pub mod rows;
 mod sample;
 mod splice;
 #[cfg(test)]

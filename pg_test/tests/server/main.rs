@@ -27,6 +27,7 @@ mod plans;
 mod quiet;
 mod random_estimates;
 mod reading_rows;
+mod sample_estimates;
 mod scheduling;
 mod search_terms;
 mod show_histogram;

@@ -8,8 +8,8 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Node, PlannerInfo, RelOptInfo};
 
 use super::{harmless, statistics};
-use crate::pg::scan::WIDEST;
-use crate::pg::{Code, Relation, attempt, catalog, nodes, relation};
+
+use crate::pg::{Code, Relation, attempt, catalog, nodes};
 
 /// A condition, or another expression, on one table.
 #[derive(Clone)]
@@ -32,6 +32,11 @@ impl Clause {
             let safe = !needs.may_fail || can_catch();
             (safe && may_read(root, rel, &needs.columns)).then_some(Self { root, expression, needs })
         }
+    }
+
+    pub(super) fn sql_type(&self) -> pg_sys::Oid {
+        // SAFETY: it is an expression of the planner's.
+        unsafe { pg_sys::exprType(self.expression) }
     }
 
     pub fn columns(&self) -> &[i16] {
@@ -99,8 +104,7 @@ impl Drop for Quiet {
     }
 }
 
-pub struct Evaluator<'a> {
-    clauses: &'a [Clause],
+pub struct Evaluator {
     states: Vec<*mut pg_sys::ExprState>,
     executor: *mut pg_sys::EState,
     context: *mut pg_sys::ExprContext,
@@ -108,8 +112,8 @@ pub struct Evaluator<'a> {
     calls: u32,
 }
 
-impl<'a> Evaluator<'a> {
-    fn new(table: &Relation, clauses: &'a [Clause]) -> Self {
+impl Evaluator {
+    fn new(table: &Relation, clauses: &[Clause]) -> Self {
         // SAFETY: all is allocated in the executor's context, a child of the planner's. The slot has its own copy of
         // the descriptor, so holds no pin. Folding copies the expression, and runs only what was admitted.
         unsafe {
@@ -127,35 +131,7 @@ impl<'a> Evaluator<'a> {
             };
             let states = clauses.iter().map(prepare).collect();
             pg_sys::MemoryContextSwitchTo(caller);
-            Self { clauses, states, executor, context, slot, calls: 0 }
-        }
-    }
-
-    /// Whether the row meets all the clauses, tried in order. None if that hangs on a value too wide to fetch.
-    ///
-    /// # Safety
-    /// The tuple is one of the table's, and stays in place during the call. No page may be locked.
-    #[allow(dead_code)]
-    pub(in crate::pg) unsafe fn passes(&mut self, tuple: pg_sys::HeapTuple) -> Option<bool> {
-        // SAFETY: the caller's promise. The slot has room for each column, and clauses name only those.
-        unsafe {
-            let slot = *self.slot;
-            pg_sys::heap_deform_tuple(tuple, slot.tts_tupleDescriptor, slot.tts_values, slot.tts_isnull);
-            let is_wide = |column: &i16| {
-                let at = *column as usize - 1;
-                relation::attribute(slot.tts_tupleDescriptor, at).attlen == -1
-                    && !*slot.tts_isnull.add(at)
-                    && pg_sys::toast_raw_datum_size(*slot.tts_values.add(at)) > WIDEST
-            };
-            for at in 0..self.clauses.len() {
-                if self.clauses[at].columns().iter().any(is_wide) {
-                    return None;
-                }
-                if self.value(at).is_none_or(|value| value.value() == 0) {
-                    return Some(false);
-                }
-            }
-            Some(true)
+            Self { states, executor, context, slot, calls: 0 }
         }
     }
 
@@ -164,7 +140,6 @@ impl<'a> Evaluator<'a> {
     /// # Safety
     /// The table has the column, and the value is of its type and lasts while clauses that read it are evaluated.
     #[inline]
-    #[allow(dead_code)]
     pub(super) unsafe fn set(&mut self, column: i16, value: Option<Datum>) {
         // SAFETY: the caller's promise.
         unsafe {
@@ -196,7 +171,7 @@ impl<'a> Evaluator<'a> {
     }
 }
 
-impl Drop for Evaluator<'_> {
+impl Drop for Evaluator {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: made in `new`.

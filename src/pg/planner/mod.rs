@@ -2,14 +2,15 @@
 
 mod avoid;
 mod bet;
-#[allow(dead_code)]
 pub mod clauses;
+pub mod estimates;
 mod harmless;
 mod plan;
 mod prepared;
 mod probe;
 mod query_use;
 mod relation_info;
+pub mod sampled;
 mod source;
 mod statement;
 mod statistics;

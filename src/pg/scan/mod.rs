@@ -1,11 +1,13 @@
 //! Reads live rows straight from heap pages and B-trees, with no SQL in between.
 
 mod heap;
+mod image;
 mod index;
 mod row;
 mod snapshot;
 
 pub use heap::Heap;
+pub use image::Form;
 pub use index::{Btree, Place};
 pub use row::{Cell, Field, Row, WIDEST};
 pub use snapshot::{Birth, Horizon, Snapshot};

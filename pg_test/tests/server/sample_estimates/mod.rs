@@ -1,0 +1,45 @@
+//! Estimates from samples: how close they are, what they must never do, and that they change no result.
+
+mod accuracy;
+mod safety;
+mod same_results;
+
+use pg_test::{Cluster, Connection};
+
+/// In `visits`, `city`, `postcode`, `name`, `extra` and `tags` all say the same.
+const VISITS: &str = "
+    CREATE TABLE visits AS
+    SELECT i AS id, i % 100 AS city, i % 100 + 1000 AS postcode, 'Town ' || i % 100 AS name,
+           jsonb_build_object('zone', i % 100) AS extra, ARRAY[i % 100, 500] AS tags, i % 7919 AS guest
+    FROM generate_series(1, 60000) i;
+    ANALYZE visits";
+/// 600 rows, where the columns' statistics make it 6.
+const CORRELATED: &str = "SELECT FROM visits WHERE city = 7 AND postcode = 1007";
+
+fn start(setup: &str) -> (Cluster, Connection) {
+    let cluster = Cluster::builder().without_workers().set("statkeeper.sample_estimates", "on").start();
+    let db = cluster.connect();
+    db.change(setup);
+    (cluster, db)
+}
+
+fn without<T>(db: &Connection, work: impl FnOnce() -> T) -> T {
+    db.run("SET statkeeper.sample_estimates = off");
+    let result = work();
+    db.run("RESET statkeeper.sample_estimates");
+    result
+}
+
+/// A crowded machine may give a sample up, and draw it a little later.
+#[track_caller]
+fn assert_corrected(db: &Connection, query: &str) {
+    let real = db.count(query);
+    let plain = without(db, || db.estimate(query));
+    assert!(pg_test::q_error(plain, real) > 2.0, "the server alone expects {plain} of {real} rows: {query}");
+    db.wait_until(&format!("an estimate near {real}: {query}"), || pg_test::q_error(db.estimate(query), real) < 1.5);
+}
+
+#[track_caller]
+fn assert_untouched(db: &Connection, query: &str) {
+    assert_eq!(db.plan(query), without(db, || db.plan(query)), "{query}");
+}

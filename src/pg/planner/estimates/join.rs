@@ -1,0 +1,172 @@
+//! An inner join of plain tables by equalities. A set of tables is a mask of their places in the range table.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, JoinPathExtraData, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
+
+use super::level::{self, Level};
+use super::{Estimator, Scan, paths, stake};
+use crate::pg::nodes;
+use crate::pg::planner::harmless::is_built_in;
+
+const MOST_TABLES: u32 = 6;
+
+pub struct Join {
+    root: *mut PlannerInfo,
+    level: Rc<Level>,
+    pub tables: u64,
+    pub planned: f64,
+    /// What the statement will cost at least.
+    pub stake: f64,
+}
+
+/// Expressions that the query sets equal.
+pub struct Class {
+    pub tables: u64,
+    /// Those among the tables whose part is no column that can be compared by its bytes.
+    pub opaque: u64,
+    /// By table.
+    pub columns: Vec<(u32, i16)>,
+}
+
+/// None if a member does not fit.
+unsafe fn mask(set: pg_sys::Relids) -> Option<u64> {
+    // SAFETY: a set is null or has that many words.
+    let words = unsafe { set.as_ref().map_or(&[][..], |own| (*set).words.as_slice(own.nwords as usize)) };
+    words.iter().skip(1).all(|word| *word == 0).then(|| words.first().copied().unwrap_or(0))
+}
+
+#[cold]
+pub(super) unsafe fn correct<E: Estimator>(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    [outer, inner]: [*mut RelOptInfo; 2],
+    extra: &JoinPathExtraData,
+) -> Option<f64> {
+    // SAFETY: the arguments are those of the hook. Each cast follows the node's tag.
+    unsafe {
+        // The genetic search, which has no levels, makes each join many times.
+        if (*rel).reloptkind != pg_sys::RelOptKind::RELOPT_JOINREL || (*root).join_rel_level.is_null() {
+            return None;
+        }
+        let (tables, level) = (mask((*rel).relids)?, level::of(root));
+        let stake = level.stake.get().unwrap_or_else(|| stake::base_rels(root).map(|rel| stake::own(root, rel)).sum());
+        level.stake.set(Some(stake));
+        if stake < E::LEAST_JOIN_COST
+            || tables.count_ones() > MOST_TABLES
+            || !level.joins_seen.borrow_mut().insert(tables)
+        {
+            return None;
+        }
+        let is_from_this_call = |path: &*mut pg_sys::Path| {
+            matches!(nodes::tag(*path), NodeTag::T_NestPath | NodeTag::T_MergePath | NodeTag::T_HashPath)
+                && (*(*path.cast::<pg_sys::JoinPath>()).outerjoinpath).parent == outer
+                && (*(*path.cast::<pg_sys::JoinPath>()).innerjoinpath).parent == inner
+        };
+        if !paths(rel).iter().all(is_from_this_call) || !is_by_equalities(root, rel) {
+            return None;
+        }
+        // A figure that is not the server's own is someone's hint.
+        let planned = (*rel).rows;
+        pg_sys::set_joinrel_size_estimates(root, rel, outer, inner, extra.sjinfo, extra.restrictlist);
+        if (std::mem::replace(&mut (*rel).rows, planned) - planned).abs() > planned * 1e-9 {
+            return None;
+        }
+        E::join(&Join { root, level, tables, planned, stake }).map(|rows| pg_sys::clamp_row_est(rows))
+    }
+}
+
+/// Whether nothing but classes of equal expressions links the tables.
+unsafe fn is_by_equalities(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> bool {
+    // SAFETY: the lists hold what their names say.
+    unsafe {
+        let tables = (*rel).relids;
+        let is_inside = |special: &*mut pg_sys::SpecialJoinInfo| {
+            pg_sys::bms_overlap((**special).syn_righthand, tables)
+                || ((**special).jointype == pg_sys::JoinType::JOIN_FULL
+                    && pg_sys::bms_overlap((**special).syn_lefthand, tables))
+        };
+        let has_other_link = |member: *mut RelOptInfo| {
+            let links = nodes::items::<pg_sys::RestrictInfo>((*member).joininfo);
+            !(*member).lateral_relids.is_null()
+                || links.iter().any(|link| pg_sys::bms_is_subset((**link).required_relids, tables))
+        };
+        !nodes::items((*root).join_info_list).iter().any(is_inside)
+            && !stake::base_rels(root)
+                .filter(|member| pg_sys::bms_is_member((**member).relid as i32, tables))
+                .any(has_other_link)
+    }
+}
+
+/// Columns of the same kind are equal exactly if their bytes are. None if there is no such kind for this one.
+unsafe fn kind(column: &pg_sys::Var, collation: Oid) -> Option<(Oid, i32)> {
+    let mut modifier = column.vartypmod;
+    // SAFETY: catalog lookups.
+    unsafe {
+        let sql_type = pg_sys::getBaseTypeAndTypmod(column.vartype, &mut modifier);
+        match sql_type {
+            _ if collation != Oid::INVALID && !pg_sys::get_collation_isdeterministic(collation) => None,
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Some((pg_sys::INT8OID, -1)),
+            pg_sys::TEXTOID | pg_sys::VARCHAROID => Some((pg_sys::TEXTOID, -1)),
+            pg_sys::BPCHAROID | pg_sys::NUMERICOID => (modifier >= 0).then_some((sql_type, modifier)),
+            pg_sys::UUIDOID
+            | pg_sys::DATEOID
+            | pg_sys::TIMESTAMPOID
+            | pg_sys::TIMESTAMPTZOID
+            | pg_sys::BYTEAOID
+            | pg_sys::BOOLOID
+            | pg_sys::OIDOID => Some((sql_type, -1)),
+            _ => pg_sys::type_is_enum(sql_type).then_some((sql_type, -1)),
+        }
+    }
+}
+
+impl Join {
+    pub fn scan(&self, table: u32) -> Option<Scan> {
+        // SAFETY: the array has an entry for each member of a join, which is null for one that is no relation.
+        unsafe {
+            let rel = *(*self.root).simple_rel_array.add(table as usize);
+            (!rel.is_null()).then(|| Scan::of(self.root, rel, self.stake))?
+        }
+    }
+
+    /// Those of the whole query level. One that has a constant links nothing, since each table is compared with that.
+    pub fn classes(&self) -> Vec<Class> {
+        // SAFETY: the lists hold what their names say, and the cast follows the tag.
+        let read = |class: &*mut pg_sys::EquivalenceClass| unsafe {
+            let class = &**class;
+            let members = nodes::items::<pg_sys::EquivalenceMember>(class.ec_members);
+            if members.len() < 2 || (class.ec_has_const && !class.ec_broken) {
+                return None;
+            }
+            let families = crate::pg::list::cells(class.ec_opfamilies);
+            let usual = !class.ec_broken && families.iter().any(|family| is_built_in(family.oid_value));
+            let (mut found, mut first) = (Class { tables: 0, opaque: 0, columns: Vec::new() }, None);
+            for member in members.iter().map(|member| &**member).filter(|member| !member.em_is_child) {
+                let (tables, node) =
+                    (mask(member.em_relids).unwrap_or(0), nodes::unlabeled(member.em_expr.cast::<Node>()));
+                let column = (usual && nodes::tag(node) == NodeTag::T_Var).then(|| &*node.cast::<pg_sys::Var>());
+                let kind =
+                    column.filter(|column| column.varattno > 0).and_then(|column| kind(column, class.ec_collation));
+                found.tables |= tables;
+                match column.zip(kind) {
+                    Some((column, kind)) if *first.get_or_insert(kind) == kind => {
+                        found.columns.push((column.varno as u32, column.varattno))
+                    }
+                    _ => found.opaque |= tables,
+                }
+            }
+            Some(found)
+        };
+        // SAFETY: as above.
+        unsafe { nodes::items((*self.root).eq_classes) }.iter().filter_map(read).collect()
+    }
+
+    /// Runs `work` with a value that lasts for all joins of the query level.
+    pub fn with_memo<M: 'static, T>(&self, make: impl FnOnce() -> M, work: impl FnOnce(&mut M) -> T) -> T {
+        let mut memo = self.level.memo.take().and_then(|memo| memo.downcast().ok()).unwrap_or_else(|| Box::new(make()));
+        let result = work(&mut memo);
+        self.level.memo.set(Some(memo));
+        result
+    }
+}

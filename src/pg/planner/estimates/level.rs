@@ -1,0 +1,64 @@
+//! What the hooks remember while one level of a query is planned.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+use std::ffi::c_void;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
+
+use crate::pg::Global;
+
+#[derive(Default)]
+pub struct Level {
+    /// Those that were looked at, by their places in the range table.
+    pub scans: RefCell<HashSet<u32>>,
+    pub corrected: Cell<bool>,
+    /// A table whose size is understated for the sake of its groups, and its real size.
+    pub understated: Cell<Option<(*mut RelOptInfo, f64)>>,
+    pub joins_seen: RefCell<HashSet<u64>>,
+    pub stake: Cell<Option<f64>>,
+    /// The estimator's own.
+    pub memo: Cell<Option<Box<dyn Any>>>,
+}
+
+type Entry = (*mut PlannerInfo, Rc<Level>);
+
+static LEVELS: Global<RefCell<Vec<Entry>>> = Global::new(RefCell::new(Vec::new()));
+
+#[inline]
+pub fn any() -> bool {
+    !LEVELS.borrow().is_empty()
+}
+
+pub fn find(root: *mut PlannerInfo) -> Option<Rc<Level>> {
+    LEVELS.borrow().iter().rev().find(|(own, _)| *own == root).map(|(_, level)| level.clone())
+}
+
+/// # Safety
+/// `root` is being planned.
+pub unsafe fn of(root: *mut PlannerInfo) -> Rc<Level> {
+    unsafe extern "C-unwind" fn gone(root: *mut c_void) {
+        forget(root.cast());
+    }
+    find(root).unwrap_or_else(|| {
+        // SAFETY: the callback lives in the context that holds `root`, and so runs before that address is used again,
+        // also after an error.
+        unsafe {
+            let context = (*root).planner_cxt;
+            let callback = pg_sys::MemoryContextAllocZero(context, size_of::<pg_sys::MemoryContextCallback>());
+            let callback = callback.cast::<pg_sys::MemoryContextCallback>();
+            (*callback).func = Some(gone);
+            (*callback).arg = root.cast();
+            pg_sys::MemoryContextRegisterResetCallback(context, callback);
+        }
+        let level = Rc::<Level>::default();
+        LEVELS.borrow_mut().push((root, level.clone()));
+        level
+    })
+}
+
+pub fn forget(root: *mut PlannerInfo) {
+    LEVELS.borrow_mut().retain(|(own, _)| *own != root);
+}

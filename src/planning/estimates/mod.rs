@@ -1,0 +1,53 @@
+//! Corrects the planner's estimates where a sample of the tables' rows contradicts them. See docs/estimates.md.
+
+mod draw;
+mod groups;
+mod joins;
+mod lookups;
+mod sample;
+mod scans;
+mod shelf;
+
+pub use shelf::SAMPLES;
+
+use crate::pg::planner::estimates::{Estimator, Grouping, Join, Scan};
+use crate::pg::{self, Oid, catalog};
+use crate::settings::{PLANNER, SAMPLE_ESTIMATES};
+
+pub struct FromSamples;
+
+impl Estimator for FromSamples {
+    const LEAST_SCAN_COST: f64 = 150.0;
+    const LEAST_JOIN_COST: f64 = 80.0;
+
+    #[inline]
+    fn is_on() -> bool {
+        SAMPLE_ESTIMATES.get() && PLANNER.get() && !pg::internal()
+    }
+
+    fn scan(scan: &Scan) -> bool {
+        scan.may_be_misjudged() && can_tell_changes() && scans::correct(scan)
+    }
+
+    #[inline]
+    fn has_sample(table: Oid) -> bool {
+        shelf::has(table)
+    }
+
+    fn lookup(scan: &Scan, columns: &[i16]) -> bool {
+        lookups::correct(scan, columns).is_some()
+    }
+
+    fn groups(scan: &Scan, grouping: &Grouping) -> Option<f64> {
+        can_tell_changes().then(|| groups::estimate(scan, grouping))?
+    }
+
+    fn join(join: &Join) -> Option<f64> {
+        can_tell_changes().then(|| joins::estimate(join))?
+    }
+}
+
+/// A sample's age is read from the change counters, which stand still on a standby.
+fn can_tell_changes() -> bool {
+    !catalog::in_recovery()
+}

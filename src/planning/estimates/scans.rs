@@ -1,0 +1,52 @@
+//! The rows that meet a table's conditions, and those that its indexes find.
+
+use super::sample::{Sample, affordable, cost};
+use crate::pg::planner::estimates::{Condition, Scan};
+use crate::planning::explain;
+
+/// So many matches give an estimate to within a tenth.
+const ENOUGH: usize = 200;
+const MOST_INDEXES: usize = 4;
+
+/// Whether the planner knows better than a sample could.
+fn are_plain(conditions: &[Condition]) -> bool {
+    conditions.iter().all(|condition| condition.plain && condition.clause.columns() == conditions[0].clause.columns())
+}
+
+/// Whether it has changed an estimate.
+pub fn correct(scan: &Scan) -> bool {
+    let conditions = scan.conditions();
+    if are_plain(&conditions) || affordable(scan.stake, cost(&conditions)).is_none() {
+        return false;
+    }
+    let Some(mut sample) = Sample::of(scan) else { return false };
+    let Some(matching) = overruled(scan, &mut sample, &conditions) else { return false };
+    let rows = matching * scan.selectivity_beside(&conditions);
+    for search in scan.index_searches(&conditions).iter().take(MOST_INDEXES) {
+        let found = match search.conditions.len() == conditions.len() {
+            true => Some(matching),
+            false if are_plain(&search.conditions) => None,
+            false => overruled(scan, &mut sample, &search.conditions),
+        };
+        if let Some(found) = found {
+            scan.set_selectivity(search, found.max(matching).max(1.0) / scan.tuples());
+        }
+    }
+    scan.set_rows(rows);
+    explain::note(|| format!("estimated the rows of {} from a sample", scan.table.sql_name()));
+    true
+}
+
+/// The table's rows that meet the conditions, if the planner is wrong about them.
+fn overruled(scan: &Scan, sample: &mut Sample, conditions: &[Condition]) -> Option<f64> {
+    let found = sample.find(&scan.table, conditions, ENOUGH, affordable(scan.stake, cost(conditions))?)?;
+    let planned = scan.tuples() * scan.selectivity(conditions);
+    let rows = sample.design().count(&found, scan.tuples() / sample.rows() as f64).overrule(planned, sample.unseen)?;
+    if rows > planned && 2.0 * sample.unseen > rows {
+        // The matches may be the very rows that have changed, which the columns' statistics would know by now.
+        let plain = conditions.iter().filter(|condition| condition.plain);
+        let alone = plain.map(|condition| scan.tuples() * scan.selectivity(std::slice::from_ref(condition)));
+        return Some(alone.fold(rows, f64::min));
+    }
+    Some(rows)
+}

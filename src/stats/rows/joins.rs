@@ -1,0 +1,173 @@
+//! Counts the rows of an equality join of samples, without making them.
+
+use super::{Cell, Column, KeyMap, hash, mix};
+
+/// Values below this, as most generated keys are, are looked up without hashing.
+const SMALL: u64 = 1 << 18;
+
+/// Numbers the keys of one class from 1, across its tables.
+#[derive(Default)]
+pub struct Numbers {
+    small: Vec<u32>,
+    others: KeyMap<u32>,
+    last: u32,
+}
+
+impl Numbers {
+    /// All numbers are below this.
+    pub fn size(&self) -> usize {
+        self.last as usize + 1
+    }
+
+    /// Each row's key, or 0 if a part of it is NULL. None if one is too wide.
+    pub fn of(&mut self, columns: &[&Column], rows: &[u16]) -> Option<Vec<u32>> {
+        let mut known = vec![0; if let [column] = columns { column.codes() } else { 0 }];
+        let mut numbers = Vec::with_capacity(rows.len());
+        for &row in rows {
+            numbers.push(match (columns[0].cell(row), known.get_mut(columns[0].code(row))) {
+                (Cell::Value(&[value]), Some(_)) if value < SMALL => self.small(value as usize),
+                (_, Some(known)) => {
+                    if *known == 0 {
+                        *known = self.hashed(columns, row)?;
+                    }
+                    *known
+                }
+                (_, None) => self.hashed(columns, row)?,
+            });
+        }
+        Some(numbers)
+    }
+
+    #[inline]
+    fn small(&mut self, value: usize) -> u32 {
+        if value >= self.small.len() {
+            self.small.resize((value + 1).next_power_of_two(), 0);
+        }
+        // Without a branch, since there is no telling whether a key is new.
+        let (number, is_new) = (self.small[value], u32::from(self.small[value] == 0));
+        self.last += is_new;
+        self.small[value] = number + is_new * self.last;
+        self.small[value]
+    }
+
+    fn hashed(&mut self, columns: &[&Column], row: u16) -> Option<u32> {
+        let mut key = 0;
+        for column in columns {
+            match column.cell(row) {
+                Cell::Null => return Some(0),
+                Cell::Wide => return None,
+                Cell::Value(words) => key = mix(key, hash(words)),
+            }
+        }
+        Some(*self.others.entry(key).or_insert_with(|| {
+            self.last += 1;
+            self.last
+        }))
+    }
+}
+
+/// A table's matching rows.
+pub struct Side {
+    pub rows: usize,
+    /// For each class of equal columns that the table has a part in, each row's key. Key 0 equals nothing.
+    pub keys: Vec<(usize, Vec<u32>)>,
+}
+
+impl Side {
+    fn keys_of(&self, class: usize) -> Option<&[u32]> {
+        self.keys.iter().find(|(own, _)| *own == class).map(|(_, keys)| keys.as_slice())
+    }
+}
+
+/// For each row of one side, the rows of the join that it is part of. `sizes` has each class's number of keys.
+/// None unless the classes link the sides into a tree.
+pub fn contributions(sides: &[&Side], sizes: &[usize], side: usize) -> Option<Vec<f64>> {
+    let mut reached = vec![false; sides.len()];
+    weights(sides, sizes, side, None, &mut reached).filter(|_| reached.iter().all(|reached| *reached))
+}
+
+/// The same for the part of the tree that lies away from the class `from`.
+fn weights(sides: &[&Side], sizes: &[usize], at: usize, from: Option<usize>, reached: &mut [bool]) -> Option<Vec<f64>> {
+    if std::mem::replace(&mut reached[at], true) {
+        return None;
+    }
+    let mut own = vec![1.0; sides[at].rows];
+    for (class, keys) in sides[at].keys.iter().filter(|(class, _)| Some(*class) != from) {
+        for other in (0..sides.len()).filter(|other| *other != at) {
+            let Some(other_keys) = sides[other].keys_of(*class) else { continue };
+            let mut sums = vec![0.0; sizes[*class]];
+            for (key, weight) in other_keys.iter().zip(weights(sides, sizes, other, Some(*class), reached)?) {
+                sums[*key as usize] += weight;
+            }
+            sums[0] = 0.0;
+            own.iter_mut().zip(keys).for_each(|(weight, key)| *weight *= sums[*key as usize]);
+        }
+    }
+    Some(own)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn any(classes: &[&[usize]], random: &mut fastrand::Rng) -> Vec<Side> {
+        let mut side = |classes: &&[usize]| {
+            let rows = random.usize(..7);
+            Side {
+                rows,
+                keys: classes.iter().map(|class| (*class, (0..rows).map(|_| random.u32(..3)).collect())).collect(),
+            }
+        };
+        classes.iter().map(&mut side).collect()
+    }
+
+    fn by_trying_all(sides: &[&Side], chosen: &[usize]) -> usize {
+        let Some(side) = sides.get(chosen.len()) else { return 1 };
+        let fits = |row: &usize| {
+            let agrees = |(other, at): (&&Side, &usize)| {
+                let equal = |(class, keys): &(usize, Vec<u32>)| {
+                    other.keys_of(*class).is_none_or(|theirs| keys[*row] != 0 && keys[*row] == theirs[*at])
+                };
+                side.keys.iter().all(equal)
+            };
+            sides.iter().zip(chosen).all(agrees)
+        };
+        (0..side.rows).filter(fits).map(|row| by_trying_all(sides, &[chosen, &[row]].concat())).sum()
+    }
+
+    #[test]
+    fn chains_and_stars_are_counted_exactly_from_any_side() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let shapes: [&[&[usize]]; 3] =
+            [&[&[0, 2], &[0]], &[&[0], &[0], &[0, 1], &[1]], &[&[0, 1, 2], &[0], &[1], &[2]]];
+        for shape in shapes.iter().cycle().take(300) {
+            let sides = any(shape, &mut random);
+            let sides: Vec<&Side> = sides.iter().collect();
+            let counted: f64 = contributions(&sides, &[3; 3], random.usize(..sides.len())).unwrap().iter().sum();
+            assert_eq!(counted, by_trying_all(&sides, &[]) as f64);
+        }
+    }
+
+    #[test]
+    fn equal_keys_get_equal_numbers_in_every_table() {
+        let cells = [Cell::Value(&[0]), Cell::Value(&[9]), Cell::Value(&[1 << 40]), Cell::Value(&[9, 9]), Cell::Null];
+        let [forwards, backwards] = [[0, 1, 2, 3, 4, 2], [4, 3, 2, 1, 0, 0]].map(|order| {
+            let (mut column, mut known) = (Column::default(), KeyMap::default());
+            order.into_iter().for_each(|at| column.push(cells[at], &mut known));
+            column
+        });
+        let (mut numbers, rows) = (Numbers::default(), [0, 1, 2, 3, 4, 5]);
+        assert_eq!(numbers.of(&[&forwards], &rows).unwrap(), [1, 2, 3, 4, 0, 3]);
+        assert_eq!(numbers.of(&[&backwards], &rows).unwrap(), [0, 4, 3, 2, 1, 1]);
+        assert_eq!(Numbers::default().of(&[&forwards, &backwards], &rows).unwrap(), [0, 1, 2, 3, 0, 4]);
+    }
+
+    #[test]
+    fn cycles_and_products_are_refused() {
+        let shapes: [&[&[usize]]; 3] = [&[&[0, 1], &[1, 2], &[2, 0]], &[&[0, 1], &[0, 1]], &[&[0], &[1]]];
+        for shape in shapes {
+            let sides = any(shape, &mut fastrand::Rng::with_seed(2));
+            assert_eq!(contributions(&sides.iter().collect::<Vec<_>>(), &[3; 3], 0), None);
+        }
+    }
+}
