@@ -1,4 +1,4 @@
-//! Writes a document's statistics to a table, matched by name.
+//! Writes a document's statistics to a table.
 
 use super::capture::{Layout, Place, canonically};
 use super::slots::{self, Unsorted};
@@ -46,7 +46,7 @@ impl Writer<'_> {
     fn mismatch(&self, code: Code, cause: String) {
         if self.origin == Origin::Imported {
             Error::new(code, format!("statistics document does not fit table \"{}\": {cause}", self.table.name()))
-                .hint("Columns and indexes are matched by name, and must have the same types and keys.")
+                .hint("Columns are matched by name, and must have the same types. Indexes are matched by their definition.")
                 .raise();
         }
     }

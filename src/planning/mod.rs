@@ -14,7 +14,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use crate::assess;
-use crate::pg::{Global, Oid, Relation, catalog, extension, planner};
+use crate::pg::{Global, Oid, Relation, catalog, extension, planner, utility};
 use crate::store::{locks, options};
 
 /// A backend remembers what it found out about this many tables, and then starts again.
@@ -35,9 +35,10 @@ pub fn forget(table: Option<Oid>) {
     sampling::forget(table);
 }
 
-/// Whether the table is locked, opted out, or none of ours to look after. The statement must have a lock on it.
+/// Whether the table is locked, opted out, not to be read now, or none of ours to look after.
+/// The statement must have a lock on it.
 pub fn is_left_alone(table: Oid) -> bool {
-    if !extension::present() || planner::is_decoding() {
+    if !extension::present() || planner::is_decoding() || utility::is_altering() {
         return true;
     }
     if let Some(known) = LEFT_ALONE.borrow().get(&table.to_u32()) {

@@ -15,12 +15,13 @@ use crate::pg::{Global, Oid, Relation, extension};
 use crate::store::cache;
 
 const SLOTS: usize = 256;
-/// Beyond this, all copies go, and are made again as they are needed.
+/// Beyond this, copies go, and are made again as they are needed.
 const MOST_BYTES: usize = 8 << 20;
 
 /// Tables that need nothing, each in the slot of its OID, and their version then.
 static PLAIN: Global<[Cell<(Oid, u64)>; SLOTS]> = Global::new([const { Cell::new((Oid::INVALID, 0)) }; SLOTS]);
 static KNOWN: Global<RefCell<BTreeMap<u32, Rc<Known>>>> = Global::new(RefCell::new(BTreeMap::new()));
+/// At least what they hold.
 static BYTES: Global<Cell<usize>> = Global::new(Cell::new(0));
 /// Goes up with every invalidation, so that what was read while one arrived is read again.
 static INVALIDATIONS: Global<Cell<u64>> = Global::new(Cell::new(0));
@@ -37,7 +38,9 @@ struct Known {
 
 impl Known {
     fn bytes(&self) -> usize {
-        size_of::<Self>() + self.overlays.iter().map(Overlay::bytes).sum::<usize>()
+        size_of::<Self>()
+            + self.sampled.borrow().as_ref().map_or(0, |it| it.bytes())
+            + self.overlays.iter().map(Overlay::bytes).sum::<usize>()
     }
 }
 
@@ -85,9 +88,7 @@ fn consult(planned: &Planned, version: u64) {
 
 fn load(table: &Relation, version: u64) -> Option<Rc<Known>> {
     let (oid, before) = (table.oid(), INVALIDATIONS.get());
-    if let Some(old) = KNOWN.borrow_mut().remove(&oid.to_u32()) {
-        BYTES.set(BYTES.get() - old.bytes());
-    }
+    KNOWN.borrow_mut().remove(&oid.to_u32());
     if planner::is_decoding() {
         return None;
     }
@@ -102,22 +103,32 @@ fn load(table: &Relation, version: u64) -> Option<Rc<Known>> {
     }
     slot(oid).set((Oid::INVALID, 0));
     let known = Rc::new(Known { version: version.into(), locked, overlays, sampled: None.into() });
-    if BYTES.get() > MOST_BYTES {
-        KNOWN.borrow_mut().clear();
-        BYTES.set(0);
-    }
-    BYTES.set(BYTES.get() + known.bytes());
+    make_room(known.bytes());
     KNOWN.borrow_mut().insert(oid.to_u32(), known.clone());
     Some(known)
+}
+
+/// Copies that were invalidated go first, such as those of dropped tables.
+fn make_room(bytes: usize) {
+    if BYTES.get() > MOST_BYTES {
+        let mut known = KNOWN.borrow_mut();
+        known.retain(|_, known| known.version.get().is_some());
+        BYTES.set(known.values().map(|known| known.bytes()).sum());
+        if BYTES.get() > MOST_BYTES / 2 {
+            known.clear();
+            BYTES.set(0);
+        }
+    }
+    BYTES.set(BYTES.get() + bytes);
 }
 
 /// Lays a planner's own sample over all else, after [`set_size`] and until that is next called for the table.
 pub fn supersede(planned: &Planned, sampled: Rc<Overlay>, rows: Option<f64>) {
     rows.inspect(|rows| planned.set_rows(*rows));
+    make_room(size_of::<Known>() + sampled.bytes());
     let mut known = KNOWN.borrow_mut();
     let known = known.entry(planned.oid.to_u32()).or_insert_with(|| {
         let (plain, version) = slot(planned.oid).replace((Oid::INVALID, 0));
-        BYTES.set(BYTES.get() + size_of::<Known>());
         let version = (plain == planned.oid).then_some(version).into();
         Rc::new(Known { version, locked: None, overlays: Default::default(), sampled: None.into() })
     });

@@ -2,7 +2,7 @@
 
 mod analyze;
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::panic::pgrx_extern_c_guard;
@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt};
 pub use analyze::Analyze;
 
 use super::extension::{self, State};
-use super::{IndexShape, catalog, guc, nodes, security, text};
+use super::{Global, IndexShape, Timestamp, catalog, guc, nodes, security, text};
 
 /// Called only where the extension exists and may write. An error in one is the statement's error.
 #[derive(Clone, Copy)]
@@ -47,6 +47,14 @@ unsafe extern "C-unwind" {
         destination: *mut pg_sys::DestReceiver,
         completion: *mut pg_sys::QueryCompletion,
     );
+}
+
+/// The client's statement in which an ALTER TABLE runs. So an error cannot leave it set for later ones.
+static ALTERING: Global<Cell<Option<Timestamp>>> = Global::new(Cell::new(None));
+
+/// Whether some table's rows may not fit its definition, which ALTER TABLE changes before it rewrites them.
+pub fn is_altering() -> bool {
+    ALTERING.get().is_some_and(|statement| statement == Timestamp::statement_start())
 }
 
 pub fn install(handlers: Handlers) {
@@ -103,7 +111,12 @@ unsafe extern "C-unwind" fn hook(
             | NodeTag::T_ReindexStmt
             | NodeTag::T_CreateStmt
             | NodeTag::T_CreateForeignTableStmt => {
+                let before = ALTERING.get();
+                if nodes::tag(node) == NodeTag::T_AlterTableStmt {
+                    ALTERING.set(Some(Timestamp::statement_start()));
+                }
                 run(statement);
+                ALTERING.set(before);
                 afterwards(|| changed_tables(node).into_iter().for_each(handlers.after_change));
             }
             NodeTag::T_CopyStmt if (*node.cast::<pg_sys::CopyStmt>()).is_from && !completion.is_null() => {

@@ -18,7 +18,8 @@ pub struct Belief {
 /// A table at one moment.
 pub struct Present {
     pub position: Position,
-    pub is_own: bool,
+    /// The changes that no worker can see.
+    pub own: f64,
     counters: Counters,
     /// `relpages` and `reltuples`.
     recorded: (u32, f64),
@@ -33,7 +34,7 @@ impl Present {
                 inserted: counters.inserted,
                 replaced: counters.updated + counters.deleted,
             },
-            is_own: table.is_temporary() || counters::uncommitted(table) > 0,
+            own: if table.is_temporary() { f64::MAX } else { counters::uncommitted(table) as f64 },
             counters,
             recorded: table.recorded_size(),
         }
@@ -52,8 +53,8 @@ impl Present {
             rows: density * f64::from(then.pages),
             added,
             replaced: (now.replaced - then.replaced).max(0) as f64,
-            was_truncated: now.pages < then.pages / 2 || self.is_own && now.inserted < then.inserted,
-            is_own: self.is_own,
+            was_truncated: now.pages < then.pages / 2 || self.own > 0.0 && now.inserted < then.inserted,
+            own: self.own,
         }
     }
 
@@ -70,7 +71,7 @@ impl Present {
         let grown = self.growth(pages, rows / f64::from(pages.max(1))) - (modified - counted);
         let added = counted.max(grown).max(if rows == 0.0 && self.position.pages > pages { f64::MAX } else { 0.0 });
         let was_truncated = self.position.pages < pages / 2;
-        Drift { rows, added, replaced: modified - counted, was_truncated, is_own: self.is_own }
+        Drift { rows, added, replaced: modified - counted, was_truncated, own: self.own }
     }
 }
 

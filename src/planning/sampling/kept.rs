@@ -34,6 +34,7 @@ pub static CLAIMS: SharedCounters<1024> = SharedCounters::new(c"statkeeper_sampl
 pub struct Origin {
     /// The published overlay that it started from. A later one replaces it.
     pub base: Timestamp,
+    pub file: u32,
     pub position: Position,
     pub pace: Pace,
     pub reason: Staleness,
@@ -61,10 +62,6 @@ impl Sample {
         self.own.flatten().is_some_and(|xid| !xact::is_current(xid))
     }
 
-    pub fn is_of_this_transaction(&self) -> bool {
-        self.overlay.made_at >= Timestamp::transaction_start()
-    }
-
     /// What the next sample starts from.
     pub fn saved(&self, table: Oid) -> Option<Saved> {
         match self.own {
@@ -77,9 +74,14 @@ impl Sample {
     }
 }
 
-/// This backend's last own sample, even if that is void.
-pub fn own(table: Oid) -> Option<Sample> {
+fn own(table: Oid) -> Option<Sample> {
     OWN.borrow().iter().find(|own| own.table == table).map(|own| own.sample.clone())
+}
+
+/// The last sample that this backend could have used, even if that is void.
+pub fn last(table: Oid) -> Option<Origin> {
+    let own = OWN.borrow().iter().find(|own| own.table == table).map(|own| own.sample.origin);
+    own.into_iter().chain(cache::get(table, Kind::Sampled)).max_by(|a: &Origin, b| a.pace.at.total_cmp(&b.pace.at))
 }
 
 /// The later of this backend's and the cache's, as far as it holds.
@@ -104,10 +106,7 @@ pub fn share(table: Oid, origin: Origin, overlay: &Overlay, saved: &Saved) -> bo
 
 pub fn keep(table: &Relation, sample: Sample, saved: &Saved) {
     let (oid, saved) = (table.oid(), postcard::to_stdvec(saved).expect("a state can be written to memory"));
-    // Others may change any other table, and then their counters and ours tell the same story.
-    if table.is_temporary()
-        && let Some(xid) = sample.own.flatten()
-    {
+    if let Some(xid) = sample.own.flatten() {
         register_xact_callback(PgXactCallbackEvent::PreCommit, move || {
             if xact::is_current(xid) {
                 register_xact_callback(PgXactCallbackEvent::Commit, move || settle(oid, xid));

@@ -84,7 +84,7 @@ impl Signs {
     #[inline]
     fn of(planned: &Planned) -> Self {
         let (table, seconds) = (planned.oid, Timestamp::statement_start().0 as u64 >> 20);
-        let uncommitted = if xact::has_id() { 1 + counters::uncommitted(&planned.table()) / UNJUDGED_ROWS } else { 0 };
+        let uncommitted = if xact::has_id() { counters::uncommitted(&planned.table()) / UNJUDGED_ROWS } else { 0 };
         let news = BULK_COMMITS.at(table.to_u32()).load(Relaxed) + seconds;
         Self { table, pages: planned.pages(), version: cache::version(table), news, uncommitted }
     }
@@ -103,6 +103,9 @@ pub fn consider(planned: &Planned) {
 
 #[cold]
 fn consider_closely(planned: &Planned, signs: Signs) {
+    if pg::utility::is_altering() {
+        return;
+    }
     let is_rolled_back = |it: &Rc<Judged>| it.belief.sample.as_ref().is_some_and(kept::Sample::is_rolled_back);
     let known = JUDGED.borrow().get(&planned.oid.to_u32()).filter(|it| !is_rolled_back(it)).cloned();
     let mut judged = match known {
@@ -130,7 +133,7 @@ fn consider_closely(planned: &Planned, signs: Signs) {
             }
         }
     }
-    if let Some(sample) = &judged.belief.sample {
+    if let Some(sample) = judged.belief.sample.as_ref().filter(|sample| !is_drained(planned, sample, &judged.present)) {
         let rows = sample.overlay.size().map(|size| size.rows_at(judged.present.position.pages));
         rows.inspect(|rows| growth::note_planned(planned.oid, *rows));
         publish::planner::supersede(planned, sample.overlay.clone(), rows);
@@ -144,6 +147,12 @@ fn consider_closely(planned: &Planned, signs: Signs) {
     if !judged.stale.is_empty() && planned.is_unique_lookup() {
         growth::raise_size(planned);
     }
+}
+
+/// Whether others have all but emptied the table. They may fill it again, and no word of that would reach a cached plan.
+fn is_drained(planned: &Planned, sample: &kept::Sample, present: &Present) -> bool {
+    let rows = || sample.overlay.size().map_or(0.0, |size| size.rows_at(present.position.pages));
+    present.own < UNJUDGED_ROWS as f64 && policy::is_drained(planned.rows(), rows())
 }
 
 /// Whether this backend has looked rows of the table up so often that judging it once is cheaper than passing it over.

@@ -14,7 +14,8 @@ use crate::pg::{Global, Oid, Relation, analyze, catalog, clock, query, xact};
 use crate::planning::{explain, is_left_alone};
 use crate::refresh::partial;
 
-const KEPT: usize = 64;
+const MOST_KEPT: usize = 1024;
+const MOST_BYTES: usize = 4 << 20;
 
 #[derive(Clone)]
 struct Sampled {
@@ -28,6 +29,12 @@ struct Sampled {
     /// The call of the planner for which all that was last checked. One call asks many times.
     checked_in: u64,
     tuple: Option<Tuple>,
+}
+
+impl Sampled {
+    fn bytes(&self) -> usize {
+        size_of_val(&*self.children) + self.tuple.as_ref().map_or(0, Tuple::size)
+    }
 }
 
 static SAMPLED: Global<RefCell<Vec<Sampled>>> = Global::new(RefCell::new(Vec::new()));
@@ -66,7 +73,7 @@ fn of_children(parent: &Asked, key: Key) -> Option<Tuple> {
     })?;
     let mut all = SAMPLED.borrow_mut();
     all.retain(|it| (it.key, &it.children) != (key, &sampled.children));
-    if all.len() == KEPT {
+    while all.len() >= MOST_KEPT || all.iter().map(Sampled::bytes).sum::<usize>() > MOST_BYTES {
         all.remove(0);
     }
     all.push(Sampled { checked_in: call, ..sampled.clone() });

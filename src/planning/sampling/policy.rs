@@ -9,6 +9,8 @@ const FEWEST_ROWS: f64 = 10.0;
 /// Samples are spaced by this growth of the change, or else take at most this share of the time.
 const GROWTH: f64 = 0.25;
 const REST: f64 = 100.0;
+/// Writing this many rows takes longer than a sample does.
+const BATCH: f64 = 1000.0;
 
 /// A table's changes since some statistics were right.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,8 +22,8 @@ pub struct Drift {
     pub replaced: f64,
     /// It has fewer pages, or its counters went back.
     pub was_truncated: bool,
-    /// No worker will see the changes: they are uncommitted, or the table is temporary.
-    pub is_own: bool,
+    /// The most of these changes that no worker will see, since they are uncommitted or the table is temporary.
+    pub own: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord, Serialize, Deserialize)]
@@ -47,17 +49,20 @@ pub fn threshold(rows: f64) -> f64 {
     (rows / 2.0).clamp(FEWEST_ROWS, FEW_ROWS.max(rows * FEW_SHARE))
 }
 
+/// The workers' rule for a work table, for one that the planner takes to have `believed` rows.
+pub fn is_drained(believed: f64, rows: f64) -> bool {
+    rows <= BATCH && rows * 10.0 <= believed
+}
+
 impl Drift {
     /// Committed updates are the workers' to follow. A busy table has them all day, and they rarely move an estimate.
     pub fn staleness(&self) -> Option<Staleness> {
-        let (least, replaced_share) = (threshold(self.rows), if self.is_own { 0.05 } else { 0.5 });
-        if self.was_truncated
-            || self.added >= self.rows.max(least)
-            || self.replaced >= (self.rows * replaced_share).max(least)
-        {
+        let (least, own_replaced) = (threshold(self.rows), self.replaced.min(self.own));
+        let passes = |changes: f64, share: f64| changes >= (self.rows * share).max(least);
+        if self.was_truncated || passes(self.added, 1.0) || passes(self.replaced, 0.5) || passes(own_replaced, 0.05) {
             return Some(Staleness::Changed);
         }
-        (self.added + if self.is_own { self.replaced } else { 0.0 } >= least).then_some(Staleness::NewRows)
+        (self.added + own_replaced >= least).then_some(Staleness::NewRows)
     }
 
     pub fn changes(&self) -> f64 {
@@ -75,9 +80,16 @@ pub struct Pace {
 }
 
 impl Pace {
-    /// Whether another is due after this many further changes.
-    pub fn allows(&self, changes: f64, now: f64) -> bool {
-        changes >= self.covered * GROWTH || !(self.at..self.at + self.took * REST).contains(&now)
+    /// Whether another is due after these further changes. `is_same_job` if this transaction took the last one.
+    pub fn allows(&self, since: &Drift, is_same_job: bool, now: f64) -> bool {
+        let grown = self.covered * GROWTH;
+        let needed = match since.own >= threshold(since.rows) {
+            true if is_same_job => grown,
+            true => grown.min(BATCH),
+            // What others trickle in, a worker covers within a second.
+            false => grown.max(BATCH),
+        };
+        since.was_truncated || since.changes() >= needed || !(self.at..self.at + self.took * REST).contains(&now)
     }
 }
 
@@ -85,15 +97,27 @@ impl Pace {
 mod tests {
     use super::*;
 
+    fn added(added: f64, own: f64) -> Drift {
+        Drift { rows: 100_000.0, added, own, ..Drift::default() }
+    }
+
+    #[test]
+    fn a_batch_of_its_own_is_sampled_at_once_and_a_trickle_of_others_is_not() {
+        let after = |covered| Pace { at: 0.0, took: 1.0, covered };
+        assert!(after(1e6).allows(&added(1000.0, 1000.0), false, 1.0));
+        assert!(!after(1e6).allows(&added(1000.0, 1000.0), true, 1.0));
+        assert!(!after(0.0).allows(&added(999.0, 1.0), false, 1.0));
+        assert!(after(0.0).allows(&added(1000.0, 0.0), false, 1.0));
+    }
+
     #[test]
     fn what_is_stale_depends_on_who_else_could_mend_it() {
-        let judge = |added, replaced, is_own| {
-            Drift { rows: 100_000.0, added, replaced, is_own, ..Drift::default() }.staleness()
-        };
+        let judge =
+            |added, replaced, own| Drift { rows: 100_000.0, added, replaced, own, ..Drift::default() }.staleness();
         let (new, changed) = (Some(Staleness::NewRows), Some(Staleness::Changed));
-        assert_eq!([99.0, 100.0, 100_000.0].map(|added| judge(added, 0.0, false)), [None, new, changed]);
-        assert_eq!([99.0, 100.0, 5_000.0].map(|replaced| judge(0.0, replaced, true)), [None, new, changed]);
-        assert_eq!([40_000.0, 50_000.0].map(|replaced| judge(0.0, replaced, false)), [None, changed]);
+        assert_eq!([99.0, 100.0, 100_000.0].map(|added| judge(added, 0.0, 0.0)), [None, new, changed]);
+        assert_eq!([99.0, 100.0, 5_000.0].map(|replaced| judge(0.0, replaced, replaced)), [None, new, changed]);
+        assert_eq!([40_000.0, 50_000.0].map(|replaced| judge(0.0, replaced, 1.0)), [None, changed]);
     }
 
     #[test]
@@ -104,7 +128,7 @@ mod tests {
             let (mut pace, mut now, mut changes, mut samples) = (Pace::default(), 0.0, 0.0, 0.0);
             for _ in 0..10_000 {
                 (now, changes) = (now + step, changes + f64::from(write));
-                if changes >= FEW_ROWS && pace.allows(changes, now) {
+                if changes >= FEW_ROWS && pace.allows(&added(changes, f64::MAX), true, now) {
                     (now, samples) = (now + took, samples + 1.0);
                     (pace, changes) = (Pace { at: now, took, covered: pace.covered + changes }, 0.0);
                 }
@@ -116,6 +140,6 @@ mod tests {
     #[test]
     fn a_clock_that_steps_back_ends_the_rest() {
         let pace = Pace { at: 100.0, took: 0.01, covered: 1e6 };
-        assert_eq!([100.5, 101.0, 50.0].map(|now| pace.allows(500.0, now)), [false, true, true]);
+        assert_eq!([100.5, 101.0, 50.0].map(|now| pace.allows(&added(500.0, 0.0), false, now)), [false, true, true]);
     }
 }

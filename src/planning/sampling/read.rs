@@ -7,7 +7,7 @@ use super::belief::{Belief, Present};
 use super::kept::{self, Claim, Origin, Sample};
 use super::policy::{Pace, Staleness};
 use crate::collect::reader::{Effort, Reader};
-use crate::pg::{self, Global, Oid, Relation, clock, planner, query};
+use crate::pg::{self, Global, Oid, Relation, Timestamp, catalog, clock, planner, query};
 use crate::publish::Overlay;
 use crate::publish::overlay::SIZE;
 use crate::refresh::partial::{self, Request, Saved};
@@ -43,7 +43,9 @@ pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T
         SPENT.set((call, spent + reader.snapshot.pages_read() + OVERHEAD));
         result
     };
-    let result = pg::attempt(|| table.as_owner(|| Reader::run(Effort::planning(pages), counted)));
+    let run = || table.as_owner(|| Reader::run(Effort::planning(pages), counted));
+    // In a subtransaction a conflict with recovery would end the connection, and not just the statement.
+    let result = if catalog::in_recovery() { Ok(run()) } else { pg::attempt(run) };
     let fail = |error: &pg::Caught| {
         FAILED.set((table.oid(), clock::now()));
         error.report("sample a table while planning");
@@ -53,22 +55,22 @@ pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T
 
 /// Whether the last sample is far enough behind, in changes or in time, for these columns to be read again.
 fn is_due(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, Staleness)]) -> bool {
-    let last = match (&belief.sample, kept::own(table.oid())) {
-        (Some(sample), _) if stale.iter().any(|(column, _)| sample.overlay.position(*column).is_none()) => return true,
-        (Some(sample), _) => sample.origin,
+    let Some(last) = kept::last(table.oid()) else { return true };
+    let is_same_job = last.pace.at >= Timestamp::transaction_start().seconds();
+    stale.iter().any(|&(column, how)| {
+        let is_covered = belief.sample.is_some() && belief.overlay().position(column).is_some();
         // A loop that rolls back in each round would read the table in each round.
-        (None, Some(void))
-            if void.is_rolled_back() && table.may_be_written_by_us() && void.is_of_this_transaction() =>
-        {
-            void.origin
-        }
-        _ => return true,
-    };
-    let density = belief.rows_per_page(present);
-    let least_covered =
-        stale.iter().map(|(column, _)| belief.overlay().position(*column).filter(|_| belief.sample.is_some()));
-    let drifts = least_covered.map(|then| present.since(then.unwrap_or(last.position), density));
-    drifts.into_iter().any(|drift| drift.was_truncated || last.pace.allows(drift.changes(), clock::now()))
+        let is_retried = is_same_job && belief.sample.is_none() && last.base == belief.published.made_at;
+        let (pace, since) = match (is_covered, is_retried && table.may_be_written_by_us()) {
+            (true, _) => (last.pace, belief.drift(column, present)),
+            (_, true) if last.file == table.file().to_u32() => {
+                (last.pace, present.since(last.position, belief.rows_per_page(present)))
+            }
+            _ if how == Staleness::Missing => return true,
+            _ => (Pace { covered: 0.0, ..last.pace }, belief.drift(column, present)),
+        };
+        pace.allows(&since, is_same_job, clock::now())
+    })
 }
 
 pub enum Taken {
@@ -101,10 +103,17 @@ pub fn sample(table: &Relation, belief: &Belief, present: &Present, stale: &[(i1
     });
     let (overlay, saved, pages_read, xid) = read?;
     let before = belief.sample.as_ref().map_or(0.0, |sample| sample.origin.pace.covered);
-    let changes = belief.drift(SIZE, present).changes().min(overlay.size().map_or(0.0, |size| size.rows));
-    let pace = Pace { at: clock::now(), took: clock::now() - started, covered: before + changes };
+    let covered = (before + belief.drift(SIZE, present).changes()).min(overlay.size().map_or(0.0, |size| size.rows));
+    let pace = Pace { at: clock::now(), took: clock::now() - started, covered };
     let reason = stale.iter().map(|(_, how)| *how).max().unwrap_or(Staleness::NewRows);
-    let origin = Origin { base: belief.published.made_at, position: present.position, pace, reason, pages_read };
+    let origin = Origin {
+        base: belief.published.made_at,
+        file: table.file().to_u32(),
+        position: present.position,
+        pace,
+        reason,
+        pages_read,
+    };
     if !(is_shared && kept::share(oid, origin, &overlay, &saved)) {
         kept::keep(table, Sample { origin, overlay: Rc::new(overlay), own: Some(xid.filter(|_| !is_shared)) }, &saved);
     }

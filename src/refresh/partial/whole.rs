@@ -3,17 +3,18 @@
 use super::column::Column;
 use super::rel_stats::RelStats;
 use crate::collect::sample::RowSample;
+use crate::pg::analyze;
 use crate::pg::scan::Heap;
 use crate::pg::statistic::Statistic;
-use crate::pg::{analyze, guc};
 use crate::publish::slots;
 use crate::stats::Distribution;
 
 /// More buckets than ANALYZE usually makes would need a larger sample.
 const LARGEST_TARGET: i32 = 100;
 
+/// Not the session's default, since other sessions get the result too.
 pub fn target(own: Option<i32>) -> i32 {
-    own.or_else(|| guc::get(c"default_statistics_target")).unwrap_or(LARGEST_TARGET).min(LARGEST_TARGET)
+    own.unwrap_or(LARGEST_TARGET).min(LARGEST_TARGET)
 }
 
 pub fn sample(stats: &mut RelStats, positions: &[usize]) {

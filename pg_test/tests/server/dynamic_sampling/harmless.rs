@@ -83,3 +83,58 @@ fn it_steps_aside_in_parallel_mode() {
     assert!(db.plan(query).contains("Gather"));
     assert_eq!(db.text(query), "10000");
 }
+
+#[test]
+fn rows_that_alter_table_has_yet_to_rewrite_are_not_read() {
+    let cluster = sampling().start();
+    let db = cluster.connect();
+    db.run(
+        "CREATE TABLE t AS SELECT 1073741820 AS a, md5(i::text) AS b FROM generate_series(1, 20000) i;
+         CREATE FUNCTION plans(a int) RETURNS text LANGUAGE plpgsql AS $$ BEGIN
+             PERFORM FROM t WHERE now() < '2000-01-01' AND b > 'x' AND length(b) = 3; RETURN a; END $$;
+         ALTER TABLE t ALTER a TYPE text USING plans(a)",
+    );
+    assert_close(&db, "SELECT FROM t WHERE a = '1073741820'");
+}
+
+#[test]
+fn a_small_write_does_not_make_the_updates_of_others_its_own() {
+    let (_cluster, db) = start(sampling());
+    db.change("UPDATE t SET state = 'seen' WHERE id <= 8000");
+    db.run("BEGIN; UPDATE t SET state = 'mine' WHERE id = 1");
+    assert_eq!(pages_sampled(&db, "SELECT FROM t WHERE tenant = 3"), 0);
+}
+
+#[test]
+fn a_table_that_others_have_drained_keeps_its_size() {
+    let (cluster, db) = start(sampling());
+    db.change("DELETE FROM t WHERE id > 1");
+    assert_eq!(cluster.connect().estimate("SELECT FROM t WHERE tenant >= 0"), 100_000.0);
+}
+
+#[test]
+fn a_sessions_statistics_target_does_not_spoil_what_others_get() {
+    let (cluster, db) = start(sampling());
+    db.run("CREATE TABLE skewed AS SELECT CASE WHEN id % 10 < 6 THEN id % 2 ELSE id END AS k FROM t");
+    db.run("SET default_statistics_target = 1; EXPLAIN SELECT FROM skewed WHERE k = 0");
+    (0..2).for_each(|k| assert_close(&cluster.connect(), &format!("SELECT FROM skewed WHERE k = {k}")));
+}
+
+#[test]
+fn samples_of_dropped_tables_do_not_pile_up() {
+    let cluster = sampling().start();
+    let db = cluster.connect();
+    let memory_after = |rounds: u32| {
+        for _ in 0..rounds {
+            db.run(
+                "CREATE TEMP TABLE t AS SELECT repeat(md5(i::text), 7) AS a, repeat(md5((-i)::text), 7) AS b
+                 FROM generate_series(1, 120) i;
+                 SELECT FROM t WHERE a > '5' AND b > '5' LIMIT 0; DROP TABLE t",
+            );
+        }
+        db.backend().private_bytes().unwrap()
+    };
+    // Each sample has about 50 kB.
+    let (full, later) = (memory_after(500), memory_after(500));
+    assert!(later < full + (12 << 20), "{full} and then {later}");
+}

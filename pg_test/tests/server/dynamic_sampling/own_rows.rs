@@ -88,3 +88,15 @@ fn small_writes_between_queries_take_few_samples() {
     assert!((3..=20).contains(&samples.count()));
     assert_close(&db, TENANT);
 }
+
+#[test]
+fn each_batch_of_a_table_that_commits_empty_gets_its_own_sample() {
+    let cluster = sampling().start();
+    let db = cluster.connect();
+    db.run("CREATE TEMP TABLE work (batch int, id int) ON COMMIT DELETE ROWS");
+    for batch in 0..12 {
+        db.run(&format!("BEGIN; INSERT INTO work SELECT {batch}, generate_series(1, 600)"));
+        assert_close(&db, &format!("SELECT FROM work WHERE batch = {batch}"));
+        db.run("COMMIT");
+    }
+}
