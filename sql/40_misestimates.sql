@@ -50,8 +50,9 @@ SELECT m.relid, m.id, named.column_list,
        CASE m.verdict
        WHEN 'unconfirmed' THEN 'not confirmed: the committed rows match the estimate, so the query saw other rows'
        WHEN 'persistent' THEN 'gave up: fresh statistics do not help'
-       WHEN 'opaque' THEN 'gave up: the condition has an expression that is opaque to column statistics; '
-                          'an index or extended statistics on it may help'
+       WHEN 'opaque' THEN 'gave up: the condition has an expression that is opaque to column statistics'
+       WHEN 'entangled' THEN 'gave up: the columns are correlated, in more combinations than extended statistics list'
+       WHEN 'uneven' THEN 'gave up: a LIMIT finds its rows late, because they are not spread evenly along the scan'
        WHEN 'generic' THEN 'gave up: a generic plan is made without the values of its parameters; '
                            'plan_cache_mode = force_custom_plan would use them'
        WHEN 'correlated' THEN

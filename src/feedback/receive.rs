@@ -121,6 +121,7 @@ fn read(table: Oid, report: &Report, changes: i64) -> Option<Misestimate> {
         estimated: miss.estimated,
         actual: miss.actual,
         whole: miss.extent == Extent::Whole,
+        stretch: miss.extent == Extent::Stretch,
         values: values as u32,
         at: report.seen_at.seconds(),
         changes,

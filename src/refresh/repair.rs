@@ -60,7 +60,9 @@ pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
                 None => latest.case.dismiss(if regions.is_empty() { Verdict::Opaque } else { Verdict::Unanalyzed }),
             }
             let columns = Vec::from_iter(misestimate.condition.columns());
-            if latest.case.verdict == Verdict::Correlated && !misestimate.expressions.is_empty() {
+            if matches!(latest.case.verdict, Verdict::Correlated | Verdict::Entangled)
+                && !misestimate.expressions.is_empty()
+            {
                 latest.case.dismiss(Verdict::Opaque);
             } else if latest.case.verdict == Verdict::Correlated
                 && store::misestimates::have_joint_statistics(table.oid(), &columns)
@@ -109,10 +111,13 @@ fn distributions<'a>(table: &Relation, asked: impl Iterator<Item = &'a Regions>)
 
 /// None unless there are columns, and all have statistics.
 fn estimates(regions: &Regions, distributions: &Distributions) -> Option<Estimates> {
-    let mut estimates = Estimates { rows: 0.0, matching: Vec::new() };
+    let mut estimates = Estimates { rows: 0.0, matching: Vec::new(), combinations: 1.0, one_combination: true };
     for (column, regions) in regions {
         let distribution = distributions.get(column)?;
         estimates.rows = distribution.rows();
+        estimates.combinations *= distribution.distinct() + f64::from(distribution.nulls() > 0.0);
+        estimates.one_combination &=
+            matches!(&regions[..], [only] if only.as_point().is_some() || matches!(only, Region::Nulls));
         estimates.matching.push(regions.iter().map(|region| distribution.estimate(region)).sum());
     }
     (!regions.is_empty()).then_some(estimates)

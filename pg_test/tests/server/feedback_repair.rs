@@ -277,3 +277,30 @@ fn a_rare_value_that_was_learned_outlives_the_next_full_analysis() {
         assert!(pg_test::q_error(db.estimate("SELECT FROM t WHERE c = 4"), 120.0) < 1.5);
     }
 }
+
+#[test]
+fn a_limit_that_finds_its_rows_late_is_seen_and_no_advice_is_given_in_vain() {
+    let (_cluster, db) = start(
+        "CREATE TABLE late AS SELECT i AS id, i > 57000 AS recent FROM generate_series(1, 60000) i; CREATE INDEX ON late (id);
+         CREATE TABLE generic AS TABLE late; CREATE INDEX ON generic (id);
+         CREATE TABLE purged AS SELECT i % 4 = 0 AND i % 300 >= 90 AS binned, i % 300 AS day FROM generate_series(1, 20000) i",
+    );
+    db.run("SELECT * FROM late WHERE NOT recent ORDER BY id LIMIT 5; SELECT * FROM late WHERE recent ORDER BY id DESC LIMIT 5");
+    settle(&db);
+    assert_eq!(outcomes(&db, "late"), "");
+    db.run("SELECT * FROM late WHERE recent ORDER BY id LIMIT 5");
+    db.run("SELECT * FROM purged WHERE binned AND day < 90 LIMIT 100");
+    db.run(
+        "SET plan_cache_mode = force_generic_plan; PREPARE p (bool) AS SELECT min(id) FROM generic WHERE recent = $1",
+    );
+    db.run("EXECUTE p (true); RESET plan_cache_mode");
+    settle(&db);
+    for (table, cause) in [("late", "finds its rows late"), ("purged", "correlated"), ("generic", "a generic plan")] {
+        let why = db.text(&format!("SELECT statkeeper.why('{table}')"));
+        assert!(why.contains(cause) && !why.contains("CREATE STATISTICS"), "{why}");
+    }
+    assert_eq!(
+        db.text("SELECT estimated > 2000, actual FROM statkeeper.misestimates WHERE rel = 'late'::regclass"),
+        "t|5"
+    );
+}

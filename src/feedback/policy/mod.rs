@@ -15,6 +15,8 @@ const LONG: f64 = 600.0;
 const IN_FLIGHT: f64 = 1.0;
 /// Two numbers of rows within this factor say the same.
 const SAME: f64 = 1.3;
+/// The combinations that extended statistics list by default.
+const LISTED: f64 = 100.0;
 
 /// The view `misestimates` words each of them.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,7 +27,12 @@ pub enum Verdict {
     Unconfirmed,
     /// It comes back however fresh the statistics are.
     Persistent,
+    /// Extended statistics would help.
     Correlated,
+    /// Correlated, in a way that extended statistics do not describe.
+    Entangled,
+    /// The count is right, but a LIMIT finds its rows late.
+    Uneven,
     Opaque,
     Generic,
     Locked,
@@ -39,6 +46,9 @@ pub struct Sighting {
     pub actual: f64,
     /// Otherwise `actual` is a lower bound.
     pub whole: bool,
+    /// Both figures are for the stretch that a scan walked until a LIMIT stopped it.
+    #[serde(default)]
+    pub stretch: bool,
     /// A hash of the condition with its values.
     pub values: u32,
     pub at: f64,
@@ -65,12 +75,23 @@ impl Shape {
 pub struct Estimates {
     pub rows: f64,
     pub matching: Vec<f64>,
+    /// The product of the columns' numbers of values.
+    pub combinations: f64,
+    /// Whether the condition names one value for each column.
+    pub one_combination: bool,
 }
 
 impl Estimates {
     /// Whether the scan returned more rows than some column's statistics allow, which no correlation explains.
     pub fn rule_out(&self, actual: f64, tolerance: f64) -> bool {
         self.matching.iter().any(|&rows| actual > rows.max(1.0) * tolerance)
+    }
+
+    /// Whether extended statistics would list the combinations that a scan asked for, or see that one column's value
+    /// decides the others'.
+    fn could_be_described(&self, actual: f64) -> bool {
+        let is_decided = actual > 0.0 && self.matching.iter().any(|&rows| q_error(rows, actual) < SAME);
+        self.combinations <= LISTED || self.one_combination && (is_decided || actual * LISTED >= self.rows)
     }
 
     fn if_independent(&self) -> f64 {
@@ -107,7 +128,8 @@ impl Case {
 
     /// `tired` is what [`is_tired`] says of its table.
     pub fn see_again(&mut self, seen: Sighting, shape: Shape, tired: bool) {
-        let adds_nothing = !seen.whole && (seen.values, seen.estimated) == (self.seen.values, self.seen.estimated);
+        let adds_nothing =
+            !seen.whole && !seen.stretch && (seen.values, seen.estimated) == (self.seen.values, self.seen.estimated);
         let kept = if adds_nothing && self.seen.actual > seen.actual { self.seen } else { seen };
         self.seen = Sighting { actual: kept.actual, whole: kept.whole, ..seen };
         self.wants_job |= self.tried.is_none_or(|tried| self.deserves_another(&tried, !shape.is_simple() && tired));
@@ -151,10 +173,12 @@ impl Case {
         let verdict = match () {
             _ if shape.generic => Verdict::Generic,
             _ if !shape.separable && !moved => Verdict::Opaque,
+            _ if now.stretch && !moved => Verdict::Uneven,
             _ if !shape.separable || fits => Verdict::Repaired,
             _ if shape.columns == 1 && q_error(expected, estimated) > tolerance => Verdict::Repaired,
             _ if shape.columns == 1 || fresh.rule_out(actual, tolerance) => Verdict::Unconfirmed,
-            _ => Verdict::Correlated,
+            _ if fresh.could_be_described(actual) => Verdict::Correlated,
+            _ => Verdict::Entangled,
         };
         let is_news = self.tried.is_none_or(|tried| {
             let explained = self.has_changed(&tried) || tried.values != now.values;
@@ -169,7 +193,10 @@ impl Case {
 
     /// When data was last measured for it, if that could not help.
     pub fn in_vain_at(&self) -> Option<f64> {
-        let in_vain = matches!(self.verdict, Verdict::Correlated | Verdict::Opaque | Verdict::Generic);
+        let in_vain = matches!(
+            self.verdict,
+            Verdict::Correlated | Verdict::Entangled | Verdict::Uneven | Verdict::Opaque | Verdict::Generic
+        );
         self.tried.filter(|_| self.measured && in_vain).map(|tried| tried.at)
     }
 }

@@ -6,11 +6,16 @@ const OPAQUE: Shape = Shape { separable: false, ..SIMPLE };
 const GENERIC: Shape = Shape { generic: true, ..SIMPLE };
 
 fn sighting(at: f64) -> Sighting {
-    Sighting { estimated: 100.0, actual: 1000.0, whole: true, values: 0, at, changes: 0 }
+    Sighting { estimated: 100.0, actual: 1000.0, whole: true, stretch: false, values: 0, at, changes: 0 }
 }
 
 fn job(case: &mut Case, shape: Shape, before: &[f64], after: &[f64]) {
-    let beliefs = |matching: &[f64]| Estimates { rows: 10_000.0, matching: matching.to_vec() };
+    let beliefs = |matching: &[f64]| Estimates {
+        rows: 10_000.0,
+        matching: matching.to_vec(),
+        combinations: 100.0,
+        one_combination: false,
+    };
     case.conclude(shape, &beliefs(before), Some(&beliefs(after)), case.seen, 2.0);
 }
 
@@ -96,4 +101,19 @@ fn three_jobs_in_vain_tire_a_table_for_a_while() {
     assert!(!is_tired([1.0, 2.0].into_iter().map(tried), 4.0));
     assert!(is_tired([1.0, 2.0, 3.0].into_iter().map(tried), 4.0));
     assert!(!is_tired([1.0, 2.0, 3.0].into_iter().map(tried), 4.0 + LONG));
+}
+
+#[test]
+fn extended_statistics_are_advised_only_where_they_would_list_the_combination() {
+    for (combinations, one_combination, actual, verdict) in [
+        (100.0, false, 0.0, Verdict::Correlated),
+        (5000.0, true, 1000.0, Verdict::Correlated),
+        (5000.0, true, 0.0, Verdict::Entangled),
+        (5000.0, false, 1000.0, Verdict::Entangled),
+    ] {
+        let beliefs = Estimates { rows: 10_000.0, matching: vec![1000.0; 2], combinations, one_combination };
+        let mut case = Case::new(Sighting { actual, ..sighting(0.0) });
+        case.conclude(Shape { columns: 2, ..SIMPLE }, &beliefs, Some(&beliefs), case.seen, 2.0);
+        assert_eq!(case.verdict, verdict);
+    }
 }

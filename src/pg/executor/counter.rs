@@ -12,7 +12,7 @@ use pgrx::pg_sys::{self, EState, PlanState, TupleTableSlot};
 
 use super::parallel::{self, Key};
 use super::quals::Scan;
-use super::{Estimate, Extent, Tolerance};
+use super::{Estimate, Extent, Miss, Tolerance};
 use crate::pg::Global;
 
 /// Scans that one process counts at a time.
@@ -30,6 +30,8 @@ unsafe extern "C-unwind" {
 pub enum Role {
     /// Read once, from its start towards its end.
     Once,
+    /// The same beneath a LIMIT. The server counts the rows that its condition passes over.
+    Limited,
     /// Each row is looked at, to tell the passes apart, until one of them reaches the end.
     Rescanned,
     /// This process's part of a parallel scan.
@@ -124,6 +126,10 @@ pub unsafe fn attach(
         if role == Role::Leader {
             let Some(key) = parallel::open(node) else { return false };
             counter.share.set(Some(key));
+        }
+        if role == Role::Limited && (*node).instrument.is_null() {
+            let size = size_of::<pg_sys::Instrumentation>();
+            (*node).instrument = pg_sys::MemoryContextAllocZero((*(*node).state).es_query_cxt, size).cast();
         }
         POOL.top.set(top.max(at + 1));
         counter.watch.set(Some(Watch { node, role, estimate, tolerance, ceiling, rows: 0, passes: 0 }));
@@ -245,9 +251,24 @@ impl Watch {
         u32::from(flags) & pg_sys::TTS_FLAG_EMPTY != 0
     }
 
+    fn judge_stretch(&self, found: f64) -> Option<Miss> {
+        // SAFETY: the node is a live scan of an open table.
+        let (passed_over, table) = unsafe {
+            (
+                (*self.node).instrument.as_ref()?.nfiltered1,
+                &*(*self.node.cast::<pg_sys::ScanState>()).ss_currentRelation,
+            )
+        };
+        // SAFETY: an open table has its row of `pg_class`.
+        let table_rows = Some(f64::from(unsafe { (*table.rd_rel).reltuples })).filter(|rows| *rows > 0.0)?;
+        let is_limited = self.role == Role::Limited && found > 0.0;
+        self.estimate.judge_stretch(found, found + passed_over, table_rows, self.tolerance).filter(|_| is_limited)
+    }
+
     #[inline]
     fn judge(&self, rows: i64, extent: Extent) {
-        if let Some(miss) = self.estimate.judge(rows as f64, extent, self.tolerance) {
+        let stretch = || (extent == Extent::CutShort).then(|| self.judge_stretch(rows as f64)).flatten();
+        if let Some(miss) = self.estimate.judge(rows as f64, extent, self.tolerance).or_else(stretch) {
             // SAFETY: the node's query is running.
             (super::CALLBACKS.get().misestimated)(&unsafe { Scan::new(self.node, self.role == Role::Rescanned) }, miss);
         }

@@ -2,6 +2,9 @@
 
 use crate::stats::q_error;
 
+/// The least factor for a stretch of a scan, where rows cluster by chance and by nature.
+const STRETCH_Q_ERROR: f64 = 10.0;
+
 /// A scan is misestimated if it is off by more than this factor, and its estimate or result reaches these rows.
 #[derive(Clone, Copy)]
 pub struct Tolerance {
@@ -23,6 +26,8 @@ pub enum Extent {
     CutShort,
     /// The scan is still running.
     SoFar,
+    /// A LIMIT stopped it, but far later than planned. The estimate is for the stretch that it walked.
+    Stretch,
 }
 
 #[derive(Clone, Copy)]
@@ -54,6 +59,15 @@ impl Estimate {
         };
         let matters = estimated.max(actual) >= tolerance.min_rows.into();
         (matters && q_error(estimated, actual) > tolerance.q_error).then_some(Miss { estimated, actual, extent })
+    }
+
+    /// For a scan that stopped after looking at some of the table's rows. One with index conditions has fewer than
+    /// `table_rows` to look at, and so should have found even more.
+    pub fn judge_stretch(self, found: f64, looked_at: f64, table_rows: f64, tolerance: Tolerance) -> Option<Miss> {
+        let estimated = (self.least * looked_at / table_rows.max(looked_at)).round();
+        let is_far = estimated > found.max(1.0) * tolerance.q_error.max(STRETCH_Q_ERROR);
+        let miss = Miss { estimated, actual: found, extent: Extent::Stretch };
+        (is_far && estimated >= tolerance.min_rows.into()).then_some(miss)
     }
 }
 

@@ -8,6 +8,9 @@ use super::indexed::is_partial;
 use super::parallel::{self, Workers};
 use crate::pg::nodes::{items, stack_has_room, tag};
 
+/// The cost of a whole scan from which it matters where a LIMIT stops it.
+const LONG_WALK: f64 = 500.0;
+
 /// What the nodes above a scan do with it.
 #[derive(Clone, Copy)]
 struct Place {
@@ -15,6 +18,8 @@ struct Place {
     rescanned: bool,
     /// A merge join steps back in it, and so reads some rows twice.
     marked: bool,
+    /// A LIMIT stops it, and takes each of its rows, which are therefore few.
+    limited: bool,
     workers: Workers,
 }
 
@@ -32,7 +37,7 @@ struct Search<'a> {
 #[inline]
 pub unsafe fn watch(query: &QueryDesc, tolerance: Tolerance, to_the_end: bool) -> bool {
     let mut search = Search { query, tolerance, to_the_end, found: false };
-    let top = Place { rescanned: false, marked: false, workers: Workers::NONE };
+    let top = Place { rescanned: false, marked: false, limited: false, workers: Workers::NONE };
     // SAFETY: the caller's promise. The list has a state, or NULL, for each of the statement's subplans.
     unsafe {
         search.visit(query.planstate, top);
@@ -52,6 +57,17 @@ impl Search<'_> {
         // SAFETY: the tag is checked before each cast, and a state's plan is of the matching type.
         unsafe {
             while let Some(state) = node.as_ref() {
+                place.limited = match state.type_ {
+                    NodeTag::T_LimitState => !(*self.query.plannedstmt).parallelModeNeeded,
+                    NodeTag::T_ResultState
+                    | NodeTag::T_LockRowsState
+                    | NodeTag::T_AppendState
+                    | NodeTag::T_MergeAppendState
+                    | NodeTag::T_SeqScanState
+                    | NodeTag::T_IndexScanState
+                    | NodeTag::T_IndexOnlyScanState => place.limited,
+                    _ => false,
+                };
                 let mut inner = Place { marked: false, workers: place.workers.of_a_branch(), ..place };
                 // Only a Result passes a merge join's marks on.
                 let marked = std::mem::take(&mut place.marked);
@@ -117,6 +133,9 @@ impl Search<'_> {
         unsafe {
             let plan = &*(*node).plan;
             let role = match (plan.parallel_aware, place.rescanned) {
+                (false, false) if place.limited && !plan.qual.is_null() && plan.total_cost >= LONG_WALK => {
+                    Role::Limited
+                }
                 (false, false) => Role::Once,
                 (false, true) => Role::Rescanned,
                 (true, false) if parallel::is_fragment(self.query) => Role::Worker,

@@ -16,6 +16,17 @@ impl<'a> Plan<'a> {
         unsafe { (*self.0.planTree).total_cost }
     }
 
+    /// What its sorts and whole sequential scans cost, which hardly hangs on what is in memory.
+    pub fn firm_cost(self) -> f64 {
+        let own = |node: &pg_sys::Plan| match node.type_ {
+            NodeTag::T_SeqScan => node.total_cost,
+            // SAFETY: a sort has an input.
+            NodeTag::T_Sort => node.startup_cost - unsafe { (*node.lefttree).total_cost },
+            _ => 0.0,
+        };
+        self.nodes().map(own).sum()
+    }
+
     /// The user's tables that it names, outermost first, on which the statement has locks. One may come twice.
     pub fn tables(self) -> impl Iterator<Item = Oid> + 'a {
         // SAFETY: a range table, which lasts as long as the plan.

@@ -62,7 +62,7 @@ pub fn review<'a>(request: &'a Request, signature: u32, plan: Plan<'a>) -> Plan<
     let Some(other) = other_plan(request, &doubted) else { return plan };
     // The rest of the statement is taken to cost the same in both.
     let instead = other.cost() - plan.cost() + doubted.iter().map(|it| it.odds.expected).sum::<f64>();
-    if !doubted.iter().any(|it| it.loses_to(request, instead)) {
+    if !doubted.iter().any(|it| it.loses_to(request, instead, other.firm_cost())) {
         return plan;
     }
     explain::note(|| "tried a plan that bets on finding its rows early, and chose another".into());
@@ -115,9 +115,10 @@ fn other_plan<'a>(request: &'a Request, doubted: &[Doubted]) -> Option<Plan<'a>>
 }
 
 impl Doubted<'_> {
-    fn loses_to(&self, request: &Request, other: f64) -> bool {
-        let longer =
-            |budget| if budget > 1.5 * self.trial.spent { probe(request, &self.bet, budget) } else { Some(self.trial) };
-        self.odds.second_budget(other).and_then(longer).is_some_and(|trial| self.odds.likely_cost(&trial) > other)
+    fn loses_to(&self, request: &Request, other: f64, firm: f64) -> bool {
+        let Some(to_beat) = self.odds.to_beat(other, firm) else { return false };
+        let budget = self.odds.second_budget(to_beat);
+        let trial = if budget > 1.5 * self.trial.spent { probe(request, &self.bet, budget) } else { Some(self.trial) };
+        trial.is_some_and(|trial| self.odds.likely_cost(&trial) > to_beat)
     }
 }

@@ -5,6 +5,10 @@ const LEAST_STAKE: f64 = 500.0;
 /// A bet may take this many times what the planner expects of it.
 const SLACK: f64 = 4.0;
 const FIRST_BUDGET: [f64; 2] = [30.0, 300.0];
+/// The rows that the first trial needs to expect, to tell how often they come.
+const TELLING_ROWS: f64 = 16.0;
+/// How much the planner overrates a page that is read out of order, when it is in memory as a probe takes it to be.
+const OVERRATED: f64 = 5.0;
 const MOST_BUDGET: f64 = 5000.0;
 
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +39,9 @@ impl Odds {
     }
 
     pub fn first_budget(&self) -> f64 {
-        (SLACK * self.expected).clamp(FIRST_BUDGET[0], FIRST_BUDGET[1])
+        (SLACK * self.expected)
+            .min(self.expected - self.gap * (self.wanted - TELLING_ROWS))
+            .clamp(FIRST_BUDGET[0], FIRST_BUDGET[1])
     }
 
     /// The rest is judged by the trial's second half, since a few rows at the near end promise no more.
@@ -48,10 +54,15 @@ impl Odds {
         trial.ended || self.likely_cost(trial) <= (SLACK * self.expected).min(self.worst / 2.0)
     }
 
-    /// How long to try it when another plan would do for `other`: the dearer that is, the surer we want to be.
-    /// None if the other plan is no great gain even over the whole walk.
-    pub fn second_budget(&self, other: f64) -> Option<f64> {
-        (other < self.worst / 2.0).then(|| (other / 5.0).max(other.min(3.0 * self.gap)).min(MOST_BUDGET))
+    /// What the bet has to beat, if a plan of that cost can stand in for it, of which `firm` is sorts and sequential
+    /// scans. None if that plan is no great gain even over the whole walk.
+    pub fn to_beat(&self, other: f64, firm: f64) -> Option<f64> {
+        (other < self.worst / 2.0).then(|| firm.min(other) + (other - firm).max(0.0) / OVERRATED)
+    }
+
+    /// The dearer the other plan is, the surer we want to be.
+    pub fn second_budget(&self, to_beat: f64) -> f64 {
+        (to_beat / 5.0).max(to_beat.min(3.0 * self.gap)).min(MOST_BUDGET)
     }
 }
 
@@ -72,9 +83,10 @@ mod tests {
             ended: real <= budget,
         };
         let first = probe(odds.first_budget());
-        let Some(second) = odds.second_budget(other).filter(|_| !odds.holds(&first)).map(probe) else {
+        let Some(to_beat) = odds.to_beat(other, other).filter(|_| !odds.holds(&first)) else {
             return (first.spent + real, real);
         };
+        let second = probe(odds.second_budget(to_beat));
         (first.spent + second.spent + if odds.likely_cost(&second) <= other { real } else { other }, real)
     }
 
