@@ -2,6 +2,7 @@
 
 mod chart;
 mod events;
+mod generator;
 mod instructions;
 pub mod measure;
 pub mod options;

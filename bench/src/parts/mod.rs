@@ -7,6 +7,7 @@ mod loads;
 mod many;
 mod overhead;
 mod pgbench;
+mod plans;
 mod range;
 mod refresh;
 mod served;
@@ -26,6 +27,7 @@ pub const PARTS: &[Part] = &[
     Part { name: "refresh", title: "Refresh time against table size", run: refresh::run },
     Part { name: "served", title: "Planning on a table that is being refreshed", run: served::run },
     Part { name: "loads", title: "Jobs that load and then query", run: loads::run },
+    Part { name: "plans", title: "The work of generated queries", run: plans::run },
     Part { name: "wide", title: "Narrowed analysis of a wide table", run: wide::run },
     Part { name: "overhead", title: "Instructions added to a statement", run: overhead::run },
     Part { name: "pgbench", title: "Throughput under pgbench", run: pgbench::run },
