@@ -57,12 +57,12 @@ impl Odds {
     /// What the bet has to beat, if a plan of that cost can stand in for it, of which `firm` is sorts and sequential
     /// scans. None if that plan is no great gain even over the whole walk.
     pub fn to_beat(&self, other: f64, firm: f64) -> Option<f64> {
-        (other < self.worst / 2.0).then(|| firm.min(other) + (other - firm).max(0.0) / OVERRATED)
+        Some(firm.min(other) + (other - firm).max(0.0) / OVERRATED).filter(|cost| *cost < self.worst / 2.0)
     }
 
     /// The dearer the other plan is, the surer we want to be.
     pub fn second_budget(&self, to_beat: f64) -> f64 {
-        (to_beat / 5.0).max(to_beat.min(3.0 * self.gap)).min(MOST_BUDGET)
+        (to_beat / 5.0).max(to_beat.min(6.0 * self.gap)).min(MOST_BUDGET)
     }
 }
 
