@@ -116,7 +116,7 @@ fn other_plan<'a>(request: &'a Request, doubted: &[Doubted]) -> Option<Plan<'a>>
 
 impl Doubted<'_> {
     fn loses_to(&self, request: &Request, other: f64, firm: f64) -> bool {
-        let Some(to_beat) = self.odds.to_beat(other, firm) else { return false };
+        let Some(to_beat) = self.odds.target(other, firm) else { return false };
         let budget = self.odds.second_budget(to_beat);
         let trial = if budget > 1.5 * self.trial.spent { probe(request, &self.bet, budget) } else { Some(self.trial) };
         trial.is_some_and(|trial| self.odds.likely_cost(&trial) > to_beat)

@@ -56,7 +56,7 @@ impl Odds {
 
     /// What the bet has to beat, if a plan of that cost can stand in for it, of which `firm` is sorts and sequential
     /// scans. None if that plan is no great gain even over the whole walk.
-    pub fn to_beat(&self, other: f64, firm: f64) -> Option<f64> {
+    pub fn target(&self, other: f64, firm: f64) -> Option<f64> {
         Some(firm.min(other) + (other - firm).max(0.0) / OVERRATED).filter(|cost| *cost < self.worst / 2.0)
     }
 
@@ -83,7 +83,7 @@ mod tests {
             ended: real <= budget,
         };
         let first = probe(odds.first_budget());
-        let Some(to_beat) = odds.to_beat(other, other).filter(|_| !odds.holds(&first)) else {
+        let Some(to_beat) = odds.target(other, other).filter(|_| !odds.holds(&first)) else {
             return (first.spent + real, real);
         };
         let second = probe(odds.second_budget(to_beat));

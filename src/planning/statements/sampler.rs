@@ -79,7 +79,7 @@ mod tests {
     #[test]
     fn new_plans_and_heavy_runs_are_timed() {
         let sampler = Sampler::new();
-        assert_eq!((0..100).filter(|_| sampler.wants(7)).count(), FIRST_RUNS.into());
+        assert_eq!((0..100).filter(|_| sampler.wants(7)).count(), usize::from(FIRST_RUNS));
         sampler.insist();
         assert!(sampler.wants(7) && !sampler.wants(7));
         for _ in 0..1000 {
