@@ -145,3 +145,10 @@ pub fn reserve_prefix(prefix: &CStr) {
     // SAFETY: the server copies the name.
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
 }
+
+/// For the hooks that every statement passes, where pgrx's check of the thread would be most of their work.
+#[inline]
+pub fn is_on(setting: &GucSetting<bool>) -> bool {
+    // SAFETY: the server has one thread.
+    unsafe { *setting.as_ptr() }
+}

@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use super::{bounded, is_left_alone};
+use super::{MOST_ROWS_PER_PAGE, bounded, is_left_alone};
 use crate::pg::planner::Planned;
 use crate::pg::{self, Global, Oid, catalog, planner};
 use crate::settings::{DYNAMIC_SAMPLING, PLANNER};
@@ -15,7 +15,6 @@ use crate::settings::{DYNAMIC_SAMPLING, PLANNER};
 const MANYFOLD: u64 = 4;
 /// A table this small is cheap to read whatever the plan.
 const FEW_ROWS: u64 = 32;
-const MOST_ROWS_PER_PAGE: f64 = 291.0;
 
 struct Growth {
     /// The rows that this backend's plans assume at least, and those that it has added since.

@@ -19,6 +19,7 @@ use crate::store::{locks, options};
 
 /// A backend remembers what it found out about this many tables, and then starts again.
 const MOST_TABLES: usize = 4096;
+const MOST_ROWS_PER_PAGE: f64 = 291.0;
 
 static LEFT_ALONE: Global<RefCell<BTreeMap<u32, bool>>> = Global::new(RefCell::new(BTreeMap::new()));
 /// Goes up with every invalidation, so that what was read while one arrived is not kept.

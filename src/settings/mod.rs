@@ -75,7 +75,7 @@ impl Planner {
     /// `statkeeper.planner`, but false for a statement whose plan the guard has taken back.
     #[inline]
     pub fn get(&self) -> bool {
-        PLANNER_SETTING.get() && !crate::pg::planner::is_catalogs_only()
+        guc::is_on(&PLANNER_SETTING) && !crate::pg::planner::is_catalogs_only()
     }
 }
 

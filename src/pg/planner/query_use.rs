@@ -1,11 +1,18 @@
 //! What the query that is being planned wants of a table, read before the planner has sorted its conditions.
 
+use std::cell::Cell;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, AppendRelInfo, Index, Node, NodeTag, PlannerInfo};
+use pgrx::pg_sys::{self, AppendRelInfo, Index, Node, NodeTag, Oid, PlannerInfo};
 
 use super::Planned;
+use crate::pg::Global;
 use crate::pg::nodes::{items, nth, stack_has_room, tag, unlabeled};
+
+unsafe extern "C" {
+    /// Declared again to spare each column pgrx's guard. It cannot fail.
+    fn bms_next_member(set: *const pg_sys::Bitmapset, previous: i32) -> i32;
+}
 
 impl Planned {
     /// The columns in its conditions, joins, grouping and sorting. In a subquery also those that are passed on.
@@ -71,7 +78,7 @@ unsafe fn columns_in(nodes: impl IntoIterator<Item = *mut Node>, entry: Index) -
     // SAFETY: the callers pass expressions whose subqueries are planned already.
     unsafe {
         nodes.into_iter().for_each(|node| pg_sys::pull_varattnos(node, entry, &mut set));
-        while let found @ 0.. = pg_sys::bms_next_member(set, member) {
+        while let found @ 0.. = bms_next_member(set, member) {
             member = found;
             columns
                 .extend(Some((found + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).filter(|number| *number > 0));
@@ -117,6 +124,17 @@ unsafe fn pinned(node: *mut Node, entry: Index, columns: &mut Vec<i16>) {
         let found = [(left, right), (right, left)]
             .into_iter()
             .find_map(|(own, other)| column(own, entry).filter(|_| is_fixed(other)));
-        columns.extend(found.filter(|_| pg_sys::get_oprrest(operator).to_u32() == pg_sys::F_EQSEL));
+        columns.extend(found.filter(|_| is_equality(operator)));
     }
+}
+
+/// Going by its estimator. The answers are remembered, since a wrong one costs only a sample.
+fn is_equality(operator: Oid) -> bool {
+    static KNOWN: Global<[Cell<(Oid, bool)>; 64]> = Global::new([const { Cell::new((Oid::INVALID, false)) }; 64]);
+    let slot = &KNOWN[operator.to_u32() as usize % KNOWN.len()];
+    if slot.get().0 != operator {
+        // SAFETY: a catalog lookup.
+        slot.set((operator, unsafe { pg_sys::get_oprrest(operator) }.to_u32() == pg_sys::F_EQSEL));
+    }
+    slot.get().1
 }

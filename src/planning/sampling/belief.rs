@@ -4,8 +4,12 @@ use super::kept::{self, Sample};
 use super::policy::{Drift, Staleness};
 use crate::pg::counters::{self, Counters};
 use crate::pg::{Relation, analyze, catalog, statistic};
+use crate::planning::MOST_ROWS_PER_PAGE;
 use crate::publish::Overlay;
 use crate::publish::overlay::{Position, SIZE};
+
+/// The server extends a table by up to this many empty pages.
+const SPARE_PAGES: u32 = 65;
 
 /// It holds until the table is invalidated, or its version in the cache moves.
 pub struct Belief {
@@ -65,8 +69,12 @@ impl Present {
     /// Since the last analysis, whose count of changes does not say of which kind they were.
     fn since_analysis(&self) -> Drift {
         let ((pages, rows), Counters { modified, live, .. }) = (self.recorded, self.counters);
-        let (modified, rows) = (modified as f64, rows.max(0.0));
-        let counted = (modified - self.position.replaced as f64).max((live as f64 - rows).min(modified)).max(0.0);
+        let (modified, rows, replaced) = (modified as f64, rows.max(0.0), self.position.replaced as f64);
+        // A load that was analyzed before its backend reported it counts as a change, but no page has room for it.
+        let room = f64::from(self.position.pages.saturating_sub(pages) + SPARE_PAGES) * MOST_ROWS_PER_PAGE + replaced;
+        let (modified, live) =
+            if modified - replaced > room { (replaced.min(modified - rows).max(0.0), 0) } else { (modified, live) };
+        let counted = (modified - replaced).max((live as f64 - rows).min(modified)).max(0.0);
         // The counters may be a standby's, or have been reset.
         let grown = self.growth(pages, rows / f64::from(pages.max(1))) - (modified - counted);
         let added = counted.max(grown).max(if rows == 0.0 && self.position.pages > pages { f64::MAX } else { 0.0 });

@@ -64,7 +64,7 @@ fn slot(table: Oid) -> &'static Cell<Option<Signs>> {
 
 #[inline]
 fn is_on() -> bool {
-    settings::DYNAMIC_SAMPLING.get() && !pg::internal()
+    pg::guc::is_on(&settings::DYNAMIC_SAMPLING) && !pg::internal()
 }
 
 pub(super) fn forget(table: Option<Oid>) {
@@ -119,7 +119,8 @@ fn consider_closely(planned: &Planned, signs: Signs) {
         }
     };
     let mut is_new = false;
-    if !judged.stale.is_empty() && !planned.is_unique_lookup() {
+    let is_lookup = !judged.stale.is_empty() && planned.is_unique_lookup();
+    if !judged.stale.is_empty() && !is_lookup {
         let used = planned.used_columns();
         let stale: Vec<_> =
             judged.stale.iter().copied().filter(|(column, _)| *column == SIZE || used.contains(column)).collect();
@@ -144,7 +145,7 @@ fn consider_closely(planned: &Planned, signs: Signs) {
             format!("{what} \"{name}\", because {}: {pages_read} pages in {took:.1} ms", reason.text())
         });
     }
-    if !judged.stale.is_empty() && planned.is_unique_lookup() {
+    if is_lookup {
         growth::raise_size(planned);
     }
 }

@@ -138,3 +138,12 @@ fn samples_of_dropped_tables_do_not_pile_up() {
     let (full, later) = (memory_after(500), memory_after(500));
     assert!(later < full + (12 << 20), "{full} and then {later}");
 }
+
+#[test]
+fn a_load_that_is_reported_after_its_analysis_is_no_change() {
+    let cluster = sampling().start();
+    let db = cluster.connect();
+    db.change("CREATE TABLE t AS SELECT i % 40 AS tenant FROM generate_series(1, 100000) i; ANALYZE t");
+    assert_eq!(db.text("SELECT n_mod_since_analyze FROM pg_stat_user_tables WHERE relname = 't'"), "100000");
+    assert_eq!(pages_sampled(&db, TENANT), 0);
+}
