@@ -85,20 +85,24 @@ impl Tables {
         let sizes: Vec<usize> = self.keys.iter().map(|key| key.numbers.size()).collect();
         let pass = sides.iter().map(|side| side.rows).sum::<usize>() as f64;
         let scale: f64 = tables.iter().map(|table| table.scale).product();
-        let (mut count, mut variance) = (0.0, 0.0);
+        let (mut count, mut variance, mut missed) = (0.0, 0.0, 0.0f64);
         for at in if partial.is_empty() { &[0][..] } else { &partial } {
             self.passes_left -= pass;
             let terms = contributions(&sides, &sizes, *at)?;
-            count = terms.iter().sum();
+            count = terms.rows.iter().sum();
             if (count == 0.0 && !partial.is_empty()) || q_error(count * scale, join.planned) < 1.2 {
                 return None;
             }
-            variance += tables[*at].sample.design().variance(tables[*at].rows.iter().copied().zip(terms));
+            let design = tables[*at].sample.design();
+            variance += design.variance(tables[*at].rows.iter().copied().zip(terms.rows));
+            missed = missed.max(terms.heaviest * (1.0 - design.row_share));
         }
         // Changed rows are taken to join as the planner expects.
         let changed: f64 =
             tables.iter().map(|table| table.sample.unseen / (table.rows.len() as f64 * table.scale).max(1.0)).sum();
-        let evidence = Evidence { rows: count * scale, unit: variance / count.max(1.0) * scale };
+        // A count may be low because the sample lacks one row with many partners, which its variance would not show.
+        let unit = (variance / count.max(1.0)).max(if count * scale < join.planned { missed } else { 0.0 });
+        let evidence = Evidence { rows: count * scale, unit: unit * scale };
         let rows = evidence.overrule(join.planned, changed * join.planned)?;
         explain::note(|| {
             let names: Vec<&str> = tables.iter().map(|table| table.name.as_str()).collect();

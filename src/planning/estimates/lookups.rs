@@ -75,7 +75,7 @@ fn measure(scan: &Scan, columns: &[i16]) -> Option<Dependence> {
     let distinct = |columns: &[i16]| {
         let columns: Vec<_> = columns.iter().map(|column| sample.column(*column)).collect();
         let key = |row| columns.iter().fold(0, |key, column| mix(key, column.code(row) as u64));
-        groups(&sample.design(), (0..sample.rows() as u16).map(|row| (row, key(row))))
+        groups(&sample.design(), (0..sample.rows() as u16).map(|row| (row, key(row)))).map(|groups| groups.likely)
     };
     let combinations = distinct(columns)?;
     let by_chance = columns.chunks(1).map(distinct).product::<Option<f64>>()?;

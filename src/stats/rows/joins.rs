@@ -79,31 +79,47 @@ impl Side {
     }
 }
 
-/// For each row of one side, the rows of the join that it is part of. `sizes` has each class's number of keys.
-/// None unless the classes link the sides into a tree.
-pub fn contributions(sides: &[&Side], sizes: &[usize], side: usize) -> Option<Vec<f64>> {
+/// The rows of a join that each row of one side is part of.
+#[derive(Debug, PartialEq)]
+pub struct Contributions {
+    pub rows: Vec<f64>,
+    /// The most that a row of that side could have, also one that is not in the sample.
+    pub heaviest: f64,
+}
+
+/// `sizes` has each class's number of keys. None unless the classes link the sides into a tree.
+pub fn contributions(sides: &[&Side], sizes: &[usize], side: usize) -> Option<Contributions> {
     let mut reached = vec![false; sides.len()];
     weights(sides, sizes, side, None, &mut reached).filter(|_| reached.iter().all(|reached| *reached))
 }
 
 /// The same for the part of the tree that lies away from the class `from`.
-fn weights(sides: &[&Side], sizes: &[usize], at: usize, from: Option<usize>, reached: &mut [bool]) -> Option<Vec<f64>> {
+fn weights(
+    sides: &[&Side],
+    sizes: &[usize],
+    at: usize,
+    from: Option<usize>,
+    reached: &mut [bool],
+) -> Option<Contributions> {
     if std::mem::replace(&mut reached[at], true) {
         return None;
     }
-    let mut own = vec![1.0; sides[at].rows];
+    let (mut own, mut heaviest) = (vec![1.0; sides[at].rows], 1.0);
     for (class, keys) in sides[at].keys.iter().filter(|(class, _)| Some(*class) != from) {
         for other in (0..sides.len()).filter(|other| *other != at) {
             let Some(other_keys) = sides[other].keys_of(*class) else { continue };
             let mut sums = vec![0.0; sizes[*class]];
-            for (key, weight) in other_keys.iter().zip(weights(sides, sizes, other, Some(*class), reached)?) {
+            for (key, weight) in other_keys.iter().zip(weights(sides, sizes, other, Some(*class), reached)?.rows) {
                 sums[*key as usize] += weight;
             }
             sums[0] = 0.0;
+            if from.is_none() {
+                heaviest *= sums.iter().fold(0.0, |most, sum| if *sum > most { *sum } else { most });
+            }
             own.iter_mut().zip(keys).for_each(|(weight, key)| *weight *= sums[*key as usize]);
         }
     }
-    Some(own)
+    Some(Contributions { rows: own, heaviest })
 }
 
 #[cfg(test)]
@@ -143,7 +159,7 @@ mod tests {
         for shape in shapes.iter().cycle().take(300) {
             let sides = any(shape, &mut random);
             let sides: Vec<&Side> = sides.iter().collect();
-            let counted: f64 = contributions(&sides, &[3; 3], random.usize(..sides.len())).unwrap().iter().sum();
+            let counted: f64 = contributions(&sides, &[3; 3], random.usize(..sides.len())).unwrap().rows.iter().sum();
             assert_eq!(counted, by_trying_all(&sides, &[]) as f64);
         }
     }

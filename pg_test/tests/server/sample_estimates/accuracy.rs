@@ -105,6 +105,17 @@ fn joins_know_of_skew_and_of_conditions_on_both_sides() {
 }
 
 #[test]
+fn a_sample_that_lacks_a_parent_with_many_children_does_not_lower_their_join() {
+    let (_cluster, db) = start(
+        "CREATE TABLE owners AS SELECT i AS id, i % 10 AS a, i % 10 AS b FROM generate_series(1, 400000) i;
+         CREATE TABLE things AS SELECT CASE WHEN i % 10 = 0 THEN i * 4 ELSE 777 END AS owner FROM generate_series(1, 100000) i;
+         ALTER TABLE owners ADD PRIMARY KEY (id); ANALYZE",
+    );
+    assert_corrected(&db, "SELECT FROM owners WHERE a = 1 AND b = 1");
+    assert_untouched(&db, "SELECT FROM things JOIN owners ON id = owner");
+}
+
+#[test]
 fn a_parent_has_the_corrected_rows_of_its_partitions() {
     let (_cluster, db) = start(&format!(
         "{VISITS}; CREATE TABLE parts (LIKE visits) PARTITION BY HASH (id);
