@@ -14,9 +14,9 @@ use crate::stats::rows::{Evidence, Numbers, Side, contributions};
 /// Of looking a row's key up, and of counting the joins that it has a part in.
 const ROW_COST: f64 = 0.02;
 /// A join's errors cost more than a scan's, and its conditions are shared by all joins that the table has a part in.
-const WEIGHT: f64 = 4.0;
+const WEIGHT: f64 = 2.0;
 /// A few rows of a parent may account for most of a join. So it is used whole at up to this many times the cost.
-const WHOLE_PARENT: usize = 6;
+const WHOLE_PARENT: usize = 10;
 /// The rows that all joins of a query level may pass over, for each unit of its cost.
 const PASSES: f64 = 400.0;
 
