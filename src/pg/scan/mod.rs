@@ -8,6 +8,7 @@ mod snapshot;
 
 pub use heap::Heap;
 pub use image::Form;
+pub use image::Image;
 pub use index::{Btree, Place};
 pub use row::{Cell, Field, Row, WIDEST};
 pub use snapshot::{Birth, Horizon, Snapshot};

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::shelf::{self, Description};
 use crate::collect::pages::{Pages, spread_by};
-use crate::pg::scan::{Heap, Snapshot};
+use crate::pg::scan::{Heap, Image, Snapshot};
 use crate::pg::{Global, Relation, Timestamp, attempt, clock, guc};
 use crate::stats::rows::{self, Column, Keep, KeyMap, MOST_ROWS};
 
@@ -80,14 +80,19 @@ fn read(table: &Relation, begun: Description, most_bytes: usize, share: f64) -> 
         })
     });
     let kept = finished.then(|| keep.finish())?;
-    let mut columns: Vec<(Column, KeyMap<u16>)> = (0..=width).map(|_| Default::default()).collect();
+    let description =
+        Description { rows: seen * weight, pages_read: chosen.len() as u32, rows_kept: kept.len(), ..begun };
+    Some((description, columns(table, &kept)))
+}
+
+/// The pages that the rows came from, and then each of their columns.
+pub fn columns(table: &Relation, kept: &[(u32, Image)]) -> Vec<Column> {
+    let mut columns: Vec<(Column, KeyMap<u16>)> = (0..=table.forms().len()).map(|_| Default::default()).collect();
     let mut push = |at: usize, cell: rows::Cell| {
         let (column, known) = &mut columns[at];
         column.push(cell, known);
     };
     kept.iter().for_each(|(page, _)| push(0, rows::Cell::Value(&[(*page).into()])));
     table.take_apart(kept.iter().map(|(_, image)| image), |at, cell| push(at + 1, cell));
-    let description =
-        Description { rows: seen * weight, pages_read: chosen.len() as u32, rows_kept: kept.len(), ..begun };
-    Some((description, columns.into_iter().map(|(column, _)| column).collect()))
+    columns.into_iter().map(|(column, _)| column).collect()
 }

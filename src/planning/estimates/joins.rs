@@ -4,9 +4,11 @@
 
 use std::collections::BTreeMap;
 
+use super::loaded;
 use super::sample::{Sample, affordable, cost};
 use super::shelf::LENGTHS;
 use crate::pg::planner::estimates::{Class, Join};
+use crate::pg::xact;
 use crate::planning::explain;
 use crate::stats::q_error;
 use crate::stats::rows::{Evidence, Numbers, Side, contributions};
@@ -26,6 +28,8 @@ struct Tables {
     keys: Vec<Key>,
     tables: BTreeMap<u32, Option<Table>>,
     passes_left: f64,
+    /// Whether a table that this transaction has loaded takes part with those rows alone.
+    of_loaded: bool,
 }
 
 struct Key {
@@ -43,11 +47,20 @@ struct Table {
 }
 
 pub fn estimate(join: &Join) -> Option<f64> {
-    join.with_memo(|| Tables::new(join), |tables| tables.estimate(join))
+    let make = || (Tables::new(join, false), xact::has_id().then(|| Tables::new(join, true)));
+    join.with_memo(make, |(sampled, loaded)| {
+        let has_loaded = || places(join).any(|place| join.scan(place).is_some_and(|scan| loaded::has_any(&scan.table)));
+        let least = loaded.as_mut().filter(|_| has_loaded()).and_then(|tables| tables.estimate(join));
+        sampled.estimate(join).into_iter().chain(least).reduce(f64::max)
+    })
+}
+
+fn places(join: &Join) -> impl Iterator<Item = u32> {
+    (0..u64::BITS).filter(|place| join.tables >> place & 1 == 1)
 }
 
 impl Tables {
-    fn new(join: &Join) -> Self {
+    fn new(join: &Join, of_loaded: bool) -> Self {
         let mut keys: Vec<Key> = Vec::new();
         for class in join.classes().into_iter().filter(|class| class.tables.count_ones() > 1) {
             match keys.iter_mut().find(|key| key.classes[0].tables == class.tables) {
@@ -55,7 +68,7 @@ impl Tables {
                 None => keys.push(Key { classes: vec![class], numbers: Numbers::default() }),
             }
         }
-        Self { keys, tables: BTreeMap::new(), passes_left: PASSES * join.stake }
+        Self { keys, tables: BTreeMap::new(), passes_left: PASSES * join.stake, of_loaded }
     }
 
     fn estimate(&mut self, join: &Join) -> Option<f64> {
@@ -67,11 +80,14 @@ impl Tables {
         {
             return None;
         }
-        let places: Vec<u32> = (0..u64::BITS).filter(|place| join.tables >> place & 1 == 1).collect();
+        let places: Vec<u32> = places(join).collect();
         // Nothing is read for a join that has a subquery or a parent in it.
         places.iter().try_for_each(|place| join.scan(*place).map(drop))?;
         for place in &places {
-            self.tables.entry(*place).or_insert_with(|| Table::of(join, *place, &mut self.keys)).as_ref()?;
+            self.tables
+                .entry(*place)
+                .or_insert_with(|| Table::of(join, *place, &mut self.keys, self.of_loaded))
+                .as_ref()?;
         }
         let tables: Vec<&Table> = places.iter().filter_map(|place| self.tables[place].as_ref()).collect();
         let is_partial = |at: &usize| tables[*at].sample.design().row_share < 1.0;
@@ -103,17 +119,20 @@ impl Tables {
         // A count may be low because the sample lacks one row with many partners, which its variance would not show.
         let unit = (variance / count.max(1.0)).max(if count * scale < join.planned { missed } else { 0.0 });
         let evidence = Evidence { rows: count * scale, unit: unit * scale };
-        let rows = evidence.overrule(join.planned, changed * join.planned)?;
+        let rows = evidence
+            .overrule(join.planned, changed * join.planned)
+            .filter(|rows| !self.of_loaded || *rows > join.planned)?;
         explain::note(|| {
             let names: Vec<&str> = tables.iter().map(|table| table.name.as_str()).collect();
-            format!("estimated the join of {} from samples", names.join(", "))
+            let source = if self.of_loaded { "the rows just loaded" } else { "samples" };
+            format!("estimated the join of {} from {source}", names.join(", "))
         });
         Some(rows)
     }
 }
 
 impl Table {
-    fn of(join: &Join, place: u32, keys: &mut [Key]) -> Option<Self> {
+    fn of(join: &Join, place: u32, keys: &mut [Key], of_loaded: bool) -> Option<Self> {
         let scan = join.scan(place)?;
         let columns_of = |key: &Key| -> Option<Vec<i16>> {
             let own =
@@ -125,8 +144,10 @@ impl Table {
         let columns: Vec<i16> = own.iter().flat_map(|(_, columns)| columns).copied().collect();
         let conditions = scan.may_read(&columns).then(|| scan.conditions())?;
         let most = affordable(WEIGHT * join.stake, cost(&conditions) + ROW_COST)?;
-        let mut sample = Sample::of(&scan)?;
-        let length = rows_to_use(&mut sample, &columns, most)?;
+        let loaded = of_loaded.then(|| Sample::of_loaded(&scan)).flatten();
+        let whole = loaded.as_ref().map(|loaded| loaded.size().min(LENGTHS[0].max(WHOLE_PARENT * most)));
+        let mut sample = loaded.or_else(|| Sample::of(&scan))?;
+        let length = whole.or_else(|| rows_to_use(&mut sample, &columns, most))?;
         sample.use_rows(length)?;
         sample.fetch(&columns)?;
         let rows = sample.matching(&scan.table, &conditions)?;
@@ -135,7 +156,7 @@ impl Table {
             Some((*at, keys[*at].numbers.of(&columns, &rows)?))
         });
         let side = Side { rows: rows.len(), keys: numbered.collect::<Option<_>>()? };
-        let mut scale = scan.tuples() / sample.rows() as f64 * scan.selectivity_beside(&conditions);
+        let mut scale = sample.scale(&scan) * scan.selectivity_beside(&conditions);
         if 2.0 * sample.unseen > rows.len() as f64 * scale {
             // The matches may be the very rows that have changed, which the table's own estimate allows for.
             scale = scale.min(scan.rows() / rows.len().max(1) as f64);

@@ -3,6 +3,7 @@
 mod draw;
 mod groups;
 mod joins;
+mod loaded;
 mod lookups;
 mod sample;
 mod scans;

@@ -1,8 +1,10 @@
 //! A table's sample as one statement sees it: whether it is still good, and which of its rows meet conditions.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use super::draw::draw;
+use super::loaded::{self, Loaded};
 use super::shelf::{self, Description, LENGTHS, PAGES};
 use crate::pg::planner::clauses::Clause;
 use crate::pg::planner::estimates::{Condition, Scan};
@@ -29,6 +31,8 @@ pub struct Sample {
     /// How many of its rows are in use, and the columns that have been fetched for them.
     rows: usize,
     columns: BTreeMap<i16, Column>,
+    /// Where its rows are, unless on the shelf.
+    loaded: Option<Rc<Loaded>>,
 }
 
 /// The rows for which a statement can afford work that costs so much for each. None if they are too few.
@@ -49,6 +53,33 @@ impl Sample {
     /// The same, but it never draws one.
     pub fn shelved(scan: &Scan) -> Option<Self> {
         Self::get(scan, false)
+    }
+
+    /// Not a sample of the table, but the rows that this transaction has loaded. Each stands only for itself.
+    pub fn of_loaded(scan: &Scan) -> Option<Self> {
+        let table = &scan.table;
+        let may_read = loaded::has_any(table) && !crate::planning::is_left_alone(table.oid());
+        let loaded = may_read.then(|| loaded::of(table))?.filter(|loaded| loaded.rows > 0)?;
+        let description = Description {
+            rows: loaded.rows as f64,
+            rows_kept: loaded.rows,
+            pages: 1,
+            pages_read: 1,
+            ..Description::default()
+        };
+        Some(Self {
+            table: table.oid(),
+            description,
+            unseen: 0.0,
+            rows: 0,
+            columns: BTreeMap::new(),
+            loaded: Some(loaded),
+        })
+    }
+
+    /// The rows that each of those in use stands for.
+    pub fn scale(&self, scan: &Scan) -> f64 {
+        if self.loaded.is_some() { 1.0 } else { scan.tuples() / self.rows as f64 }
     }
 
     fn get(scan: &Scan, may_draw: bool) -> Option<Self> {
@@ -74,7 +105,14 @@ impl Sample {
         };
         let unseen = unseen(&description);
         let is_good = description.rows_kept > 0 && unseen <= USELESS * description.rows;
-        is_good.then(|| Self { table: table.oid(), description, unseen, rows: 0, columns: BTreeMap::new() })
+        is_good.then(|| Self {
+            table: table.oid(),
+            description,
+            unseen,
+            rows: 0,
+            columns: BTreeMap::new(),
+            loaded: None,
+        })
     }
 
     pub fn size(&self) -> usize {
@@ -111,7 +149,11 @@ impl Sample {
     pub fn fetch(&mut self, columns: &[i16]) -> Option<()> {
         for number in columns {
             if !self.columns.contains_key(number) {
-                self.columns.insert(*number, shelf::column(self.table, &self.description, *number, self.rows)?);
+                let column = match &self.loaded {
+                    Some(loaded) => loaded.columns.get(*number as usize).cloned(),
+                    None => shelf::column(self.table, &self.description, *number, self.rows),
+                };
+                self.columns.insert(*number, column?);
             }
         }
         Some(())
@@ -158,7 +200,7 @@ impl Sample {
         let Description { pages, pages_read, rows, .. } = self.description;
         Design {
             pages: self.column(PAGES),
-            row_share: (self.rows as f64 / rows).min(1.0),
+            row_share: if self.loaded.is_some() { 1.0 } else { (self.rows as f64 / rows).min(1.0) },
             page_share: f64::from(pages_read) / f64::from(pages),
             rows_per_page: self.rows as f64 / f64::from(pages_read),
         }

@@ -19,7 +19,7 @@ const DESCRIPTION: i16 = -1;
 /// Seconds before a sample gives way to another table's. So tables that do not all fit are not read in turns for ever.
 const TENURE: f64 = 600.0;
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Description {
     pub drawn: Timestamp,
     /// No other sample of the table is drawn before this.

@@ -20,7 +20,7 @@ pub enum Cell<'a> {
     Value(&'a [u64]),
 }
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Column {
     codes: Vec<u16>,
     /// Where each value ends among the words. Empty while each is one word.

@@ -8,7 +8,10 @@ mod without_statistics;
 use pg_test::{Builder, Cluster, Connection, q_error};
 
 fn sampling() -> Builder {
-    Cluster::builder().without_workers().set("statkeeper.dynamic_sampling", "on")
+    Cluster::builder()
+        .without_workers()
+        .set("statkeeper.dynamic_sampling", "on")
+        .set("statkeeper.sample_estimates", "on")
 }
 
 /// `t` has 100,000 rows of 40 tenants, analyzed.

@@ -100,3 +100,18 @@ fn each_batch_of_a_table_that_commits_empty_gets_its_own_sample() {
         db.run("COMMIT");
     }
 }
+
+#[test]
+fn two_batches_that_match_each_other_are_joined_as_such() {
+    let (cluster, db) = start(sampling());
+    db.change("CREATE TABLE u AS SELECT id, tenant FROM t; CREATE INDEX ON u (tenant); CREATE INDEX ON t (tenant)");
+    db.run("ANALYZE u");
+    let join = "SELECT FROM t JOIN u USING (id) WHERE t.tenant = 77 AND u.tenant = 77";
+    db.run(&format!("BEGIN; SAVEPOINT before; {LOAD}; INSERT INTO u SELECT id, tenant FROM t WHERE id > 100000"));
+    assert_close(&db, join);
+    assert_eq!(cluster.connect().estimate(join), 1.0);
+    // They are only a part of the tables, so they never lower an estimate.
+    assert_close(&db, "SELECT FROM t JOIN u USING (id)");
+    db.run("ROLLBACK TO before");
+    assert_eq!(db.estimate(join), 1.0);
+}
