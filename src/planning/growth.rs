@@ -54,7 +54,7 @@ pub(super) fn raise_size(planned: &Planned) {
     let grown = TABLES.borrow().get(&planned.oid.to_u32()).map(|growth| (growth.planned + growth.added) as f64);
     let most = f64::from(planned.pages()) * MOST_ROWS_PER_PAGE;
     if let Some(rows) =
-        grown.map(|rows| rows.min(most)).filter(|rows| *rows > 2.0 * planned.rows() && !is_left_alone(planned.oid))
+        grown.map(|rows| rows.min(most)).filter(|rows| *rows > 2.0 * planned.tuples() && !is_left_alone(planned.oid))
     {
         planned.set_rows(rows);
     }

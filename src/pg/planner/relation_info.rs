@@ -64,7 +64,7 @@ impl Planned {
         unsafe { (*self.rel).pages }
     }
 
-    pub fn rows(&self) -> f64 {
+    pub fn tuples(&self) -> f64 {
         // SAFETY: the planner's entry outlives the hook.
         unsafe { (*self.rel).tuples }
     }

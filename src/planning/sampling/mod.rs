@@ -153,7 +153,7 @@ fn consider_closely(planned: &Planned, signs: Signs) {
 /// Whether others have all but emptied the table. They may fill it again, and no word of that would reach a cached plan.
 fn is_drained(planned: &Planned, sample: &kept::Sample, present: &Present) -> bool {
     let rows = || sample.overlay.size().map_or(0.0, |size| size.rows_at(present.position.pages));
-    present.own < UNJUDGED_ROWS as f64 && policy::is_drained(planned.rows(), rows())
+    present.own < UNJUDGED_ROWS as f64 && policy::is_drained(planned.tuples(), rows())
 }
 
 /// Whether this backend has looked rows of the table up so often that judging it once is cheaper than passing it over.
