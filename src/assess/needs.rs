@@ -6,12 +6,14 @@ use crate::schedule::budget::CHEAP;
 use crate::schedule::due::{Facts, Reason};
 use crate::schedule::entry::{Need, Task};
 use crate::schedule::tide::Level;
-use crate::schedule::{cooldown, elapsed, watch, workers};
+use crate::schedule::{cooldown, elapsed, queue, watch, workers};
 use crate::settings;
 
 /// A table's partial refreshes rest this many times as long as they run, up to `LONGEST_REST` seconds.
 const REST: f64 = 50.0;
 const LONGEST_REST: f64 = 30.0;
+/// Many busy tables share one table's time, up to this rest. A planner samples what cannot wait for that long.
+const CROWDED_REST: f64 = 6.0;
 /// The seconds that a job is taken to cost before it has run once.
 const FIRST_GUESS: f64 = 0.005;
 
@@ -80,7 +82,8 @@ impl Assessment<'_> {
         }
         if facts.partial(&rules) {
             let need = need(Task::Partial, Reason::Changed);
-            let rest = (REST * need.cost).min(LONGEST_REST);
+            let in_crowd = REST * record.costs[Task::Partial as usize] * f64::from(queue::refreshes());
+            let rest = (REST * need.cost).clamp(in_crowd.min(CROWDED_REST), LONGEST_REST);
             let resting = record.last_partial.map(|at| at.seconds()).filter(|at| elapsed(*at, now) < rest);
             needs.push(Need { cooldown_until: resting.map_or(0.0, |at| at + rest), ..need });
         }

@@ -175,7 +175,12 @@ impl Facts {
             Some(_) => self.changes / 20.0,
             None => to_resize.min(rules.full.at(self.analyzed_rows) - self.changes),
         };
-        let to_partial = if self.refreshable { self.partial_at(rules) - self.changes } else { f64::INFINITY };
+        // A refresh that is due stays so, and the table is assessed after it.
+        let to_partial = if self.refreshable && !self.partial(rules) {
+            self.partial_at(rules) - self.changes
+        } else {
+            f64::INFINITY
+        };
         to_full.min(to_partial).floor().max(1.0)
     }
 }

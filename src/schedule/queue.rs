@@ -1,5 +1,7 @@
 //! The ranking of due work, in shared memory. It holds nothing that a sweep cannot work out again.
 
+use std::cell::Cell;
+
 use super::databases::{self, Sweep};
 use super::entry::{self, Entry, Gate, Need, State, Task};
 use crate::pg::{Oid, SharedMap};
@@ -9,6 +11,13 @@ use crate::settings;
 pub type Key = [u32; 3];
 
 pub static QUEUE: SharedMap<3, Entry> = SharedMap::new(c"statkeeper_queue", || settings::MAX_TABLES.get() as usize);
+
+thread_local!(static REFRESHES: Cell<u32> = const { Cell::new(0) });
+
+/// The refreshes that were queued in its database when this worker last looked for work.
+pub fn refreshes() -> u32 {
+    REFRESHES.get()
+}
 
 pub fn key(database: Oid, table: Oid, task: Task) -> Key {
     [database.to_u32(), table.to_u32(), task as u32]
@@ -69,6 +78,7 @@ pub fn awaits(key: &Key) -> bool {
 /// Marks the next entry as running, and returns it.
 pub fn claim(database: Oid, gate: &Gate) -> Option<(Key, Entry)> {
     let mut entries = entries(Some(database));
+    REFRESHES.set(entries.iter().filter(|(_, entry)| entry.need.task == Task::Partial).count() as u32);
     let busy: Vec<u32> = entries.iter().filter(|(_, entry)| entry.running).map(|(key, _)| key[1]).collect();
     entries.retain(|(key, _)| !busy.contains(&key[1]));
     let key = entry::choose(&entries, gate)?;
