@@ -12,11 +12,14 @@ pub type Key = [u32; 3];
 
 pub static QUEUE: SharedMap<3, Entry> = SharedMap::new(c"statkeeper_queue", || settings::MAX_TABLES.get() as usize);
 
-thread_local!(static REFRESHES: Cell<u32> = const { Cell::new(0) });
+/// Seconds for which that is remembered, since the queue fills and drains in bursts.
+const LATELY: f64 = 10.0;
 
-/// The refreshes that were queued in its database when this worker last looked for work.
+thread_local!(static REFRESHES: Cell<(u32, f64)> = const { Cell::new((0, 0.0)) });
+
+/// The most refreshes that this worker has lately seen queued at once.
 pub fn refreshes() -> u32 {
-    REFRESHES.get()
+    REFRESHES.get().0
 }
 
 pub fn key(database: Oid, table: Oid, task: Task) -> Key {
@@ -78,7 +81,11 @@ pub fn awaits(key: &Key) -> bool {
 /// Marks the next entry as running, and returns it.
 pub fn claim(database: Oid, gate: &Gate) -> Option<(Key, Entry)> {
     let mut entries = entries(Some(database));
-    REFRESHES.set(entries.iter().filter(|(_, entry)| entry.need.task == Task::Partial).count() as u32);
+    let refreshes = entries.iter().filter(|(_, entry)| entry.need.task == Task::Partial).count() as u32;
+    let (most, since) = REFRESHES.get();
+    if refreshes >= most || !(since..since + LATELY).contains(&gate.now) {
+        REFRESHES.set((refreshes, gate.now));
+    }
     let busy: Vec<u32> = entries.iter().filter(|(_, entry)| entry.running).map(|(key, _)| key[1]).collect();
     entries.retain(|(key, _)| !busy.contains(&key[1]));
     let key = entry::choose(&entries, gate)?;

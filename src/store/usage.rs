@@ -38,6 +38,16 @@ pub fn restore(table: Oid, column_name: &str, [uses, child_uses]: [u8; 2], last_
 
 /// The columns that queries have used lately, on the table itself or through a parent.
 pub fn used_columns(table: &Relation) -> Vec<i16> {
+    let (ancestors, own) = (table.ancestors(), table.columns().iter().map(|column| column.number).collect::<Vec<_>>());
+    // Merely starting the other query takes longer than a small refresh.
+    if ancestors.is_empty() {
+        return super::query_unlogged(
+            "SELECT attnum FROM statkeeper._usage
+             WHERE relid = $1 AND attnum = ANY ($2) AND last_used_at > statkeeper._usage_horizon() ORDER BY 1",
+            &[&table.oid(), &own],
+            |row| row.get(0),
+        );
+    }
     super::query_unlogged(
         // As joins, the lookups would read all of pg_attribute, and this runs before every job.
         "SELECT DISTINCT attnum FROM (
@@ -48,7 +58,7 @@ pub fn used_columns(table: &Relation) -> Vec<i16> {
              WHERE u.relid = ANY ($2 || $1) AND (u.relid = $1 OR u.child_uses <> 0)
                AND u.last_used_at > (SELECT statkeeper._usage_horizon())) used (attnum)
          WHERE attnum = ANY ($3) ORDER BY 1",
-        &[&table.oid(), &table.ancestors(), &table.columns().iter().map(|column| column.number).collect::<Vec<_>>()],
+        &[&table.oid(), &ancestors, &own],
         |row| row.get(0),
     )
 }

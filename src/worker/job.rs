@@ -11,7 +11,7 @@ use crate::pg::counters::{self, Counters};
 use crate::pg::extension;
 use crate::pg::{Caught, Code, Error, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
 use crate::refresh::partial::Refusal;
-use crate::schedule::entry::{Entry, State, Task};
+use crate::schedule::entry::{Entry, Need, State, Task};
 use crate::schedule::queue::{self, Key};
 use crate::schedule::score::Failures;
 use crate::schedule::workers::{self, Orphan, Running, SlotHandle, Stop, WORKERS};
@@ -107,7 +107,9 @@ fn attempt(handle: SlotHandle, oid: Oid, mut entry: Entry) -> Result<usize, Stat
     }
     let now = now();
     let need = state.needs(&state.facts(), task == Task::Repair, now).into_iter().find(|need| need.task == task);
-    let Some(need) = need.filter(|need| need.cooldown_until <= now && need.back_off.until(now).is_none()) else {
+    // A refresh has had its rest in the queue.
+    let has_rested = |need: &Need| task == Task::Partial || need.cooldown_until <= now;
+    let Some(need) = need.filter(|need| has_rested(need) && need.back_off.until(now).is_none()) else {
         return Ok(0);
     };
     entry.need = need;
