@@ -4,7 +4,7 @@ use pg_test::{Cluster, Connection};
 
 /// `a` is 7 in 1,010 rows, and the statistics know of 20.
 fn stale_table(indexes: &str) -> (Cluster, Connection) {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.dynamic_sampling", "on").start();
+    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
     let db = cluster.connect();
     db.run(&format!(
         "CREATE TABLE t AS SELECT i AS id, i % 100 AS a FROM generate_series(1, 2000) i; {indexes};

@@ -19,11 +19,7 @@ const SETUP: &str = "
 
 /// A cluster whose statistics stay stale.
 fn quiet(libraries: &str) -> Cluster {
-    Cluster::builder()
-        .without_workers()
-        .set("statkeeper.dynamic_sampling", "on")
-        .set("shared_preload_libraries", libraries)
-        .start()
+    Cluster::builder().without_workers().set("shared_preload_libraries", libraries).start()
 }
 
 fn misestimated_and_recorded(db: &Connection) {

@@ -39,6 +39,14 @@ impl Clause {
         unsafe { pg_sys::exprType(self.expression) }
     }
 
+    /// What a row costs at least. The planner charges the same for `&&` or `@>` whatever the constant's length.
+    pub(super) fn least_cost(&self) -> f64 {
+        const COST_PER_BYTE: f64 = 0.0025 / 16.0;
+        // SAFETY: it is an expression of the planner's.
+        let is_list = unsafe { nodes::tag(self.expression) } == pg_sys::NodeTag::T_ScalarArrayOpExpr;
+        if is_list { 0.0 } else { self.needs.constant_bytes.saturating_sub(32) as f64 * COST_PER_BYTE }
+    }
+
     pub fn columns(&self) -> &[i16] {
         &self.needs.columns
     }
@@ -88,10 +96,10 @@ fn can_catch() -> bool {
 }
 
 /// Keeps notices and warnings from the client.
-struct Quiet(i32);
+pub(super) struct Quiet(i32);
 
 impl Quiet {
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         // SAFETY: the process's own setting, which nothing else sets before it is put back.
         Self(unsafe { (&raw mut pg_sys::client_min_messages).replace(pg_sys::PGERROR as i32) })
     }

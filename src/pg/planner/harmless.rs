@@ -42,6 +42,8 @@ pub struct Needs {
     pub columns: Vec<i16>,
     /// Whether some value could make it raise an error.
     pub may_fail: bool,
+    /// The size of its longest constant, which a function may go through for each row.
+    pub constant_bytes: usize,
 }
 
 struct Walk {
@@ -116,8 +118,15 @@ impl Walk {
                     true
                 }
                 NodeTag::T_NullTest => !(*node.cast::<pg_sys::NullTest>()).argisrow,
-                NodeTag::T_Const
-                | NodeTag::T_List
+                NodeTag::T_Const => {
+                    let constant = &*node.cast::<pg_sys::Const>();
+                    if constant.constlen == -1 && !constant.constisnull {
+                        let bytes = pg_sys::toast_raw_datum_size(constant.constvalue);
+                        self.needs.constant_bytes = self.needs.constant_bytes.max(bytes);
+                    }
+                    true
+                }
+                NodeTag::T_List
                 | NodeTag::T_BoolExpr
                 | NodeTag::T_BooleanTest
                 | NodeTag::T_RelabelType

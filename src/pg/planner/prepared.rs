@@ -109,6 +109,7 @@ impl Prepared {
             }
             let (text, options) = (statement.query_string, statement.cursor_options);
             let plan = || {
+                let _quiet = super::clauses::Quiet::new();
                 let query = pg_sys::copyObjectImpl(query.cast()).cast();
                 look(Plan(&*pg_sys::planner(query, pg_sys::pstrdup(text), options, parameters)))
             };

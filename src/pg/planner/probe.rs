@@ -221,7 +221,8 @@ unsafe extern "C-unwind" fn watch(state: *mut PlanState, _: *mut c_void) -> bool
     // SAFETY: the executor calls a condition through its state, of which the stand-in is a copy. It lies in memory
     // that outlasts the query. This frame owns nothing.
     unsafe {
-        let joins = tag(state) == NodeTag::T_NestLoopState;
+        let joins =
+            matches!(tag(state), NodeTag::T_NestLoopState | NodeTag::T_HashJoinState | NodeTag::T_MergeJoinState);
         let of_join = joins.then(|| &raw mut (*state.cast::<pg_sys::JoinState>()).joinqual);
         for place in [&raw mut (*state).qual].into_iter().chain(of_join).filter(|place| !(**place).is_null()) {
             let stand_in = pgrx_extern_c_guard(|| pg_sys::palloc(size_of::<ExprState>())).cast::<ExprState>();

@@ -141,6 +141,7 @@ impl Request {
         // SAFETY: the planner gets a fresh copy, and the caller's other arguments. The plan is made in the caller's
         // memory, and needs no lock that outlasts the subtransaction unless that commits.
         let plan = || unsafe {
+            let _quiet = super::clauses::Quiet::new();
             CATALOGS_ONLY.set(catalogs_only.then(here));
             let query = pg_sys::copyObjectImpl(self.query.cast()).cast();
             let (next, options) = (NEXT.get(), self.options & !FORCED);

@@ -51,7 +51,7 @@ pub fn estimate(join: &Join) -> Option<f64> {
     join.with_memo(make, |(sampled, loaded)| {
         let has_loaded = || places(join).any(|place| join.scan(place).is_some_and(|scan| loaded::has_any(&scan.table)));
         let least = loaded.as_mut().filter(|_| has_loaded()).and_then(|tables| tables.estimate(join));
-        sampled.estimate(join).into_iter().chain(least).reduce(f64::max)
+        least.or_else(|| sampled.estimate(join))
     })
 }
 

@@ -130,3 +130,14 @@ fn a_probe_has_no_effect_and_no_error_of_its_own() {
     db.run("SET ROLE stranger");
     assert_eq!(db.error(NEW_SHOP).message(), "permission denied for table orders");
 }
+
+#[test]
+fn planning_again_repeats_no_notice() {
+    let (_cluster, db) = orders();
+    db.run("CREATE FUNCTION noisy(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE 'here'; RETURN i; END $$");
+    let query = "SELECT id FROM orders WHERE shop = noisy(77) ORDER BY id LIMIT 3";
+    assert_mended(&db, query);
+    db.notices();
+    db.run(query);
+    assert_eq!(db.notices().len(), 1);
+}

@@ -130,3 +130,13 @@ fn tables_that_find_no_room_keep_the_servers_estimates() {
     assert_untouched(&db, &query(29));
     assert_corrected(&db, &query(0));
 }
+
+#[test]
+fn a_long_constant_is_not_tried_on_each_row() {
+    let (_cluster, db) = super::start(super::VISITS);
+    let values: Vec<String> = (500..5000).map(|value| value.to_string()).collect();
+    super::assert_untouched(
+        &db,
+        &format!("SELECT FROM visits WHERE tags && '{{{}}}' AND city = 7 AND postcode = 1007", values.join(",")),
+    );
+}

@@ -228,8 +228,8 @@ impl Scan {
             let clause = (!(*info).pseudoconstant).then(|| Clause::admit(self.root, self.rel, node))??;
             Some(Condition {
                 info,
+                cost: (*info).eval_cost.per_tuple.max(clause.least_cost()),
                 clause,
-                cost: (*info).eval_cost.per_tuple.max(0.0),
                 plain: plain_column(node).is_some(),
             })
         };
