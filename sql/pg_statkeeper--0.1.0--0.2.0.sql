@@ -17,6 +17,13 @@ ALTER TABLE statkeeper._history RENAME TO _old_history;
 ALTER TABLE statkeeper._partial_stats ADD private boolean NOT NULL DEFAULT false;
 ALTER TABLE statkeeper._partial_stats ALTER private DROP DEFAULT, ALTER private TYPE boolean USING kind = 'range';
 ALTER TABLE statkeeper._misestimates RENAME id TO key;
+-- From 18 on NOT NULL is a constraint, which is named after its column.
+DO $$ BEGIN
+    IF EXISTS (SELECT FROM pg_constraint
+               WHERE conrelid = 'statkeeper._misestimates'::regclass AND conname = '_misestimates_id_not_null') THEN
+        ALTER TABLE statkeeper._misestimates RENAME CONSTRAINT _misestimates_id_not_null TO _misestimates_key_not_null;
+    END IF;
+END $$;
 ALTER TABLE statkeeper._misestimates ADD searcher oid, ADD id bigint, ENABLE ROW LEVEL SECURITY;
 ALTER TABLE statkeeper._misestimates ALTER id TYPE bigint USING key, ALTER id SET NOT NULL;
 ALTER TABLE statkeeper._partial_stats ENABLE ROW LEVEL SECURITY;

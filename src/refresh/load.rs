@@ -26,23 +26,20 @@ pub fn keeping_density(table: &Relation, analyze: impl FnOnce()) {
     publish::invalidate(table);
 }
 
-/// The rows on each of the other pages, if some pages hold nothing but uncommitted rows.
+/// The rows on a page once the load has committed, if some pages hold nothing but uncommitted rows.
 fn density_beside_load(table: &Relation) -> Option<f64> {
     if !Heap::holds(table) || !locks::has_writers(table.oid()) {
         return None;
     }
     Snapshot::latest(|snapshot| {
         let heap = Heap::open(table, snapshot, &[]);
-        let (mut rows, mut settled, mut loading) = (0.0, 0.0, 0.0);
+        let (mut rows, mut read, mut loading) = (0.0, 0.0, 0.0);
         for (_, block) in pages::spread(&[Pages::run(0..heap.pages())], SAMPLED_PAGES).0 {
             let before = rows;
             let awaited = heap.read_page(block, |_| rows += 1.0);
-            *(if awaited > 0 && rows == before { &mut loading } else { &mut settled }) += 1.0;
+            loading += f64::from(awaited > 0 && rows == before);
+            (rows, read) = (rows + f64::from(awaited), read + 1.0);
         }
-        (loading > NOTICEABLE * (loading + settled)).then(|| match table.recorded_size() {
-            // The sample has missed the few old pages.
-            (pages @ 1.., old_rows @ 1.0..) if rows == 0.0 => old_rows / f64::from(pages),
-            _ => rows / f64::max(settled, 1.0),
-        })
+        (loading > NOTICEABLE * read).then(|| rows / read)
     })
 }

@@ -7,7 +7,7 @@ use crate::pg::analyze;
 use crate::pg::scan::Heap;
 use crate::pg::statistic::Statistic;
 use crate::publish::slots;
-use crate::stats::Distribution;
+use crate::stats::{Distribution, q_error};
 
 /// More buckets than ANALYZE usually makes would need a larger sample.
 const LARGEST_TARGET: i32 = 100;
@@ -32,7 +32,7 @@ pub fn sample(stats: &mut RelStats, positions: &[usize]) {
     for (cell, position) in positions.iter().enumerate() {
         let column = &mut stats.columns[*position];
         let row = sample.statistic(cell, &column.kind, target(column.state.tuning.buckets));
-        column.replacement = row.filter(|row| is_exact || refutes(row, column, sample.total)).map(|row| {
+        column.replacement = row.filter(|row| refutes(row, column, sample.total, is_exact)).map(|row| {
             let own = analyze::own_distinct(table.oid(), column.key.attnum, false);
             Statistic { n_distinct: own.unwrap_or(row.n_distinct), ..row }
         });
@@ -40,12 +40,16 @@ pub fn sample(stats: &mut RelStats, positions: &[usize]) {
     }
 }
 
-/// What the planner has may come from ten times as many rows, so it stays unless it is far off.
-fn refutes(row: &Statistic, column: &Column, rows: f64) -> bool {
+/// What the planner has may come from ten times as many rows, and is cheaper to hand to it. So it stays
+/// unless it is far off.
+fn refutes(row: &Statistic, column: &Column, rows: f64, is_exact: bool) -> bool {
     if !column.has_statistics() || !column.kind.is_ordered() {
         return true;
     }
     let [new, old] =
         [row, &column.published()].map(|row| Distribution::from_planner(&slots::read(row, &column.kind), rows));
-    new.is_beyond_chance_of(&old, rows / 100.0)
+    match is_exact {
+        true => new.is_beyond_chance_of(&old, 1.0) || q_error(new.distinct(), old.distinct()) > 1.2,
+        false => new.is_beyond_chance_of(&old, rows / 100.0),
+    }
 }

@@ -48,5 +48,5 @@ fn an_analysis_during_a_load_keeps_the_loads_rows() {
     db.touch("t", 300);
     db.analysis("t", 2);
     loader.run("SELECT FROM pg_am");
-    assert!(loader.q_error("SELECT FROM t") < 1.5);
+    assert!(loader.q_error("SELECT FROM t") < 1.5, "{}", loader.plan("SELECT FROM t"));
 }
