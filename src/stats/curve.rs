@@ -100,7 +100,7 @@ impl<'a, V: Value> Curve<'a, V> {
             next = last + 1;
             let depth = (self.points[last].through - run[0].before) / run.len() as f64;
             if run[0].fresh && depth < (self.total / 800.0).max(FEW_ROWS) {
-                let (first, last) = self.without_stragglers(first, last);
+                let (first, last) = self.without_old_end(self.without_stragglers(first, last));
                 let below = (first > 0).then(|| Flank { rows: self.total, contrast: self.contrast_below(first, last) });
                 let above = (last + 1 < self.points.len())
                     .then(|| Flank { rows: self.total, contrast: self.contrast_above(first, last) });
@@ -108,6 +108,17 @@ impl<'a, V: Value> Curve<'a, V> {
             }
         }
         sections
+    }
+
+    /// Rows beyond an end are measured from that end. Where the scale cannot tell whether a gap lies between, one may.
+    fn without_old_end(&self, (first, last): (usize, usize)) -> (usize, usize) {
+        let (from, to) = (self.points[first].value, self.points[last].value);
+        let is_unknown = |at: usize| self.has_scale() && self.points[at].value.share(from, to).is_none();
+        match (first == 0, last + 1 == self.points.len()) {
+            (true, false) if first + 1 < last && is_unknown(last - 1) => (first, last - 1),
+            (false, true) if first + 1 < last && is_unknown(first + 1) => (first + 1, last),
+            _ => (first, last),
+        }
     }
 
     /// Leaves out a run's few inner rows if they take half its width, as the last old rows before a gap do.

@@ -61,13 +61,19 @@ fn only_the_applications_statements_are_measured() {
 fn a_job_that_fails_before_it_reads_is_recorded() {
     let cluster = eager().set("statkeeper.enabled", "off").start();
     let db = cluster.connect();
-    db.fill("t", 100);
-    db.queued_as("t", "disabled");
-    db.run("ALTER TABLE statkeeper._options RENAME auto TO gone");
-    cluster.set("statkeeper.enabled", "on");
-    db.wait_for(
-        "EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'failed' AND fail_reason LIKE '%\"auto\" does not exist')",
-    );
+    // An assessment that meets the fault first takes the entry out of the queue, so it may take another table.
+    let is_recorded = |table: &str| {
+        db.fill(table, 100);
+        db.queued_as(table, "disabled");
+        db.run("ALTER TABLE statkeeper._options RENAME auto TO gone");
+        cluster.set("statkeeper.enabled", "on");
+        let failed = "EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'failed' AND fail_reason LIKE '%\"auto\" does not exist')";
+        db.wait_for(&format!("{failed} OR NOT EXISTS (SELECT FROM statkeeper.queue WHERE rel = '{table}'::regclass)"));
+        cluster.set("statkeeper.enabled", "off");
+        db.run("ALTER TABLE statkeeper._options RENAME gone TO auto");
+        db.one::<bool>(&format!("SELECT {failed}"))
+    };
+    assert!((0..8).any(|attempt| is_recorded(&format!("t{attempt}"))));
 }
 
 #[test]
