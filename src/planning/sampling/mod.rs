@@ -50,6 +50,8 @@ struct Judged {
     belief: Rc<Belief>,
     present: Present,
     stale: Vec<(i16, Staleness)>,
+    /// The columns for which no sample was due. That stands until the signs move.
+    declined: RefCell<Vec<(i16, Staleness)>>,
 }
 
 /// The tables that need nothing, each in the slot of its OID.
@@ -84,10 +86,17 @@ impl Signs {
     #[inline]
     fn of(planned: &Planned) -> Self {
         let (table, seconds) = (planned.oid, Timestamp::statement_start().0 as u64 >> 20);
-        let uncommitted = if xact::has_id() { counters::uncommitted(&planned.table()) / UNJUDGED_ROWS } else { 0 };
+        let uncommitted =
+            if xact::has_id() { coarse(counters::uncommitted(&planned.table()) / UNJUDGED_ROWS) } else { 0 };
         let news = BULK_COMMITS.at(table.to_u32()).load(Relaxed) + seconds;
         Self { table, pages: planned.pages(), version: cache::version(table), news, uncommitted }
     }
+}
+
+/// Without all but its four highest bits, since a long job need not be judged as often as a short one.
+fn coarse(number: i64) -> i64 {
+    let dropped = (i64::BITS - number.leading_zeros()).saturating_sub(4);
+    number >> dropped << dropped
 }
 
 /// Samples the table if its statistics call for it, and gives the planner whatever sample there is.
@@ -124,9 +133,11 @@ fn consider_closely(planned: &Planned, signs: Signs) {
         let used = planned.used_columns();
         let stale: Vec<_> =
             judged.stale.iter().copied().filter(|(column, _)| *column == SIZE || used.contains(column)).collect();
-        if !stale.is_empty() {
+        if !stale.is_empty() && stale != *judged.declined.borrow() {
             let table = planned.table();
-            if let Some(taken) = read::sample(&table, &judged.belief, &judged.present, &stale) {
+            if !read::is_due(&table, &judged.belief, &judged.present, &stale) {
+                judged.declined.replace(stale);
+            } else if let Some(taken) = read::sample(&table, &judged.belief, &judged.present, &stale) {
                 let Some(again) = judge(&table, Signs { version: cache::version(planned.oid), ..signs }, None) else {
                     return;
                 };
@@ -173,7 +184,7 @@ fn judge(table: &Relation, signs: Signs, belief: Option<Rc<Belief>>) -> Option<R
             Rc::new(belief)
         });
         let present = Present::of(table);
-        Rc::new(Judged { signs, stale: belief.stale(&present), belief, present })
+        Rc::new(Judged { signs, stale: belief.stale(&present), belief, present, declined: RefCell::default() })
     });
     if BYTES.get() > MOST_BYTES {
         JUDGED.borrow_mut().clear();

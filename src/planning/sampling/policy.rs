@@ -7,7 +7,7 @@ const FEW_ROWS: f64 = 100.0;
 const FEW_SHARE: f64 = 0.0002;
 const FEWEST_ROWS: f64 = 10.0;
 /// Samples are spaced by this growth of the change, or else take at most this share of the time.
-const GROWTH: f64 = 0.25;
+const GROWTH: f64 = 0.4;
 const REST: f64 = 100.0;
 /// Writing this many rows takes longer than a sample does.
 const BATCH: f64 = 1000.0;

@@ -54,7 +54,7 @@ pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T
 }
 
 /// Whether the last sample is far enough behind, in changes or in time, for these columns to be read again.
-fn is_due(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, Staleness)]) -> bool {
+pub fn is_due(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, Staleness)]) -> bool {
     let Some(last) = kept::last(table.oid()) else { return true };
     let is_same_job = last.pace.at >= Timestamp::transaction_start().seconds();
     stale.iter().any(|&(column, how)| {
@@ -79,11 +79,8 @@ pub enum Taken {
     Elsewhere,
 }
 
-/// None if no sample is due, or none can be had.
+/// None if none can be had.
 pub fn sample(table: &Relation, belief: &Belief, present: &Present, stale: &[(i16, Staleness)]) -> Option<Taken> {
-    if !is_due(table, belief, present, stale) {
-        return None;
-    }
     let (oid, is_shared) = (table.oid(), !table.is_temporary() && !table.may_be_written_by_us());
     let version = cache::version(oid);
     let claim = is_shared.then(|| Claim::take(oid));
