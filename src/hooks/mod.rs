@@ -33,6 +33,6 @@ fn before_run() -> Option<Tolerance> {
     if usage::cached_plans_are_old() {
         executor::reset_plan_cache();
     }
-    (settings::FEEDBACK.get() && !pg::internal())
+    (crate::pg::guc::is_on(&settings::FEEDBACK) && !pg::internal())
         .then(|| Tolerance { q_error: settings::FEEDBACK_Q_ERROR.get(), min_rows: settings::FEEDBACK_MIN_ROWS.get() })
 }

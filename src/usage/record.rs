@@ -34,7 +34,7 @@ pub struct Recorder {
 impl query::Recorder for Recorder {
     #[inline]
     fn start() -> Option<Self> {
-        if !settings::TRACK_COLUMNS.get() || pg::internal() {
+        if !crate::pg::guc::is_on(&settings::TRACK_COLUMNS) || pg::internal() {
             return None;
         }
         let State::Known { schema, anchor: installation, .. } = extension::state() else { return None };
@@ -91,6 +91,6 @@ pub fn cached_plans_are_old() -> bool {
     let now = Timestamp::statement_start().0;
     now.abs_diff(PLANS_RESET.get()) > super::renewal()
         && PLANS_RESET.replace(now) != 0
-        && settings::TRACK_COLUMNS.get()
+        && crate::pg::guc::is_on(&settings::TRACK_COLUMNS)
         && extension::present()
 }

@@ -36,7 +36,8 @@ struct Doubted<'a> {
 pub fn before(request: &Request) -> Option<u32> {
     let (form, table) = (request.may_bet()?, request.first_table().unwrap_or(Oid::INVALID));
     let signature = form << 20 ^ table.to_u32() ^ (cache::version(table) as u32) << 12;
-    (!WITHOUT_BETS.skips(signature) && EARLY_STOP.get() && PLANNER.get() && !pg::internal()).then_some(signature)
+    (!WITHOUT_BETS.skips(signature) && crate::pg::guc::is_on(&EARLY_STOP) && PLANNER.get() && !pg::internal())
+        .then_some(signature)
 }
 
 /// After a run that did far more work than its plan promised, which may have been a bet that was taken on trust.

@@ -23,7 +23,7 @@ impl Estimator for FromSamples {
 
     #[inline]
     fn is_on() -> bool {
-        SAMPLE_ESTIMATES.get() && PLANNER.get() && !pg::internal()
+        crate::pg::guc::is_on(&SAMPLE_ESTIMATES) && PLANNER.get() && !pg::internal()
     }
 
     fn scan(scan: &Scan) -> bool {

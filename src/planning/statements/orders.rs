@@ -38,7 +38,8 @@ fn look_up(request: &Request) -> Option<Order> {
             && extension::schema().is_some()
             && !request.first_table().is_some_and(is_left_alone)
     });
-    let refused = GENERIC_PLANS.get() && statement.is_some_and(|statement| statement.generic.refused.is_some());
+    let refused =
+        crate::pg::guc::is_on(&GENERIC_PLANS) && statement.is_some_and(|statement| statement.generic.refused.is_some());
     if refused && !request.has_values() {
         // The server makes this generic plan, thinks again, and makes a custom one.
         request.prepared().inspect(|prepared| prepared.force_custom_plans());
@@ -48,7 +49,7 @@ fn look_up(request: &Request) -> Option<Order> {
     if refused && request.is_forced() {
         explain::note(|| "has the statement planned for its values, since its generic plan was slow".into());
     }
-    let Statement { guard, remedy, .. } = statement.filter(|_| PLAN_GUARD.get())?;
+    let Statement { guard, remedy, .. } = statement.filter(|_| crate::pg::guc::is_on(&PLAN_GUARD))?;
     if guard.is_active() {
         SAMPLER.insist();
     }

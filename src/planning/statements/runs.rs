@@ -47,7 +47,7 @@ impl Meter for Runs {
         let could_be_heavy = work.pages as f64 * SECONDS_PER_PAGE >= HEAVY;
         let Some(mut notes) = notes.or_else(|| could_be_heavy.then(|| Notes::of(query)).flatten()) else { return };
         notes.end(work, true);
-        let suspect = notes.run.seconds >= HEAVY && query.has_parameters() && GENERIC_PLANS.get();
+        let suspect = notes.run.seconds >= HEAVY && query.has_parameters() && crate::pg::guc::is_on(&GENERIC_PLANS);
         let prepared = suspect.then(|| Prepared::with_generic_plan(query.plan())).flatten();
         if prepared.filter(Prepared::is_left_to_the_server).is_some_and(|it| notes.refuses_generic_plan(query, &it)) {
             return;
@@ -70,14 +70,14 @@ impl Notes {
     #[cold]
     #[inline(never)]
     fn of(query: &Running) -> Option<Self> {
-        let (plan, guarded) = (query.plan(), PLAN_GUARD.get());
+        let (plan, guarded) = (query.plan(), crate::pg::guc::is_on(&PLAN_GUARD));
         let (mut tables, mut count) = ([Oid::INVALID; 8], 0);
         for table in plan.tables().take(4 * tables.len()) {
             if count < tables.len() && !tables.contains(&table) {
                 (tables[count], count) = (table, count + 1);
             }
         }
-        if count == 0 || pg::internal() || !PLANNER.get() || !(guarded || GENERIC_PLANS.get()) {
+        if count == 0 || pg::internal() || !PLANNER.get() || !(guarded || crate::pg::guc::is_on(&GENERIC_PLANS)) {
             return None;
         }
         extension::schema()?;
