@@ -105,13 +105,22 @@ unsafe extern "C-unwind" fn for_index<C: Callbacks>(
     // SAFETY: as above. Index costs ask without a relation, and only for the correlation, which refreshes leave alone.
     unsafe {
         NEXT_FOR_INDEX.get().is_some_and(|next| next(root, index, attnum, data))
-            || (*data).rel.as_ref().is_some_and(|rel| {
-                let entry = *(*root).simple_rte_array.add(rel.relid as usize);
+            || place_of(root, data).is_some_and(|place| {
+                let entry = *(*root).simple_rte_array.add(place);
                 let row = || {
                     C::statistics(&Asked { oid: entry.as_ref()?.relid, root, entry }, Key::new(index, attnum, false))
                 };
                 pgrx_extern_c_guard(|| row().map(|row| supply(root, entry, None, &row, data)).is_some())
             })
+    }
+}
+
+/// The relation's place in the range table. BRIN's costs leave the pointer uninitialized, so it is only compared.
+unsafe fn place_of(root: *mut PlannerInfo, data: *mut VariableStatData) -> Option<usize> {
+    // SAFETY: the callers pass the planner's arguments. The array has that many entries.
+    unsafe {
+        let rels = std::slice::from_raw_parts((*root).simple_rel_array, (*root).simple_rel_array_size as usize);
+        rels.iter().position(|rel| !rel.is_null() && *rel == (*data).rel)
     }
 }
 
@@ -127,10 +136,8 @@ unsafe fn supply(
     // SAFETY: the callers pass the planner's arguments. The array has that many entries.
     unsafe {
         let entries = std::slice::from_raw_parts((*root).simple_rte_array, (*root).simple_rel_array_size as usize);
-        let place = (*data).rel.as_ref().and_then(|rel| {
-            let own = rel.relid as usize;
-            if entries.get(own) == Some(&entry) { Some(own) } else { entries.iter().position(|other| *other == entry) }
-        });
+        let own = place_of(root, data).filter(|own| entries[*own] == entry);
+        let place = own.or_else(|| entries.iter().position(|other| *other == entry));
         (*data).acl_ok = place.is_some_and(|place| match ALL_ROWS_SELECTABLE.get() {
             Some(selectable) => {
                 let member = |column: i16| i32::from(column) - pg_sys::FirstLowInvalidHeapAttributeNumber;

@@ -147,3 +147,12 @@ fn a_load_that_is_reported_after_its_analysis_is_no_change() {
     assert_eq!(db.text("SELECT n_mod_since_analyze FROM pg_stat_user_tables WHERE relname = 't'"), "100000");
     assert_eq!(pages_sampled(&db, TENANT), 0);
 }
+
+#[test]
+fn the_costs_of_a_brin_index_can_ask_for_a_sample() {
+    let cluster = sampling().start();
+    let db = cluster.connect();
+    db.run("CREATE TABLE t AS SELECT generate_series(1, 5000) AS id; CREATE INDEX ON t USING brin (id, (id + 1))");
+    assert_close(&db, "SELECT FROM t WHERE id > 4000");
+    assert_eq!(db.count("SELECT FROM t WHERE id + 1 = 7"), 1.0);
+}
