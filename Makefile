@@ -6,7 +6,7 @@ Targets
   all          build the library
   install      build, and install into the server (honours DESTDIR)
   uninstall    remove what install put there
-  demo         estimates and plans without and with the extension, on a throwaway server
+  demo         slow queries, timed without and with the extension on throwaway servers
   test         all tests on one server version
   test-unit    the pure tests only
   test-pgrx    the pure tests, and those that run inside a backend

@@ -1,6 +1,7 @@
 //! The benchmark, the demo and the run of PostgreSQL's own suites. All use the throwaway clusters of `pg_test`.
 
 mod chart;
+pub mod demo;
 mod events;
 mod generator;
 mod instructions;
