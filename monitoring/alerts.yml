@@ -19,3 +19,30 @@ groups:
         for: 15m
         annotations:
           summary: A table on {{ $labels.instance }} has waited over an hour for its statistics
+
+      - alert: StatkeeperStatisticsMissing
+        expr: statkeeper_tables_without_statistics > 0
+        for: 1h
+        annotations:
+          summary: Tables on {{ $labels.instance }} have lacked statistics for an hour; statkeeper.health lists them first
+
+      - alert: StatkeeperMisestimatesUnrepaired
+        expr: statkeeper_misestimated_tables > 0
+        for: 1h
+        annotations:
+          summary: Misestimates on {{ $labels.instance }} have awaited repair for an hour; see statkeeper.misestimates
+
+      # It takes drops in every half hour, so one burst does not fire it.
+      - alert: StatkeeperMemoryFull
+        expr: increase(statkeeper_memory_dropped_total{setting!=""}[30m]) > 0
+        for: 1h
+        annotations:
+          summary: Shared memory ({{ $labels.memory }}) keeps filling on {{ $labels.instance }}; raise {{ $labels.setting }}
+
+      - alert: StatkeeperPlanTakenBack
+        expr: statkeeper_take_backs{kind="regression",state="taken back"} > 0
+        for: 15m
+        labels:
+          severity: info
+        annotations:
+          summary: Statements on {{ $labels.instance }} got slower and were given their earlier plan; see statkeeper.take_backs

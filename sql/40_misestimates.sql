@@ -49,6 +49,8 @@ SELECT m.relid, m.id, named.column_list,
        greatest(m.estimated, m.actual, 1) / greatest(least(m.estimated, m.actual), 1) AS q_error,
        CASE m.verdict
        WHEN 'unconfirmed' THEN 'not confirmed: the committed rows match the estimate, so the query saw other rows'
+       WHEN 'absent' THEN 'no such value: no row has what was searched for, or too few to be found, '
+                          'and statistics can list only values that exist'
        WHEN 'persistent' THEN 'gave up: fresh statistics do not help'
        WHEN 'opaque' THEN 'gave up: the condition has an expression that is opaque to column statistics'
        WHEN 'entangled' THEN 'gave up: the columns are correlated, in more combinations than extended statistics list'
@@ -105,6 +107,6 @@ CALL statkeeper._describe('statkeeper.misestimates',
     'q_error', 'The factor between the two.',
     'times_seen', 'How often it was reported. Frequent ones are sampled, so they ran more often.',
     'last_seen_at', 'When the last statement that reported it began.',
-    'outcome', 'pending, repaired, or why fresh statistics do not help and what would.',
+    'outcome', 'pending, repaired, no such value, or why fresh statistics do not help and what would.',
     'predicate', 'What the condition says of this column. Shown to the role that searched and to pg_read_all_stats, if they may read the column.',
     'id', 'The same for the columns of one condition.');

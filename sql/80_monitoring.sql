@@ -33,20 +33,33 @@ CREATE FUNCTION statkeeper._modified(relid oid, children_written bigint) RETURNS
 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'statkeeper_modified';
 COMMENT ON FUNCTION statkeeper._modified IS 'Internal: the changes to a table and its children since its analysis.';
 
+CREATE FUNCTION statkeeper._trust(relid oid, OUT trusted boolean, OUT reason text)
+RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_trust';
+COMMENT ON FUNCTION statkeeper._trust IS 'Internal: whether the planner''s belief about a table can be trusted, and why.';
+
+CREATE FUNCTION statkeeper._replayed(relid oid, OUT has_statistics boolean, OUT last_full timestamptz,
+                                     OUT analyzed_rows float8, OUT modified bigint)
+RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_replayed';
+COMMENT ON FUNCTION statkeeper._replayed IS 'Internal: what a standby knows of a table''s analysis and changes. No row on a primary.';
+
 CREATE VIEW statkeeper.health WITH (security_barrier) AS
 WITH tables AS MATERIALIZED (
     SELECT c.oid, coalesce(m.n_rows, c.reltuples) AS reltuples, greatest(m.last_partial, t.last_partial) AS last_partial,
            t.pause_starts, t.pause_lengths, t.failures,
-           coalesce(nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
-           statkeeper._modified(c.oid, coalesce(t.children_written, 0)) AS modified,
-           greatest(t.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
-               AS last_full
+           coalesce(r.analyzed_rows, nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
+           coalesce(r.modified, statkeeper._modified(c.oid, coalesce(t.children_written, 0))) AS modified,
+           greatest(t.last_full, r.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
+               AS last_full,
+           r.has_statistics, j.trusted, j.reason
     FROM pg_class c
     LEFT JOIN statkeeper._on_primary(NULL::statkeeper._table_rows) t ON t.relid = c.oid
     LEFT JOIN statkeeper._cached_table(c.oid) m ON true
+    LEFT JOIN statkeeper._replayed(c.oid) r ON true
+    LEFT JOIN statkeeper._trust(c.oid) j ON true
     WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace) AND statkeeper._sees(c.oid))
 SELECT oid::regclass AS rel,
-       CASE WHEN (last_full IS NULL OR reltuples < 0) AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0
+       CASE WHEN coalesce(NOT has_statistics, last_full IS NULL OR reltuples < 0)
+                 AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0
             ELSE greatest(0, round(100 - 100 * modified / greatest(analyzed_rows, 1)))::int END AS health,
        CASE WHEN reltuples >= 0 THEN reltuples::bigint END AS n_rows,
        modified, last_full, last_partial,
@@ -55,22 +68,42 @@ SELECT oid::regclass AS rel,
        (SELECT jsonb_build_object('history', coalesce(jsonb_agg(jsonb_build_object(
                    'timestamp', (start * 1e6)::bigint + 946684800000000, 'cooldown', (length * 1e6)::bigint)
                    ORDER BY place), '[]'))
-        FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) AS cooldown_history
+        FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) AS cooldown_history,
+       trusted, reason AS trust_reason
 FROM tables
-ORDER BY health, modified DESC, oid;
+ORDER BY trusted IS TRUE, trusted IS NULL, health, modified DESC, oid;
 GRANT SELECT ON statkeeper.health TO PUBLIC;
 
-CALL statkeeper._describe('statkeeper.health', 'How far each table has changed since its full analysis, worst first.',
+CALL statkeeper._describe('statkeeper.health',
+    'How far each table has changed since its full analysis, and whether the planner can be trusted on it. Untrusted first.',
     'rel', 'The table.',
     'health', '100 less the percentage of rows changed, and 0 for rows that were never analyzed.',
     'n_rows', 'The rows at the last analysis, refresh or vacuum.',
-    'modified', 'Rows changed since the last full analysis, in its partitions and children too.',
+    'modified', 'Rows changed since the last full analysis, in its partitions and children too. A standby estimates them from the size.',
     'last_full', 'The last full analysis, by anyone.',
     'last_partial', 'The last partial refresh.',
     'cooldown', 'The pause that follows its last automatic full analysis.',
     'failures', 'Automatic jobs that have failed in a row.',
     'cooldown_history', 'Its last 100 automatic full analyses, as {"history": [{"timestamp", "cooldown"}]} in '
-                        'microseconds. Timestamps count from 1970.');
+                        'microseconds. Timestamps count from 1970. The view cooldown_history has the same as rows.',
+    'trusted', 'Whether what the planner believes now can be trusted, counting refreshes and repairs. '
+               'NULL while another statement has an exclusive lock on the table.',
+    'trust_reason', 'Why, in a few words. why() says what happens next.');
+
+CREATE VIEW statkeeper.cooldown_history WITH (security_barrier) AS
+SELECT t.relid::regclass AS rel, analyzed_at, cooldown, analyzed_at + cooldown AS cooldown_until
+FROM statkeeper._on_primary(NULL::statkeeper._table_rows) t
+CROSS JOIN unnest(t.pause_starts, t.pause_lengths) WITH ORDINALITY p (start, length, place),
+LATERAL (SELECT to_timestamp(start + 946684800) AS analyzed_at, make_interval(secs => length) AS cooldown) pause
+ORDER BY t.relid, place;
+GRANT SELECT ON statkeeper.cooldown_history TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.cooldown_history',
+    'The last 100 automatic full analyses of each table, oldest first, with the pause that each began. None on a standby.',
+    'rel', 'The table.',
+    'analyzed_at', 'When the analysis ended.',
+    'cooldown', 'The pause before the next. It grows while the table keeps falling due.',
+    'cooldown_until', 'When the pause ends. Missing statistics or a tenfold change in size cut it short.');
 
 CREATE FUNCTION statkeeper._status()
 RETURNS TABLE (launcher_running boolean, enabled boolean, core_analyzes boolean, workers int,
@@ -89,13 +122,30 @@ CALL statkeeper._describe('statkeeper.status', 'One row on the whole server. Cou
     'workers', 'Worker processes, busy or idle.',
     'shared_memory_bytes', 'The size of the extension''s shared memory.',
     'entries_used', 'Entries in shared memory: tables, columns, misestimates and databases.',
-    'entries_dropped', 'Entries that found no room there, or gave way.',
+    'entries_dropped', 'Entries that found no room there, or gave way. The view memory says where, and which setting to raise.',
     'budget_used', 'The share of statkeeper.budget that jobs have used over the last minute or so.',
     'jobs_queued', 'Entries of the queue that wait, in all databases.',
     'jobs_running', 'Automatic jobs that run now.',
     'jobs_done', 'Automatic jobs that finished.',
     'jobs_failed', 'Automatic jobs that failed.',
     'jobs_cancelled', 'Automatic jobs that gave way, and were tried again.');
+
+CREATE FUNCTION statkeeper._memory()
+RETURNS TABLE (name text, used bigint, capacity bigint, unit text, dropped bigint, setting text)
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_memory';
+COMMENT ON FUNCTION statkeeper._memory IS 'Internal: the rows of memory.';
+
+CREATE VIEW statkeeper.memory AS SELECT * FROM statkeeper._memory() ORDER BY dropped DESC, name;
+GRANT SELECT ON statkeeper.memory TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.memory',
+    'Each piece of shared memory that can fill, for the whole server. The one that has dropped most comes first.',
+    'name', 'What it holds.',
+    'used', 'How much of it is taken now.',
+    'capacity', 'How much it has.',
+    'unit', 'entries or bytes.',
+    'dropped', 'Entries that found no room or gave way since the server started. They add up to status.entries_dropped.',
+    'setting', 'The setting to raise if dropped keeps growing, which takes a restart. NULL if the size is fixed.');
 
 CREATE FUNCTION statkeeper.why(rel regclass) RETURNS SETOF text LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_why';
 COMMENT ON FUNCTION statkeeper.why IS

@@ -198,6 +198,8 @@ SELECT m.relid, m.id, named.column_list,
        greatest(m.estimated, m.actual, 1) / greatest(least(m.estimated, m.actual), 1) AS q_error,
        CASE m.verdict
        WHEN 'unconfirmed' THEN 'not confirmed: the committed rows match the estimate, so the query saw other rows'
+       WHEN 'absent' THEN 'no such value: no row has what was searched for, or too few to be found, '
+                          'and statistics can list only values that exist'
        WHEN 'persistent' THEN 'gave up: fresh statistics do not help'
        WHEN 'opaque' THEN 'gave up: the condition has an expression that is opaque to column statistics'
        WHEN 'entangled' THEN 'gave up: the columns are correlated, in more combinations than extended statistics list'
@@ -252,7 +254,7 @@ CALL statkeeper._describe('statkeeper.misestimates',
     'q_error', 'The factor between the two.',
     'times_seen', 'How often it was reported. Frequent ones are sampled, so they ran more often.',
     'last_seen_at', 'When the last statement that reported it began.',
-    'outcome', 'pending, repaired, or why fresh statistics do not help and what would.',
+    'outcome', 'pending, repaired, no such value, or why fresh statistics do not help and what would.',
     'predicate', 'What the condition says of this column. Shown to the role that searched and to pg_read_all_stats, if they may read the column.',
     'id', 'The same for the columns of one condition.');
 
@@ -457,20 +459,33 @@ BEGIN ATOMIC
     ORDER BY c.relname;
 END;
 
+CREATE FUNCTION statkeeper._trust(relid oid, OUT trusted boolean, OUT reason text)
+RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_trust';
+COMMENT ON FUNCTION statkeeper._trust IS 'Internal: whether the planner''s belief about a table can be trusted, and why.';
+
+CREATE FUNCTION statkeeper._replayed(relid oid, OUT has_statistics boolean, OUT last_full timestamptz,
+                                     OUT analyzed_rows float8, OUT modified bigint)
+RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_replayed';
+COMMENT ON FUNCTION statkeeper._replayed IS 'Internal: what a standby knows of a table''s analysis and changes. No row on a primary.';
+
 CREATE OR REPLACE VIEW statkeeper.health WITH (security_barrier) AS
 WITH tables AS MATERIALIZED (
     SELECT c.oid, coalesce(m.n_rows, c.reltuples) AS reltuples, greatest(m.last_partial, t.last_partial) AS last_partial,
            t.pause_starts, t.pause_lengths, t.failures,
-           coalesce(nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
-           statkeeper._modified(c.oid, coalesce(t.children_written, 0)) AS modified,
-           greatest(t.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
-               AS last_full
+           coalesce(r.analyzed_rows, nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
+           coalesce(r.modified, statkeeper._modified(c.oid, coalesce(t.children_written, 0))) AS modified,
+           greatest(t.last_full, r.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
+               AS last_full,
+           r.has_statistics, j.trusted, j.reason
     FROM pg_class c
     LEFT JOIN statkeeper._on_primary(NULL::statkeeper._table_rows) t ON t.relid = c.oid
     LEFT JOIN statkeeper._cached_table(c.oid) m ON true
+    LEFT JOIN statkeeper._replayed(c.oid) r ON true
+    LEFT JOIN statkeeper._trust(c.oid) j ON true
     WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace) AND statkeeper._sees(c.oid))
 SELECT oid::regclass AS rel,
-       CASE WHEN (last_full IS NULL OR reltuples < 0) AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0
+       CASE WHEN coalesce(NOT has_statistics, last_full IS NULL OR reltuples < 0)
+                 AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0
             ELSE greatest(0, round(100 - 100 * modified / greatest(analyzed_rows, 1)))::int END AS health,
        CASE WHEN reltuples >= 0 THEN reltuples::bigint END AS n_rows,
        modified, last_full, last_partial,
@@ -479,9 +494,61 @@ SELECT oid::regclass AS rel,
        (SELECT jsonb_build_object('history', coalesce(jsonb_agg(jsonb_build_object(
                    'timestamp', (start * 1e6)::bigint + 946684800000000, 'cooldown', (length * 1e6)::bigint)
                    ORDER BY place), '[]'))
-        FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) AS cooldown_history
+        FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) AS cooldown_history,
+       trusted, reason AS trust_reason
 FROM tables
-ORDER BY health, modified DESC, oid;
+ORDER BY trusted IS TRUE, trusted IS NULL, health, modified DESC, oid;
+
+CALL statkeeper._describe('statkeeper.health',
+    'How far each table has changed since its full analysis, and whether the planner can be trusted on it. Untrusted first.',
+    'rel', 'The table.',
+    'health', '100 less the percentage of rows changed, and 0 for rows that were never analyzed.',
+    'n_rows', 'The rows at the last analysis, refresh or vacuum.',
+    'modified', 'Rows changed since the last full analysis, in its partitions and children too. A standby estimates them from the size.',
+    'last_full', 'The last full analysis, by anyone.',
+    'last_partial', 'The last partial refresh.',
+    'cooldown', 'The pause that follows its last automatic full analysis.',
+    'failures', 'Automatic jobs that have failed in a row.',
+    'cooldown_history', 'Its last 100 automatic full analyses, as {"history": [{"timestamp", "cooldown"}]} in '
+                        'microseconds. Timestamps count from 1970. The view cooldown_history has the same as rows.',
+    'trusted', 'Whether what the planner believes now can be trusted, counting refreshes and repairs. '
+               'NULL while another statement has an exclusive lock on the table.',
+    'trust_reason', 'Why, in a few words. why() says what happens next.');
+
+CREATE VIEW statkeeper.cooldown_history WITH (security_barrier) AS
+SELECT t.relid::regclass AS rel, analyzed_at, cooldown, analyzed_at + cooldown AS cooldown_until
+FROM statkeeper._on_primary(NULL::statkeeper._table_rows) t
+CROSS JOIN unnest(t.pause_starts, t.pause_lengths) WITH ORDINALITY p (start, length, place),
+LATERAL (SELECT to_timestamp(start + 946684800) AS analyzed_at, make_interval(secs => length) AS cooldown) pause
+ORDER BY t.relid, place;
+GRANT SELECT ON statkeeper.cooldown_history TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.cooldown_history',
+    'The last 100 automatic full analyses of each table, oldest first, with the pause that each began. None on a standby.',
+    'rel', 'The table.',
+    'analyzed_at', 'When the analysis ended.',
+    'cooldown', 'The pause before the next. It grows while the table keeps falling due.',
+    'cooldown_until', 'When the pause ends. Missing statistics or a tenfold change in size cut it short.');
+
+CREATE FUNCTION statkeeper._memory()
+RETURNS TABLE (name text, used bigint, capacity bigint, unit text, dropped bigint, setting text)
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_memory';
+COMMENT ON FUNCTION statkeeper._memory IS 'Internal: the rows of memory.';
+
+CREATE VIEW statkeeper.memory AS SELECT * FROM statkeeper._memory() ORDER BY dropped DESC, name;
+GRANT SELECT ON statkeeper.memory TO PUBLIC;
+
+CALL statkeeper._describe('statkeeper.memory',
+    'Each piece of shared memory that can fill, for the whole server. The one that has dropped most comes first.',
+    'name', 'What it holds.',
+    'used', 'How much of it is taken now.',
+    'capacity', 'How much it has.',
+    'unit', 'entries or bytes.',
+    'dropped', 'Entries that found no room or gave way since the server started. They add up to status.entries_dropped.',
+    'setting', 'The setting to raise if dropped keeps growing, which takes a restart. NULL if the size is fixed.');
+
+COMMENT ON COLUMN statkeeper.status.entries_dropped IS
+    'Entries that found no room there, or gave way. The view memory says where, and which setting to raise.';
 
 CREATE VIEW statkeeper._usage_to_dump WITH (security_barrier) AS
 SELECT relid, jsonb_agg(jsonb_build_object('column_name', attname, 'uses', uses, 'child_uses', child_uses,

@@ -1,7 +1,7 @@
 //! `why`: the state of a table's statistics in plain English.
 
 use super::access;
-use crate::assess::{Assessment, cooldown_rules};
+use crate::assess::{Assessment, Replayed, cooldown_rules};
 use crate::pg::clock::now;
 use crate::pg::{Lock, Relation, Unavailable, catalog, security, text};
 use crate::schedule::due::{Facts, Reason};
@@ -25,9 +25,12 @@ crate::sql_function!(statkeeper_why, |call| {
     let table = access::readable(oid);
     let (state, now) = (Assessment::of(&table), now());
     let facts = state.facts();
+    let on_standby = catalog::in_recovery();
     let lines = [
-        staleness(&state, &facts, now),
-        vec![watched(&state)],
+        if on_standby { vec![replayed(&table, now)] } else { staleness(&state, &facts, now) },
+        vec![trust(&state, now)],
+        // Only the primary knows which columns are used.
+        Vec::from_iter((!on_standby).then(|| watched(&state))),
         last_jobs(&state, now),
         outlook(&state, &facts, now),
         store::misestimates::advice(oid),
@@ -62,6 +65,26 @@ fn staleness(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
         lines.push("The server lost its change counters, so more may have changed.".into());
     }
     lines
+}
+
+fn replayed(table: &Relation, now: f64) -> String {
+    let (name, it) = (table.sql_name(), Replayed::of(table));
+    if !it.has_statistics {
+        let what = if it.last_full.is_some() { "has lost its statistics" } else { "has never been analyzed" };
+        return format!("{name} {what}.");
+    }
+    let when = it.last_full.map(|at| format!(" {} ago,", span(now - at.seconds()))).unwrap_or_default();
+    let share = 100.0 * it.changes() / it.analyzed_rows.max(1.0);
+    format!(
+        "{name} was analyzed{when} at {:.0} rows. Judging by its size, about {:.0} rows have changed ({share:.1}%).",
+        it.analyzed_rows,
+        it.changes()
+    )
+}
+
+fn trust(state: &Assessment, now: f64) -> String {
+    let trust = state.trust(now);
+    format!("What the planner believes {} be trusted: {}.", if trust.trusted { "can" } else { "cannot" }, trust.reason)
 }
 
 fn watched(state: &Assessment) -> String {

@@ -6,11 +6,14 @@ mod columns;
 mod family;
 pub mod missing;
 mod needs;
+mod replayed;
 mod special;
+mod trust;
 
 pub use columns::Columns;
 pub use family::Family;
 pub use needs::cooldown_rules;
+pub use replayed::Replayed;
 
 use crate::pg::counters::{self, Counters};
 use crate::pg::extension;

@@ -28,6 +28,6 @@ pub fn is_misestimated(table: &Relation, columns: &[i16], after: Timestamp, chan
         row.last_seen_at > after
             && (row.estimated - row.actual).abs() <= 2.0 * changes
             && row.columns.iter().any(|column| columns.contains(column))
-            && !["generic", "repaired"].contains(&&*row.verdict)
+            && !["generic", "repaired", "absent"].contains(&&*row.verdict)
     })
 }

@@ -41,6 +41,10 @@ impl Chain {
 }
 
 impl FreeList {
+    pub fn blocks_in_use(&self) -> usize {
+        self.untouched - self.length
+    }
+
     /// Stores the bytes in place of `old`. If they do not fit even then, `old` stays as it is.
     pub fn replace(&mut self, pool: &mut [Block], old: Chain, bytes: &[u8]) -> Option<Chain> {
         if bytes.len().div_ceil(PAYLOAD) > self.length + pool.len() - self.untouched + old.blocks() {
@@ -91,6 +95,7 @@ mod tests {
             let stored = free.replace(&mut pool, held[at].0, &bytes);
             assert_eq!(stored.is_some(), others + bytes.len().div_ceil(PAYLOAD) <= pool.len());
             stored.into_iter().for_each(|chain| held[at] = (chain, bytes.clone()));
+            assert_eq!(free.blocks_in_use(), held.iter().map(|(chain, _)| chain.blocks()).sum::<usize>());
             for (chain, bytes) in &held {
                 assert_eq!(chain.read(&pool, usize::MAX), *bytes);
                 assert_eq!(chain.read(&pool, 300), bytes[..bytes.len().min(300)]);

@@ -25,6 +25,16 @@ pub trait Segment: Sync {
     fn dropped(&self) -> u64 {
         0
     }
+    /// None if it cannot fill.
+    fn room(&self) -> Option<Room> {
+        None
+    }
+}
+
+pub struct Room {
+    pub used: usize,
+    pub capacity: usize,
+    pub unit: &'static str,
 }
 
 thread_local! {
@@ -63,6 +73,10 @@ pub fn register(segments: &'static [&'static dyn Segment]) {
         pg_sys::shmem_request_hook = Some(request);
         pg_sys::shmem_startup_hook = Some(startup);
     }
+}
+
+pub fn segments() -> &'static [&'static dyn Segment] {
+    SEGMENTS.get()
 }
 
 pub fn total_bytes() -> usize {
@@ -281,5 +295,9 @@ impl<const N: usize, V> Segment for SharedMap<N, V> {
 
     fn dropped(&self) -> u64 {
         self.dropped.load(Relaxed)
+    }
+
+    fn room(&self) -> Option<Room> {
+        Some(Room { used: self.used(), capacity: (self.capacity)(), unit: "entries" })
     }
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use pgrx::pg_sys;
 
 use super::chains::{Block, Chain, FreeList};
-use super::shared::{Entries, PADDING, Segment, allocate};
+use super::shared::{Entries, PADDING, Room, Segment, allocate};
 use super::{SharedMap, Timestamp};
 
 pub type Key = [u32; 4];
@@ -113,5 +113,14 @@ impl Segment for SharedStrings {
 
     fn dropped(&self) -> u64 {
         self.keys.dropped()
+    }
+
+    /// Many short strings use up the keys before the bytes, so whichever is nearer its end counts.
+    fn room(&self) -> Option<Room> {
+        let (keys, capacity) = (self.keys.room()?, (self.size)());
+        // SAFETY: the list exists if the lock does, and nobody writes while that is shared.
+        let blocks = self.keys.read(|_| unsafe { (*self.free.load(Relaxed)).blocks_in_use() });
+        let by_keys = (capacity as f64 * keys.used as f64 / keys.capacity as f64) as usize;
+        Some(Room { used: by_keys.max(blocks * size_of::<Block>()), capacity, unit: "bytes" })
     }
 }

@@ -13,15 +13,15 @@ use crate::feedback::{self, regions};
 use crate::pg::executor::field;
 use crate::pg::value::{Value, with_canonical_formats};
 use crate::pg::{self, Relation, Timestamp, clock, locks};
-use crate::stats::{Distribution, Region};
+use crate::stats::{Distribution, Limits, PlannerStats, Region};
 use crate::store::jobs::{Kind, Outcome};
 use crate::{settings, store};
 
 /// For each column of a condition that can be measured, what it asks about.
 type Regions = BTreeMap<i16, Vec<Region<Value>>>;
 
-/// What the statistics say of the columns that have any.
-type Distributions = BTreeMap<i16, Distribution<Value>>;
+/// What the statistics say of the columns that have any, and the planner's form of those that are asked for single values.
+type Distributions = BTreeMap<i16, (Distribution<Value>, Option<PlannerStats<Value>>)>;
 
 /// Deals with all that is pending for the table, as one job. Returns nothing if it had no reason to read the table.
 pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
@@ -103,22 +103,30 @@ fn by_column<'a>(asked: impl Iterator<Item = &'a Regions>) -> Regions {
 }
 
 fn distributions<'a>(table: &Relation, asked: impl Iterator<Item = &'a Regions>) -> Distributions {
-    by_column(asked)
-        .into_keys()
-        .filter_map(|column| Some((column, partial::distribution(table, field(table, column)?)?)))
-        .collect()
+    let of_column = |(column, regions): (i16, Vec<Region<Value>>)| {
+        let distribution = partial::distribution(table, field(table, column)?)?;
+        let has_point = regions.iter().any(|region| region.as_point().is_some());
+        let published = has_point.then(|| distribution.to_planner(&Limits::default()));
+        Some((column, (distribution, published)))
+    };
+    by_column(asked).into_iter().filter_map(of_column).collect()
 }
 
 /// None unless there are columns, and all have statistics.
 fn estimates(regions: &Regions, distributions: &Distributions) -> Option<Estimates> {
-    let mut estimates = Estimates { rows: 0.0, matching: Vec::new(), combinations: 1.0, one_combination: true };
+    let mut estimates =
+        Estimates { rows: 0.0, matching: Vec::new(), planned: Vec::new(), combinations: 1.0, one_combination: true };
     for (column, regions) in regions {
-        let distribution = distributions.get(column)?;
+        let (distribution, published) = distributions.get(column)?;
         estimates.rows = distribution.rows();
         estimates.combinations *= distribution.distinct() + f64::from(distribution.nulls() > 0.0);
         estimates.one_combination &=
             matches!(&regions[..], [only] if only.as_point().is_some() || matches!(only, Region::Nulls));
         estimates.matching.push(regions.iter().map(|region| distribution.estimate(region)).sum());
+        let unlisted =
+            |region: &Region<Value>| published.as_ref()?.rows_if_unlisted(region.as_point()?, distribution.rows());
+        let planned = |region| unlisted(region).unwrap_or_else(|| distribution.estimate(region));
+        estimates.planned.push(regions.iter().map(planned).sum());
     }
     (!regions.is_empty()).then_some(estimates)
 }

@@ -110,9 +110,14 @@ pub struct Full {
 
 impl Facts {
     /// Whether the larger of the present and the analyzed size is `factor` times the smaller.
-    fn resized_by(&self, factor: f64) -> bool {
+    pub(super) fn resized_by(&self, factor: f64) -> bool {
         let (smaller, larger) = (self.rows.min(self.analyzed_rows), self.rows.max(self.analyzed_rows));
         self.changes > 0.0 && larger >= 1.0 && larger >= factor * smaller
+    }
+
+    /// The changes that refreshes may fail to cover before a full analysis is due.
+    pub(super) fn most_uncovered(&self) -> f64 {
+        (1000.0 * self.analyzed_rows.max(1.0)).sqrt()
     }
 
     /// The reason that holds for the table as a whole, whatever columns queries use.
@@ -122,7 +127,7 @@ impl Facts {
             (self.children_changed, Reason::ChildrenChanged),
             (self.changes > rules.full.at(self.analyzed_rows), Reason::Changed),
             (self.resized_by(2.0), Reason::Resized),
-            (self.uncovered > (1000.0 * self.analyzed_rows.max(1.0)).sqrt(), Reason::Uncovered),
+            (self.uncovered > self.most_uncovered(), Reason::Uncovered),
             (self.misestimated, Reason::Misestimate),
             (may_have_changed && elapsed(self.analyzed_at, now) >= rules.max_age, Reason::Aged),
             (self.counters_lost, Reason::CountersLost),

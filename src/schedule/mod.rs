@@ -12,6 +12,7 @@ pub mod entry;
 pub mod queue;
 pub mod score;
 pub mod tide;
+pub mod trust;
 pub mod watch;
 pub mod workers;
 

@@ -16,6 +16,20 @@ pub struct PlannerStats<V> {
     pub histogram: Vec<V>,
 }
 
+impl<V: Value> PlannerStats<V> {
+    /// The rows that the planner expects of a value, in a table of so many. None if the value is listed.
+    pub fn rows_if_unlisted(&self, value: &V, rows: f64) -> Option<f64> {
+        let shares = || self.common.iter().map(|(_, share)| *share);
+        let distinct = if self.n_distinct < 0.0 { -self.n_distinct * rows } else { self.n_distinct };
+        let others = (1.0 - self.null_frac - shares().sum::<f64>()).max(0.0);
+        let mean = others / (distinct - self.common.len() as f64).max(1.0);
+        self.common
+            .iter()
+            .all(|(listed, _)| listed != value)
+            .then(|| rows * mean.min(shares().next_back().unwrap_or(1.0)))
+    }
+}
+
 /// The usual and the greatest sizes of what is published. A base that had more keeps them.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {

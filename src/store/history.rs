@@ -81,3 +81,11 @@ pub fn is_altered(table: Oid) -> bool {
 pub fn last_saved_at(table: Oid) -> Option<Timestamp> {
     sql::one("SELECT saved_at FROM statkeeper._history WHERE relid = $1 ORDER BY version DESC LIMIT 1", &[&table])
 }
+
+/// The time of the last analysis that was saved, and the rows that it found.
+pub fn last_analysis(table: Oid) -> Option<(Timestamp, Option<f64>)> {
+    let last = "SELECT coalesce(analyzed_at, saved_at), n_rows::float8 FROM statkeeper._history
+                WHERE relid = $1 AND (source IN ('full', 'core') OR analyzed_at IS NOT NULL)
+                ORDER BY 1 DESC, version LIMIT 1";
+    sql::query(last, &[&table], |row| (row.get(0), row.get(1))).pop()
+}

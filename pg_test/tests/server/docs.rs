@@ -1,4 +1,4 @@
-//! The docs and the monitoring queries say what is true.
+//! The docs say what is true.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -92,26 +92,4 @@ fn everything_has_a_description() {
              AND (short_desc = '' OR name ~ 'time|age$|retention|duration|cooldown_m' AND unit IS NULL)",
     );
     assert_eq!(undescribed, "");
-}
-
-#[test]
-fn a_monitor_can_run_the_exporters_queries_and_the_alerts_use_them() {
-    let (cluster, collector) = (Cluster::with_extension(), read("monitoring/collector.yml"));
-    let db = cluster.connect();
-    db.run("CREATE TABLE t AS SELECT 1 AS a; CREATE ROLE exporter IN ROLE pg_monitor; SET ROLE exporter");
-    db.wait_for("SELECT launcher_running FROM statkeeper.status");
-    let mut values = Vec::new();
-    for metric in between(&collector, "- metric_name: ", "\n\n") {
-        let (name, query) = (metric.lines().next().unwrap(), metric.split_once("query: |").unwrap().1);
-        for column in between(metric, "values: [", "]")[0].split(", ") {
-            values.push((name, db.one::<f64>(&format!("SELECT {column}::float8 FROM ({query}) metric"))));
-        }
-    }
-    let alerts = read("monitoring/alerts.yml");
-    let conditions = between(&alerts, "expr: ", "\n");
-    assert_eq!(conditions.len(), 3);
-    for (metric, test) in conditions.iter().map(|condition| condition.split_once(' ').unwrap()) {
-        let value = values.iter().find(|(name, _)| *name == metric).unwrap_or_else(|| panic!("no metric {metric}")).1;
-        assert!(!db.one::<bool>(&format!("SELECT {value} {}", test.replace("==", "="))), "{metric} fires");
-    }
 }

@@ -304,3 +304,34 @@ fn a_limit_that_finds_its_rows_late_is_seen_and_no_advice_is_given_in_vain() {
         "t|5"
     );
 }
+
+#[test]
+fn a_value_that_no_row_holds_has_an_outcome_of_its_own_until_rows_have_it() {
+    let (_cluster, db) = start(
+        "CREATE TABLE sampled AS SELECT i % 200 * 2 AS c, i % 7 AS d FROM generate_series(1, 30000) i;
+         CREATE TABLE indexed AS TABLE sampled; CREATE INDEX ON indexed (c);
+         CREATE TABLE listed AS TABLE sampled; CREATE TABLE paired AS TABLE sampled",
+    );
+    let searches =
+        [("sampled", "c = 7"), ("indexed", "c = 7"), ("listed", "c IN (-1, 7)"), ("paired", "c = 7 AND d < 6")];
+    searches.iter().for_each(|(table, _)| introduce(&db, table, "c, d"));
+    // Longer than a statement can have been planned before a repair.
+    db.wait_until("two seconds of searches", || {
+        searches.iter().for_each(|(table, condition)| db.run(&format!("SELECT FROM {table} WHERE {condition}")));
+        settle(&db);
+        db.one(
+            "SELECT coalesce(min(last_seen_at) > max(finished_at) + '2 s', false)
+             FROM statkeeper.misestimates, statkeeper.jobs WHERE kind = 'range'",
+        )
+    });
+    for (table, _) in searches {
+        assert!(outcomes(&db, table).starts_with("no such value"), "{table}: {}", outcomes(&db, table));
+        assert_eq!(repairs(&db, table), 1, "{table}");
+        assert!(!db.text(&format!("SELECT statkeeper.why('{table}')")).contains("gave up"));
+    }
+    assert_eq!(db.text("SELECT DISTINCT trusted FROM statkeeper.health"), "t");
+
+    db.change("INSERT INTO indexed SELECT 7, 0 FROM generate_series(1, 2000)");
+    db.wait_until("the repair", || db.q_error("SELECT FROM indexed WHERE c = 7") < 1.3);
+    db.wait_until("its outcome", || outcomes(&db, "indexed") == "repaired");
+}

@@ -21,6 +21,7 @@ mod index_sampling;
 mod layout;
 mod merge_stats;
 mod misleading;
+mod monitoring;
 mod owners_code;
 mod partial;
 mod plans;

@@ -25,6 +25,8 @@ pub enum Verdict {
     Repaired,
     /// The data does not show what the query saw.
     Unconfirmed,
+    /// No row holds the value. Statistics list only values that exist, so the planner cannot be told.
+    Absent,
     /// It comes back however fresh the statistics are.
     Persistent,
     /// Extended statistics would help.
@@ -75,6 +77,8 @@ impl Shape {
 pub struct Estimates {
     pub rows: f64,
     pub matching: Vec<f64>,
+    /// The same as the planner gets it, which takes a value that is not listed for an average one.
+    pub planned: Vec<f64>,
     /// The product of the columns' numbers of values.
     pub combinations: f64,
     /// Whether the condition names one value for each column.
@@ -94,8 +98,8 @@ impl Estimates {
         self.combinations <= LISTED || self.one_combination && (is_decided || actual * LISTED >= self.rows)
     }
 
-    fn if_independent(&self) -> f64 {
-        self.matching.iter().fold(self.rows, |rows, matching| rows * matching / self.rows.max(1.0))
+    fn if_independent(&self, of_columns: &[f64]) -> f64 {
+        of_columns.iter().fold(self.rows, |rows, matching| rows * matching / self.rows.max(1.0))
     }
 }
 
@@ -133,7 +137,9 @@ impl Case {
         let kept = if adds_nothing && self.seen.actual > seen.actual { self.seen } else { seen };
         self.seen = Sighting { actual: kept.actual, whole: kept.whole, ..seen };
         self.wants_job |= self.tried.is_none_or(|tried| self.deserves_another(&tried, !shape.is_simple() && tired));
-        if self.wants_job && matches!(self.verdict, Verdict::Repaired | Verdict::Locked | Verdict::Unanalyzed) {
+        let is_settled =
+            matches!(self.verdict, Verdict::Repaired | Verdict::Absent | Verdict::Locked | Verdict::Unanalyzed);
+        if self.wants_job && is_settled {
             self.verdict = Verdict::Pending;
         }
     }
@@ -148,6 +154,8 @@ impl Case {
         match self.verdict {
             Verdict::Pending | Verdict::Repaired | Verdict::Locked | Verdict::Unanalyzed => true,
             _ if tired => false,
+            // Only rows with the value can change that.
+            Verdict::Absent if same_values => q_error(self.seen.actual, tried.actual) >= SAME,
             Verdict::Unconfirmed if self.tries < MOST_TRIES => true,
             _ if self.tries < MOST_TRIES => changed || !same_values,
             _ => {
@@ -168,12 +176,17 @@ impl Case {
         let Sighting { estimated, actual, whole, .. } = now;
         let fresh = after.unwrap_or(before);
         let moved = before.matching.iter().zip(&fresh.matching).any(|(&old, &new)| q_error(old, new) > SAME);
-        let expected = fresh.if_independent();
+        let (expected, planned) = (fresh.if_independent(&fresh.matching), fresh.if_independent(&fresh.planned));
         let fits = q_error(expected, actual) <= tolerance || !whole && expected > actual;
+        let stays_too_high = planned > expected.max(actual).max(1.0) * tolerance && planned * tolerance >= estimated;
+        // A range between two values that exist is found out only when it comes back.
+        let is_back = self.tried.is_some_and(|tried| tried.values == now.values && tried.actual == 0.0);
+        let is_absent = whole && (stays_too_high || is_back && actual == 0.0 && expected < 1.0);
         let verdict = match () {
             _ if shape.generic => Verdict::Generic,
             _ if !shape.separable && !moved => Verdict::Opaque,
             _ if now.stretch && !moved => Verdict::Uneven,
+            _ if shape.separable && is_absent => Verdict::Absent,
             _ if !shape.separable || fits => Verdict::Repaired,
             _ if shape.columns == 1 && q_error(expected, estimated) > tolerance => Verdict::Repaired,
             _ if shape.columns == 1 || fresh.rule_out(actual, tolerance) => Verdict::Unconfirmed,
@@ -189,6 +202,14 @@ impl Case {
         let keeps_coming = verdict == Verdict::Repaired && self.tries >= MOST_TRIES;
         self.dismiss(if keeps_coming { Verdict::Persistent } else { verdict });
         (self.tried, self.measured) = (Some(now), after.is_some());
+    }
+
+    /// How many of a table's `open` changes its repair explains, now that the table's count is at `changes`.
+    pub fn accounts_for(&self, open: f64, changes: i64) -> f64 {
+        self.tried.map_or(0.0, |tried| {
+            let earlier = open - changes.abs_diff(tried.changes) as f64;
+            (tried.estimated - tried.actual).abs().min(earlier).max(0.0)
+        })
     }
 
     /// When data was last measured for it, if that could not help.

@@ -13,6 +13,7 @@ fn job(case: &mut Case, shape: Shape, before: &[f64], after: &[f64]) {
     let beliefs = |matching: &[f64]| Estimates {
         rows: 10_000.0,
         matching: matching.to_vec(),
+        planned: matching.to_vec(),
         combinations: 100.0,
         one_combination: false,
     };
@@ -111,9 +112,41 @@ fn extended_statistics_are_advised_only_where_they_would_list_the_combination() 
         (5000.0, true, 0.0, Verdict::Entangled),
         (5000.0, false, 1000.0, Verdict::Entangled),
     ] {
-        let beliefs = Estimates { rows: 10_000.0, matching: vec![1000.0; 2], combinations, one_combination };
+        let beliefs = Estimates {
+            rows: 10_000.0,
+            matching: vec![1000.0; 2],
+            planned: vec![1000.0; 2],
+            combinations,
+            one_combination,
+        };
         let mut case = Case::new(Sighting { actual, ..sighting(0.0) });
         case.conclude(Shape { columns: 2, ..SIMPLE }, &beliefs, Some(&beliefs), case.seen, 2.0);
         assert_eq!(case.verdict, verdict);
     }
+}
+
+#[test]
+fn a_value_that_no_row_holds_gets_one_job_until_rows_have_it() {
+    let nothing = |estimated, round| Sighting { estimated, actual: 0.0, ..busy(round) };
+    let beliefs =
+        Estimates { rows: 1e4, matching: vec![0.0], planned: vec![120.0], combinations: 150.0, one_combination: true };
+    // A common value that has vanished is estimated far better than before.
+    for (estimated, verdict) in [(5000.0, Verdict::Repaired), (120.0, Verdict::Absent)] {
+        let mut case = Case::new(nothing(estimated, 0));
+        case.conclude(SIMPLE, &beliefs, Some(&beliefs), case.seen, 2.0);
+        assert_eq!(case.verdict, verdict);
+        (1..1000).for_each(|round| case.see_again(nothing(120.0, round), SIMPLE, false));
+        assert_eq!(case.wants_job, verdict == Verdict::Repaired);
+        case.see_again(busy(1000), SIMPLE, false);
+        assert_eq!((case.verdict, case.wants_job), (Verdict::Pending, true));
+    }
+    assert_eq!(jobs(SIMPLE, &[100.0], &[0.0], |round| nothing(100.0, round)).len(), 2);
+}
+
+#[test]
+fn a_repair_accounts_only_for_changes_that_came_before_it() {
+    let mut case = Case::new(Sighting { changes: 5000, ..sighting(0.0) });
+    job(&mut case, SIMPLE, &[100.0], &[1000.0]);
+    let accounted = [(2000.0, 5000), (2000.0, 6500), (2000.0, 7000)].map(|(open, now)| case.accounts_for(open, now));
+    assert_eq!(accounted, [900.0, 500.0, 0.0]);
 }

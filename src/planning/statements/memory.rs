@@ -106,6 +106,8 @@ fn make_room(all: &mut Entries<4, Statement>, now: f64) {
     let oldest = [seen[0].get(seen[0].len() / 2), seen[1].get(CAPACITY / 2)];
     let oldest = oldest.map(|time| time.map_or(now - FORGOTTEN, |time| time.max(now - FORGOTTEN)));
     all.retain(|_, statement| statement.seen_at > oldest[usize::from(statement.is_marked())]);
+    // Only a decision is a loss.
+    seen[1].iter().filter(|time| **time <= oldest[1]).for_each(|_| all.count_dropped());
     mark_all(all);
 }
 

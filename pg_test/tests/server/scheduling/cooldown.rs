@@ -20,6 +20,16 @@ fn a_hot_table_pauses_longer_each_time_up_to_the_limit() {
     let first: i64 = db.one("SELECT (extract(epoch FROM min(started_at)) * 1e6)::bigint FROM statkeeper.jobs");
     assert!((first..times[1]).contains(&times[0]));
     assert_eq!(db.text("SELECT cooldown FROM statkeeper.health"), "00:00:01.2");
+
+    let micros = |column| format!("(extract(epoch FROM {column}) * 1e6)::bigint");
+    let shown = |value: String| db.column::<i64>(&format!("SELECT {value} FROM statkeeper.cooldown_history LIMIT 4"));
+    assert_eq!(shown(micros("cooldown")), pauses);
+    assert_eq!(shown(micros("cooldown_until - analyzed_at")), pauses);
+    assert!(shown(micros("analyzed_at")).iter().zip(&times).all(|(row, json)| row.abs_diff(*json) <= 1));
+    db.run("CREATE ROLE stranger; CREATE ROLE monitor IN ROLE pg_monitor");
+    for (role, tables) in [("stranger", ""), ("monitor", "t")] {
+        assert_eq!(db.text(&format!("SET ROLE {role}; SELECT DISTINCT rel FROM statkeeper.cooldown_history")), tables);
+    }
 }
 
 #[test]
