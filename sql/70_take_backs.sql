@@ -4,13 +4,13 @@
 CREATE FUNCTION statkeeper._take_backs()
 RETURNS TABLE (id bigint, role oid, tables oid[], query text, kind text, state text, taken_back_at timestamptz,
                times int, cpu_ms_before float8, cpu_ms_slow float8, cpu_ms_after float8,
-               pages_before bigint, pages_slow bigint, pages_after bigint)
+               pages_before bigint, pages_slow bigint, pages_after bigint, query_id bigint)
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_take_backs';
 COMMENT ON FUNCTION statkeeper._take_backs IS 'Internal: the take-backs in this database that the caller may see.';
 
 CREATE VIEW statkeeper.take_backs AS
 SELECT id, role::regrole, tables::regclass[], query, kind, state, taken_back_at, times,
-       cpu_ms_before, cpu_ms_slow, cpu_ms_after, pages_before, pages_slow, pages_after
+       cpu_ms_before, cpu_ms_slow, cpu_ms_after, pages_before, pages_slow, pages_after, query_id
 FROM statkeeper._take_backs()
 ORDER BY taken_back_at DESC;
 GRANT SELECT ON statkeeper.take_backs TO PUBLIC;
@@ -30,7 +30,8 @@ CALL statkeeper._describe('statkeeper.take_backs',
     'cpu_ms_after', 'The same since.',
     'pages_before', 'The mean number of shared buffers that a run touched before the regression.',
     'pages_slow', 'The same under the plan that was taken back.',
-    'pages_after', 'The same since.');
+    'pages_after', 'The same since.',
+    'query_id', 'As in pg_stat_statements. NULL unless that is loaded or compute_query_id is on.');
 
 CREATE FUNCTION statkeeper.clear_take_back(id bigint) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_clear_take_back';

@@ -40,6 +40,8 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &pg::executor::SHARES,
     &planning::statements::memory::STATEMENTS,
     &planning::statements::memory::MARKS,
+    &planning::benefits::REST_UNTIL,
+    &store::benefits::BENEFITS,
     &store::cache::CACHE,
     &store::cache::VERSIONS,
     &store::jobs::LAST_ID,

@@ -4,7 +4,9 @@
 
 mod access;
 mod analyze;
+mod benefits;
 mod cached;
+mod compare;
 mod diff;
 mod dump;
 mod edit;

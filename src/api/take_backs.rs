@@ -9,6 +9,7 @@ crate::sql_function!(statkeeper_take_backs, |call| {
     let visible = |key: &memory::Key| security::reads_searches(Some(key[1].into()));
     for (key, statement) in memory::decided().into_iter().filter(|(key, _)| visible(key)) {
         let (id, role, tables) = (memory::id(&key), Oid::from(key[1]), Vec::from_iter(statement.tables()));
+        let query_id = Some(statement.query_id).filter(|id| *id != 0);
         let query = text::from_server(statement.text.bytes());
         let mut push = |kind: &str, state: &str, at: f64, times: u8, work: [Option<(f64, f64)>; 3]| {
             let (at, times) = (Timestamp::from_seconds(at), i32::from(times));
@@ -16,7 +17,7 @@ crate::sql_function!(statkeeper_take_backs, |call| {
             let pages = work.map(|work| work.map(|(_, pages)| pages.round() as i64));
             rows.push(&[
                 &id, &role, &tables, &query, &kind, &state, &at, &times, &ms[0], &ms[1], &ms[2], &pages[0], &pages[1],
-                &pages[2],
+                &pages[2], &query_id,
             ]);
         };
         let work = |usual: &Usual| (usual.runs > 0).then_some((usual.seconds, usual.pages));

@@ -12,4 +12,4 @@ mod report;
 
 pub use inbox::{INBOXES, forget_database, pending_databases};
 pub use receive::{changes, flush, receive, resume};
-pub use report::report;
+pub use report::{is_sampled, report};

@@ -36,7 +36,7 @@ pub fn fingerprint(of: impl Hash) -> u64 {
 #[cold]
 pub fn report(scan: &Scan, miss: Miss) {
     // No worker runs on a standby.
-    let Some(schema) = extension::schema().filter(|_| is_sampled(scan, &miss) && !catalog::in_recovery()) else {
+    let Some(schema) = extension::schema().filter(|_| !catalog::in_recovery()) else {
         return;
     };
     if catalog::entry(scan.table()).is_none_or(|table| table.temporary || table.schema == schema) {
@@ -53,7 +53,7 @@ pub fn report(scan: &Scan, miss: Miss) {
 }
 
 /// Misestimates are alike if their table, their plan and their size are. A rare one so never waits for a common one.
-fn is_sampled(scan: &Scan, miss: &Miss) -> bool {
+pub fn is_sampled(scan: &Scan, miss: &Miss) -> bool {
     thread_local! {
         /// What each slot last saw, and when it will have its whole burst again.
         static KINDS: [Cell<(u64, i64)>; 64] = const { [const { Cell::new((0, 0)) }; _] };

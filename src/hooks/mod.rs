@@ -8,17 +8,14 @@ mod planner;
 mod review;
 mod utility;
 
-use crate::pg::executor::{self, Callbacks, Tolerance};
+use crate::pg::executor::{self, Callbacks, Miss, Scan, Tolerance};
+use crate::pg::guc;
 use crate::{feedback, pg, planning, settings, usage};
 
 pub fn install() {
     pg::query::install::<usage::Recorder>();
     pg::planner::install::<planner::Hooks>();
-    executor::install(Callbacks {
-        before_run,
-        misestimated: feedback::report,
-        inserted: planning::growth::note_inserts,
-    });
+    executor::install(Callbacks { before_run, misestimated, inserted: planning::growth::note_inserts });
 
     executor::install_meter::<planning::statements::Runs>();
     // After the other hooks of the planner.
@@ -33,6 +30,16 @@ fn before_run() -> Option<Tolerance> {
     if usage::cached_plans_are_old() {
         executor::reset_plan_cache();
     }
-    (crate::pg::guc::is_on(&settings::FEEDBACK) && !pg::internal())
-        .then(|| Tolerance { q_error: settings::FEEDBACK_Q_ERROR.get(), min_rows: settings::FEEDBACK_MIN_ROWS.get() })
+    (guc::is_on(&settings::FEEDBACK) && !pg::internal()).then(|| Tolerance {
+        q_error: guc::value(&settings::FEEDBACK_Q_ERROR),
+        min_rows: guc::value(&settings::FEEDBACK_MIN_ROWS),
+    })
+}
+
+#[cold]
+fn misestimated(scan: &Scan, miss: Miss) {
+    if feedback::is_sampled(scan, &miss) {
+        feedback::report(scan, miss);
+        planning::statements::note_misestimate(scan, miss);
+    }
 }

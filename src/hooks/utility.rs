@@ -6,6 +6,7 @@ use crate::pg::utility::{self, Analyze, Handlers};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, extension, guc, security, sql};
 use crate::planning;
 use crate::refresh::index;
+use crate::settings::OBSERVE_ONLY;
 use crate::store::{self, usage};
 
 /// A statement that analyzes more tables than this leaves their versions to the worker.
@@ -86,7 +87,9 @@ fn after_analyze(analyze: &Analyze) {
         quietly(|| {
             for table in tables {
                 if security::may_analyze(table.oid()) {
-                    index::reapply(&table);
+                    if !OBSERVE_ONLY.get() {
+                        index::reapply(&table);
+                    }
                     usage::mark_analyzed(&table, &analyze.columns(&table));
                     history::save_analysis(&table, "core")
                 } else {

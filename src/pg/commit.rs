@@ -6,6 +6,7 @@ use std::ffi::c_void;
 use pgrx::pg_sys::{self, Oid, XactEvent};
 
 use super::Global;
+use crate::pg::error::guard;
 
 /// `PgStat_SubXactStatus`, which has no binding. The list and its count are one struct from 16, of the same size.
 #[repr(C)]
@@ -105,7 +106,7 @@ pub fn observe(observer: Observer) {
         unsafe {
             let wanted = if end.is_some() { AWAITED.replace(false) } else { super::xact::has_id() };
             if let Some(observer) = OBSERVER.get().filter(|_| wanted) {
-                pg_sys::panic::pgrx_extern_c_guard(|| match end {
+                guard(|| match end {
                     Some(end) => (observer.after)(end),
                     None => AWAITED.set((observer.before)(&Ending(()))),
                 });

@@ -161,3 +161,23 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
         other => other,
     }
 }
+
+/// pgrx's guard for a hook, inlined: it costs nothing until something fails, where pgrx's own takes a call.
+///
+/// # Safety
+/// The server called the caller, whose frame has no destructors.
+#[inline(always)]
+pub(super) unsafe fn guard<T>(work: impl FnOnce() -> T) -> T {
+    #[cold]
+    #[inline(never)]
+    unsafe fn raise(panic: Box<dyn std::any::Any + Send>) -> ! {
+        // SAFETY: the caller's promise. The panic is moved on, so this frame owns nothing either.
+        unsafe { pg_sys::panic::pgrx_extern_c_guard::<_, ()>(|| std::panic::resume_unwind(panic)) };
+        unreachable!("an error does not return")
+    }
+    match std::panic::catch_unwind(AssertUnwindSafe(work)) {
+        Ok(result) => result,
+        // SAFETY: the caller's promise.
+        Err(panic) => unsafe { raise(panic) },
+    }
+}

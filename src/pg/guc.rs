@@ -113,8 +113,13 @@ pub fn define_text<S: Syntax>(
     }
 }
 
-/// Defines a switch that any role may set, and that has cached plans made again when it is.
-pub fn define_planner_switch(name: &'static CStr, description: &'static CStr, setting: &'static GucSetting<bool>) {
+/// Defines a switch that has cached plans made again when it is set.
+pub fn define_planner_switch(
+    name: &'static CStr,
+    description: &'static CStr,
+    setting: &'static GucSetting<bool>,
+    context: GucContext,
+) {
     unsafe extern "C-unwind" fn assign(_value: bool, _extra: *mut c_void) {
         unsafe extern "C" {
             /// Declared again, since an assign hook needs no guard: it must not fail, and this cannot.
@@ -123,7 +128,7 @@ pub fn define_planner_switch(name: &'static CStr, description: &'static CStr, se
         // SAFETY: the server does the same when `session_replication_role` changes.
         unsafe { ResetPlanCache() }
     }
-    let (context, flags) = (GucContext::Userset, GucFlags::EXPLAIN);
+    let flags = GucFlags::EXPLAIN;
     // SAFETY: the hook calls nothing that can fail.
     unsafe {
         GucRegistry::define_bool_guc_with_hooks(
@@ -151,4 +156,29 @@ pub fn reserve_prefix(prefix: &CStr) {
 pub fn is_on(setting: &GucSetting<bool>) -> bool {
     // SAFETY: the server has one thread.
     unsafe { *setting.as_ptr() }
+}
+
+/// The same for a number.
+#[inline]
+pub fn value<T: Number>(setting: &GucSetting<T>) -> T {
+    // SAFETY: the server has one thread.
+    unsafe { *T::place(setting) }
+}
+
+pub trait Number: Copy + pgrx::GucValue {
+    fn place(setting: &GucSetting<Self>) -> *const Self;
+}
+
+impl Number for i32 {
+    #[inline]
+    fn place(setting: &GucSetting<Self>) -> *const Self {
+        setting.as_ptr()
+    }
+}
+
+impl Number for f64 {
+    #[inline]
+    fn place(setting: &GucSetting<Self>) -> *const Self {
+        setting.as_ptr()
+    }
 }

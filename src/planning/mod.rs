@@ -3,6 +3,7 @@
 //! It runs in the application's backend. So it writes nothing, runs no SQL, takes no lock on a table that the statement
 //! does not have, and raises no error. Each means has a setting of its own, and all obey `statkeeper.planner`.
 
+pub mod benefits;
 pub mod early_stop;
 pub mod estimates;
 pub mod explain;

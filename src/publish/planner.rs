@@ -63,23 +63,23 @@ pub fn forget(table: Option<Oid>) {
     }
 }
 
-/// Brings the table's copy up to date, and gives the planner its size.
+/// Brings the table's copy up to date, and gives the planner its size: a locked one, or else if `fresh` an overlay's.
 #[inline]
-pub fn set_size(planned: &Planned) {
+pub fn set_size(planned: &Planned, fresh: bool) {
     let version = cache::version(planned.oid);
     if slot(planned.oid).get() != (planned.oid, version) {
-        consult(planned, version);
+        consult(planned, version, fresh);
     }
 }
 
 #[cold]
-fn consult(planned: &Planned, version: u64) {
+fn consult(planned: &Planned, version: u64, fresh: bool) {
     let current = KNOWN.borrow().get(&planned.oid.to_u32()).filter(|it| it.version.get() == Some(version)).cloned();
     let Some(known) = current.or_else(|| load(&planned.table(), version)).filter(|_| !planned.inherited) else {
         return;
     };
     known.sampled.take();
-    match (&known.locked, known.overlays[0].size()) {
+    match (&known.locked, known.overlays[0].size().filter(|_| fresh)) {
         (Some(sizes), _) => locked_size::apply(planned, sizes),
         (None, Some(size)) => planned.set_rows(size.rows_at(planned.pages())),
         (None, None) => {}
@@ -135,16 +135,18 @@ pub fn supersede(planned: &Planned, sampled: Rc<Overlay>, rows: Option<f64>) {
     known.sampled.replace(Some(sampled));
 }
 
-/// The row that replaces the catalog's. [`set_size`] has been called for the table.
+/// True only if [`statistics`] has nothing for the table.
 #[inline]
-pub fn statistics(table: Oid, key: Key) -> Option<Tuple> {
-    if slot(table).get().0 == table {
-        return None;
-    }
+pub fn is_plain(table: Oid) -> bool {
+    slot(table).get().0 == table
+}
+
+/// The row that replaces the catalog's, and whether a planner sampled it. [`set_size`] has been called for the table.
+pub fn statistics(table: Oid, key: Key) -> Option<(Tuple, bool)> {
     // Checking the row may bring invalidations in.
     let known = KNOWN.borrow().get(&table.to_u32()).cloned()?;
     let sampled = known.sampled.borrow().clone();
     sampled
-        .and_then(|it| it.tuple(key).cloned())
-        .or_else(|| known.overlays[usize::from(key.inherited)].tuple(key).cloned())
+        .and_then(|it| Some((it.tuple(key)?.clone(), true)))
+        .or_else(|| Some((known.overlays[usize::from(key.inherited)].tuple(key)?.clone(), false)))
 }

@@ -18,6 +18,7 @@ use crate::assess::Assessment;
 use crate::collect::reader::Destination;
 use crate::manage::{history, locks};
 use crate::pg::{self, Relation};
+use crate::settings;
 use crate::store::cache::{self, Kind};
 use crate::store::jobs::{self, Ending, Job, Outcome};
 use crate::store::misestimates;
@@ -64,8 +65,10 @@ pub fn catch_up(state: &mut Assessment) {
         if state.locked {
             locks::repair(table);
         } else if analyzed {
-            index::reapply(table);
-            partial::rebase(table, &[]);
+            if !settings::OBSERVE_ONLY.get() {
+                index::reapply(table);
+                partial::rebase(table, &[]);
+            }
             history::save(table, "core");
         }
         !state.locked && !index::worthwhile(table).is_empty()

@@ -46,7 +46,7 @@ impl Stop {
             Self::Database => "gave way to a statement that needs the whole database",
             Self::Timeout => "ran longer than statkeeper.job_timeout",
             Self::Window => "outlasted statkeeper.full_window",
-            Self::Disabled => "statkeeper.enabled was turned off",
+            Self::Disabled => "statkeeper.enabled was turned off, or statkeeper.observe_only on",
             Self::Crowded => "gave way to shorter jobs",
         }
     }
@@ -109,7 +109,7 @@ pub fn gate(now: f64) -> Gate {
     let long_jobs = pool.slots().filter(|(_, slot)| slot.job.is_some_and(|job| job.is_long(now))).count();
     Gate {
         now,
-        enabled: settings::ENABLED.get(),
+        enabled: settings::runs_jobs(),
         window_opens_in: window_opens_in(now),
         affordable: Class::ALL.map(|class| pool.budget.allows(class, rate)),
         owes_refreshes: pool.budget.owes_refreshes(),

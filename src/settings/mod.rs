@@ -2,12 +2,13 @@
 
 pub mod window;
 
+use std::cell::Cell;
 use std::ffi::{CStr, CString};
 
-use pgrx::GucContext::{Postmaster, Sighup, Suset};
+use pgrx::GucContext::{Postmaster, Sighup, Suset, Userset};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 
-use crate::pg::guc;
+use crate::pg::{Global, guc};
 use crate::stats::btree::DEFAULT_SAMPLE_PAGES;
 use window::Window;
 
@@ -26,6 +27,8 @@ pub enum DefaultChoice {
 }
 
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static OBSERVE_ONLY: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static TRACK_BENEFITS: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In milliseconds.
 pub static NAPTIME: GucSetting<i32> = GucSetting::<i32>::new(1000);
 pub static MAX_WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
@@ -71,12 +74,40 @@ pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
 /// Whether we may change the plan that is being made. Whatever does so asks here.
 pub struct Planner;
 
+static ON_TRIAL: Global<Cell<bool>> = Global::new(Cell::new(false));
+
 impl Planner {
-    /// `statkeeper.planner`, but false for a statement whose plan the guard has taken back.
+    /// `statkeeper.planner`, but false while we only observe, and for a statement whose plan the guard has taken back.
     #[inline]
     pub fn get(&self) -> bool {
+        self.follows_locks() && (!guc::is_on(&OBSERVE_ONLY) || ON_TRIAL.get())
+    }
+
+    /// A lock is a manual call, and so holds while we only observe.
+    #[inline]
+    pub fn follows_locks(&self) -> bool {
         guc::is_on(&PLANNER_SETTING) && !crate::pg::planner::is_catalogs_only()
     }
+
+    /// Runs `work`, whose plans are only to be shown, as if `observe_only` were off.
+    pub fn on_trial<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Restore(bool);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                ON_TRIAL.set(self.0);
+            }
+        }
+        let _restore = Restore(ON_TRIAL.replace(true));
+        work()
+    }
+
+    pub fn is_on_trial(&self) -> bool {
+        ON_TRIAL.get()
+    }
+}
+
+pub fn runs_jobs() -> bool {
+    ENABLED.get() && !OBSERVE_ONLY.get()
 }
 
 pub fn naptime() -> f64 {
@@ -88,7 +119,7 @@ pub fn schedule_rules() -> impl PartialEq {
     let ratios = [&FULL_RATIO, &MAX_AGE, &COOLDOWN_MIN, &COOLDOWN_MAX, &REFILL_WAIT, &PARTIAL_RATIO, &WRITE_INTERVAL]
         .map(GucSetting::get);
     let counts = [&FULL_MIN_ROWS, &PARTIAL_MIN_ROWS, &USAGE_RETENTION].map(GucSetting::get);
-    (ratios, counts, AUTO_PARTIAL.get(), COLUMN_CHOICE.get(), full_window())
+    (ratios, counts, AUTO_PARTIAL.get(), OBSERVE_ONLY.get(), COLUMN_CHOICE.get(), full_window())
 }
 
 pub fn full_window() -> Option<Window> {
@@ -143,21 +174,27 @@ fn reals(unit: GucFlags, numbers: impl IntoIterator<Item = Number<f64>>) {
 pub fn define() {
     const YEARS: f64 = 3650.0 * DAY as f64;
     switch(c"statkeeper.enabled", c"Runs automatic jobs.", &ENABLED, Sighup);
+    guc::define_planner_switch(c"statkeeper.observe_only",
+        c"Reports misestimates and what is due, but changes no statistic and no plan.", &OBSERVE_ONLY, Sighup);
+    switch(c"statkeeper.track_benefits", c"Counts what is done for each table and statement.", &TRACK_BENEFITS, Suset);
     switch(c"statkeeper.auto_partial", c"Runs automatic partial refreshes.", &AUTO_PARTIAL, Sighup);
     switch(c"statkeeper.track_columns", c"Records the columns that predicates use.", &TRACK_COLUMNS, Suset);
     switch(c"statkeeper.feedback", c"Repairs the misestimates that queries reveal.", &FEEDBACK, Suset);
     guc::define_planner_switch(c"statkeeper.planner", c"Lets the planner see more than the catalogs.",
-        &PLANNER_SETTING);
+        &PLANNER_SETTING, Userset);
     guc::define_planner_switch(c"statkeeper.generic_plans",
-        c"Has a prepared statement planned for its values once its generic plan has proved slow.", &GENERIC_PLANS);
+        c"Has a prepared statement planned for its values once its generic plan has proved slow.",
+        &GENERIC_PLANS, Userset);
     guc::define_planner_switch(c"statkeeper.early_stop",
-        c"Tries a plan that bets on stopping early before it is chosen.", &EARLY_STOP);
+        c"Tries a plan that bets on stopping early before it is chosen.", &EARLY_STOP, Userset);
     guc::define_planner_switch(c"statkeeper.plan_guard", c"Takes back a plan that the extension made slower.",
-        &PLAN_GUARD);
+        &PLAN_GUARD, Userset);
     guc::define_planner_switch(c"statkeeper.dynamic_sampling",
-        c"Lets the planner read a few pages of a table whose statistics are missing or badly stale.", &DYNAMIC_SAMPLING);
+        c"Lets the planner read a few pages of a table whose statistics are missing or badly stale.",
+        &DYNAMIC_SAMPLING, Userset);
     guc::define_planner_switch(c"statkeeper.sample_estimates",
-        c"Corrects estimates of conditions, groups and joins that a sample of rows contradicts.", &SAMPLE_ESTIMATES);
+        c"Corrects estimates of conditions, groups and joins that a sample of rows contradicts.",
+        &SAMPLE_ESTIMATES, Userset);
     guc::define_text::<Window>(c"statkeeper.full_window",
         c"Hours to which automatic full analyses are confined, such as 22:00-06:00.", &FULL_WINDOW);
     GucRegistry::define_enum_guc(c"statkeeper.column_choice", c"Which columns a full analysis covers.", c"",

@@ -122,6 +122,12 @@ pub fn forget_database(database: Oid) {
     CACHE.labels(|key| key[0] == database.to_u32()).into_iter().for_each(|(key, _)| remove_key(key));
 }
 
+/// Leaves the statistics as the catalogs have them, as a crash would.
+pub fn forget_refreshes() {
+    let kinds = [Kind::Statistics, Kind::InheritedStatistics, Kind::Progress].map(|kind| kind as u32);
+    CACHE.labels(|key| kinds.contains(&key[3])).into_iter().for_each(|(key, _)| remove_key(key));
+}
+
 /// Removes what belongs to dropped tables, or to an earlier installation.
 pub fn prune() {
     let [database, installation, ..] = key(Oid::INVALID, Kind::Jobs);

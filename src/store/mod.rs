@@ -3,6 +3,7 @@
 //! What users store is logged. What automatic work writes is unlogged, so that no publication or change stream carries
 //! it, and waits in the `cache` if it is frequent. Nothing here decides anything. Each file says which lock its writers hold.
 
+pub mod benefits;
 pub mod cache;
 pub mod deleted;
 pub mod history;

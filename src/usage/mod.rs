@@ -17,5 +17,5 @@ use crate::settings;
 /// A quarter of `usage_retention`, in microseconds: a column in use must be noted at least this often.
 #[inline]
 fn renewal() -> u64 {
-    settings::USAGE_RETENTION.get() as u64 * 250_000
+    crate::pg::guc::value(&settings::USAGE_RETENTION) as u64 * 250_000
 }

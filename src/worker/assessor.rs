@@ -89,7 +89,7 @@ fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
         Err(Unavailable::Gone) => return queue::replace(database, oid, &[], now),
     };
     let mut state = Assessment::of(&table);
-    let write_at = cache::unwritten_since(oid).filter(|_| settings::ENABLED.get());
+    let write_at = cache::unwritten_since(oid).filter(|_| settings::runs_jobs());
     let write_at = write_at.map(|since| since.seconds().min(now) + settings::WRITE_INTERVAL.get());
     let writes_back = write_at.is_some_and(|time| time <= now);
     if let Some(time) = write_at.filter(|time| (now..now + 2.0 * databases::sweep_interval()).contains(time)) {

@@ -15,6 +15,7 @@ use crate::schedule::entry::{Entry, Need, State, Task};
 use crate::schedule::queue::{self, Key};
 use crate::schedule::score::Failures;
 use crate::schedule::workers::{self, Orphan, Running, SlotHandle, Stop, WORKERS};
+use crate::store::benefits;
 use crate::store::jobs::{self, Ending, Job, Kind, Outcome};
 use crate::store::tables;
 use crate::{refresh, settings};
@@ -54,6 +55,9 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
         pool.budget.charge(entry.need.task, spent);
         pool.last_family = entry.need.family;
     });
+    if running.is_some() {
+        benefits::add(table, &benefits::Counts { upkeep_seconds: spent, ..Default::default() });
+    }
 
     let ran_for = running.map_or(0.0, |job| job.age(now));
     let retry = match (result, running) {

@@ -79,6 +79,10 @@ fn list_databases() -> bool {
 fn poll(now: f64) {
     let utc_offset = cluster::utc_offset();
     WORKERS.write(|pool| pool.utc_offset = utc_offset);
+    // At each poll, since a job that was running may leave its result after the switch.
+    if settings::OBSERVE_ONLY.get() {
+        cache::forget_refreshes();
+    }
     let flag = |pending: Vec<Oid>, set: fn(&mut Database)| {
         for oid in pending {
             databases::update(oid, set);

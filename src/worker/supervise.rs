@@ -54,7 +54,7 @@ fn reason_to_stop(slot: &Slot, now: f64) -> Option<Stop> {
     let settled = job.age(now) > GRACE;
     let reasons = [
         (timeout > 0.0 && job.age(now) > timeout, Stop::Timeout),
-        (settled && !settings::ENABLED.get(), Stop::Disabled),
+        (settled && !settings::runs_jobs(), Stop::Disabled),
         (settled && job.task == Task::Full && workers::window_opens_in(now) > 0.0, Stop::Window),
     ];
     reasons.into_iter().find_map(|(holds, stop)| holds.then_some(stop)).or(slot.stop.map(|(stop, _)| stop))

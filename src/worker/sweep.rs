@@ -46,7 +46,7 @@ impl Sweeper {
         databases::update(database, |database| {
             database.no_sweep_before = now() + rest.min(databases::sweep_interval())
         });
-        if cluster::autovacuum_runs() && !cluster::core_analyzes() && settings::ENABLED.get() {
+        if cluster::autovacuum_runs() && !cluster::core_analyzes() && settings::runs_jobs() {
             for table in assessor.chore("list the catalogs", stale_catalogs).unwrap_or_default() {
                 assessor.chore("analyze a catalog", || {
                     let table = Relation::try_open(table, Lock::Statistics);

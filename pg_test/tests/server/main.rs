@@ -2,6 +2,7 @@
 //! They share one binary, so that the harness is linked once.
 
 mod analyze_invisible;
+mod benefits;
 mod beside_maintenance;
 mod column_lifetime;
 mod column_recording;

@@ -7,13 +7,13 @@
 use std::cell::{Cell, UnsafeCell};
 use std::ffi::c_void;
 
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, EState, PlanState, TupleTableSlot};
 
 use super::parallel::{self, Key};
 use super::quals::Scan;
 use super::{Estimate, Extent, Miss, Tolerance};
 use crate::pg::Global;
+use crate::pg::error::guard;
 
 /// Scans that one process counts at a time.
 const POOL_SIZE: usize = 256;
@@ -153,7 +153,7 @@ unsafe extern "C-unwind" fn free(counter: *mut c_void) {
     }
     if let Some(key) = counter.share.take() {
         // SAFETY: this frame owns nothing.
-        unsafe { pgrx_extern_c_guard(|| parallel::close(&key)) };
+        unsafe { guard(|| parallel::close(&key)) };
     }
 }
 
@@ -210,7 +210,7 @@ unsafe fn on_zero(node: *mut PlanState, counter: &Counter) -> *mut TupleTableSlo
         let scan = counter.scan.get().unwrap_unchecked();
         let Some(mut watch) = counter.watch.get() else { return scan(node) };
         if watch.role != Role::Rescanned {
-            pgrx_extern_c_guard(|| watch.judge(watch.ceiling, Extent::SoFar));
+            guard(|| watch.judge(watch.ceiling, Extent::SoFar));
             return scan(node);
         }
         if watch.slot_is_empty() {
@@ -225,7 +225,7 @@ unsafe fn on_zero(node: *mut PlanState, counter: &Counter) -> *mut TupleTableSlo
             counter.stop();
         }
         if ended || watch.rows == watch.ceiling {
-            pgrx_extern_c_guard(|| watch.judge(watch.rows, if ended { Extent::Whole } else { Extent::SoFar }));
+            guard(|| watch.judge(watch.rows, if ended { Extent::Whole } else { Extent::SoFar }));
         }
         slot
     }

@@ -3,9 +3,9 @@
 use std::cell::Cell;
 use std::ffi::c_void;
 
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
+use crate::pg::error::guard;
 use crate::pg::planner::{Plan, Prepared, Source, hash_parameters};
 use crate::pg::{Global, clock};
 
@@ -60,7 +60,7 @@ macro_rules! run_hook {
                 if (*query).already_executed {
                     return NEXT.get()(query, direction, count $(, $once)?);
                 }
-                let timer = pgrx_extern_c_guard(|| match M::before(&Running(&*query)) {
+                let timer = guard(|| match M::before(&Running(&*query)) {
                     Some(notes) => start::<M>(&*query, notes),
                     None => std::ptr::null_mut(),
                 });
@@ -133,7 +133,7 @@ unsafe fn finish<M: Meter>(query: &QueryDesc, timer: *mut Timer<M::Notes>, pages
             Some(timer) => (timer.notes.take(), timer.work()),
             None => (None, Work { pages: pages_touched() - pages_before, cpu_seconds: None }),
         };
-        pgrx_extern_c_guard(|| M::after(&Running(query), notes, work));
+        guard(|| M::after(&Running(query), notes, work));
     }
 }
 
@@ -142,7 +142,7 @@ unsafe extern "C-unwind" fn query_ended<M: Meter>(timer: *mut c_void) {
     unsafe {
         let timer = &mut *timer.cast::<Timer<M::Notes>>();
         if let Some(notes) = timer.notes.take().filter(|_| !pg_sys::proc_exit_inprogress) {
-            pgrx_extern_c_guard(|| M::failed(notes, timer.work()));
+            guard(|| M::failed(notes, timer.work()));
         }
     }
 }

@@ -16,7 +16,6 @@ mod tree;
 
 use std::cell::Cell;
 
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
 pub use estimate::{Estimate, Extent, Miss, Tolerance};
@@ -26,6 +25,7 @@ pub use parallel::SHARES;
 pub use quals::{Clause, Scan};
 
 use super::Global;
+use crate::pg::error::guard;
 
 #[derive(Clone, Copy)]
 pub struct Callbacks {
@@ -52,14 +52,14 @@ macro_rules! run_hook {
         unsafe extern "C-unwind" fn run(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64 $(, $once: bool)?) {
             // SAFETY: the executor was started for this query, and ends only after this call.
             unsafe {
-                let counts = pgrx_extern_c_guard(|| before(&*query, direction, count));
+                let counts = guard(|| before(&*query, direction, count));
                 NEXT.get()(query, direction, count $(, $once)?);
                 if counts {
-                    pgrx_extern_c_guard(|| counter::after_run((*query).estate, count == 0));
+                    guard(|| counter::after_run((*query).estate, count == 0));
                 }
                 let (operation, in_with) = ((*query).operation, (*(*query).plannedstmt).hasModifyingCTE);
                 if operation == pg_sys::CmdType::CMD_INSERT || operation == pg_sys::CmdType::CMD_MERGE || in_with {
-                    pgrx_extern_c_guard(|| report_inserts(&*query));
+                    guard(|| report_inserts(&*query));
                 }
             }
         }

@@ -3,10 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, List, NodeTag, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
 
 use super::{Plan, Request, Walk};
+use crate::pg::error::guard;
 use crate::pg::nodes::items;
 use crate::pg::{Global, guc};
 
@@ -77,7 +77,7 @@ unsafe extern "C-unwind" fn hook(
             next(root, rel, at, entry);
         }
         if !(*AVOIDED.as_ptr()).is_empty() {
-            pgrx_extern_c_guard(|| avoid(root, rel, &*entry));
+            guard(|| avoid(root, rel, &*entry));
         }
     }
 }

@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt};
 
 use crate::pg::list::cells;
 use crate::pg::nodes::{items, nth};
+use crate::pg::{catalog, text};
 
 #[derive(Clone, Copy)]
 pub struct Plan<'a>(pub(in crate::pg) &'a PlannedStmt);
@@ -14,6 +15,21 @@ impl<'a> Plan<'a> {
     pub fn cost(self) -> f64 {
         // SAFETY: only a utility statement has no tree, and none is planned or run by the executor.
         unsafe { (*self.0.planTree).total_cost }
+    }
+
+    pub fn rows(self) -> f64 {
+        // SAFETY: as above.
+        unsafe { (*self.0.planTree).plan_rows }
+    }
+
+    /// As `pg_stat_statements` shows it, or 0 if the server computes none.
+    pub fn query_id(self) -> i64 {
+        i64::from_ne_bytes(self.0.queryId.to_ne_bytes())
+    }
+
+    pub fn has_foreign_table(self) -> bool {
+        // SAFETY: a range table, which lasts as long as the plan.
+        unsafe { items::<pg_sys::RangeTblEntry>(self.0.rtable).iter().any(|entry| (**entry).relkind as u8 == b'f') }
     }
 
     /// What its sorts and whole sequential scans cost, which hardly hangs on what is in memory.
@@ -54,6 +70,23 @@ impl<'a> Plan<'a> {
         };
         let hash = |step: u32| BuildHasherDefault::<DefaultHasher>::new().hash_one(step) as u32;
         self.nodes().filter_map(step).map(hash).fold(0, u32::wrapping_add)
+    }
+
+    /// Its scans, joins and sorts in words, each once.
+    pub fn steps(self) -> Vec<String> {
+        let name = |relation: Option<Oid>| Some(text::quote_identifier(&catalog::entry(relation?)?.name));
+        let step = |node: &pg_sys::Plan| match node.type_ {
+            NodeTag::T_SeqScan => Some(format!("a sequential scan of {}", name(self.table_of(node))?)),
+            NodeTag::T_BitmapIndexScan => Some(format!("a bitmap scan of {}", name(index_of(node))?)),
+            NodeTag::T_NestLoop => Some("a nested loop".into()),
+            NodeTag::T_HashJoin => Some("a hash join".into()),
+            NodeTag::T_MergeJoin => Some("a merge join".into()),
+            NodeTag::T_Sort => Some("a sort".into()),
+            NodeTag::T_Gather | NodeTag::T_GatherMerge => Some("parallel workers".into()),
+            _ => Some(format!("a scan of the index {}", name(index_of(node))?)),
+        };
+        let mut seen = std::collections::BTreeSet::new();
+        self.nodes().filter_map(step).filter(|step| seen.insert(step.clone())).collect()
     }
 
     /// Those of its subplans too.

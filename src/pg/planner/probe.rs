@@ -8,12 +8,12 @@ use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, Datum, ExprState, List, Node, NodeTag, PlanState};
 
 use super::plan::{cast, descend};
 use super::statement::{in_scratch_memory, may_attempt};
 use super::{Bet, Request, harmless};
+use crate::pg::error::guard;
 use crate::pg::executor::pages_touched;
 use crate::pg::nodes::{items, tag};
 use crate::pg::{Code, Error, Global, attempt, guc, sql};
@@ -175,7 +175,7 @@ unsafe extern "C-unwind" fn without_inputs(node: *mut Node, supplied: *mut c_voi
         if !is_input {
             return expression_tree_mutator(node, without_inputs, supplied);
         }
-        pgrx_extern_c_guard(|| pg_sys::makeNullConst(pg_sys::exprType(node), -1, pg_sys::exprCollation(node)).cast())
+        guard(|| pg_sys::makeNullConst(pg_sys::exprType(node), -1, pg_sys::exprCollation(node)).cast())
     }
 }
 
@@ -225,7 +225,7 @@ unsafe extern "C-unwind" fn watch(state: *mut PlanState, _: *mut c_void) -> bool
             matches!(tag(state), NodeTag::T_NestLoopState | NodeTag::T_HashJoinState | NodeTag::T_MergeJoinState);
         let of_join = joins.then(|| &raw mut (*state.cast::<pg_sys::JoinState>()).joinqual);
         for place in [&raw mut (*state).qual].into_iter().chain(of_join).filter(|place| !(**place).is_null()) {
-            let stand_in = pgrx_extern_c_guard(|| pg_sys::palloc(size_of::<ExprState>())).cast::<ExprState>();
+            let stand_in = guard(|| pg_sys::palloc(size_of::<ExprState>())).cast::<ExprState>();
             stand_in.write(ExprState {
                 evalfunc: Some(step),
                 evalfunc_private: (*place).cast(),
@@ -248,7 +248,7 @@ unsafe extern "C-unwind" fn step(state: *mut ExprState, context: *mut pg_sys::Ex
             if 2.0 * spent <= PROGRESS.budget.get() { found } else { PROGRESS.probed.get().found_by_half };
         PROGRESS.probed.set(Probed { found_by_half, found, spent, ended: false });
         if spent >= PROGRESS.budget.get() {
-            pgrx_extern_c_guard(|| -> () { Error::new(STOP, "the probe has spent its budget").raise() });
+            guard(|| -> () { Error::new(STOP, "the probe has spent its budget").raise() });
         }
         let condition = (*state).evalfunc_private.cast::<ExprState>();
         (*condition).evalfunc.unwrap_unchecked()(condition, context, null)

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use pgrx::pg_sys::{self, Oid};
 
 use super::Callbacks;
+use crate::pg::error::guard;
 use crate::pg::{Global, Relation, nodes};
 
 static NEXT: Global<Cell<pg_sys::get_relation_info_hook_type>> = Global::new(Cell::new(None));
@@ -26,7 +27,7 @@ unsafe extern "C-unwind" fn hook<C: Callbacks>(
     // SAFETY: the arguments are the planner's, and this frame has no destructors for an error to skip.
     unsafe {
         if oid.to_u32() >= pg_sys::FirstNormalObjectId {
-            pg_sys::panic::pgrx_extern_c_guard(|| C::relation_info(&Planned { oid, inherited, root, rel }));
+            guard(|| C::relation_info(&Planned { oid, inherited, root, rel }));
         }
         if let Some(next) = NEXT.get() {
             next(root, oid, inherited, rel);

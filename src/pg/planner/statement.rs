@@ -3,12 +3,12 @@
 use std::cell::Cell;
 use std::ffi::{c_char, c_int};
 
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, Query};
 
 use super::plan::users_table;
 use super::prepared::FORCED;
 use super::{Plan, Prepared, Source};
+use crate::pg::error::guard;
 use crate::pg::nodes::{items, stack_has_room};
 use crate::pg::{Global, attempt, catalog};
 
@@ -28,6 +28,8 @@ pub trait Reviewer {
     fn before(request: &Request) -> Option<Orders<Self::Notes>>;
     /// Returns the plan to use.
     fn after<'a>(request: &'a Request, notes: Self::Notes, plan: Plan<'a>) -> Plan<'a>;
+    /// In its place if there were no orders, and so on the path of every query.
+    fn after_plain();
 }
 
 #[derive(Clone, Copy)]
@@ -79,17 +81,19 @@ unsafe extern "C-unwind" fn hook<R: Reviewer>(
     // SAFETY: the query comes from the rewriter, and is read and copied before the planner scribbles on it.
     unsafe {
         let mut request = Request { query, text, options, parameters };
-        let Some(orders) = pgrx_extern_c_guard(|| R::before(&request)) else {
-            return NEXT.get()(query, text, options & !FORCED, parameters);
+        let Some(orders) = guard(|| R::before(&request)) else {
+            let plan = NEXT.get()(query, text, options & !FORCED, parameters);
+            guard(R::after_plain);
+            return plan;
         };
         let outer = CATALOGS_ONLY.get();
-        pgrx_extern_c_guard(|| {
+        guard(|| {
             request.query = pg_sys::copyObjectImpl(query.cast()).cast();
             CATALOGS_ONLY.set(orders.catalogs_only.then(here));
         });
         let plan = NEXT.get()(query, text, options & !FORCED, parameters);
         CATALOGS_ONLY.set(outer);
-        pgrx_extern_c_guard(|| std::ptr::from_ref(R::after(&request, orders.notes, Plan(&*plan)).0).cast_mut())
+        guard(|| std::ptr::from_ref(R::after(&request, orders.notes, Plan(&*plan)).0).cast_mut())
     }
 }
 
@@ -113,6 +117,26 @@ impl Request {
                 query = entries.map(|entry| entry.subquery).find(|inner| !inner.is_null())?;
             }
         }
+    }
+
+    /// Tends to be the same for the plannings of one statement, and takes a few instructions. None if it reads nothing.
+    #[inline]
+    pub fn signature(&self) -> Option<u32> {
+        // SAFETY: the lists are those of a rewritten query.
+        unsafe {
+            let (query, length) = (&*self.query, |list| items::<pg_sys::Node>(list).len() as u32);
+            let first = items::<pg_sys::RangeTblEntry>(query.rtable).first().map(|entry| (**entry).relid.to_u32());
+            let form = length(query.rtable) << 16 ^ length(query.targetList) << 20 ^ query.commandType << 28;
+            (first.is_some() || query.hasSubLinks).then(|| first.unwrap_or(0) ^ form ^ query.queryId as u32)
+        }
+    }
+
+    /// Or names a user's domain. Ask after the planning.
+    pub fn calls_users_functions(&self) -> bool {
+        let (mut tables, mut others, mut row_security) = (std::ptr::null_mut(), std::ptr::null_mut(), false);
+        // SAFETY: the plan cache asks the same of a rewritten query.
+        unsafe { pg_sys::extract_query_dependencies(self.query.cast(), &mut tables, &mut others, &mut row_security) };
+        !others.is_null()
     }
 
     /// Whether it is planned for its values because of [`Prepared::force_custom_plans`].
@@ -151,6 +175,14 @@ impl Request {
         CATALOGS_ONLY.set(outer);
         plan
     }
+}
+
+/// Runs `work`, whose plannings get nothing from us.
+pub fn with_catalogs_only<T>(work: impl FnOnce() -> T) -> T {
+    let outer = CATALOGS_ONLY.replace(Some(here()));
+    let result = work();
+    CATALOGS_ONLY.set(outer);
+    result
 }
 
 /// 15 and 16 refuse a subtransaction in parallel mode. On a standby one would turn a conflict with recovery from a

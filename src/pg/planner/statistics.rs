@@ -5,10 +5,10 @@
 use std::cell::Cell;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, VariableStatData};
 
 use super::Callbacks;
+use crate::pg::error::guard;
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{Global, Relation, nodes, security};
 
@@ -83,7 +83,7 @@ unsafe extern "C-unwind" fn for_table<C: Callbacks>(
         // Another extension's own row comes first, as it would without us.
         NEXT_FOR_TABLE.get().is_some_and(|next| next(root, entry, attnum, data))
             || is_users_table(&*entry)
-                && pgrx_extern_c_guard(|| {
+                && guard(|| {
                     let (table, inherited) = ((*entry).relid, (*entry).inh);
                     let row = C::statistics(&Asked { oid: table, root, entry }, Key::new(table, attnum, inherited));
                     row.map(|row| supply(root, entry, Some(attnum), &row, data)).is_some()
@@ -110,7 +110,7 @@ unsafe extern "C-unwind" fn for_index<C: Callbacks>(
                 let row = || {
                     C::statistics(&Asked { oid: entry.as_ref()?.relid, root, entry }, Key::new(index, attnum, false))
                 };
-                pgrx_extern_c_guard(|| row().map(|row| supply(root, entry, None, &row, data)).is_some())
+                guard(|| row().map(|row| supply(root, entry, None, &row, data)).is_some())
             })
     }
 }

@@ -3,12 +3,12 @@
 use std::cell::Cell;
 use std::ffi::{c_char, c_int};
 
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
 
 use super::inlined::Functions;
 use super::{QueryLevel, Recorder, Walk};
 use crate::pg::Global;
+use crate::pg::error::guard;
 
 type Planner = unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
 
@@ -21,6 +21,7 @@ static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
 static CALLS: Global<Cell<u64>> = Global::new(Cell::new(0));
 
 /// Tells one call of the planner from the next.
+#[inline]
 pub fn planner_calls() -> u64 {
     CALLS.get()
 }
@@ -44,12 +45,12 @@ unsafe extern "C-unwind" fn plan<R: Recorder>(
     CALLS.set(CALLS.get() + 1);
     // SAFETY: the query comes from the rewriter, and is read before the planner scribbles on it.
     unsafe {
-        let copy = pgrx_extern_c_guard(|| record::<R>(query));
+        let copy = guard(|| record::<R>(query));
         if copy.is_null() {
             return NEXT.get()(query, text, options, parameters);
         }
         let plan = NEXT.get()(query, text, options, parameters);
-        pgrx_extern_c_guard(|| record_inlined::<R>(copy, &*plan));
+        guard(|| record_inlined::<R>(copy, &*plan));
         plan
     }
 }

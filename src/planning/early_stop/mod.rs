@@ -12,6 +12,7 @@ use trust::Trust;
 use super::{explain, is_left_alone};
 use crate::pg::planner::{Bet, Plan, Request, Walk};
 use crate::pg::{self, Global, Oid, extension};
+use crate::planning::benefits::{self, Means};
 use crate::settings::{EARLY_STOP, PLANNER};
 use crate::store::cache;
 
@@ -66,6 +67,7 @@ pub fn review<'a>(request: &'a Request, signature: u32, plan: Plan<'a>) -> Plan<
     if !doubted.iter().any(|it| it.loses_to(request, instead, other.firm_cost())) {
         return plan;
     }
+    doubted.iter().flat_map(|it| it.bet.tables()).for_each(|table| benefits::note(table, Means::EarlyStop));
     explain::note(|| "tried a plan that bets on finding its rows early, and chose another".into());
     other
 }
@@ -76,7 +78,7 @@ fn stakes(plan: Plan) -> Vec<(Bet, Odds)> {
 }
 
 fn probe(request: &Request, bet: &Bet, budget: f64) -> Option<Trial> {
-    let seen = request.probe(bet, budget)?;
+    let seen = benefits::timed(bet.tables().next()?, || request.probe(bet, budget))?;
     Some(Trial {
         found_by_half: seen.found_by_half as f64,
         found: seen.found as f64,

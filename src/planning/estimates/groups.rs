@@ -2,6 +2,7 @@
 
 use super::sample::{Sample, affordable, cost};
 use crate::pg::planner::estimates::{Grouping, Scan};
+use crate::planning::benefits::{self, Means};
 use crate::planning::explain;
 use crate::stats::rows::groups;
 
@@ -28,6 +29,7 @@ pub fn estimate(scan: &Scan, grouping: &Grouping) -> Option<f64> {
     let counted = groups(&design, rows.iter().copied().zip(keys))?;
     let found = counted.likely.max(1.0) * (1.0 + sample.unseen / matching);
     (counted.most.max(found * MARGIN) < grouping.planned && sample.unseen < matching).then(|| {
+        benefits::note(scan.table.oid(), Means::SampleEstimates);
         explain::note(|| format!("estimated the groups of {} from a sample", scan.table.sql_name()));
         found
     })

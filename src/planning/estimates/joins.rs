@@ -9,6 +9,7 @@ use super::sample::{Sample, affordable, cost};
 use super::shelf::LENGTHS;
 use crate::pg::planner::estimates::{Class, Join};
 use crate::pg::xact;
+use crate::planning::benefits::{self, Means};
 use crate::planning::explain;
 use crate::stats::q_error;
 use crate::stats::rows::{Evidence, Numbers, Side, contributions};
@@ -48,11 +49,15 @@ struct Table {
 
 pub fn estimate(join: &Join) -> Option<f64> {
     let make = || (Tables::new(join, false), xact::has_id().then(|| Tables::new(join, true)));
-    join.with_memo(make, |(sampled, loaded)| {
-        let has_loaded = || places(join).any(|place| join.scan(place).is_some_and(|scan| loaded::has_any(&scan.table)));
-        let least = loaded.as_mut().filter(|_| has_loaded()).and_then(|tables| tables.estimate(join));
-        least.or_else(|| sampled.estimate(join))
-    })
+    let estimate = || {
+        join.with_memo(make, |(sampled, loaded)| {
+            let has_loaded =
+                || places(join).any(|place| join.scan(place).is_some_and(|scan| loaded::has_any(&scan.table)));
+            let least = loaded.as_mut().filter(|_| has_loaded()).and_then(|tables| tables.estimate(join));
+            least.or_else(|| sampled.estimate(join))
+        })
+    };
+    benefits::timed(join.scan(places(join).next()?)?.table.oid(), estimate)
 }
 
 fn places(join: &Join) -> impl Iterator<Item = u32> {
@@ -122,6 +127,7 @@ impl Tables {
         let rows = evidence
             .overrule(join.planned, changed * join.planned)
             .filter(|rows| !self.of_loaded || *rows > join.planned)?;
+        tables.iter().for_each(|table| benefits::note(table.sample.table, Means::SampleEstimates));
         explain::note(|| {
             let names: Vec<&str> = tables.iter().map(|table| table.name.as_str()).collect();
             let source = if self.of_loaded { "the rows just loaded" } else { "samples" };

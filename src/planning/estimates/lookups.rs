@@ -9,6 +9,7 @@ use super::sample::Sample;
 use super::shelf::{self, LENGTHS};
 use crate::pg::planner::estimates::{IndexSearch, Scan};
 use crate::pg::{Global, Timestamp};
+use crate::planning::benefits::{self, Means};
 use crate::planning::{bounded, explain, is_left_alone};
 use crate::stats::rows::{groups, mix};
 
@@ -46,6 +47,7 @@ pub fn correct(scan: &Scan, columns: &[i16]) -> Option<()> {
     (share > DEPENDENT * planned.max(1.0 / scan.tuples())).then(|| {
         scan.set_rows(scan.tuples() * share * scan.selectivity_beside(&search.conditions));
         scan.set_selectivity(&search, share);
+        benefits::note(scan.table.oid(), Means::SampleEstimates);
         explain::note(|| format!("estimated the rows of {} from a sample", scan.table.sql_name()));
     })
 }

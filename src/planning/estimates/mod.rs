@@ -13,6 +13,7 @@ pub use shelf::SAMPLES;
 
 use crate::pg::planner::estimates::{Estimator, Grouping, Join, Scan};
 use crate::pg::{self, Oid, catalog};
+use crate::planning::benefits::timed;
 use crate::settings::{PLANNER, SAMPLE_ESTIMATES};
 
 pub struct FromSamples;
@@ -27,7 +28,7 @@ impl Estimator for FromSamples {
     }
 
     fn scan(scan: &Scan) -> bool {
-        scan.may_be_misjudged() && can_tell_changes() && scans::correct(scan)
+        scan.may_be_misjudged() && can_tell_changes() && timed(scan.table.oid(), || scans::correct(scan))
     }
 
     #[inline]
@@ -40,7 +41,7 @@ impl Estimator for FromSamples {
     }
 
     fn groups(scan: &Scan, grouping: &Grouping) -> Option<f64> {
-        can_tell_changes().then(|| groups::estimate(scan, grouping))?
+        can_tell_changes().then(|| timed(scan.table.oid(), || groups::estimate(scan, grouping)))?
     }
 
     fn join(join: &Join) -> Option<f64> {

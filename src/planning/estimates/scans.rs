@@ -2,6 +2,7 @@
 
 use super::sample::{Sample, affordable, cost};
 use crate::pg::planner::estimates::{Condition, Scan};
+use crate::planning::benefits::{self, Means};
 use crate::planning::explain;
 
 /// So many matches give an estimate to within a tenth.
@@ -33,6 +34,7 @@ pub fn correct(scan: &Scan) -> bool {
         }
     }
     scan.set_rows(rows);
+    benefits::note(scan.table.oid(), Means::SampleEstimates);
     explain::note(|| format!("estimated the rows of {} from a sample", scan.table.sql_name()));
     true
 }

@@ -21,8 +21,10 @@ use super::{INVALIDATIONS, bounded, explain, growth, is_left_alone};
 use crate::pg::planner::Planned;
 use crate::pg::scan::Heap;
 use crate::pg::{self, Global, Oid, Relation, Timestamp, counters, xact};
+use crate::planning::benefits::{self, Means};
 use crate::publish::overlay::SIZE;
 use crate::schedule::watch::BULK_COMMITS;
+use crate::stats::q_error;
 use crate::store::cache;
 use crate::{publish, settings};
 use belief::{Belief, Present};
@@ -137,7 +139,9 @@ fn consider_closely(planned: &Planned, signs: Signs) {
             let table = planned.table();
             if !read::is_due(&table, &judged.belief, &judged.present, &stale) {
                 judged.declined.replace(stale);
-            } else if let Some(taken) = read::sample(&table, &judged.belief, &judged.present, &stale) {
+            } else if let Some(taken) =
+                benefits::timed(planned.oid, || read::sample(&table, &judged.belief, &judged.present, &stale))
+            {
                 let Some(again) = judge(&table, Signs { version: cache::version(planned.oid), ..signs }, None) else {
                     return;
                 };
@@ -148,7 +152,11 @@ fn consider_closely(planned: &Planned, signs: Signs) {
     if let Some(sample) = judged.belief.sample.as_ref().filter(|sample| !is_drained(planned, sample, &judged.present)) {
         let rows = sample.overlay.size().map(|size| size.rows_at(judged.present.position.pages));
         rows.inspect(|rows| growth::note_planned(planned.oid, *rows));
+        let believed = planned.tuples();
         publish::planner::supersede(planned, sample.overlay.clone(), rows);
+        if rows.is_some_and(|rows| q_error(rows, believed) >= benefits::CORRECTED) {
+            benefits::note(planned.oid, Means::DynamicSampling);
+        }
         explain::note(|| {
             let kept::Origin { reason, pages_read, pace, .. } = sample.origin;
             let (what, name, took) =

@@ -11,7 +11,7 @@ use crate::pg::planner::Asked;
 use crate::pg::scan::{Field, Heap};
 use crate::pg::statistic::{Key, Statistic, Tuple};
 use crate::pg::{Global, Oid, Relation, analyze, catalog, clock, query, xact};
-use crate::planning::{explain, is_left_alone};
+use crate::planning::{benefits, explain, is_left_alone};
 use crate::refresh::partial;
 
 const MOST_KEPT: usize = 1024;
@@ -68,7 +68,7 @@ fn of_children(parent: &Asked, key: Key) -> Option<Tuple> {
     };
     let known = SAMPLED.borrow().iter().find(holds).cloned();
     let sampled = known.or_else(|| {
-        let (tuple, xid) = sample(&parent.table(), key, &tables, &sizes)?;
+        let (tuple, xid) = benefits::timed(parent.oid, || sample(&parent.table(), key, &tables, &sizes))?;
         Some(Sampled { key, column, children, pages, xid, checked_in: call, tuple })
     })?;
     let mut all = SAMPLED.borrow_mut();

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::gain::Gain;
 use super::generic::Generic;
 use super::guard::{Guard, State};
 use super::remedy::Remedy;
@@ -26,12 +27,15 @@ pub static MARKS: SharedCounters<{ WORDS + 1 }> = SharedCounters::new(c"statkeep
 #[derive(Clone, Copy)]
 pub struct Statement {
     pub text: Shown,
+    /// The server's, or 0 if it computes none.
+    pub query_id: i64,
     /// Its first few, and then invalid ones.
     pub tables: [Oid; 8],
     pub seen_at: f64,
     pub plans: Plans,
     pub generic: Generic,
     pub guard: Guard,
+    pub gain: Gain,
     /// For the guard's last case.
     pub remedy: Remedy,
 }
@@ -40,6 +44,8 @@ impl Statement {
     pub fn new(text: Shown, tables: [Oid; 8], seen_at: f64) -> Self {
         Self {
             text,
+            query_id: 0,
+            gain: Gain::default(),
             tables,
             seen_at,
             plans: Plans::default(),
@@ -147,11 +153,14 @@ pub fn update<T>(
 
 /// Those of this database about which something is or was decided.
 pub fn decided() -> Vec<(Key, Statement)> {
+    list(|statement| statement.generic.refused.is_some() || statement.guard.take_backs > 0)
+}
+
+pub fn list(is_wanted: fn(&Statement) -> bool) -> Vec<(Key, Statement)> {
     let (database, mut found) = (catalog::database().to_u32(), Vec::new());
-    let is_decided = |statement: &Statement| statement.generic.refused.is_some() || statement.guard.take_backs > 0;
     STATEMENTS.read(|all| {
         all.for_each(|key, statement| {
-            found.extend((key[0] == database && is_decided(statement)).then_some((*key, *statement)))
+            found.extend((key[0] == database && is_wanted(statement)).then_some((*key, *statement)))
         })
     });
     found

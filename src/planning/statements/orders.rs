@@ -6,6 +6,7 @@ use super::remedy::Remedy;
 use super::runs::SAMPLER;
 use crate::pg::planner::{Plan, Request};
 use crate::pg::{self, clock, extension};
+use crate::planning::benefits::{self, Means};
 use crate::planning::{explain, is_left_alone};
 use crate::settings::{GENERIC_PLANS, PLAN_GUARD, PLANNER};
 
@@ -47,6 +48,7 @@ fn look_up(request: &Request) -> Option<Order> {
         request.prepared().inspect(|prepared| prepared.stop_forcing());
     }
     if refused && request.is_forced() {
+        statement.iter().flat_map(Statement::tables).for_each(|table| benefits::note(table, Means::GenericPlans));
         explain::note(|| "has the statement planned for its values, since its generic plan was slow".into());
     }
     let Statement { guard, remedy, .. } = statement.filter(|_| crate::pg::guc::is_on(&PLAN_GUARD))?;
@@ -77,6 +79,7 @@ pub fn after<'a>(order: Order, request: &'a Request, plan: Plan<'a>) -> Plan<'a>
                 let now = clock::now();
                 memory::update(&key, None, true, |statement| statement.guard.lost_remedy(now));
             } else if mends || remedy == Remedy::CatalogsOnly {
+                plan.tables().for_each(|table| benefits::note(table, Means::PlanGuard));
                 explain::note(|| "has taken back a plan that was slower than this one".into());
             }
             plan

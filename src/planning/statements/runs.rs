@@ -1,15 +1,16 @@
 //! Files a statement's runs, and looks into the heavy ones.
 
 use super::generic::Custom;
-use super::memory::{self, Key, Statement};
+use super::identity::Identity;
+use super::memory::Statement;
 use super::sampler::Sampler;
-use super::text::Shown;
 use super::work::{HEAVY, Run};
 use crate::pg::executor::{Meter, Running, Work};
 use crate::pg::planner::Prepared;
-use crate::pg::{self, Global, Oid, clock, extension};
+use crate::pg::{self, Global, clock, guc};
+use crate::planning::benefits::{Means, MeansSet};
 use crate::planning::{early_stop, is_left_alone};
-use crate::settings::{GENERIC_PLANS, PLAN_GUARD, PLANNER};
+use crate::settings::{GENERIC_PLANS, OBSERVE_ONLY, PLAN_GUARD, PLANNER, TRACK_BENEFITS};
 
 /// The least that a page takes, for a run that was not timed and for the work of parallel workers.
 const SECONDS_PER_PAGE: f64 = 5e-7;
@@ -21,9 +22,7 @@ pub struct Runs;
 /// All that is needed of a run, should it fail and take its plan with it.
 #[derive(Clone, Copy)]
 pub struct Notes {
-    key: Key,
-    text: Shown,
-    tables: [Oid; 8],
+    identity: Identity,
     parallel: bool,
     guarded: bool,
     run: Run,
@@ -47,7 +46,8 @@ impl Meter for Runs {
         let could_be_heavy = work.pages as f64 * SECONDS_PER_PAGE >= HEAVY;
         let Some(mut notes) = notes.or_else(|| could_be_heavy.then(|| Notes::of(query)).flatten()) else { return };
         notes.end(work, true);
-        let suspect = notes.run.seconds >= HEAVY && query.has_parameters() && crate::pg::guc::is_on(&GENERIC_PLANS);
+        let suspect =
+            notes.run.seconds >= HEAVY && query.has_parameters() && guc::is_on(&GENERIC_PLANS) && PLANNER.get();
         let prepared = suspect.then(|| Prepared::with_generic_plan(query.plan())).flatten();
         if prepared.filter(Prepared::is_left_to_the_server).is_some_and(|it| notes.refuses_generic_plan(query, &it)) {
             return;
@@ -70,19 +70,12 @@ impl Notes {
     #[cold]
     #[inline(never)]
     fn of(query: &Running) -> Option<Self> {
-        let (plan, guarded) = (query.plan(), crate::pg::guc::is_on(&PLAN_GUARD));
-        let (mut tables, mut count) = ([Oid::INVALID; 8], 0);
-        for table in plan.tables().take(4 * tables.len()) {
-            if count < tables.len() && !tables.contains(&table) {
-                (tables[count], count) = (table, count + 1);
-            }
-        }
-        if count == 0 || pg::internal() || !PLANNER.get() || !(guarded || crate::pg::guc::is_on(&GENERIC_PLANS)) {
+        let (plan, guarded) = (query.plan(), guc::is_on(&PLAN_GUARD) && PLANNER.get());
+        if !PLANNER.follows_locks() || !(guarded || guc::is_on(&GENERIC_PLANS) || guc::is_on(&TRACK_BENEFITS)) {
             return None;
         }
-        extension::schema()?;
-        let (key, text) = memory::identify(&query.source()?);
-        let values = (text.constants ^ query.parameters_hash()) as u16;
+        let identity = Identity::of(plan, || query.source())?;
+        let values = (identity.constants ^ query.parameters_hash()) as u16;
         let run = Run {
             shape: plan.shape(),
             route: plan.route(),
@@ -91,7 +84,7 @@ impl Notes {
             table_pages: query.table_pages(),
             ..Run::default()
         };
-        Some(Self { key, text: text.shown, tables, parallel: query.is_parallel(), guarded, run })
+        Some(Self { identity, parallel: query.is_parallel(), guarded, run })
     }
 
     fn end(&mut self, work: Work, finished: bool) {
@@ -102,11 +95,7 @@ impl Notes {
     }
 
     fn update<T>(&self, change: impl FnOnce(&mut Statement, f64) -> T) -> Option<T> {
-        let now = clock::now();
-        memory::update(&self.key, Some(Statement::new(self.text, self.tables, now)), self.run.seconds >= HEAVY, |it| {
-            (it.tables, it.seen_at) = (self.tables, now);
-            change(it, now)
-        })
+        self.identity.update(self.run.seconds >= HEAVY, change)
     }
 
     fn file(&self) {
@@ -115,6 +104,7 @@ impl Notes {
                 statement.guard.ran(&self.run, &statement.plans, now);
             }
             statement.plans.add(&self.run);
+            statement.gain.ran(&statement.plans, guc::is_on(&OBSERVE_ONLY));
         });
     }
 
@@ -131,7 +121,11 @@ impl Notes {
         let custom = Custom { shape, cost, planning_seconds: clock::cpu_seconds() - start };
         let refused = self.update(|statement, now| {
             statement.generic.judge(&self.run, &custom, &statement.plans, generic_runs, now);
-            statement.generic.refused.is_some()
+            let refused = statement.generic.refused.is_some();
+            if refused {
+                statement.gain.refused_generic_plan(&self.run, MeansSet::default().with(Means::GenericPlans));
+            }
+            refused
         });
         // It is looked for again, since planning can run any code.
         let prepared = Prepared::with_generic_plan(query.plan()).filter(|_| refused == Some(true));

@@ -13,7 +13,6 @@ use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::panic::pgrx_extern_c_guard;
 use pgrx::pg_sys::{
     self, JoinPathExtraData, JoinType, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind,
 };
@@ -22,6 +21,8 @@ pub use groups::Grouping;
 pub use join::{Class, Join};
 pub use scan::{Condition, IndexSearch, Scan};
 
+use super::recorded;
+use crate::pg::error::guard;
 use crate::pg::{Global, nodes};
 
 pub trait Estimator {
@@ -116,29 +117,28 @@ unsafe extern "C-unwind" fn for_scan<E: Estimator>(
     // SAFETY: the arguments are the planner's, and this frame has no destructors for an error to skip.
     unsafe {
         let matters = !(*entry).inh && stake::may_reach(root, rel, E::LEAST_SCAN_COST) && E::is_on();
-        if matters && pgrx_extern_c_guard(|| scan::correct::<E>(root, rel)) {
+        if matters && guard(|| scan::correct::<E>(root, rel)) {
             remake_scan_paths(root, rel);
         } else if let Some(search) = scan::search_by_several_columns(rel) {
-            if E::is_on()
-                && pgrx_extern_c_guard(|| E::has_sample((*entry).relid) && scan::correct_lookup::<E>(root, rel, search))
-            {
+            if E::is_on() && guard(|| E::has_sample((*entry).relid) && scan::correct_lookup::<E>(root, rel, search)) {
                 remake_scan_paths(root, rel);
             }
         } else if (*entry).inh && level::any() {
-            pgrx_extern_c_guard(|| scan::add_up_children(root, rel));
+            guard(|| scan::add_up_children(root, rel));
         }
         if let Some(next) = NEXT_FOR_SCAN.get() {
             next(root, rel, index, entry);
         }
+        recorded::note(root, rel);
         if matters && (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL {
             while index > 1
-                && let Some(earlier) = pgrx_extern_c_guard(|| scan::correct_earlier::<E>(root, rel))
+                && let Some(earlier) = guard(|| scan::correct_earlier::<E>(root, rel))
             {
                 remake_finished_scan(root, earlier);
             }
             let query = &*(*root).parse;
             if !query.groupClause.is_null() || !query.distinctClause.is_null() {
-                pgrx_extern_c_guard(|| groups::correct::<E>(root, rel));
+                guard(|| groups::correct::<E>(root, rel));
             }
         }
     }
@@ -191,7 +191,7 @@ unsafe extern "C-unwind" fn for_join<E: Estimator>(
         if cost(rel) >= E::LEAST_JOIN_COST
             && kind == JoinType::JOIN_INNER
             && E::is_on()
-            && let Some(rows) = pgrx_extern_c_guard(|| join::correct::<E>(root, rel, [outer, inner], &*extra))
+            && let Some(rows) = guard(|| join::correct::<E>(root, rel, [outer, inner], &*extra))
         {
             let before = (*rel).pathlist;
             ((*rel).rows, (*rel).pathlist, (*rel).partial_pathlist, (*rel).ppilist) =
@@ -201,8 +201,11 @@ unsafe extern "C-unwind" fn for_join<E: Estimator>(
             if (*rel).pathlist.is_null() {
                 (*rel).pathlist = before;
             }
-        } else if let Some(next) = NEXT_FOR_JOIN.get() {
-            next(root, rel, outer, inner, kind, extra);
+        } else {
+            recorded::note(root, rel);
+            if let Some(next) = NEXT_FOR_JOIN.get() {
+                next(root, rel, outer, inner, kind, extra);
+            }
         }
     }
 }
@@ -217,7 +220,7 @@ unsafe extern "C-unwind" fn for_upper(
     // SAFETY: as above.
     unsafe {
         if level::any() && stage != UpperRelationKind::UPPERREL_PARTIAL_DISTINCT {
-            pgrx_extern_c_guard(|| {
+            guard(|| {
                 groups::restore(root);
                 if stage == UpperRelationKind::UPPERREL_FINAL {
                     level::forget(root);

@@ -1,0 +1,85 @@
+//! `compare_plans`.
+
+use pg_test::quote_literal;
+
+use super::{REPORT, builder, compared, new_shop, shops};
+
+#[test]
+fn it_shows_both_plans_as_explain_does_and_says_why_they_differ() {
+    let cluster = builder().without_workers().start();
+    let db = cluster.connect();
+    shops(&db);
+    let same = compared(&db, "SELECT FROM orders WHERE shop = 7;");
+    assert!(same.starts_with("The plan is the same") && same.contains("nothing to add"), "{same}");
+    new_shop(&db);
+    let shown = compared(&db, REPORT);
+    for sentence in
+        ["in place of a nested loop", "rows of public.orders go from 1 to 1", "public.lines are stale or missing"]
+    {
+        assert!(shown.contains(sentence), "{sentence} in {shown}");
+    }
+    let explained =
+        || db.column::<String>(&format!("EXPLAIN {REPORT}")).iter().map(|it| format!("\n  {it}")).collect::<String>();
+    assert!(shown.ends_with(&format!("With pg_statkeeper:{}", explained())), "{shown}");
+    db.run("SET statkeeper.planner = off");
+    assert!(shown.contains(&format!("Without pg_statkeeper:{}\n", explained())), "{shown}");
+    assert!(compared(&db, REPORT).contains("statkeeper.planner is off"));
+}
+
+#[test]
+fn nothing_runs_and_other_text_is_refused_with_the_cause() {
+    let cluster = builder().without_workers().start();
+    let db = cluster.connect();
+    shops(&db);
+    db.run(
+        "CREATE SEQUENCE calls; CREATE TABLE ruled (i int);
+         CREATE RULE twice AS ON INSERT TO ruled DO ALSO DELETE FROM orders",
+    );
+    for query in [
+        "SELECT nextval('calls')",
+        "DELETE FROM orders",
+        "UPDATE orders SET shop = nextval('calls')",
+        "WITH gone AS (DELETE FROM orders RETURNING id) INSERT INTO lines SELECT id FROM gone",
+        "MERGE INTO orders o USING lines l ON l.id = o.id WHEN MATCHED THEN DELETE",
+    ] {
+        assert!(compared(&db, query).contains("With pg_statkeeper:"), "{query}");
+    }
+    for (query, cause) in [
+        (" -- nothing", "empty"),
+        ("SELECT 1; DELETE FROM orders", "2 statements"),
+        ("DROP TABLE orders", "DROP TABLE"),
+        ("EXPLAIN ANALYZE DELETE FROM orders", "EXPLAIN"),
+        ("SELECT * INTO other FROM orders", "INTO"),
+        ("INSERT INTO ruled VALUES (1)", "Rules turn it into 2"),
+        ("SELEC 1", "syntax error"),
+        ("SELECT FROM missing", "does not exist"),
+        ("SELECT FROM orders WHERE id = $1", "no parameter $1"),
+    ] {
+        let error = db.error(&format!("SELECT statkeeper.compare_plans({})", quote_literal(query)));
+        assert!(error.to_string().contains(cause), "{query}: {error}");
+    }
+    assert!(db.error("SELECT statkeeper.compare_plans(NULL)").message().contains("must not be null"));
+    assert_eq!(
+        db.text("SELECT count(*), bool_or(is_called), to_regclass('other') IS NULL FROM orders, calls"),
+        "30000|f|t"
+    );
+}
+
+#[test]
+fn it_needs_the_rights_of_explain_and_an_error_leaves_the_planner_as_it_was() {
+    let cluster = builder().without_workers().start();
+    let db = cluster.connect();
+    shops(&db);
+    new_shop(&db);
+    db.run("CREATE ROLE reader; GRANT SELECT (shop) ON orders TO reader; SET ROLE reader");
+    assert!(compared(&db, "SELECT FROM orders WHERE shop = 77").contains("go from 1 to"));
+    for query in ["SELECT id FROM orders", "DELETE FROM orders", REPORT] {
+        let error = db.error(&format!("SELECT statkeeper.compare_plans({})", quote_literal(query)));
+        assert_eq!(error.message(), db.error(&format!("EXPLAIN {query}")).message());
+    }
+    db.run(
+        "BEGIN READ ONLY;
+         DO $$ BEGIN PERFORM statkeeper.compare_plans('SELECT 1 / 0'); EXCEPTION WHEN division_by_zero THEN END $$",
+    );
+    assert!(db.q_error("SELECT FROM orders WHERE shop = 77") < 1.5);
+}

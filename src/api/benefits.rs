@@ -1,0 +1,78 @@
+//! What was done for each table and each statement.
+
+use crate::pg::{Oid, Timestamp, security, text};
+use crate::planning::benefits::{self, Means};
+use crate::planning::statements::{Usual, memory};
+use crate::store;
+
+crate::sql_function!(statkeeper_benefits, |call| {
+    let mut rows = call.rows();
+    benefits::flush();
+    for (table, benefit) in store::benefits::all().into_iter().filter(|(table, _)| security::may_see(*table)) {
+        let (counts, since) = (benefit.counts, Timestamp::from_seconds(benefit.since));
+        let factor = |factor: f64| (counts.corrected > 0).then(|| rounded(factor));
+        let (typical, largest) = (factor((counts.log_sum / counts.corrected as f64).exp()), factor(counts.largest));
+        let [planning, upkeep] = [counts.planning_seconds, counts.upkeep_seconds].map(milliseconds);
+        let [fresh, sampling, estimates, early, generic, guard] = counts.by_means;
+        rows.push(&[
+            &table,
+            &counts.plannings,
+            &fresh,
+            &sampling,
+            &estimates,
+            &early,
+            &generic,
+            &guard,
+            &counts.compared,
+            &counts.corrected,
+            &typical,
+            &largest,
+            &counts.plans_changed,
+            &planning,
+            &upkeep,
+            &since,
+        ]);
+    }
+});
+
+crate::sql_function!(statkeeper_statements, |call| {
+    let mut rows = call.rows();
+    let shown = memory::list(|statement| statement.gain.is_worth_showing(&statement.plans));
+    for (key, statement) in shown.into_iter().filter(|(key, _)| security::reads_searches(Some(key[1].into()))) {
+        let (gain, plans) = (&statement.gain, &statement.plans);
+        let (query_id, role) = (Some(statement.query_id).filter(|id| *id != 0), Oid::from(key[1]));
+        let (tables, query) = (Vec::from_iter(statement.tables()), text::from_server(statement.text.bytes()));
+        let means = Vec::from_iter(gain.means.iter().map(Means::name).map(String::from));
+        let [misestimates, compared, changed] = [gain.misestimates, gain.compared, gain.plans_changed].map(i64::from);
+        let [worst, largest] =
+            [gain.worst_q_error, gain.largest_factor].map(|factor| (factor > 0.0).then(|| rounded(factor.into())));
+        let [without, with] =
+            [gain.without(), gain.with(plans)].map(|it| it.map(|it: &Usual| milliseconds(it.seconds)));
+        let (saved, seen_at) =
+            (gain.seconds_saved(plans).map(milliseconds), Timestamp::from_seconds(statement.seen_at));
+        rows.push(&[
+            &query_id,
+            &role,
+            &tables,
+            &query,
+            &misestimates,
+            &worst,
+            &means,
+            &compared,
+            &changed,
+            &largest,
+            &without,
+            &with,
+            &saved,
+            &seen_at,
+        ]);
+    }
+});
+
+fn rounded(number: f64) -> f64 {
+    (number * 10.0).round() / 10.0
+}
+
+fn milliseconds(seconds: f64) -> f64 {
+    (seconds * 1e5).round() / 100.0
+}

@@ -1,0 +1,91 @@
+//! A query's plan with and without the extension.
+
+use crate::pg::planner::{self, Estimates, Plan, Statement};
+use crate::pg::{Relation, security};
+use crate::planning::benefits::{self, Mark, Means};
+use crate::planning::early_stop;
+use crate::settings::{OBSERVE_ONLY, PLANNER};
+use crate::stats::q_error;
+
+/// A smaller difference between two estimates is not worth a line.
+const WORTH_A_LINE: f64 = 1.2;
+
+crate::sql_function!(statkeeper_compare_plans, |call| {
+    let mut rows = call.rows();
+    let statement = Statement::parse(&call.required::<String>(0, "query"));
+    let plan = || {
+        Estimates::record();
+        (statement.plan(), Estimates::recorded())
+    };
+    // The plain plan comes first, so that no table is read for a caller whom the executor refuses.
+    let (plain, plain_estimates) = PLANNER.on_trial(|| planner::with_catalogs_only(plan));
+    let without = statement.explain(plain);
+    early_stop::doubt();
+    let ((ours, estimates), marks) = (PLANNER.on_trial(plan), benefits::take_marks());
+    let with = statement.explain(ours);
+
+    let mut lines = differences((plain, &plain_estimates), (ours, &estimates));
+    lines.extend(marks.iter().flat_map(reasons));
+    if !PLANNER.follows_locks() {
+        lines.push("statkeeper.planner is off in this session, so both plans come from the catalogs alone.".into());
+    } else if OBSERVE_ONLY.get() {
+        lines.push("statkeeper.observe_only is on, so the query still gets the first plan.".into());
+    } else if marks.iter().all(|mark| mark.means.is_empty()) && with == without {
+        lines.push("The extension has nothing to add to the statistics in the catalogs.".into());
+    }
+    for (heading, plan) in [("Without pg_statkeeper:", without), ("With pg_statkeeper:", with)] {
+        lines.extend([String::new(), heading.into()]);
+        lines.extend(plan.lines().map(|line| format!("  {line}")));
+    }
+    lines.iter().for_each(|line| rows.push(&[line]));
+});
+
+fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<String> {
+    let (before, after) = (plain.0.steps(), ours.0.steps());
+    let only = |own: &[String], others: &[String]| {
+        own.iter().filter(|step| !others.contains(step)).cloned().collect::<Vec<_>>().join(", ")
+    };
+    let verdict = match (&*only(&after, &before), &*only(&before, &after)) {
+        _ if plain.0.shape() == ours.0.shape() => "The plan is the same with and without pg_statkeeper.".into(),
+        ("", "") => "The plan differs in the order or the details of its steps.".into(),
+        (new, "") => format!("The plan differs: it now has {new}."),
+        ("", old) => format!("The plan differs: it now does without {old}."),
+        (new, old) => format!("The plan differs: it now has {new} in place of {old}."),
+    };
+    let mut pairs: Vec<_> = plain
+        .1
+        .beside(ours.1)
+        .into_iter()
+        .map(|(table, without, with)| {
+            // A security barrier's plan shows less than the planner knew.
+            let name = match table.map(|table| (table, Relation::locked_already(table).sql_name())) {
+                Some((table, name)) => security::may_see(table).then_some(name),
+                None => Some("the join".into()),
+            };
+            (name, without, with)
+        })
+        .collect();
+    if pairs.iter().all(|(_, without, with)| q_error(*without, *with) < WORTH_A_LINE) {
+        pairs.push((Some("the result".into()), plain.0.rows(), ours.0.rows()));
+    }
+    let line = |(name, without, with): (Option<String>, f64, f64)| {
+        let name = name.filter(|_| q_error(without, with) >= WORTH_A_LINE)?;
+        Some(format!("The estimated rows of {name} go from {without:.0} to {with:.0}."))
+    };
+    [verdict].into_iter().chain(pairs.into_iter().filter_map(line)).collect()
+}
+
+fn reasons(mark: &Mark) -> Vec<String> {
+    let reason = |means| {
+        let name = Relation::locked_already(mark.table).sql_name();
+        match means {
+            Means::FreshStatistics => format!("The statistics of {name} were refreshed since they were last written."),
+            Means::DynamicSampling => format!("The statistics of {name} are stale or missing, so it was sampled."),
+            Means::SampleEstimates => format!("A sample of the rows of {name} contradicts the usual estimate."),
+            Means::EarlyStop => format!("A scan of {name} was meant to stop early, but did not when it was tried."),
+            Means::GenericPlans => format!("The generic plan on {name} was slow, so it is planned for its values."),
+            Means::PlanGuard => format!("A newer plan on {name} was slower, and has been taken back."),
+        }
+    };
+    mark.means.iter().map(reason).collect()
+}
