@@ -8,6 +8,7 @@ use crate::schedule::due::{Facts, Reason};
 use crate::schedule::entry::{Entry, Gate, State, Task};
 use crate::schedule::queue;
 use crate::schedule::workers;
+use crate::settings::OBSERVE_ONLY;
 use crate::store::jobs::{self, Row};
 use crate::{refresh, settings, store};
 
@@ -175,6 +176,7 @@ fn next_job(entry: &Entry, gate: &Gate) -> String {
     let when = match entry.shown_state(gate) {
         State::Ready => "as soon as a worker is free".into(),
         State::Running => "running now".into(),
+        State::Disabled if OBSERVE_ONLY.get() => "once statkeeper.observe_only is turned off".into(),
         State::Disabled => "once automatic jobs are enabled".into(),
         State::BackOff => format!("in {wait}, after the back-off that follows a failure"),
         State::Cooldown => format!("in {wait}, when its cooldown ends"),
