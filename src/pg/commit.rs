@@ -76,6 +76,7 @@ impl Ending {
 
     /// Has the backend report its counters right after this transaction, and not up to ten seconds later.
     pub fn report_counters(&self) {
+        REPORTS.set(true);
         // SAFETY: sets a flag.
         unsafe { pg_sys::pgstat_force_next_flush() }
     }
@@ -91,6 +92,9 @@ pub struct Observer {
 
 static OBSERVER: Global<Cell<Option<Observer>>> = Global::new(Cell::new(None));
 static AWAITED: Global<Cell<bool>> = Global::new(Cell::new(false));
+/// Whether the counters are to be reported at the next commit. A prepared transaction's move only with its COMMIT
+/// PREPARED, which a coordinator sends over the same connection.
+static REPORTS: Global<Cell<bool>> = Global::new(Cell::new(false));
 
 /// Call once, while the library is preloaded.
 pub fn observe(observer: Observer) {
@@ -104,6 +108,9 @@ pub fn observe(observer: Observer) {
         };
         // SAFETY: the guard turns a panic back into the server's error, and this frame has no destructors.
         unsafe {
+            if end == Some(End::Committed) && REPORTS.take() {
+                pg_sys::panic::pgrx_extern_c_guard(|| pg_sys::pgstat_force_next_flush());
+            }
             let wanted = if end.is_some() { AWAITED.replace(false) } else { super::xact::has_id() };
             if let Some(observer) = OBSERVER.get().filter(|_| wanted) {
                 guard(|| match end {

@@ -199,3 +199,15 @@ fn a_new_index_on_an_analyzed_table_is_sampled() {
     db.wait_for("SELECT stat_value = 10 FROM statkeeper.index_stats WHERE stat_name = 'n_diff_pfx01'");
     assert_eq!(db.analyses("t", "done").len(), 1);
 }
+
+#[test]
+fn a_load_that_commits_in_two_phases_is_reported_at_once() {
+    let cluster = Cluster::builder().without_workers().set("max_prepared_transactions", "1").start();
+    let (db, observer) = (cluster.connect(), cluster.connect());
+    db.run("CREATE TABLE t (i int)");
+    db.run("BEGIN; INSERT INTO t SELECT generate_series(1, 1000); PREPARE TRANSACTION 'load'");
+    db.run("COMMIT PREPARED 'load'");
+    // The counters go out after that reply.
+    db.run("");
+    assert_eq!(observer.text("SELECT pg_stat_get_tuples_inserted('t'::regclass)"), "1000");
+}
