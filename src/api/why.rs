@@ -135,6 +135,12 @@ fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
             span(until - now)
         )];
     }
+    if state.is_remnant() {
+        return vec![format!(
+            "Nearly all rows of its children were compressed or truncated, so no job runs until they have more. \
+             To analyze the rest now: SELECT statkeeper.analyze_table({name});"
+        )];
+    }
     if state.columns.skips_table() {
         return vec!["It is skipped until a query or an index uses one of its columns.".into()];
     }

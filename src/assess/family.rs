@@ -1,6 +1,6 @@
-//! A parent's children, summed up without locking them.
+//! A parent's children, summed up without keeping or awaiting a lock on any.
 
-use crate::pg::{Oid, RelationKind, catalog, counters};
+use crate::pg::{Lock, Oid, Relation, RelationKind, catalog, counters};
 use crate::store::options;
 
 /// All zero for a table without children.
@@ -10,6 +10,8 @@ pub struct Family {
     /// Differs once a child is attached, detached, truncated or rewritten.
     pub hash: i64,
     pub rows: f64,
+    /// The rows that were put into the children and never deleted, wherever they are now.
+    pub received: f64,
     /// The children's counters of all writes, which their own analyses do not reset.
     pub written: i64,
     /// The foreign tables among them that nobody has asked us to read, and the rows that those are known to have.
@@ -30,6 +32,7 @@ impl Family {
             family.children += 1;
             family.hash = family.hash.wrapping_add(mix(identity) as i64);
             family.written += counters.written();
+            family.received += (counters.inserted - counters.deleted).max(0) as f64;
             if entry.kind == RelationKind::Foreign && options::of(child).auto != Some(true) {
                 family.remote += 1;
                 family.remote_rows += entry.recorded_rows.max(0.0);
@@ -38,6 +41,7 @@ impl Family {
                 RelationKind::Partitioned => 0.0,
                 // Unknown until the parent's analysis asks the other server.
                 RelationKind::Foreign => entry.recorded_rows.max(1.0),
+                _ if entry.recorded_rows < 0.0 && counters.live > 0 => at_most(child, counters.live) as f64,
                 _ if counters.last_analysis.is_some() => counters.live as f64,
                 _ => entry.recorded_rows.max(counters.live as f64),
             };
@@ -54,6 +58,14 @@ impl Family {
     pub fn changes_since(&self, mark: i64) -> i64 {
         if self.written >= mark { self.written - mark } else { self.written }
     }
+}
+
+/// For a child whose file is newer than its last count.
+fn at_most(child: Oid, rows: i64) -> i64 {
+    let Ok(table) = Relation::try_open(child, Lock::Read) else { return rows };
+    let rows = table.at_most(rows);
+    table.release();
+    rows
 }
 
 /// The hash is stored, so it cannot be the standard library's, which may change.

@@ -57,11 +57,12 @@ impl<'a> Assessment<'a> {
         let oid = table.oid();
         let options = options::of(oid);
         let saved = tables::load(oid);
+        let counters = counters::reported(oid);
         let mut this = Self {
             table,
             columns: Columns::of(table, &options),
             options,
-            counters: counters::reported(oid),
+            counters: Counters { live: table.at_most(counters.live), ..counters },
             family: Family::of(oid),
             locked: locks::is_locked(oid),
             record: saved.clone().unwrap_or_default(),

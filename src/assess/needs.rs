@@ -5,7 +5,7 @@ use crate::pg::{RelationKind, catalog};
 use crate::schedule::budget::CHEAP;
 use crate::schedule::due::{Facts, Reason};
 use crate::schedule::entry::{Need, Task};
-use crate::schedule::tide::Level;
+use crate::schedule::tide::{self, Level};
 use crate::schedule::{cooldown, elapsed, queue, watch, workers};
 use crate::settings;
 
@@ -50,9 +50,20 @@ impl Assessment<'_> {
         watch::drained_until(catalog::database(), table.oid(), level, now)
     }
 
+    /// Whether nearly all rows have left its inheritance children without being deleted. An extension may have moved them
+    /// where no analysis looks, and the few that remain would then speak for all.
+    pub fn is_remnant(&self) -> bool {
+        let rows = self.family.rows + self.counters.live as f64;
+        self.table.kind() == RelationKind::Table && tide::is_low(rows, self.family.received)
+    }
+
     /// `misestimated` says whether a query has asked for a repair.
     pub fn needs(&self, facts: &Facts, misestimated: bool, now: f64) -> Vec<Need> {
-        if self.locked || !self.is_automatic() || self.columns.skips_table() || self.drained_until(facts, now).is_some()
+        if self.locked
+            || !self.is_automatic()
+            || self.columns.skips_table()
+            || self.is_remnant()
+            || self.drained_until(facts, now).is_some()
         {
             return Vec::new();
         }

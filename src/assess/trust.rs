@@ -37,6 +37,9 @@ impl Assessment<'_> {
     }
 
     fn on_primary(&self, now: f64) -> Result<&'static str, Doubt> {
+        if self.is_remnant() {
+            return Ok("children compressed or truncated");
+        }
         let (mut facts, record) = (self.facts(), &self.record);
         let is_cached = |inherited| cache::has(self.table.oid(), cache::Kind::statistics(inherited));
         let is_hidden = !settings::PLANNER.get() && [false, true].into_iter().any(is_cached);

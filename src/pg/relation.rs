@@ -168,6 +168,13 @@ impl Relation {
         unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw, pg_sys::ForkNumber::MAIN_FORKNUM) }
     }
 
+    /// Those of the counted rows that its pages have room for. An extension that moves a table's rows elsewhere may
+    /// empty it without a word to the counters.
+    pub fn at_most(&self, rows: i64) -> i64 {
+        const MOST_ROWS_PER_PAGE: i64 = pg_sys::BLCKSZ as i64 / 28;
+        if super::scan::Heap::holds(self) { rows.min(i64::from(self.pages()) * MOST_ROWS_PER_PAGE) } else { rows }
+    }
+
     /// `relpages` and `reltuples`, which is negative if the rows were never counted.
     pub fn recorded_size(&self) -> (u32, f64) {
         let class = self.class();

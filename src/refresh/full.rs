@@ -35,6 +35,7 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16], automatic: bool) -> Outco
     }
 
     let (started, before) = (Timestamp::now(), counters::reported(table.oid()));
+    let before = counters::Counters { live: table.at_most(before.live), ..before };
     let shape = target::StatisticsTarget::of(&state.options, state.facts().rows.max(table.recorded_size().1));
     let computed = missing::expressions(table);
     let piecemeal = family::is_beyond_analyze(&state.family, automatic);

@@ -105,6 +105,7 @@ impl Search<'_> {
                     NodeTag::T_SubqueryScanState => {
                         self.branches(&[(*node.cast::<pg_sys::SubqueryScanState>()).subplan], place);
                     }
+                    NodeTag::T_CustomScanState if stands_for_one_table(node) => return,
                     NodeTag::T_CustomScanState => {
                         let children = items((*node.cast::<pg_sys::CustomScanState>()).custom_ps);
                         self.branches(children, Place { rescanned: true, marked, ..inner });
@@ -148,6 +149,15 @@ impl Search<'_> {
                 if plan.parallel_aware { place.workers.total(plan.plan_rows) } else { plan.plan_rows.into() };
             self.found |= counter::attach(node, role, estimate, self.tolerance, self.to_the_end);
         }
+    }
+}
+
+/// Whether a custom scan reads a table in its own way, as opposed to appending children. The estimates beneath it are
+/// then its extension's work, which no statistics would mend.
+unsafe fn stands_for_one_table(node: *mut PlanState) -> bool {
+    // SAFETY: a custom scan's state begins with a scan's, whose table is null or open.
+    unsafe {
+        (*node.cast::<pg_sys::ScanState>()).ss_currentRelation.as_ref().is_some_and(|it| !(*it.rd_rel).relhassubclass)
     }
 }
 
