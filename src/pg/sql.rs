@@ -13,8 +13,14 @@ use super::{FromSql, Global, Raw, ToSql, extension, guc, security, text};
 /// A statement's address, and its parameters' types.
 type PlanKey = (usize, Vec<Oid>);
 
-/// What keeps a statement, and those nested in it, out of the modules that measure the application's.
-const UNTRACKED: [(&CStr, &str); 2] = [(c"pg_stat_statements.track", "none"), NO_AUTO_EXPLAIN];
+/// What keeps a statement, and those nested in it, from the modules that measure, steer or filter the application's.
+const UNTRACKED: [(&CStr, &str); 4] = [
+    (c"pg_stat_statements.track", "none"),
+    NO_AUTO_EXPLAIN,
+    (c"pg_hint_plan.enable_hint", "off"),
+    // Or `pg_class` would seem to lack the shards, and all that is kept for them would be removed.
+    (c"citus.override_table_visibility", "off"),
+];
 pub(super) const NO_AUTO_EXPLAIN: (&CStr, &str) = (c"auto_explain.log_min_duration", "-1");
 
 static INTERNAL: Global<Cell<bool>> = Global::new(Cell::new(false));

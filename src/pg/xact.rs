@@ -1,6 +1,10 @@
 //! This backend's own transaction.
 
+use std::cell::OnceCell;
+
 use pgrx::pg_sys;
+
+use super::Global;
 
 unsafe extern "C" {
     /// Declared again to spare each statement pgrx's guard. It cannot fail.
@@ -17,4 +21,16 @@ pub fn has_id() -> bool {
 pub fn is_current(xid: u32) -> bool {
     // SAFETY: reads the process's own state.
     unsafe { pg_sys::TransactionIdIsCurrentTransactionId(xid.into()) }
+}
+
+/// Whether Citus has begun it on other servers too. It would repeat each subtransaction there, so the planner starts none.
+pub fn is_distributed() -> bool {
+    static CONNECTIONS: Global<OnceCell<*mut pg_sys::dlist_node>> = Global::new(OnceCell::new());
+    // SAFETY: the symbol is null, or the head of a ring that is empty or unset without such connections. Citus can only
+    // be preloaded, so it does not turn up later.
+    unsafe {
+        let find = || libc::dlsym(libc::RTLD_DEFAULT, c"InProgressTransactions".as_ptr()).cast();
+        let head = *CONNECTIONS.get_or_init(find);
+        !head.is_null() && !(*head).next.is_null() && (*head).next != head
+    }
 }

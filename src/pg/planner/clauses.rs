@@ -92,7 +92,7 @@ pub fn evaluate<T>(table: &Relation, clauses: &[Clause], work: impl FnOnce(&mut 
 /// recovery from a cancelled statement into a lost connection.
 fn can_catch() -> bool {
     // SAFETY: reads the process's own state.
-    !(unsafe { pg_sys::IsInParallelMode() } || catalog::in_recovery())
+    !(unsafe { pg_sys::IsInParallelMode() } || catalog::in_recovery() || crate::pg::xact::is_distributed())
 }
 
 /// Keeps notices and warnings from the client.

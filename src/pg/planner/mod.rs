@@ -6,6 +6,7 @@ pub mod clauses;
 pub mod estimates;
 mod explained;
 mod harmless;
+mod hints;
 mod plan;
 mod prepared;
 mod probe;

@@ -10,12 +10,18 @@ use super::prepared::FORCED;
 use super::{Plan, Prepared, Source};
 use crate::pg::error::guard;
 use crate::pg::nodes::{items, stack_has_room};
-use crate::pg::{Global, attempt, catalog};
+use crate::pg::{Global, attempt, catalog, xact};
 
-type Planner = unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
+pub(super) type Planner =
+    unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
 
 unsafe extern "C-unwind" {
-    fn standard_planner(query: *mut Query, text: *const c_char, options: c_int, _: ParamListInfo) -> *mut PlannedStmt;
+    pub(super) fn standard_planner(
+        query: *mut Query,
+        text: *const c_char,
+        options: c_int,
+        _: ParamListInfo,
+    ) -> *mut PlannedStmt;
 }
 
 static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
@@ -55,6 +61,7 @@ pub fn install_reviewer<R: Reviewer>() {
         pg_sys::planner_hook = Some(hook::<R>);
     }
     super::avoid::install();
+    super::hints::install();
 }
 
 /// Whether the statement that is being planned is to get nothing from us.
@@ -88,7 +95,7 @@ unsafe extern "C-unwind" fn hook<R: Reviewer>(
         };
         let outer = CATALOGS_ONLY.get();
         guard(|| {
-            request.query = pg_sys::copyObjectImpl(query.cast()).cast();
+            request.query = copy(query);
             CATALOGS_ONLY.set(orders.catalogs_only.then(here));
         });
         let plan = NEXT.get()(query, text, options & !FORCED, parameters);
@@ -145,10 +152,10 @@ impl Request {
         self.options & FORCED != 0
     }
 
-    /// Whether its text has a comment of the kind from which other extensions take hints.
+    /// Whether another extension may have hints for it.
     pub fn has_hints(&self) -> bool {
-        // SAFETY: both are C strings.
-        !self.text.is_null() && !unsafe { libc::strstr(self.text, c"/*+".as_ptr()) }.is_null()
+        // SAFETY: the text is NULL or lasts for the call.
+        unsafe { super::hints::may_apply(self.text) }
     }
 
     pub fn has_values(&self) -> bool {
@@ -167,7 +174,7 @@ impl Request {
         let plan = || unsafe {
             let _quiet = super::clauses::Quiet::new();
             CATALOGS_ONLY.set(catalogs_only.then(here));
-            let query = pg_sys::copyObjectImpl(self.query.cast()).cast();
+            let query = copy(self.query);
             let (next, options) = (NEXT.get(), self.options & !FORCED);
             Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
         };
@@ -185,11 +192,26 @@ pub fn with_catalogs_only<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
+/// A hook that ran before ours may have marked a table with a name that it knows by its address, as TimescaleDB does.
+unsafe fn copy(query: *mut Query) -> *mut Query {
+    // SAFETY: the callers pass a query, and the copy's range table has the same entries. Nobody frees their names.
+    unsafe {
+        let copy: *mut Query = pg_sys::copyObjectImpl(query.cast()).cast();
+        let entries = |query: *mut Query| items::<pg_sys::RangeTblEntry>((*query).rtable);
+        for (&original, &copied) in entries(query).iter().zip(entries(copy)) {
+            if (*original).rtekind == pg_sys::RTEKind::RTE_RELATION {
+                (*copied).ctename = (*original).ctename;
+            }
+        }
+        copy
+    }
+}
+
 /// 15 and 16 refuse a subtransaction in parallel mode. On a standby one would turn a conflict with recovery from a
 /// cancelled statement into a lost connection.
 pub(super) fn may_attempt() -> bool {
     // SAFETY: reads the process's own state.
-    stack_has_room() && !unsafe { pg_sys::IsInParallelMode() } && !catalog::in_recovery()
+    stack_has_room() && !unsafe { pg_sys::IsInParallelMode() } && !catalog::in_recovery() && !xact::is_distributed()
 }
 
 /// Frees what `work` allocates. Call it in a subtransaction, whose rollback does that after an error.

@@ -8,6 +8,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, VariableStatData};
 
 use super::Callbacks;
+use super::estimates::has_rows_elsewhere;
 use crate::pg::error::guard;
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{Global, Relation, nodes, security};
@@ -38,13 +39,14 @@ impl Asked {
     }
 
     /// The tables that the query reads for this parent, as far as the planner has pruned them. All are locked.
+    /// There are none if their pages hold the smaller part of their rows.
     pub fn surviving_children(&self) -> Vec<Relation> {
         // SAFETY: the planner's arrays have that many places. A child comes after its parent in the list of links.
         unsafe {
             let root = &*self.root;
             let entries = std::slice::from_raw_parts(root.simple_rte_array, root.simple_rel_array_size as usize);
             let mut parents = Vec::from_iter(entries.iter().position(|entry| *entry == self.entry));
-            let mut children = Vec::new();
+            let (mut children, mut in_pages, mut elsewhere) = (Vec::new(), 0.0, 0.0);
             for link in nodes::items::<pg_sys::AppendRelInfo>(root.append_rel_list).iter().map(|link| &**link) {
                 let (child, rel) = (link.child_relid as usize, *root.simple_rel_array.add(link.child_relid as usize));
                 if !parents.contains(&(link.parent_relid as usize)) || rel.is_null() || pg_sys::is_dummy_rel(rel) {
@@ -52,10 +54,14 @@ impl Asked {
                 }
                 match (*entries[child]).inh {
                     true => parents.push(child),
-                    false => children.push(Relation::locked_already((*entries[child]).relid)),
+                    false if has_rows_elsewhere(rel) => elsewhere += (*rel).tuples,
+                    false => {
+                        in_pages += (*rel).tuples;
+                        children.push(Relation::locked_already((*entries[child]).relid));
+                    }
                 }
             }
-            children
+            if elsewhere > in_pages { Vec::new() } else { children }
         }
     }
 }

@@ -65,7 +65,8 @@ unsafe fn record<R: Recorder>(query: *mut Query) -> *mut Query {
         let Some(mut recorder) = R::start() else { return std::ptr::null_mut() };
         let calls = walk(&*query, &mut recorder, Functions::Noting(0));
         // Inlining takes a subtransaction, which 15 and 16 refuse in parallel mode.
-        let inline = calls.is_some_and(|signature| !pg_sys::IsInParallelMode() && recorder.is_new_call(signature));
+        let may_inline = || !pg_sys::IsInParallelMode() && !crate::pg::xact::is_distributed();
+        let inline = calls.is_some_and(|signature| may_inline() && recorder.is_new_call(signature));
         recorder.finish();
         if inline { pg_sys::copyObjectImpl(query.cast()).cast() } else { std::ptr::null_mut() }
     }

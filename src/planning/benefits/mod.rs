@@ -92,10 +92,11 @@ pub fn after(watch: Watch, request: &Request, plan: Plan) -> Option<(MeansSet, O
     let means = marks.iter().fold(MeansSet::default(), |all, mark| all.union(mark.means));
     PACE.watched(watch.signature, !means.is_empty());
     let planning = started - watch.started - marks.iter().map(|mark| mark.seconds).sum::<f64>();
-    // A second planning must not call a user's function or another server once more.
+    // A second planning must not call a user's function or another server once more, and might lose a hint.
     let compares = !means.is_empty()
         && pace::is_cheap(planning, plan.cost())
         && !plan.has_foreign_table()
+        && !request.has_hints()
         && !request.calls_users_functions();
     let plain = compares.then(|| {
         Estimates::record();

@@ -28,7 +28,7 @@ impl Estimator for FromSamples {
     }
 
     fn scan(scan: &Scan) -> bool {
-        scan.may_be_misjudged() && can_tell_changes() && timed(scan.table.oid(), || scans::correct(scan))
+        scan.may_be_misjudged() && may_sample() && timed(scan.table.oid(), || scans::correct(scan))
     }
 
     #[inline]
@@ -41,15 +41,16 @@ impl Estimator for FromSamples {
     }
 
     fn groups(scan: &Scan, grouping: &Grouping) -> Option<f64> {
-        can_tell_changes().then(|| timed(scan.table.oid(), || groups::estimate(scan, grouping)))?
+        may_sample().then(|| timed(scan.table.oid(), || groups::estimate(scan, grouping)))?
     }
 
     fn join(join: &Join) -> Option<f64> {
-        can_tell_changes().then(|| joins::estimate(join))?
+        may_sample().then(|| joins::estimate(join))?
     }
 }
 
-/// A sample's age is read from the change counters, which stand still on a standby.
-fn can_tell_changes() -> bool {
-    !catalog::in_recovery()
+/// A sample's age is read from the change counters, which stand still on a standby. Drawing and trying one
+/// take subtransactions.
+fn may_sample() -> bool {
+    !catalog::in_recovery() && !pg::xact::is_distributed()
 }

@@ -45,7 +45,7 @@ pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T
     };
     let run = || table.as_owner(|| Reader::run(Effort::planning(pages), counted));
     // In a subtransaction a conflict with recovery would end the connection, and not just the statement.
-    let result = if catalog::in_recovery() { Ok(run()) } else { pg::attempt(run) };
+    let result = if catalog::in_recovery() || pg::xact::is_distributed() { Ok(run()) } else { pg::attempt(run) };
     let fail = |error: &pg::Caught| {
         FAILED.set((table.oid(), clock::now()));
         error.report("sample a table while planning");

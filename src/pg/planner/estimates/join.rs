@@ -5,9 +5,10 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, JoinPathExtraData, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
 use super::level::{self, Level};
-use super::{Estimator, Scan, paths, stake};
+use super::{Estimator, Scan, has_rows_elsewhere, paths, stake};
 use crate::pg::nodes;
 use crate::pg::planner::harmless::is_built_in;
+use crate::pg::planner::hints;
 
 const MOST_TABLES: u32 = 6;
 
@@ -45,8 +46,11 @@ pub(super) unsafe fn correct<E: Estimator>(
 ) -> Option<f64> {
     // SAFETY: the arguments are those of the hook. Each cast follows the node's tag.
     unsafe {
-        // The genetic search, which has no levels, makes each join many times.
-        if (*rel).reloptkind != pg_sys::RelOptKind::RELOPT_JOINREL || (*root).join_rel_level.is_null() {
+        // The genetic search, which has no levels, makes each join many times. A hint may give the server's own figure.
+        if (*rel).reloptkind != pg_sys::RelOptKind::RELOPT_JOINREL
+            || (*root).join_rel_level.is_null()
+            || hints::steer_joins()
+        {
             return None;
         }
         let (tables, level) = (mask((*rel).relids)?, level::of(root));
@@ -126,7 +130,7 @@ impl Join {
         // SAFETY: the array has an entry for each member of a join, which is null for one that is no relation.
         unsafe {
             let rel = *(*self.root).simple_rel_array.add(table as usize);
-            (!rel.is_null()).then(|| Scan::of(self.root, rel, self.stake))?
+            (!rel.is_null() && !has_rows_elsewhere(rel)).then(|| Scan::of(self.root, rel, self.stake))?
         }
     }
 

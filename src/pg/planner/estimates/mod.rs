@@ -98,6 +98,18 @@ unsafe fn paths<'a>(rel: *mut RelOptInfo) -> &'a [*mut Path] {
     unsafe { nodes::items((*rel).pathlist) }
 }
 
+/// Whether another extension supplies rows that the table's pages lack, as for a chunk that was compressed.
+///
+/// # Safety
+/// `rel` is one of the planner's tables, without its children.
+pub(super) unsafe fn has_rows_elsewhere(rel: *mut RelOptInfo) -> bool {
+    use pg_sys::NodeTag::{T_AppendPath, T_CustomPath, T_MergeAppendPath};
+    // SAFETY: the caller's promise. The server itself appends nothing for such a table, unless it is known to be empty.
+    unsafe {
+        paths(rel).iter().any(|path| matches!(nodes::tag(*path), T_CustomPath | T_AppendPath | T_MergeAppendPath))
+    }
+}
+
 /// Of the cheapest path that needs no other table's row. Cheaper paths come first.
 ///
 /// # Safety
