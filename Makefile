@@ -12,6 +12,7 @@ Targets
   test-pgrx    the pure tests, and those that run inside a backend
   test-server  the tests that drive a server
   test-all     all tests on PostgreSQL 15 to 18
+  test-beside  the tests beside Citus, TimescaleDB and pg_hint_plan, as far as the server has them
   soak         the long tests
   regress      PostgreSQL's own test suites, without and with the extension
   lint         rustfmt, clippy and shellcheck
@@ -27,7 +28,7 @@ Variables
 endef
 export HELP
 
-.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-all soak regress lint bench deb stage clean
+.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-all test-beside soak regress lint bench deb stage clean
 .NOTPARALLEL:
 
 help:
@@ -45,7 +46,7 @@ demo bench:
 test:
 	@scripts/test.sh pgrx server bench
 
-test-unit test-pgrx test-server test-all soak:
+test-unit test-pgrx test-server test-all test-beside soak:
 	@scripts/test.sh $(@:test-%=%)
 
 clean:

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the named groups of tests: unit, pgrx, server, bench, soak or all. $T picks tests by name.
+# Runs the named groups of tests: unit, pgrx, server, beside, bench, soak or all. $T picks tests by name.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/lib/extension.sh
@@ -47,6 +47,27 @@ test_server() {
     cargo_harness test --package pg_test --test server -- "$@" "${filters[@]}"
 }
 
+# The tests of each other extension are in a module of its name.
+test_beside() {
+    local name control found=() skipped=()
+    for name in citus timescaledb pg_hint_plan; do
+        control=$sharedir/extension/$name.control
+        if [[ -e $control ]]; then
+            found+=("$name $(sed -n "s/^default_version *= *'\(.*\)'.*/\1/p" "$control")")
+        else
+            say "Skipping $name, which is not installed: there is no $control"
+            skipped+=(--skip "$name")
+        fi
+    done
+    ((${#found[@]})) || die "the server of $pg_config has none of citus, timescaledb and pg_hint_plan;" \
+        "name one that does with PG_CONFIG"
+    # A copy of a server may have no headers. The library is then built with those of the same major version.
+    [[ -e $("$pg_config" --includedir-server)/postgres.h ]] || use_major "$major"
+    stage_server "$scratch/beside-$major"
+    say "Testing on PostgreSQL $major beside$(printf ' %s,' "${found[@]}" | sed 's/,$//')"
+    cargo_harness test --package pg_test --test beside -- "${skipped[@]}" "${filters[@]}"
+}
+
 test_bench() {
     need_rust
     cargo_harness test --package bench --lib -- "${filters[@]}"
@@ -66,7 +87,7 @@ test_all() {
 for group in "$@"; do
     [[ $group == all ]] || choose_server
     case $group in
-    unit | pgrx | server | bench | all) "test_$group" ;;
+    unit | pgrx | server | beside | bench | all) "test_$group" ;;
     soak) test_server --ignored --nocapture ;;
     *) die "no group of tests is named \"$group\"" ;;
     esac
