@@ -1,5 +1,7 @@
 //! Each reason for a full analysis.
 
+use pg_test::Cluster;
+
 use super::{Scheduled, eager};
 
 #[test]
