@@ -165,7 +165,7 @@ pub fn cached(table: Oid) -> Vec<Row> {
     rows
 }
 
-/// Statistics need the cache more than old rows do, so those give way first.
+/// Statistics need the cache more than old rows do, so those give way first. If it is full, all are written.
 pub fn add_to_cache(table: Oid, new: Vec<Row>) {
     const MOST_BYTES: usize = 16 << 10;
     let (mut rows, mut bytes) = (cached(table), 0);
@@ -176,7 +176,10 @@ pub fn add_to_cache(table: Oid, new: Vec<Row>) {
         before < MOST_BYTES
     };
     let kept = rows.iter().rev().take(MAX_ROWS as usize).take_while(fits).count();
-    cache::put(table, cache::Kind::Jobs, &&rows[rows.len() - kept..]);
+    if !cache::put(table, cache::Kind::Jobs, &&rows[rows.len() - kept..]) {
+        insert(table, &rows);
+        cache::remove_at_commit(table, cache::Kind::Jobs);
+    }
 }
 
 pub fn write_back(table: Oid) {

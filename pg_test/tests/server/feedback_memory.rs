@@ -177,3 +177,31 @@ fn the_worker_writes_them_after_the_interval() {
     db.run("SELECT FROM t WHERE a = 3 AND b = 3");
     db.wait_for("EXISTS (SELECT FROM statkeeper._misestimates WHERE verdict = 'correlated')");
 }
+
+#[test]
+fn a_repair_that_finds_the_cache_full_writes_its_result_and_its_outcome() {
+    let (cluster, db) = start(quiet().set("statkeeper.enabled", "off").set("statkeeper.cache_size", "16kB"));
+    db.change("UPDATE t SET a = 200 WHERE b + 0 < 10");
+    db.run("SELECT statkeeper.flush(); DELETE FROM statkeeper._misestimates");
+    search(&db, "a", 200);
+    db.run("SELECT statkeeper.flush()");
+    // Misestimates that no job will take away use up the cache.
+    let mut tables = 0;
+    db.wait_until("a full cache", || {
+        tables += 1;
+        db.change(&format!(
+            "CREATE TABLE f{tables} AS SELECT 1 AS a FROM generate_series(1, 500);
+             SELECT statkeeper.set_options('f{tables}', auto => false)"
+        ));
+        cluster.connect().run(&format!("SELECT FROM f{tables} WHERE a = 1"));
+        db.one("SELECT used = capacity FROM statkeeper.memory WHERE name = 'cache'")
+    });
+    cluster.set("statkeeper.enabled", "on");
+    db.wait_for("EXISTS (SELECT FROM statkeeper._misestimates WHERE relid = 't'::regclass AND verdict = 'repaired')");
+    db.wait_for("NOT EXISTS (SELECT FROM statkeeper.queue)");
+    assert_eq!(db.text("SELECT outcome FROM statkeeper.misestimates WHERE rel = 't'::regclass"), "repaired");
+    assert_eq!(db.text("SELECT state FROM statkeeper.jobs WHERE reason = 'misestimate'"), "done");
+    assert_eq!(db.text("SELECT name FROM statkeeper.memory WHERE dropped > 0"), "cache");
+    db.run("SET statkeeper.planner = off");
+    assert!(db.q_error("SELECT FROM t WHERE a = 200") < 1.3);
+}
