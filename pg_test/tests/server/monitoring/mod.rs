@@ -1,7 +1,7 @@
 //! What a DBA watches: trust in `health`, `memory`, and the files for Prometheus.
 
 mod memory;
-mod prometheus;
+pub mod prometheus;
 mod standby;
 mod trust;
 

@@ -51,7 +51,7 @@ fn fires(db: &Connection, condition: &str) -> bool {
     series.iter().any(|(_, value)| db.one(&format!("SELECT {value} {} {limit}", operator.replace("==", "="))))
 }
 
-fn firing(db: &Connection) -> Vec<&'static str> {
+pub fn firing(db: &Connection) -> Vec<&'static str> {
     let alerts = entries(ALERTS, "alert").into_iter().filter(|alert| fires(db, field(alert, "expr").unwrap()));
     alerts.map(|alert| alert.lines().next().unwrap()).collect()
 }
