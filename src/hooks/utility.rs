@@ -77,7 +77,7 @@ fn after_analyze(analyze: &Analyze) {
         analyze.tables().into_iter().filter(is_looked_after).partition(is_held);
     // A lock may have been committed while the statement waited for the table.
     if !held.is_empty() {
-        quietly(|| locks::repair_idle(Some(&held)));
+        quietly(|| locks::repair_idle(&held));
     }
     if (1..=MAX_SAVED).contains(&analyzed.len()) && pg::process::subtransaction_ids() < MAX_SUBTRANSACTIONS {
         // Partitions come first, so that a parent's version is as of theirs.
@@ -102,6 +102,6 @@ fn after_analyze(analyze: &Analyze) {
 
 fn after_change(table: Oid) {
     if may_write() && is_looked_after(&table) && is_held(&table) {
-        quietly(|| locks::repair_idle(Some(&catalog::family(table))));
+        quietly(|| locks::repair_idle(&catalog::family(table)));
     }
 }

@@ -9,7 +9,7 @@ use super::apply::{self, Origin};
 use super::capture::capture;
 use super::history;
 use crate::document::{Document, Sizes};
-use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, security};
+use crate::pg::{self, Code, Error, Lock, Oid, Relation, Unavailable, catalog, security};
 use crate::publish;
 use crate::store::locks::{self, NEVER_ANALYZE, Stale, is_locked};
 
@@ -111,9 +111,14 @@ pub fn release_all() {
 }
 
 /// Puts locked statistics back if something has overwritten them, and follows the table's DDL. Cheap otherwise.
+/// For a manual call, which may lock any number of partitions.
 pub fn repair(table: &Relation) {
+    repair_within(table, &mut Allowance { left: usize::MAX, progress: Progress::Done });
+}
+
+fn repair_within(table: &Relation, allowance: &mut Allowance) {
     let Some(Stale { document: saved, children: [before, now] }) = locks::stale(table.oid()) else { return };
-    if before != now && follow_partitions(&before, &now) {
+    if before != now && follow_partitions(&before, &now, allowance) {
         locks::set_children(table.oid(), &now);
     }
     let applied = apply::apply(table, &saved, Origin::Stored);
@@ -126,32 +131,66 @@ pub fn repair(table: &Relation) {
     hold(table, &document, false);
 }
 
-/// Covers the partitions that came, and uncovers those that left. False if one is in use, and must wait.
-fn follow_partitions(before: &[Oid], now: &[Oid]) -> bool {
+/// Covers the partitions that came, and uncovers those that left. False if one must wait.
+fn follow_partitions(before: &[Oid], now: &[Oid], allowance: &mut Allowance) -> bool {
     let mut complete = true;
-    let mut visit = |tops: &[Oid], except: &[Oid], work: fn(&Relation)| {
-        for oid in tops
-            .iter()
-            .filter(|top| except.binary_search_by_key(&top.to_u32(), |it| it.to_u32()).is_err())
-            .flat_map(|top| catalog::family(*top))
-        {
-            match Relation::try_open(oid, Lock::Statistics) {
-                Ok(partition) if catalog::entry(oid).is_some_and(|entry| !entry.temporary) => work(&partition),
-                opened => complete &= opened.err() != Some(pg::Unavailable::Locked),
+    let mut visit = |tops: &[Oid], except: &[Oid], is_due: fn(Oid) -> bool, work: fn(&Relation)| {
+        let tops = tops.iter().filter(|top| except.binary_search_by_key(&top.to_u32(), |it| it.to_u32()).is_err());
+        // What is done takes no lock, so that the next turn gets further.
+        for oid in tops.flat_map(|top| catalog::family(*top)).filter(|oid| is_due(*oid)) {
+            if catalog::entry(oid).is_some_and(|entry| !entry.temporary) {
+                match allowance.open(oid) {
+                    Ok(partition) if is_due(oid) => work(&partition),
+                    opened => complete &= opened.err() != Some(Unavailable::Locked),
+                }
             }
         }
     };
-    visit(before, now, |partition| _ = uncover(partition));
-    visit(now, before, |partition| {
-        if !is_locked(partition.oid()) {
-            cover(partition);
-        }
-    });
+    visit(before, now, locks::is_orphaned, |partition| _ = release(partition));
+    visit(now, before, |oid| !is_locked(oid), cover);
     complete
 }
 
-/// Repairs those of the tables that need it and are not in use, or with `None` of all tables.
-pub fn repair_idle(tables: Option<&[Oid]>) {
-    let stale = locks::stale_tables(tables);
-    stale.into_iter().filter_map(|oid| Relation::try_open(oid, Lock::Statistics).ok()).for_each(|table| repair(&table));
+/// Repairs those of the tables that need it and are not in use, with a bounded number of locks. A sweep does the rest.
+pub fn repair_idle(tables: &[Oid]) -> Progress {
+    let mut allowance = Allowance { left: pg::locks::allowance(), progress: Progress::Done };
+    for oid in locks::stale_tables(Some(tables)) {
+        if let Ok(table) = allowance.open(oid) {
+            // Even a parent with very many indexes gets one partition further.
+            allowance.left = allowance.left.max(usize::from(tables.len() == 1));
+            repair_within(&table, &mut allowance);
+        }
+    }
+    allowance.progress
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Progress {
+    Done,
+    /// Another transaction can go on where this one stopped.
+    OutOfLocks,
+}
+
+/// The locks that work which nobody asked for may still take.
+struct Allowance {
+    left: usize,
+    progress: Progress,
+}
+
+impl Allowance {
+    /// A table that the transaction has locked already is free, so all that a statement attaches is covered at once.
+    fn open(&mut self, oid: Oid) -> Result<Relation, Unavailable> {
+        let is_free = pg::locks::is_ours(oid);
+        if self.left == 0 && !is_free {
+            self.progress = Progress::OutOfLocks;
+            return Err(Unavailable::Locked);
+        }
+        let table = Relation::try_open(oid, Lock::Statistics)?;
+        if !is_free {
+            // Reading the statistics of an expression locks its index.
+            let indexes = table.indexes().iter().filter(|index| index.keys.contains(&0)).count();
+            self.left = self.left.saturating_sub(1 + indexes);
+        }
+        Ok(table)
+    }
 }

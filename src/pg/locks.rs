@@ -17,19 +17,23 @@ struct Holder {
     waits: bool,
 }
 
+fn relation_tag(table: Oid) -> pg_sys::LOCKTAG {
+    pg_sys::LOCKTAG {
+        locktag_field1: catalog::database().to_u32(),
+        locktag_field2: table.to_u32(),
+        locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        ..Default::default()
+    }
+}
+
 /// Each other transaction that holds a lock on the table which conflicts with `mode`.
 fn holders(table: Oid, mode: u32) -> Vec<Holder> {
     #[cfg(any(feature = "pg15", feature = "pg16"))]
     unsafe extern "C" {
         fn BackendIdGetProc(backend: i32) -> *mut pg_sys::PGPROC;
     }
-    let tag = pg_sys::LOCKTAG {
-        locktag_field1: catalog::database().to_u32(),
-        locktag_field2: table.to_u32(),
-        locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
-        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
-        ..Default::default()
-    };
+    let tag = relation_tag(table);
     // SAFETY: the array is ours, and has `count` elements. Looking up a process cannot fail. A process's slot is never
     // freed, so for a transaction that has ended or is prepared this reads nothing, or another's flags as a false hint.
     unsafe {
@@ -63,6 +67,19 @@ pub fn allowance() -> usize {
     // SAFETY: reads two settings, which are fixed at start-up.
     let (each, backends) = unsafe { (pg_sys::max_locks_per_xact as usize, pg_sys::MaxBackends as usize) };
     each.max(each * backends / 32)
+}
+
+/// Whether this transaction has any lock on the table. A further one then takes no room in the server's lock table.
+pub fn is_ours(table: Oid) -> bool {
+    let tag = relation_tag(table);
+    // SAFETY: looks the tag up in this backend's own table of locks.
+    (pg_sys::AccessShareLock..=pg_sys::AccessExclusiveLock).any(|mode| unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        let held = pg_sys::LockHeldByMe(&tag, mode as i32);
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        let held = pg_sys::LockHeldByMe(&tag, mode as i32, false);
+        held
+    })
 }
 
 /// Whether another open transaction may have written to the table.

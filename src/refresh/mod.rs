@@ -63,7 +63,7 @@ pub fn catch_up(state: &mut Assessment) {
     }
     let follow = || {
         if state.locked {
-            locks::repair(table);
+            locks::repair_idle(&[table.oid()]);
         } else if analyzed {
             if !settings::OBSERVE_ONLY.get() {
                 index::reapply(table);

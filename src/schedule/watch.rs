@@ -26,6 +26,7 @@ pub struct Watch {
     assess_at: Option<f64>,
     not_before: f64,
     is_due: bool,
+    spared_until: f64,
     tide: Tide,
 }
 
@@ -72,6 +73,15 @@ pub fn assess_at(database: Oid, table: Oid, time: f64) -> bool {
     })
 }
 
+/// Keeps chores from running a table's code for a while, after it has outlasted `job_timeout` in one.
+pub fn spare(database: Oid, table: Oid, until: f64) {
+    WATCHED.write(|watched| watched.entry(&key(database, table), Watch::default()).map(|it| it.spared_until = until));
+}
+
+pub fn spared_until(database: Oid, table: Oid, now: f64) -> Option<f64> {
+    WATCHED.read(|watched| watched.get(&key(database, table)).map(|it| it.spared_until)).filter(|until| now < *until)
+}
+
 /// Notes the result of an assessment, if the table is watched.
 pub fn assessed(database: Oid, table: Oid, seen: i64, quiet_changes: i64, not_before: f64) {
     WATCHED.write(|watched| {
@@ -109,7 +119,8 @@ pub fn poll(now: f64) -> Vec<Oid> {
                 polled.push((*key, watch.seen, watch.quiet_changes));
             }
             let has_ebb = watch.tide.until().is_some_and(|until| now < until + KEPT_FOR);
-            watch.is_due || watch.assess_at.is_some() || has_ebb || now < watch.polled_until + kept_for
+            let is_spared = now < watch.spared_until;
+            watch.is_due || watch.assess_at.is_some() || has_ebb || is_spared || now < watch.polled_until + kept_for
         });
     });
     // The counters have locks of their own.

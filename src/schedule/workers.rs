@@ -27,6 +27,13 @@ impl Running {
     }
 }
 
+/// A worker's transaction outside a job, in which a table's code may run too.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Chore {
+    pub table: Option<Oid>,
+    pub started: f64,
+}
+
 /// Why the launcher interrupts a worker.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stop {
@@ -64,8 +71,16 @@ pub struct Slot {
     /// It should leave once it owes nothing.
     pub dismissed: bool,
     pub job: Option<Running>,
+    pub chore: Option<Chore>,
     /// With the time at which it was ordered.
     pub stop: Option<(Stop, f64)>,
+}
+
+impl Slot {
+    /// The chore that it has been at for longer than so many seconds, unless that has become a job.
+    pub fn chore_beyond(&self, seconds: f64, now: f64) -> Option<Chore> {
+        self.chore.filter(|chore| self.job.is_none() && now - chore.started > seconds)
+    }
 }
 
 /// A job whose worker ended before it could write the row of `jobs`.

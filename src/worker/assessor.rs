@@ -6,6 +6,7 @@ use crate::pg::extension;
 use crate::pg::{Caught, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
 use crate::schedule::databases::{self, Sweep};
 use crate::schedule::entry::Task;
+use crate::schedule::workers::{Chore, SlotHandle, Stop};
 use crate::schedule::{queue, watch};
 use crate::store::cache;
 use crate::{refresh, settings};
@@ -16,21 +17,37 @@ const RETRY_AFTER_ERROR: f64 = 60.0;
 const PARENT_REST: f64 = 100.0;
 
 pub struct Assessor {
+    handle: SlotHandle,
     database: Oid,
 }
 
 impl Assessor {
-    pub fn new(database: Oid) -> Self {
-        Self { database }
+    pub fn new(handle: SlotHandle, database: Oid) -> Self {
+        Self { handle, database }
     }
 
     /// Runs `work` in a transaction of its own. None if it failed, or if the extension is gone.
     pub fn chore<T>(&mut self, what: &str, work: impl FnOnce() -> T) -> Option<T> {
-        self.try_chore(what, work).ok().flatten()
+        self.try_chore(None, what, work).ok().flatten()
     }
 
-    fn try_chore<T>(&mut self, what: &str, work: impl FnOnce() -> T) -> Result<Option<T>, Caught> {
+    /// The same for work that runs a table's code. None also while the table is spared for having hung.
+    pub fn chore_on<T>(&mut self, table: Oid, what: &str, work: impl FnOnce() -> T) -> Option<T> {
+        let is_spared = watch::spared_until(self.database, table, now()).is_some();
+        if is_spared { None } else { self.try_chore(Some(table), what, work).ok().flatten() }
+    }
+
+    fn try_chore<T>(&mut self, table: Option<Oid>, what: &str, work: impl FnOnce() -> T) -> Result<Option<T>, Caught> {
+        self.handle.update(|slot| slot.chore = Some(Chore { table, started: now() }));
         let result = process::transaction(|| extension::present().then(work));
+        let timed_out = self.handle.update(|slot| {
+            slot.chore = None;
+            slot.stop.take_if(|(stop, _)| *stop == Stop::Timeout).is_some()
+        });
+        if timed_out == Some(true) {
+            // The launcher repeats its signal, which must not reach the next transaction.
+            process::rest(std::time::Duration::ZERO);
+        }
         match &result {
             Ok(None) => databases::ask(self.database, Sweep::Light),
             Err(error) if !error.gave_way() && is_installed() => error.report(what),
@@ -55,7 +72,7 @@ impl Assessor {
     fn examine(&mut self, table: Oid, parents: bool, misestimated: bool) {
         let database = self.database;
         let what = format!("assess the table with OID {}", table.to_u32());
-        match self.try_chore(&what, || examine(database, table, parents, misestimated)) {
+        match self.try_chore(Some(table), &what, || examine(database, table, parents, misestimated)) {
             Ok(_) => {}
             Err(error) if error.gave_way() => assess_later(database, table, now() + RETRY_AFTER),
             Err(_) => {
@@ -69,6 +86,13 @@ impl Assessor {
 /// False while it is being dropped, which explains any error.
 pub fn is_installed() -> bool {
     process::transaction(extension::present).unwrap_or(true)
+}
+
+/// A table that is spared goes without, as one does whose code fails. Its next job reports what is wrong with it.
+pub fn catch_up(state: &mut Assessment) {
+    if watch::spared_until(catalog::database(), state.table.oid(), now()).is_none() {
+        refresh::catch_up(state);
+    }
 }
 
 fn assess_later(database: Oid, table: Oid, time: f64) {
@@ -91,6 +115,8 @@ fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
     let mut state = Assessment::of(&table);
     let write_at = cache::unwritten_since(oid).filter(|_| settings::runs_jobs());
     let write_at = write_at.map(|since| since.seconds().min(now) + settings::WRITE_INTERVAL.get());
+    let spared_until = watch::spared_until(database, oid, now);
+    let write_at = write_at.map(|time| time.max(spared_until.unwrap_or(time)));
     let writes_back = write_at.is_some_and(|time| time <= now);
     if let Some(time) = write_at.filter(|time| (now..now + 2.0 * databases::sweep_interval()).contains(time)) {
         watch::assess_at(database, oid, time);
@@ -99,7 +125,7 @@ fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
         if Relation::try_open(oid, Lock::Statistics).is_ok() && (!writes_back || locks::try_cache_turn(oid)) {
             // Whoever held the lock until now may have written what is remembered.
             state = Assessment::of(&table);
-            refresh::catch_up(&mut state);
+            catch_up(&mut state);
             if writes_back { refresh::write_back(&mut state) } else { state.save() }
         } else {
             assess_later(database, oid, now + RETRY_AFTER);

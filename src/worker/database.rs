@@ -70,7 +70,7 @@ fn run(handle: SlotHandle) {
 }
 
 fn serve(handle: SlotHandle, database: Oid) {
-    let (mut assessor, mut sweeper) = (Assessor::new(database), Sweeper::default());
+    let (mut assessor, mut sweeper) = (Assessor::new(handle, database), Sweeper::default());
     let (born, mut worked_at) = (now(), now());
     loop {
         let orders = handle.update(|slot| {

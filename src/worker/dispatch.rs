@@ -12,6 +12,8 @@ use crate::settings;
 
 /// A worker that has been at one job for longer gets a second beside it.
 const PATIENCE: f64 = 0.5;
+/// The same for a chore, which is slow only if a table's code hangs.
+const PATIENCE_WITH_CHORE: f64 = 5.0;
 /// How long a worker may keep its slot while other databases wait.
 const TURN: f64 = 1.0;
 const COMPLAIN_EVERY: f64 = 3600.0;
@@ -51,7 +53,10 @@ pub fn serve_databases(now: f64) -> f64 {
 
 /// Whether a worker in the database will get to the work soon.
 fn has_attention(database: Oid, now: f64) -> bool {
-    let available = |slot: &Slot| !slot.dismissed && slot.job.is_none_or(|job| job.age(now) < PATIENCE);
+    let available = |slot: &Slot| {
+        let is_stuck = slot.chore_beyond(PATIENCE_WITH_CHORE, now).is_some();
+        !slot.dismissed && !is_stuck && slot.job.is_none_or(|job| job.age(now) < PATIENCE)
+    };
     let worker =
         workers::snapshot().slots().map(|(_, slot)| slot).find(|slot| slot.database == database && available(slot));
     worker

@@ -14,7 +14,7 @@ use crate::refresh::partial::Refusal;
 use crate::schedule::entry::{Entry, Need, State, Task};
 use crate::schedule::queue::{self, Key};
 use crate::schedule::score::Failures;
-use crate::schedule::workers::{self, Orphan, Running, SlotHandle, Stop, WORKERS};
+use crate::schedule::workers::{self, Chore, Orphan, Running, SlotHandle, Stop, WORKERS};
 use crate::store::benefits;
 use crate::store::jobs::{self, Ending, Job, Kind, Outcome};
 use crate::store::tables;
@@ -38,11 +38,17 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
     CLAIMED.set(Some(key));
     let table = Oid::from(key[1]);
     let mut before = Counters::default();
+    handle.update(|slot| slot.chore = Some(Chore { table: Some(table), started: now() }));
     let result = process::transaction(|| {
         before = counters::reported(table);
         attempt(handle, table, entry)
     });
-    let (running, stop) = handle.update(|slot| (slot.job.take(), slot.stop.map(|(stop, _)| stop))).unwrap_or_default();
+    let (running, stop) = handle
+        .update(|slot| {
+            slot.chore = None;
+            (slot.job.take(), slot.stop.map(|(stop, _)| stop))
+        })
+        .unwrap_or_default();
     if stop != Some(Stop::Database) {
         handle.update(|slot| slot.stop = None);
     }
@@ -106,7 +112,7 @@ fn attempt(handle: SlotHandle, oid: Oid, mut entry: Entry) -> Result<usize, Stat
     }
     let mut state = Assessment::of(&table);
     if writes {
-        refresh::catch_up(&mut state);
+        super::assessor::catch_up(&mut state);
         state.save();
     }
     let now = now();

@@ -1,6 +1,7 @@
 //! A pass over all of a database's tables, in slices between jobs. It finds what no commit announced.
 
 use super::assessor::Assessor;
+use crate::manage::locks::Progress;
 use crate::pg::clock::now;
 use crate::pg::{Lock, Oid, Relation, analyze, clock, cluster, counters, sql};
 use crate::schedule::databases::{self, Sweep};
@@ -40,7 +41,8 @@ impl Sweeper {
         }
         // A transaction for each, so that their locks do not add up.
         for table in assessor.chore("list the locked tables", || store::locks::stale_tables(None)).unwrap_or_default() {
-            assessor.chore("put locked statistics back", || manage::locks::repair_idle(Some(&[table])));
+            let repair = || manage::locks::repair_idle(&[table]);
+            while assessor.chore_on(table, "put locked statistics back", repair) == Some(Progress::OutOfLocks) {}
         }
         let rest = (REST_AFTER_LISTING * (clock::cpu_seconds() - start)).clamp(settings::naptime().min(1.0), 60.0);
         databases::update(database, |database| {

@@ -5,6 +5,7 @@ mod cooldown;
 mod databases;
 mod due;
 mod failures;
+mod hung_chores;
 mod limits;
 mod monitoring;
 mod neighbours;

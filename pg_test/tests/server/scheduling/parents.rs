@@ -83,3 +83,36 @@ fn a_job_holds_few_locks_however_many_partitions_there_are() {
     db.analysis("p", 2);
     assert!(db.one::<i64>("SELECT max(locks) FROM held") <= 22);
 }
+
+#[test]
+fn a_locked_parent_follows_any_number_of_partitions_with_few_locks() {
+    let cluster = eager().set("max_locks_per_transaction", "20").set("max_connections", "10").without_workers().start();
+    let db = cluster.connect();
+    let locked = "SELECT count(*) FROM statkeeper.table_stats WHERE locked";
+    db.run("CREATE TABLE p (a int, b int) PARTITION BY LIST (a); CREATE TABLE tree (LIKE p) PARTITION BY LIST (b)");
+    (0..40).for_each(|b| db.run(&format!("CREATE TABLE leaf{b} PARTITION OF tree FOR VALUES IN ({b})")));
+    db.run("SELECT statkeeper.lock_stats('p'); ALTER TABLE p ATTACH PARTITION tree FOR VALUES IN (-1)");
+    assert_eq!(db.text(locked), "42", "the statement has locked these itself");
+
+    // The hook leaves a serializable transaction's partitions to whoever comes next.
+    for a in 0..100 {
+        db.run(&format!(
+            "BEGIN ISOLATION LEVEL SERIALIZABLE; CREATE TABLE p{a} PARTITION OF p FOR VALUES IN ({a}); COMMIT"
+        ));
+    }
+    db.run(
+        "CREATE TABLE held (pid int, locks bigint) WITH (autovacuum_enabled = off);
+         CREATE FUNCTION count_locks() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             INSERT INTO public.held SELECT pg_backend_pid(), count(DISTINCT relation)
+             FROM pg_locks JOIN pg_class c ON c.oid = relation WHERE pid = pg_backend_pid() AND relname ~ '^p[0-9]';
+             RETURN NEW;
+         END $$;
+         CREATE TRIGGER count_locks BEFORE INSERT ON statkeeper._locks FOR EACH ROW EXECUTE FUNCTION count_locks()",
+    );
+    db.run("CREATE TABLE p100 PARTITION OF p FOR VALUES IN (100)");
+    cluster.set("max_worker_processes", "4");
+    cluster.restart();
+    let db = cluster.connect();
+    db.wait_for(&format!("({locked}) = 143"));
+    assert_eq!(db.text("SELECT count(DISTINCT pid) > 1, max(locks) <= 22 FROM held"), "t|t");
+}
