@@ -107,3 +107,17 @@ fn untrusted_tables_come_first_each_with_its_reason() {
     db.run("CREATE ROLE stranger; SET ROLE stranger");
     assert_eq!(db.text("SELECT * FROM statkeeper._trust('worn'::regclass)"), "");
 }
+
+#[test]
+fn while_only_observing_changes_stay_uncovered() {
+    let (cluster, db) = start(Cluster::builder().set("statkeeper.feedback", "off"));
+    cluster.set("statkeeper.observe_only", "on");
+    cluster.set("statkeeper.enabled", "on");
+    db.change("INSERT INTO t SELECT i, 777, 777 FROM generate_series(20001, 21000) i");
+    db.wait_for("EXISTS (SELECT FROM statkeeper.queue WHERE kind = 'partial')");
+    assert_eq!(trust(&db, "t"), "f|uncovered changes");
+    cluster.set("statkeeper.observe_only", "off");
+    wait_for_trust(&db, "t|refreshed");
+    cluster.set("statkeeper.observe_only", "on");
+    assert_eq!(trust(&db, "t"), "f|uncovered changes");
+}
