@@ -30,7 +30,7 @@ add_documents() {
     local folder=$root/usr/share/doc/$package
     install -D -m 644 LICENSE "$folder/copyright"
     install -m 644 README.md "$folder"
-    install -D -m 644 -t "$folder/docs" docs/*
+    find docs monitoring -type f -exec install -D -m 644 {} "$folder/{}" \;
     gzip -9n >"$folder/changelog.Debian.gz" <<END
 pg-statkeeper ($release) unstable; urgency=medium
 

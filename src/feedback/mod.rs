@@ -1,4 +1,4 @@
-//! Misestimates that queries reveal. docs/feedback.md has the rules.
+//! Misestimates that queries reveal. docs/design/refreshes.md has more.
 //!
 //! A backend posts one (`report`) to shared memory (`inbox`), and never waits for its lock. The worker files it
 //! (`receive`) under the database's flush turn, and `policy` decides whether it is worth a job. None of this writes.

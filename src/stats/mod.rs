@@ -2,7 +2,7 @@
 //!
 //! Nothing here knows the server. [`Distribution::from_planner`] turns fractions into row counts,
 //! [`Distribution::replace`], [`Distribution::add`] and [`Distribution::settle`] bring them up to date, and
-//! [`Distribution::to_planner`] turns them back. docs/merging.md has the rules.
+//! [`Distribution::to_planner`] turns them back. docs/design/refreshes.md has more.
 
 pub mod btree;
 mod compact;

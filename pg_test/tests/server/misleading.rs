@@ -20,7 +20,7 @@ fn the_wide_table_recipe_keeps_the_recorded_columns_and_a_list_without_them_says
     db.run("CREATE TABLE orders AS SELECT 1 AS id, 2 AS amount, 3 AS shop, 4 AS note, 5 AS unused");
     db.run("CREATE INDEX ON orders (id); SELECT FROM orders WHERE id = 1 AND amount = 2 AND shop = 3");
     db.run("SELECT flush()");
-    db.run(block(include_str!("../../../docs/recipes.md"), "column_list"));
+    db.run(block(include_str!("../../../docs/tune.md"), "column_list"));
     assert!(db.notices().is_empty());
     assert_eq!(db.text("SELECT columns FROM analyze_table('orders')"), "{id,amount,shop,note}");
 
@@ -55,8 +55,11 @@ fn a_new_lock_tells_of_its_threshold_and_the_docs_statement_resets_it_on_a_copy(
         )
     };
     assert_eq!(with_options(), "A b\nm\nown\np1");
-    std::fs::write(cluster.folder().join("reset.sql"), block(include_str!("../../../docs/operations.md"), "gexec"))
-        .unwrap();
+    std::fs::write(
+        cluster.folder().join("reset.sql"),
+        block(include_str!("../../../docs/uninstall.md"), "ALTER TABLE"),
+    )
+    .unwrap();
     cluster.run("psql", &["-X", "-v", "ON_ERROR_STOP=1", "-d", "copy", "-f", "reset.sql"]);
     assert_eq!(with_options(), "own");
 }

@@ -1,4 +1,4 @@
-//! Plans that bet on stopping early. docs/plans.md has the rules.
+//! Plans that bet on stopping early. docs/design/planning.md has more.
 //!
 //! A bet is tried before it is made. If it does not find its rows in time, the statement is planned without that walk,
 //! and `odds` picks one of the plans. `trust` keeps statements that do well from paying for this.

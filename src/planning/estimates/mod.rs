@@ -1,4 +1,4 @@
-//! Corrects the planner's estimates where a sample of the tables' rows contradicts them. See docs/estimates.md.
+//! Corrects the planner's estimates where a sample of the tables' rows contradicts them. See docs/design/planning.md.
 
 mod draw;
 mod groups;

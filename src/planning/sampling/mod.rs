@@ -1,7 +1,7 @@
 //! Dynamic sampling: a planner reads a few pages itself, where statistics are missing or badly stale.
 //!
 //! `belief` says how far a table has moved on, `policy` whether that calls for a sample, `read` takes it, and `kept`
-//! holds it for later statements. docs/dynamic-sampling.md has the rules.
+//! holds it for later statements. docs/design/planning.md has more.
 
 mod belief;
 mod kept;

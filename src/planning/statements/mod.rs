@@ -1,4 +1,5 @@
-//! What statements cost under the plans that they got, and what follows for their next plans. docs/plans.md has the rules.
+//! What statements cost under the plans that they got, and what follows for their next plans.
+//! docs/design/planning.md has more.
 //!
 //! `runs` files the runs that `sampler` picks in `memory`, under their `text`. There `generic` and `guard` decide, and
 //! `orders` tells the planner hook, which applies a `remedy`. `gain` keeps what we did for a statement.

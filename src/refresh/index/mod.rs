@@ -1,4 +1,4 @@
-//! Samples a table's B-trees, and lets the planner profit. The rules are in docs/index-sampling.md.
+//! Samples a table's B-trees, and lets the planner profit. The design is in docs/design/refreshes.md.
 
 mod count;
 mod parts;

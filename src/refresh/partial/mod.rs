@@ -1,7 +1,7 @@
 //! Partial refreshes: reading only what has changed, and merging it into what the planner uses.
 //!
 //! [`run`] is the whole of one, whoever asks. The caller runs as the table's owner, and holds its statistics lock
-//! to write the catalogs, or else its cache turn. docs/partial.md has the rules.
+//! to write the catalogs, or else its cache turn. docs/design/refreshes.md has more.
 
 mod access_path;
 mod appended;

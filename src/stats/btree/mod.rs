@@ -1,4 +1,4 @@
-//! Estimates the distinct values of each key prefix of a B-tree. The design is in docs/index-sampling.md.
+//! Estimates the distinct values of each key prefix of a B-tree. The design is in docs/design/refreshes.md.
 
 mod choose;
 mod count;
