@@ -7,8 +7,9 @@ use pgrx::pg_sys;
 use super::Global;
 
 unsafe extern "C" {
-    /// Declared again to spare each statement pgrx's guard. It cannot fail.
+    /// Declared again to spare each statement pgrx's guard. They cannot fail.
     safe fn GetTopTransactionIdIfAny() -> pg_sys::TransactionId;
+    safe fn TransactionIdIsCurrentTransactionId(xid: pg_sys::TransactionId) -> bool;
 }
 
 /// Whether it has written anything.
@@ -19,8 +20,7 @@ pub fn has_id() -> bool {
 
 /// Whether that is this transaction, or one of its subtransactions that was not rolled back.
 pub fn is_current(xid: u32) -> bool {
-    // SAFETY: reads the process's own state.
-    unsafe { pg_sys::TransactionIdIsCurrentTransactionId(xid.into()) }
+    TransactionIdIsCurrentTransactionId(xid.into())
 }
 
 /// Whether Citus has begun it on other servers too. It would repeat each subtransaction there, so the planner starts none.

@@ -1,18 +1,13 @@
 //! What the query that is being planned wants of a table, read before the planner has sorted its conditions.
 
 use std::cell::Cell;
-use std::ptr::null_mut;
+use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, AppendRelInfo, Index, Node, NodeTag, Oid, PlannerInfo};
 
 use super::Planned;
 use crate::pg::Global;
-use crate::pg::nodes::{items, nth, stack_has_room, tag, unlabeled};
-
-unsafe extern "C" {
-    /// Declared again to spare each column pgrx's guard. It cannot fail.
-    fn bms_next_member(set: *const pg_sys::Bitmapset, previous: i32) -> i32;
-}
+use crate::pg::nodes::{expression_tree_walker, items, nth, stack_has_room, tag, unlabeled};
 
 impl Planned {
     /// The columns in its conditions, joins, grouping and sorting. In a subquery also those that are passed on.
@@ -22,10 +17,10 @@ impl Planned {
             let (query, is_top) = (&*(*self.root).parse, (*self.root).query_level == 1);
             let outputs = items::<pg_sys::TargetEntry>(query.targetList).iter();
             let outputs = outputs.filter(|output| !is_top || (***output).ressortgroupref != 0);
-            let nodes: Vec<*mut Node> = outputs.map(|output| output.cast()).chain([query.jointree.cast()]).collect();
+            let nodes = outputs.map(|output| output.cast::<Node>()).chain([query.jointree.cast()]);
             let of_top = |entry: Index| {
                 let policies = (**(*self.root).simple_rte_array.add(entry as usize)).securityQuals;
-                columns_in(nodes.iter().copied().chain([policies.cast()]), entry)
+                columns_in(nodes.clone().chain([policies.cast()]), entry)
             };
             inherited(self.root, (*self.rel).relid, &of_top, &|node, entry| columns_in([node], entry))
         }
@@ -74,17 +69,24 @@ unsafe fn inherited(
 }
 
 unsafe fn columns_in(nodes: impl IntoIterator<Item = *mut Node>, entry: Index) -> Vec<i16> {
-    let (mut set, mut member, mut columns) = (null_mut(), -1, Vec::new());
-    // SAFETY: the callers pass expressions whose subqueries are planned already.
-    unsafe {
-        nodes.into_iter().for_each(|node| pg_sys::pull_varattnos(node, entry, &mut set));
-        while let found @ 0.. = bms_next_member(set, member) {
-            member = found;
-            columns
-                .extend(Some((found + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).filter(|number| *number > 0));
+    unsafe extern "C-unwind" fn visit(node: *mut Node, found: *mut c_void) -> bool {
+        // SAFETY: the tag is checked before each cast, the context is the pair below, and the stack has room.
+        unsafe {
+            match tag(node) {
+                NodeTag::T_Invalid | NodeTag::T_Const | NodeTag::T_Param | NodeTag::T_RangeTblRef => {}
+                NodeTag::T_Var => {
+                    let (entry, columns) = &mut *found.cast::<(Index, Vec<i16>)>();
+                    columns.extend(column(node, *entry).filter(|number| *number > 0 && !columns.contains(number)));
+                }
+                _ => return stack_has_room() && expression_tree_walker(node, visit, found),
+            }
         }
+        false
     }
-    columns
+    let mut found = (entry, Vec::<i16>::new());
+    // SAFETY: the callers pass expressions whose subqueries are planned already.
+    nodes.into_iter().for_each(|node| _ = unsafe { visit(node, (&raw mut found).cast()) });
+    found.1
 }
 
 unsafe fn column(node: *mut Node, entry: Index) -> Option<i16> {

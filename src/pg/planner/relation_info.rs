@@ -26,6 +26,7 @@ unsafe extern "C-unwind" fn hook<C: Callbacks>(
 ) {
     // SAFETY: the arguments are the planner's, and this frame has no destructors for an error to skip.
     unsafe {
+        super::statistics::forget_rows();
         if oid.to_u32() >= pg_sys::FirstNormalObjectId {
             guard(|| C::relation_info(&Planned { oid, inherited, root, rel }));
         }

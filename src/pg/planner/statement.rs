@@ -67,10 +67,12 @@ pub fn install_reviewer<R: Reviewer>() {
 /// Whether the statement that is being planned is to get nothing from us.
 #[inline]
 pub fn is_catalogs_only() -> bool {
-    // SAFETY: reads the process's own state.
-    CATALOGS_ONLY.get().is_some_and(|(start, inner)| unsafe {
-        pg_sys::GetCurrentTransactionStartTimestamp() == start && pg_sys::SubTransactionIsActive(inner)
-    })
+    #[cold]
+    fn holds((start, inner): (i64, pg_sys::SubTransactionId)) -> bool {
+        // SAFETY: reads the process's own state.
+        unsafe { pg_sys::GetCurrentTransactionStartTimestamp() == start && pg_sys::SubTransactionIsActive(inner) }
+    }
+    CATALOGS_ONLY.get().is_some_and(holds)
 }
 
 fn here() -> (i64, pg_sys::SubTransactionId) {

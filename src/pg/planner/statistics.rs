@@ -20,9 +20,35 @@ static NEXT_FOR_INDEX: Global<Cell<pg_sys::get_index_stats_hook_type>> = Global:
 /// The server's rule, which minor releases before August 2025 do not export.
 static ALL_ROWS_SELECTABLE: Global<Cell<Option<Selectable>>> = Global::new(Cell::new(None));
 
+/// The first few rows that were handed out since the planner last met a table. It asks for each several times.
+static KEPT: Global<[Cell<Option<Kept>>; 8]> = Global::new([const { Cell::new(None) }; _]);
+static KEPT_COUNT: Global<Cell<usize>> = Global::new(Cell::new(0));
+
+#[derive(Clone, Copy)]
+struct Kept {
+    key: (*mut PlannerInfo, *mut RangeTblEntry, i16),
+    /// In the memory of that planner.
+    row: pg_sys::HeapTuple,
+    acl_ok: bool,
+}
+
+/// Makes room for the next planner's.
+#[inline]
+pub(super) fn forget_rows() {
+    KEPT_COUNT.set(0);
+}
+
+unsafe extern "C-unwind" fn keep(_: pg_sys::HeapTuple) {}
+
+unsafe extern "C-unwind" fn memory_freed(_: *mut std::ffi::c_void) {
+    forget_rows();
+}
+
 unsafe extern "C-unwind" {
     /// Bare, for the planner to call.
     fn heap_freetuple(tuple: pg_sys::HeapTuple);
+    /// It cannot fail.
+    fn MemoryContextRegisterResetCallback(context: pg_sys::MemoryContext, callback: *mut pg_sys::MemoryContextCallback);
 }
 
 /// A table whose statistics the planner asks for.
@@ -90,6 +116,11 @@ unsafe extern "C-unwind" fn for_table<C: Callbacks>(
         NEXT_FOR_TABLE.get().is_some_and(|next| next(root, entry, attnum, data))
             || is_users_table(&*entry)
                 && guard(|| {
+                    let mut kept = KEPT[..KEPT_COUNT.get()].iter().filter_map(Cell::get);
+                    if let Some(Kept { row, acl_ok, .. }) = kept.find(|kept| kept.key == (root, entry, attnum)) {
+                        ((*data).statsTuple, (*data).freefunc, (*data).acl_ok) = (row, Some(keep), acl_ok);
+                        return true;
+                    }
                     let (table, inherited) = ((*entry).relid, (*entry).inh);
                     let row = C::statistics(&Asked { oid: table, root, entry }, Key::new(table, attnum, inherited));
                     row.map(|row| supply(root, entry, Some(attnum), &row, data)).is_some()
@@ -152,7 +183,20 @@ unsafe fn supply(
             }
             None => (*entry).securityQuals.is_null() && security::may_read((*entry).relid, column),
         });
-        ((*data).statsTuple, (*data).freefunc) = (row.to_server(), Some(heap_freetuple as _));
+        let Some((slot, column)) = KEPT.get(KEPT_COUNT.get()).zip(column.filter(|_| !(*root).planner_cxt.is_null()))
+        else {
+            ((*data).statsTuple, (*data).freefunc) = (row.to_server(), Some(heap_freetuple as _));
+            return;
+        };
+        let caller = pg_sys::MemoryContextSwitchTo((*root).planner_cxt);
+        ((*data).statsTuple, (*data).freefunc) = (row.to_server(), Some(keep));
+        let callback =
+            pg_sys::palloc(size_of::<pg_sys::MemoryContextCallback>()).cast::<pg_sys::MemoryContextCallback>();
+        (*callback).func = Some(memory_freed);
+        MemoryContextRegisterResetCallback((*root).planner_cxt, callback);
+        pg_sys::MemoryContextSwitchTo(caller);
+        slot.set(Some(Kept { key: (root, entry, column), row: (*data).statsTuple, acl_ok: (*data).acl_ok }));
+        KEPT_COUNT.set(KEPT_COUNT.get() + 1);
     }
 }
 

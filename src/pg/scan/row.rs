@@ -2,12 +2,17 @@
 
 use pgrx::PgList;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Oid, TupleTableSlot};
 
 use super::{Birth, Heap, Place};
 use crate::pg::Relation;
 use crate::pg::security::Owner;
 use crate::pg::value::{Value, ValueType};
+
+unsafe extern "C" {
+    /// Declared again to spare each row pgrx's guard. It fails only for another kind of slot.
+    fn ExecStoreHeapTuple(tuple: pg_sys::HeapTuple, slot: *mut TupleTableSlot, free: bool) -> *mut TupleTableSlot;
+}
 
 /// ANALYZE keeps no value that is wider.
 pub const WIDEST: usize = 1024;
@@ -70,7 +75,7 @@ impl Row<'_> {
         // SAFETY: the tuple's page is pinned, and the slot has the table's descriptor, to which `open` has matched the
         // fields. Each value is copied before the memory that expressions and decompression used is reset.
         unsafe {
-            pg_sys::ExecStoreHeapTuple(&mut self.tuple, slot, false);
+            ExecStoreHeapTuple(&mut self.tuple, slot, false);
             let caller = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
             let is_wide = |datum: pg_sys::Datum| {
                 pg_sys::toast_raw_datum_size(datum) > WIDEST
@@ -97,7 +102,9 @@ impl Row<'_> {
             };
             let cells = take(&mut self.heap.fields.iter().map(cell));
             pg_sys::MemoryContextSwitchTo(caller);
-            pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            if !(*(*context).ecxt_per_tuple_memory).isReset {
+                pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            }
             cells
         }
     }

@@ -30,7 +30,12 @@ pub fn any() -> bool {
 }
 
 pub fn take() -> Vec<Mark> {
-    MARKS[..USED.take()].iter().filter_map(Cell::get).collect()
+    drain().collect()
+}
+
+/// To be used up before anything is planned.
+pub(super) fn drain() -> impl Iterator<Item = Mark> {
+    MARKS[..USED.take()].iter().filter_map(Cell::get)
 }
 
 fn change(table: Oid, change: impl FnOnce(&mut Mark)) {

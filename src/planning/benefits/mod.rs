@@ -72,11 +72,12 @@ fn watch(signature: u32) -> Option<Watch> {
 #[cold]
 pub fn count() {
     if is_on() {
-        let marks = marks::take();
-        if marks.iter().any(|mark| !mark.means.is_empty()) {
-            PACE.had_part(SIGNATURE.get());
+        for mark in marks::drain() {
+            if !mark.means.is_empty() {
+                PACE.had_part(SIGNATURE.get());
+            }
+            tally::add(mark.table, &counts_of(&mark));
         }
-        marks.iter().for_each(|mark| tally::add(mark.table, &counts_of(mark)));
     }
 }
 
