@@ -4,9 +4,10 @@ use crate::pg::shared::{self, Room};
 
 /// A segment's name without the prefix, the name that is shown, and the setting that sizes it. Any other segment is
 /// shown under its own name, and has a fixed size.
-const KNOWN: [(&str, &str, Option<&str>); 7] = [
+const KNOWN: [(&str, &str, Option<&str>); 8] = [
     ("queue", "queue", Some("statkeeper.max_tables")),
     ("watch", "watched tables", Some("statkeeper.max_tables")),
+    ("benefits", "benefits", Some("statkeeper.max_tables")),
     ("columns", "used columns", Some("statkeeper.max_columns")),
     ("cache", "cache", Some("statkeeper.cache_size")),
     ("samples", "samples", Some("statkeeper.sample_memory")),

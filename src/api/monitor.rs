@@ -49,7 +49,7 @@ crate::sql_function!(statkeeper_status, |call| {
     let queued = queue::entries(None).iter().filter(|(_, entry)| !entry.running).count() as i64;
     call.rows().push(&[
         &(pool.launcher != 0),
-        &settings::ENABLED.get(),
+        &settings::runs_jobs(),
         &cluster::core_analyzes(),
         &(pool.slots().count() as i32),
         &(shared::total_bytes() as i64),

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use crate::pg::{Code, Error, Global, Timestamp};
+use crate::settings::EXPLAIN_NOTICES;
 
 /// EXPLAIN ANALYZE also covers whatever its functions plan.
 const MOST_NOTES: u32 = 50;
@@ -11,7 +12,7 @@ const MOST_NOTES: u32 = 50;
 static ACTIVE: Global<Cell<(Timestamp, u32)>> = Global::new(Cell::new((Timestamp(0), 0)));
 
 pub fn set_active(active: bool) {
-    ACTIVE.set((Timestamp::statement_start(), if active { MOST_NOTES } else { 0 }));
+    ACTIVE.set((Timestamp::statement_start(), if active && EXPLAIN_NOTICES.get() { MOST_NOTES } else { 0 }));
 }
 
 /// The text follows the extension's name. It is shown before privileges are checked, so it must hold no value or count

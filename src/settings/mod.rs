@@ -28,6 +28,7 @@ pub enum DefaultChoice {
 
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static OBSERVE_ONLY: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static EXPLAIN_NOTICES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static TRACK_BENEFITS: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In milliseconds.
 pub static NAPTIME: GucSetting<i32> = GucSetting::<i32>::new(1000);
@@ -177,6 +178,8 @@ pub fn define() {
     guc::define_planner_switch(c"statkeeper.observe_only",
         c"Reports misestimates and what is due, but changes no statistic and no plan.", &OBSERVE_ONLY, Sighup);
     switch(c"statkeeper.track_benefits", c"Counts what is done for each table and statement.", &TRACK_BENEFITS, Suset);
+    switch(c"statkeeper.explain_notices", c"Has EXPLAIN (VERBOSE) say what was done to a plan.", &EXPLAIN_NOTICES,
+        Userset);
     switch(c"statkeeper.auto_partial", c"Runs automatic partial refreshes.", &AUTO_PARTIAL, Sighup);
     switch(c"statkeeper.track_columns", c"Records the columns that predicates use.", &TRACK_COLUMNS, Suset);
     switch(c"statkeeper.feedback", c"Repairs the misestimates that queries reveal.", &FEEDBACK, Suset);
