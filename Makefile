@@ -1,5 +1,5 @@
 # The entry points. The work is done in scripts/, which read these variables from the environment.
-export PG_CONFIG PG DESTDIR STAGE T ARGS
+export PG_CONFIG PG DESTDIR STAGE T ARGS MINUTES
 
 define HELP
 Targets
@@ -13,7 +13,7 @@ Targets
   test-server  the tests that drive a server
   test-all     all tests on PostgreSQL 15 to 18
   test-beside  the tests beside Citus, TimescaleDB and pg_hint_plan, as far as the server has them
-  soak         the long tests
+  soak         the long tests (MINUTES=60 for an hour of them)
   regress      PostgreSQL's own test suites, without and with the extension
   lint         rustfmt, clippy and shellcheck
   bench        the benchmark (ARGS=--help for its options)

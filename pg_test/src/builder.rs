@@ -65,6 +65,12 @@ impl Builder {
         self
     }
 
+    /// Turns on what the settings for tests turn off in the planner.
+    pub fn with_planner_features(self) -> Self {
+        let features = FOR_TESTS.iter().filter(|(name, value)| name.starts_with("statkeeper.") && *value == "off");
+        features.fold(self, |builder, (name, _)| builder.set(name, "on"))
+    }
+
     /// The server's and the extension's own defaults, with autovacuum on, in place of the quick ones for tests.
     pub fn real_defaults(self) -> Self {
         Self { presets: &[], ..self }

@@ -118,7 +118,7 @@ unsafe extern "C-unwind" fn for_table<C: Callbacks>(
                 && guard(|| {
                     let mut kept = KEPT[..KEPT_COUNT.get()].iter().filter_map(Cell::get);
                     if let Some(Kept { row, acl_ok, .. }) = kept.find(|kept| kept.key == (root, entry, attnum)) {
-                        ((*data).statsTuple, (*data).freefunc, (*data).acl_ok) = (row, Some(keep), acl_ok);
+                        ((*data).statsTuple, (*data).freefunc, (*data).acl_ok) = (row, Some(keep as _), acl_ok);
                         return true;
                     }
                     let (table, inherited) = ((*entry).relid, (*entry).inh);
@@ -189,7 +189,7 @@ unsafe fn supply(
             return;
         };
         let caller = pg_sys::MemoryContextSwitchTo((*root).planner_cxt);
-        ((*data).statsTuple, (*data).freefunc) = (row.to_server(), Some(keep));
+        ((*data).statsTuple, (*data).freefunc) = (row.to_server(), Some(keep as _));
         let callback =
             pg_sys::palloc(size_of::<pg_sys::MemoryContextCallback>()).cast::<pg_sys::MemoryContextCallback>();
         (*callback).func = Some(memory_freed);

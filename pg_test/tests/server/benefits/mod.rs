@@ -10,9 +10,7 @@ use pg_test::{Builder, Cluster, Connection};
 const REPORT: &str = "SELECT sum(l.amount) FROM orders o JOIN lines l USING (id) WHERE o.shop = 77 AND l.shop = 77";
 
 fn builder() -> Builder {
-    let means = ["dynamic_sampling", "sample_estimates", "early_stop", "generic_plans", "plan_guard"];
-    let builder = Cluster::builder().set("max_parallel_workers_per_gather", "0");
-    means.iter().fold(builder, |builder, name| builder.set(&format!("statkeeper.{name}"), "on"))
+    Cluster::builder().with_planner_features().set("max_parallel_workers_per_gather", "0")
 }
 
 fn shops(db: &Connection) {

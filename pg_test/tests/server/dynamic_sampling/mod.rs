@@ -52,3 +52,13 @@ fn pages_sampled(db: &Connection, query: &str) -> u32 {
         .map(|note| pages(note).unwrap())
         .sum()
 }
+
+#[test]
+fn the_notices_can_be_turned_off() {
+    let cluster = Cluster::builder().without_workers().set("statkeeper.dynamic_sampling", "on").start();
+    let db = cluster.connect();
+    db.run("CREATE TABLE fresh AS SELECT i % 10 AS kind FROM generate_series(1, 1000) i");
+    assert_eq!(notes(&db, "SELECT FROM fresh WHERE kind = 1").len(), 1);
+    db.run("SET statkeeper.explain_notices = off");
+    assert_eq!(notes(&db, "SELECT FROM fresh WHERE kind = 1").len(), 0);
+}

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use pg_test::{Cluster, Connection};
 
-use crate::faults::{NO_JOB_RUNS, eager};
+use super::eager;
+use crate::faults::NO_JOB_RUNS;
 
 /// In a worker, and only there, an analysis of `slow` takes minutes.
 const SETUP: &str = "
@@ -122,7 +123,6 @@ fn watch(db: &Connection, rng: &mut Rng) {
 /// Returns the longest time for which one job kept a statement waiting.
 fn run(length: Duration) -> Duration {
     let cluster = eager()
-        .set("statkeeper.dynamic_sampling", "on")
         .set("statkeeper.cooldown_max", "1s")
         .set("statkeeper.max_workers", "3")
         .set("deadlock_timeout", "200ms")
@@ -197,8 +197,8 @@ fn for_ten_seconds() {
 
 #[test]
 #[ignore = "takes ten minutes"]
-fn for_ten_minutes() {
-    let longest = run(Duration::from_secs(600));
+fn for_long() {
+    let longest = run(super::length());
     println!("the longest wait for a job was {longest:?}");
     assert!(longest < Duration::from_secs(1));
 }

@@ -5,9 +5,8 @@ use std::time::{Duration, Instant};
 
 use pg_test::{Cluster, Connection, Process};
 
-use crate::faults::eager;
+use super::eager;
 
-const PHASE: Duration = Duration::from_secs(120);
 const MEGABYTE: u64 = 1 << 20;
 
 /// Moves a window of 50,000 rows on by 500, and asks for the newest, so that every kind of job is due again and again.
@@ -42,7 +41,7 @@ fn measure(db: &Connection) -> Vec<(String, u64)> {
 }
 
 #[test]
-#[ignore = "takes eight minutes"]
+#[ignore = "takes ten minutes"]
 fn memory_and_tables_stop_growing() {
     let cluster = eager()
         .set("statkeeper.cooldown_max", "2s")
@@ -56,7 +55,7 @@ fn memory_and_tables_stop_growing() {
     let mut rounds = 0..;
     let peaks: [BTreeMap<String, u64>; 4] = std::array::from_fn(|_| {
         let (start, mut peaks) = (Instant::now(), BTreeMap::new());
-        for round in rounds.by_ref().take_while(|_| start.elapsed() < PHASE) {
+        for round in rounds.by_ref().take_while(|_| start.elapsed() < super::length() / 4) {
             churn(&db, round);
             db.run("SELECT statkeeper.why('t'), statkeeper.export_stats('t')");
             for (name, bytes) in measure(&db) {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use pg_test::{Cluster, Connection};
 
-use crate::faults::eager;
+use super::eager;
 
 const TABLES: i64 = 6;
 /// Table n holds only values from n times this on, and they only ever grow.
@@ -69,7 +69,6 @@ fn run(duration: Duration) {
         .set("wal_level", "logical")
         .set("statkeeper.write_interval", "5s")
         .set("statkeeper.cache_size", "256kB")
-        .set("statkeeper.dynamic_sampling", "on")
         .set("statkeeper.full_ratio", "10")
         .set("default_statistics_target", "1000")
         .without_extension()
@@ -119,7 +118,7 @@ fn briefly() {
 }
 
 #[test]
-#[ignore = "takes five minutes"]
+#[ignore = "takes ten minutes"]
 fn for_long() {
-    run(Duration::from_secs(300));
+    run(super::length());
 }

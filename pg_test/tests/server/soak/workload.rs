@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use pg_test::{Cluster, Connection};
 
-use crate::faults::eager;
+use super::eager;
 
 const STATEMENTS: &str = include_str!("workload.sql");
 
@@ -75,8 +75,8 @@ fn random_statement(rng: &mut Rng) -> String {
 
 fn run(partitions: u32, random_statements: usize) {
     let locks = "1024";
-    let clusters = [eager().set("statkeeper.dynamic_sampling", "on"), Cluster::builder().without_preload()]
-        .map(|it| it.set("max_locks_per_transaction", locks).start());
+    let clusters =
+        [eager(), Cluster::builder().without_preload()].map(|it| it.set("max_locks_per_transaction", locks).start());
     let [ours, plain] = clusters.each_ref().map(Cluster::connect);
     let script = STATEMENTS.replace(":partitions", &partitions.to_string());
     let nested =
