@@ -1,4 +1,5 @@
-//! The statements whose rows differ only because the extension's objects are in the catalogs.
+//! The statements whose rows differ only because the extension's objects are in the catalogs, or in an order that
+//! SQL leaves open.
 
 use super::compare::cells;
 
@@ -16,8 +17,27 @@ const EXCUSES: &[(&str, &str, &str)] = &[
     ),
 ];
 
-/// An excuse covers only added rows that start with the OID of an object made after initdb.
 pub fn find(test: &str, statement: &str, without: &[&str], with: &[&str]) -> Option<&'static str> {
+    new_objects(test, statement, without, with).or_else(|| unordered_aggregate(test, statement, without, with))
+}
+
+/// Covers only another order of the elements within each array.
+fn unordered_aggregate(test: &str, statement: &str, without: &[&str], with: &[&str]) -> Option<&'static str> {
+    let sorted = |line: &&str| {
+        let Some((before, (list, after))) = line.split_once('{').and_then(|(a, b)| Some((a, b.split_once('}')?)))
+        else {
+            return line.to_string();
+        };
+        let mut elements: Vec<&str> = list.split(',').collect();
+        elements.sort_unstable();
+        format!("{before}{elements:?}{after}")
+    };
+    (test == "polymorphism" && statement.contains("myagg") && without.iter().map(sorted).eq(with.iter().map(sorted)))
+        .then_some("an aggregate without ORDER BY gets its rows from a sort, which is not stable, in place of a hash")
+}
+
+/// Covers only added rows that start with the OID of an object made after initdb.
+fn new_objects(test: &str, statement: &str, without: &[&str], with: &[&str]) -> Option<&'static str> {
     const FIRST_NORMAL_OID: u32 = 16384;
     let (.., reason) = EXCUSES.iter().find(|(name, part, _)| *name == test && statement.contains(part))?;
     let is_count = |row: &str| row.starts_with('(') && (row.ends_with(" rows)") || row.ends_with(" row)"));
@@ -26,4 +46,15 @@ pub fn find(test: &str, statement: &str, without: &[&str], with: &[&str]) -> Opt
         [without, with].map(|lines| Vec::from_iter(cells(lines).into_iter().filter(|row| !is_count(row))));
     new.retain(|row| !is_new(row) || old.contains(row));
     (old == new).then_some(reason)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_aggregate_is_excused_its_order_but_not_its_elements() {
+        let excused = |with| find("polymorphism", "select myaggp05a(f1)", &[" a | {1,2,3}"], &[with]).is_some();
+        assert_eq!([" a | {3,1,2}", " a | {1,2,2}", " b | {1,2,3}"].map(excused), [true, false, false]);
+    }
 }
