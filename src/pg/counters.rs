@@ -1,10 +1,13 @@
 //! The server's cumulative counters of a table.
 
+use std::cell::Cell;
 use std::ffi::c_void;
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
+use super::{Global, xact};
 use super::{Relation, Timestamp, catalog};
 
 /// All zero for a table that the server has no counters for. A crash or a reset sets them back.
@@ -202,10 +205,29 @@ pub fn are_kept(table: &Relation) -> bool {
 
 /// The rows that the open transaction has inserted, updated or deleted, less those that it has rolled back.
 pub fn uncommitted(table: &Relation) -> i64 {
+    // SAFETY: the entry is this transaction's.
+    unsafe { open_rows(pending(table)) }
+}
+
+/// The same for a table that the statement has locked, in a transaction that has an id. It opens the table only once.
+pub fn uncommitted_in(table: Oid) -> i64 {
+    type Known = (Oid, u64, *mut pg_sys::PgStat_TableStatus);
+    static KNOWN: Global<[Cell<Known>; 16]> = Global::new([const { Cell::new((Oid::INVALID, 0, null_mut())) }; _]);
+    let (slot, xid) = (&KNOWN[table.to_u32() as usize % KNOWN.len()], xact::id());
+    if xid == 0 || (slot.get().0, slot.get().1) != (table, xid) {
+        slot.set((table, xid, pending(&Relation::locked_already(table))));
+    }
+    // SAFETY: the entry was found in this transaction, and lasts until it ends.
+    unsafe { open_rows(slot.get().2) }
+}
+
+/// # Safety
+/// `status` is null or an entry of this transaction.
+unsafe fn open_rows(status: *mut pg_sys::PgStat_TableStatus) -> i64 {
     let mut rows = 0;
-    // SAFETY: the relation is open, and the chain cannot change during this call.
+    // SAFETY: the caller's promise, and the chain cannot change during this call.
     unsafe {
-        let mut level = pending(table).as_ref().and_then(|status| status.trans.as_ref());
+        let mut level = status.as_ref().and_then(|status| status.trans.as_ref());
         while let Some(open) = level {
             rows += open.tuples_inserted + open.tuples_updated + open.tuples_deleted;
             level = open.upper.as_ref();

@@ -9,6 +9,7 @@ use super::Global;
 unsafe extern "C" {
     /// Declared again to spare each statement pgrx's guard. They cannot fail.
     safe fn GetTopTransactionIdIfAny() -> pg_sys::TransactionId;
+    safe fn GetTopFullTransactionIdIfAny() -> pg_sys::FullTransactionId;
     safe fn TransactionIdIsCurrentTransactionId(xid: pg_sys::TransactionId) -> bool;
 }
 
@@ -16,6 +17,11 @@ unsafe extern "C" {
 #[inline]
 pub fn has_id() -> bool {
     GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId
+}
+
+/// With its epoch, or 0 if it has none.
+pub(super) fn id() -> u64 {
+    GetTopFullTransactionIdIfAny().value
 }
 
 /// Whether that is this transaction, or one of its subtransactions that was not rolled back.

@@ -17,7 +17,9 @@ impl Planned {
             let (query, is_top) = (&*(*self.root).parse, (*self.root).query_level == 1);
             let outputs = items::<pg_sys::TargetEntry>(query.targetList).iter();
             let outputs = outputs.filter(|output| !is_top || (***output).ressortgroupref != 0);
-            let nodes = outputs.map(|output| output.cast::<Node>()).chain([query.jointree.cast()]);
+            let from = &*query.jointree;
+            let parts = items::<Node>(from.fromlist).iter().chain(items(from.quals.cast())).copied();
+            let nodes = outputs.map(|output| output.cast::<Node>()).chain(parts);
             let of_top = |entry: Index| {
                 let policies = (**(*self.root).simple_rte_array.add(entry as usize)).securityQuals;
                 columns_in(nodes.clone().chain([policies.cast()]), entry)
@@ -77,6 +79,13 @@ unsafe fn columns_in(nodes: impl IntoIterator<Item = *mut Node>, entry: Index) -
                 NodeTag::T_Var => {
                     let (entry, columns) = &mut *found.cast::<(Index, Vec<i16>)>();
                     columns.extend(column(node, *entry).filter(|number| *number > 0 && !columns.contains(number)));
+                }
+                NodeTag::T_TargetEntry => _ = visit((*node.cast::<pg_sys::TargetEntry>()).expr.cast(), found),
+                NodeTag::T_OpExpr
+                    if let &[left, right] = items::<Node>((*node.cast::<pg_sys::OpExpr>()).args)
+                        && (tag(left), tag(right)) == (NodeTag::T_Var, NodeTag::T_Const) =>
+                {
+                    _ = visit(left, found)
                 }
                 _ => return stack_has_room() && expression_tree_walker(node, visit, found),
             }

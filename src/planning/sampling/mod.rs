@@ -88,8 +88,7 @@ impl Signs {
     #[inline]
     fn of(planned: &Planned) -> Self {
         let (table, seconds) = (planned.oid, Timestamp::statement_start().0 as u64 >> 20);
-        let uncommitted =
-            if xact::has_id() { coarse(counters::uncommitted(&planned.table()) / UNJUDGED_ROWS) } else { 0 };
+        let uncommitted = if xact::has_id() { coarse(counters::uncommitted_in(table) / UNJUDGED_ROWS) } else { 0 };
         let news = BULK_COMMITS.at(table.to_u32()).load(Relaxed) + seconds;
         Self { table, pages: planned.pages(), version: cache::version(table), news, uncommitted }
     }

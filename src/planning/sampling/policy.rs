@@ -9,6 +9,8 @@ const FEWEST_ROWS: f64 = 10.0;
 /// Samples are spaced by this growth of the change, or else take at most this share of the time.
 const GROWTH: f64 = 0.4;
 const REST: f64 = 100.0;
+/// A job that pays for them itself gets a longer rest.
+const OWN_REST: f64 = 400.0;
 /// Writing this many rows takes longer than a sample does.
 const BATCH: f64 = 1000.0;
 
@@ -89,7 +91,8 @@ impl Pace {
             // What others trickle in, a worker covers within a second.
             false => grown.max(BATCH),
         };
-        since.was_truncated || since.changes() >= needed || !(self.at..self.at + self.took * REST).contains(&now)
+        let rest = if is_same_job && since.own > 0.0 { OWN_REST } else { REST };
+        since.was_truncated || since.changes() >= needed || !(self.at..self.at + self.took * rest).contains(&now)
     }
 }
 
