@@ -156,6 +156,31 @@ impl Evaluator {
         }
     }
 
+    /// Whether a clause holds for each of a few rows, under one guard, which costs more than most conditions do.
+    /// `values` has the first row's value of each column, then the second's, and so on.
+    ///
+    /// # Safety
+    /// As for [`Self::set`], and there are values for as many rows as `holds` has.
+    pub(super) unsafe fn test(&mut self, clause: usize, columns: &[i16], values: &[Option<Datum>], holds: &mut [bool]) {
+        let (state, context) = (self.states[clause], self.context);
+        pgrx::check_for_interrupts!();
+        // SAFETY: the caller's promise. An error jumps over the closure, which owns nothing and cannot panic.
+        unsafe {
+            pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            let caller = (&raw mut pg_sys::CurrentMemoryContext).replace((*context).ecxt_per_tuple_memory);
+            pg_guard_ffi_boundary(|| {
+                let mut values = values.iter();
+                for holds in holds {
+                    columns.iter().zip(&mut values).for_each(|(column, value)| self.set(*column, *value));
+                    let mut is_null = false;
+                    *holds =
+                        (*state).evalfunc.is_some_and(|run| run(state, context, &mut is_null).value() != 0 && !is_null);
+                }
+            });
+            pg_sys::CurrentMemoryContext = caller;
+        }
+    }
+
     /// One clause's value for the row, which lasts until the next call.
     ///
     /// # Safety

@@ -35,13 +35,67 @@ fn for_rows<T: Copy + Default>(
     mut take: impl FnMut(u16, T),
 ) {
     if let [column] = inputs[..] {
-        let mut holders = vec![None; column.codes()];
-        rows.iter().for_each(|row| holders[column.code(*row)] = Some(*row));
-        let known: Vec<T> = holders.into_iter().map(|row| row.map(&mut work).unwrap_or_default()).collect();
+        let mut known = vec![T::default(); column.codes()];
+        holders(column, rows).into_iter().for_each(|row| known[column.code(row)] = work(row));
         rows.iter().for_each(|row| take(*row, known[column.code(*row)]));
     } else {
         rows.iter().for_each(|row| take(*row, work(*row)));
     }
+}
+
+/// One of the rows for each value that they have.
+fn holders(column: &Column, rows: &[u16]) -> Vec<u16> {
+    let (mut is_met, mut holders, mut count) = (vec![false; column.codes()], vec![0; column.codes() + 1], 0);
+    for &row in rows {
+        holders[count] = row;
+        count += usize::from(!std::mem::replace(&mut is_met[column.code(row)], true));
+    }
+    holders.truncate(count);
+    holders
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Verdict {
+    Fails,
+    Holds,
+    /// A value is too wide.
+    Open,
+}
+
+fn verdicts(
+    evaluator: &mut Evaluator,
+    at: usize,
+    forms: &[Form],
+    clause: &Clause,
+    inputs: &Inputs,
+    rows: &[u16],
+) -> Vec<Verdict> {
+    const BATCH: usize = 64;
+    let forms: Vec<_> = clause.columns().iter().map(|number| &forms[*number as usize - 1]).zip(inputs).collect();
+    let (mut verdicts, mut values, mut holds) = (Vec::with_capacity(rows.len()), Vec::new(), [false; BATCH]);
+    for batch in rows.chunks(BATCH) {
+        let (first, mut count) = (verdicts.len(), 0);
+        values.clear();
+        for &row in batch {
+            let is_whole = forms.iter().all(|(form, column)| {
+                match column.cell(row) {
+                    Cell::Wide => return false,
+                    Cell::Null => values.push(None),
+                    Cell::Value(words) => values.push(Some(form.datum(words))),
+                }
+                true
+            });
+            count += usize::from(is_whole);
+            values.truncate(count * forms.len());
+            verdicts.push(if is_whole { Verdict::Fails } else { Verdict::Open });
+        }
+        // SAFETY: the values are the columns' own, and outlive the evaluator.
+        unsafe { evaluator.test(at, clause.columns(), &values, &mut holds[..count]) };
+        for (verdict, holds) in verdicts[first..].iter_mut().filter(|it| **it != Verdict::Open).zip(holds) {
+            *verdict = if holds { Verdict::Holds } else { Verdict::Fails };
+        }
+    }
+    verdicts
 }
 
 /// Those of the first `rows` rows that meet all the clauses, tried in order. None after an error, or if values that
@@ -54,19 +108,25 @@ pub fn matching(table: &Relation, clauses: &[Clause], inputs: &[Inputs], rows: u
     let forms = table.forms();
     evaluate(table, clauses, |evaluator| {
         for (at, (clause, inputs)) in clauses.iter().zip(inputs).enumerate() {
-            let (mut passed, mut count) = (vec![0; left.len()], 0);
-            let test = |row| {
-                // SAFETY: the columns have just been set.
-                load(evaluator, &forms, clause, inputs, row)
-                    .then(|| unsafe { evaluator.value(at) }.is_some_and(|value| value.value() != 0))
+            let mut verdicts = |rows: &[u16]| verdicts(evaluator, at, &forms, clause, inputs, rows);
+            let mut count = 0;
+            let mut take = |left: &mut [u16], at: usize, verdict: Verdict| {
+                left[count] = left[at];
+                count += usize::from(verdict == Verdict::Holds);
+                open += usize::from(verdict == Verdict::Open);
             };
-            for_rows(inputs, &left, test, |row, verdict| {
-                passed[count] = row;
-                count += usize::from(verdict == Some(true));
-                open += usize::from(verdict.is_none());
-            });
-            passed.truncate(count);
-            left = passed;
+            if let [column] = inputs[..] {
+                let holders = holders(column, &left);
+                let mut known = vec![Verdict::Fails; column.codes()];
+                holders.iter().zip(verdicts(&holders)).for_each(|(row, verdict)| known[column.code(*row)] = verdict);
+                for at in 0..left.len() {
+                    let verdict = known[column.code(left[at])];
+                    take(&mut left, at, verdict);
+                }
+            } else {
+                verdicts(&left).into_iter().enumerate().for_each(|(at, verdict)| take(&mut left, at, verdict));
+            }
+            left.truncate(count);
         }
     })?;
     (open * 4 <= left.len()).then_some(left)

@@ -17,9 +17,9 @@ use crate::stats::rows::{Evidence, Numbers, Side, contributions};
 /// Of looking a row's key up, and of counting the joins that it has a part in.
 const ROW_COST: f64 = 0.02;
 /// A join's errors cost more than a scan's, and its conditions are shared by all joins that the table has a part in.
-const WEIGHT: f64 = 2.0;
+const WEIGHT: f64 = 1.5;
 /// A few rows of a parent may account for most of a join. So it is used whole at up to this many times the cost.
-const WHOLE_PARENT: usize = 10;
+const WHOLE_PARENT: usize = 8;
 /// The rows that all joins of a query level may pass over, for each unit of its cost.
 const PASSES: f64 = 400.0;
 
@@ -178,7 +178,7 @@ fn rows_to_use(sample: &mut Sample, columns: &[i16], most: usize) -> Option<usiz
         return Some(sample.size());
     }
     // Keys that repeat a lot are quick to look up, and are where skew is.
-    let least = if variety < 0.7 { LENGTHS[1].min(16 * most) } else { LENGTHS[0].min(4 * most) };
+    let least = if variety < 0.7 { LENGTHS[1].min(12 * most) } else { LENGTHS[0].min(4 * most) };
     // Fetching costs as much as evaluating, so a length is used in full.
     Some(LENGTHS.into_iter().rfind(|length| *length <= 2 * most).unwrap_or(0).max(least))
 }

@@ -77,6 +77,17 @@ impl Column {
         }
     }
 
+    /// Its values, if each is one word and none was too wide.
+    pub fn words(&self) -> Option<&[u64]> {
+        (self.ends.is_empty() && !self.codes.contains(&WIDE)).then_some(&self.words)
+    }
+
+    /// Of the row's value among those. For NULL it lies beyond them.
+    #[inline]
+    pub fn place(&self, row: u16) -> usize {
+        self.code(row).wrapping_sub(FIRST)
+    }
+
     #[inline]
     fn start(&self, value: usize) -> usize {
         self.ends.get(value.wrapping_sub(1)).map_or(value, |end| *end as usize)

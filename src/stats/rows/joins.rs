@@ -21,6 +21,12 @@ impl Numbers {
 
     /// Each row's key, or 0 if a part of it is NULL. None if one is too wide.
     pub fn of(&mut self, columns: &[&Column], rows: &[u16]) -> Option<Vec<u32>> {
+        if let [column] = columns
+            && let Some(values) = column.words().filter(|values| rows.len() >= values.len() / 4)
+            && let Some(largest) = values.iter().copied().max().filter(|largest| *largest < SMALL)
+        {
+            return Some(self.of_small(column, values, largest as usize, rows));
+        }
         let mut known = vec![0; if let [column] = columns { column.codes() } else { 0 }];
         let mut numbers = Vec::with_capacity(rows.len());
         for &row in rows {
@@ -38,10 +44,27 @@ impl Numbers {
         Some(numbers)
     }
 
+    /// The usual case, in one tight loop.
+    fn of_small(&mut self, column: &Column, values: &[u64], largest: usize, rows: &[u16]) -> Vec<u32> {
+        self.small.resize(self.small.len().max(largest + 1), 0);
+        let (small, mut last) = (&mut self.small[..], self.last);
+        let number = |row: &u16| {
+            let Some(value) = values.get(column.place(*row)) else { return 0 };
+            let number = &mut small[*value as usize];
+            let is_new = u32::from(*number == 0);
+            last += is_new;
+            *number += is_new * last;
+            *number
+        };
+        let numbers = rows.iter().map(number).collect();
+        self.last = last;
+        numbers
+    }
+
     #[inline]
     fn small(&mut self, value: usize) -> u32 {
         if value >= self.small.len() {
-            self.small.resize((value + 1).next_power_of_two(), 0);
+            self.small.resize((value + 1).next_multiple_of(4096), 0);
         }
         // Without a branch, since there is no telling whether a key is new.
         let (number, is_new) = (self.small[value], u32::from(self.small[value] == 0));
