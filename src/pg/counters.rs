@@ -7,8 +7,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Global, xact};
-use super::{Relation, Timestamp, catalog};
+use super::{Global, Relation, Timestamp, catalog, xact};
 
 /// All zero for a table that the server has no counters for. A crash or a reset sets them back.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
