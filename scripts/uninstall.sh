@@ -9,4 +9,4 @@ library=${DESTDIR-}$pkglibdir
 scripts=${DESTDIR-}$sharedir/extension
 write_in "$library" rm -fv "$library/pg_statkeeper.so"
 write_in "$scripts" rm -fv "$scripts/pg_statkeeper.control" "$scripts"/pg_statkeeper--*.sql
-say "Take pg_statkeeper out of shared_preload_libraries, or the server will not start again"
+say "If shared_preload_libraries still names pg_statkeeper, take it out, or the server will not start again"
