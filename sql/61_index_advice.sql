@@ -1,6 +1,6 @@
 
 -- For each index, the longest prefix whose last column adds far fewer combinations than chance would.
--- p equally likely combinations leave p × (1 - e^(-rows / p)) distinct ones.
+-- p equally likely combinations leave p * (1 - e^(-rows / p)) distinct ones.
 CREATE FUNCTION statkeeper._dependent_prefixes(table_id oid)
 RETURNS TABLE (index_name name, keys text, found bigint, expected bigint, stats_name text)
 LANGUAGE sql STABLE

@@ -1,7 +1,7 @@
 //! A query's plan with and without the extension.
 
-use crate::pg::planner::{self, Estimates, Plan, Statement};
-use crate::pg::{Relation, security};
+use crate::pg::planner::{Estimates, Mode, Plan, Statement};
+use crate::pg::{Oid, Relation, security};
 use crate::planning::benefits::{self, Mark, Means};
 use crate::planning::early_stop;
 use crate::settings::{OBSERVE_ONLY, PLANNER};
@@ -13,15 +13,16 @@ const WORTH_A_LINE: f64 = 1.2;
 crate::sql_function!(statkeeper_compare_plans, |call| {
     let mut rows = call.rows();
     let statement = Statement::parse(&call.required::<String>(0, "query"));
-    let plan = || {
+    let plan = |mode| {
         Estimates::record();
-        (statement.plan(), Estimates::recorded())
+        (statement.plan(mode), Estimates::recorded())
     };
     // The plain plan comes first, so that no table is read for a caller whom the executor refuses.
-    let (plain, plain_estimates) = PLANNER.on_trial(|| planner::with_catalogs_only(plan));
+    let (plain, plain_estimates) = plan(Mode::CatalogsOnly);
     let without = statement.explain(plain);
     early_stop::doubt();
-    let ((ours, estimates), marks) = (PLANNER.on_trial(plan), benefits::take_marks());
+    let ((ours, estimates), mut marks) = (plan(Mode::Trial), benefits::take_marks());
+    marks.retain(|mark| name_of(mark.table, ours).is_some());
     let with = statement.explain(ours);
 
     let mut lines = differences((plain, &plain_estimates), (ours, &estimates));
@@ -57,11 +58,7 @@ fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<Strin
         .beside(ours.1)
         .into_iter()
         .map(|(table, without, with)| {
-            // A security barrier's plan shows less than the planner knew.
-            let name = match table.map(|table| (table, Relation::locked_already(table).sql_name())) {
-                Some((table, name)) => security::may_see(table).then_some(name),
-                None => Some("the join".into()),
-            };
+            let name = table.map_or(Some("the join".into()), |table| name_of(table, ours.0));
             (name, without, with)
         })
         .collect();
@@ -73,6 +70,12 @@ fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<Strin
         Some(format!("The estimated rows of {name} go from {without:.0} to {with:.0}."))
     };
     [verdict].into_iter().chain(pairs.into_iter().filter_map(line)).collect()
+}
+
+/// None for a table that only a function of the query has planned on, or that a view hides from the caller.
+fn name_of(table: Oid, plan: Plan) -> Option<String> {
+    (plan.tables().any(|own| own == table) && security::may_see(table))
+        .then(|| Relation::locked_already(table).sql_name())
 }
 
 fn reasons(mark: &Mark) -> Vec<String> {

@@ -3,6 +3,7 @@
 use crate::pg::{Code, Error, Oid, Timestamp, security, text};
 use crate::planning::statements::guard::State;
 use crate::planning::statements::{Usual, memory};
+use crate::settings::OBSERVE_ONLY;
 
 crate::sql_function!(statkeeper_take_backs, |call| {
     let mut rows = call.rows();
@@ -12,6 +13,8 @@ crate::sql_function!(statkeeper_take_backs, |call| {
         let query_id = Some(statement.query_id).filter(|id| *id != 0);
         let query = text::from_server(statement.text.bytes());
         let mut push = |kind: &str, state: &str, at: f64, times: u8, work: [Option<(f64, f64)>; 3]| {
+            let is_suspended = OBSERVE_ONLY.get() && ["on trial", "taken back"].contains(&state);
+            let state = if is_suspended { "suspended" } else { state };
             let (at, times) = (Timestamp::from_seconds(at), i32::from(times));
             let ms = work.map(|work| work.map(|(seconds, _)| seconds * 1e3));
             let pages = work.map(|work| work.map(|(_, pages)| pages.round() as i64));

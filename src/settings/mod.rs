@@ -2,13 +2,13 @@
 
 pub mod window;
 
-use std::cell::Cell;
 use std::ffi::{CStr, CString};
 
 use pgrx::GucContext::{Postmaster, Sighup, Suset, Userset};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 
-use crate::pg::{Global, guc};
+use crate::pg::guc;
+use crate::pg::planner::{self, Mode};
 use crate::stats::btree::DEFAULT_SAMPLE_PAGES;
 use window::Window;
 
@@ -75,35 +75,18 @@ pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
 /// Whether we may change the plan that is being made. Whatever does so asks here.
 pub struct Planner;
 
-static ON_TRIAL: Global<Cell<bool>> = Global::new(Cell::new(false));
-
 impl Planner {
     /// `statkeeper.planner`, but false while we only observe, and for a statement whose plan the guard has taken back.
     #[inline]
     pub fn get(&self) -> bool {
-        self.follows_locks() && (!guc::is_on(&OBSERVE_ONLY) || ON_TRIAL.get())
+        let allows = |mode| mode == Mode::Trial;
+        guc::is_on(&PLANNER_SETTING) && planner::mode().map_or(!guc::is_on(&OBSERVE_ONLY), allows)
     }
 
     /// A lock is a manual call, and so holds while we only observe.
     #[inline]
     pub fn follows_locks(&self) -> bool {
-        guc::is_on(&PLANNER_SETTING) && !crate::pg::planner::is_catalogs_only()
-    }
-
-    /// Runs `work`, whose plans are only to be shown, as if `observe_only` were off.
-    pub fn on_trial<T>(&self, work: impl FnOnce() -> T) -> T {
-        struct Restore(bool);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                ON_TRIAL.set(self.0);
-            }
-        }
-        let _restore = Restore(ON_TRIAL.replace(true));
-        work()
-    }
-
-    pub fn is_on_trial(&self) -> bool {
-        ON_TRIAL.get()
+        guc::is_on(&PLANNER_SETTING) && planner::mode() != Some(Mode::CatalogsOnly)
     }
 }
 

@@ -5,7 +5,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::Plan;
+use super::statement::set_next_mode;
+use super::{Mode, Plan};
 use crate::pg::nodes::{items, tag};
 use crate::pg::{Code, Error, text};
 
@@ -47,11 +48,14 @@ impl Statement {
         }
     }
 
-    pub fn plan(&self) -> Plan<'_> {
+    pub fn plan(&self, mode: Mode) -> Plan<'_> {
         // SAFETY: the planner gets a copy, and a function has an active snapshot.
         unsafe {
             let (query, options) = (pg_sys::copyObjectImpl(self.query.cast()), pg_sys::CURSOR_OPT_PARALLEL_OK);
-            Plan(&*pg_sys::pg_plan_query(query.cast(), self.text, options as i32, null_mut()))
+            set_next_mode(Some(mode));
+            let plan = pg_sys::pg_plan_query(query.cast(), self.text, options as i32, null_mut());
+            set_next_mode(None);
+            Plan(&*plan)
         }
     }
 

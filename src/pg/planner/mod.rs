@@ -29,7 +29,7 @@ pub use recorded::Estimates;
 pub use relation_info::Planned;
 pub use source::Source;
 pub(super) use source::hash_parameters;
-pub use statement::{Orders, Request, Reviewer, install_reviewer, is_catalogs_only, with_catalogs_only};
+pub use statement::{Mode, Orders, Request, Reviewer, install_reviewer, mode};
 pub use statistics::Asked;
 
 use super::Relation;

@@ -10,6 +10,12 @@ use crate::pg::Global;
 use crate::pg::nodes::{expression_tree_walker, items, nth, stack_has_room, tag, unlabeled};
 
 impl Planned {
+    /// False if the planner is only borrowed, as by CLUSTER, with a query that has nothing but the table.
+    pub fn is_queried(&self) -> bool {
+        // SAFETY: the planner's state is valid during the hook.
+        unsafe { (*self.root).parse.as_ref().is_some_and(|query| !query.jointree.is_null()) }
+    }
+
     /// The columns in its conditions, joins, grouping and sorting. In a subquery also those that are passed on.
     pub fn used_columns(&self) -> Vec<i16> {
         // SAFETY: the planner's state is valid during the hook, and its query is preprocessed.
@@ -17,7 +23,7 @@ impl Planned {
             let (query, is_top) = (&*(*self.root).parse, (*self.root).query_level == 1);
             let outputs = items::<pg_sys::TargetEntry>(query.targetList).iter();
             let outputs = outputs.filter(|output| !is_top || (***output).ressortgroupref != 0);
-            let from = &*query.jointree;
+            let Some(from) = query.jointree.as_ref() else { return Vec::new() };
             let parts = items::<Node>(from.fromlist).iter().chain(items(from.quals.cast())).copied();
             let nodes = outputs.map(|output| output.cast::<Node>()).chain(parts);
             let of_top = |entry: Index| {

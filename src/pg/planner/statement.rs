@@ -25,8 +25,20 @@ unsafe extern "C-unwind" {
 }
 
 static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
-/// The transaction's start and the subtransaction in which it was set, since an error leaves it behind.
-static CATALOGS_ONLY: Global<Cell<Option<(i64, pg_sys::SubTransactionId)>>> = Global::new(Cell::new(None));
+/// Of the statement that is being planned, and of none that a function plans meanwhile, whose plan may be cached.
+static MODE: Global<Cell<Option<Marked>>> = Global::new(Cell::new(None));
+static NEXT_MODE: Global<Cell<Option<Marked>>> = Global::new(Cell::new(None));
+
+/// With the transaction's start and the subtransaction in which it was set, since an error leaves it behind.
+type Marked = (Mode, i64, pg_sys::SubTransactionId);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    /// It gets nothing from us.
+    CatalogsOnly,
+    /// Its plan is only to be shown.
+    Trial,
+}
 
 pub trait Reviewer {
     type Notes: Copy;
@@ -64,20 +76,26 @@ pub fn install_reviewer<R: Reviewer>() {
     super::hints::install();
 }
 
-/// Whether the statement that is being planned is to get nothing from us.
+/// Of the statement that is being planned.
 #[inline]
-pub fn is_catalogs_only() -> bool {
+pub fn mode() -> Option<Mode> {
     #[cold]
-    fn holds((start, inner): (i64, pg_sys::SubTransactionId)) -> bool {
+    fn if_it_holds((mode, start, inner): Marked) -> Option<Mode> {
         // SAFETY: reads the process's own state.
         unsafe { pg_sys::GetCurrentTransactionStartTimestamp() == start && pg_sys::SubTransactionIsActive(inner) }
+            .then_some(mode)
     }
-    CATALOGS_ONLY.get().is_some_and(holds)
+    MODE.get().and_then(if_it_holds)
 }
 
-fn here() -> (i64, pg_sys::SubTransactionId) {
+fn marked(mode: Mode) -> Option<Marked> {
     // SAFETY: reads the process's own state.
-    unsafe { (pg_sys::GetCurrentTransactionStartTimestamp(), pg_sys::GetCurrentSubTransactionId()) }
+    Some(unsafe { (mode, pg_sys::GetCurrentTransactionStartTimestamp(), pg_sys::GetCurrentSubTransactionId()) })
+}
+
+/// For the next call of the planner.
+pub(super) fn set_next_mode(mode: Option<Mode>) {
+    NEXT_MODE.set(mode.and_then(marked));
 }
 
 /// The planner's errors jump over this frame, which owns nothing, and so reach the client untouched.
@@ -90,19 +108,23 @@ unsafe extern "C-unwind" fn hook<R: Reviewer>(
     // SAFETY: the query comes from the rewriter, and is read and copied before the planner scribbles on it.
     unsafe {
         let mut request = Request { query, text, options, parameters };
-        let Some(orders) = guard(|| R::before(&request)) else {
+        let outer = MODE.replace(NEXT_MODE.take());
+        let plan = if let Some(orders) = guard(|| R::before(&request)) {
+            let own = MODE.get();
+            guard(|| {
+                request.query = copy(query);
+                MODE.set(if orders.catalogs_only { marked(Mode::CatalogsOnly) } else { own });
+            });
+            let plan = NEXT.get()(query, text, options & !FORCED, parameters);
+            MODE.set(own);
+            guard(|| std::ptr::from_ref(R::after(&request, orders.notes, Plan(&*plan)).0).cast_mut())
+        } else {
             let plan = NEXT.get()(query, text, options & !FORCED, parameters);
             guard(R::after_plain);
-            return plan;
+            plan
         };
-        let outer = CATALOGS_ONLY.get();
-        guard(|| {
-            request.query = copy(query);
-            CATALOGS_ONLY.set(orders.catalogs_only.then(here));
-        });
-        let plan = NEXT.get()(query, text, options & !FORCED, parameters);
-        CATALOGS_ONLY.set(outer);
-        guard(|| std::ptr::from_ref(R::after(&request, orders.notes, Plan(&*plan)).0).cast_mut())
+        MODE.set(outer);
+        plan
     }
 }
 
@@ -170,28 +192,20 @@ impl Request {
 
     /// After the planning. None if it cannot be done now, or fails where the first one did not.
     pub fn plan_again(&self, catalogs_only: bool) -> Option<Plan<'_>> {
-        let outer = CATALOGS_ONLY.get();
+        let own = MODE.get();
         // SAFETY: the planner gets a fresh copy, and the caller's other arguments. The plan is made in the caller's
         // memory, and needs no lock that outlasts the subtransaction unless that commits.
         let plan = || unsafe {
             let _quiet = super::clauses::Quiet::new();
-            CATALOGS_ONLY.set(catalogs_only.then(here));
+            MODE.set(if catalogs_only { marked(Mode::CatalogsOnly) } else { own });
             let query = copy(self.query);
             let (next, options) = (NEXT.get(), self.options & !FORCED);
             Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
         };
         let plan = may_attempt().then(|| attempt(plan).ok()).flatten();
-        CATALOGS_ONLY.set(outer);
+        MODE.set(own);
         plan
     }
-}
-
-/// Runs `work`, whose plannings get nothing from us.
-pub fn with_catalogs_only<T>(work: impl FnOnce() -> T) -> T {
-    let outer = CATALOGS_ONLY.replace(Some(here()));
-    let result = work();
-    CATALOGS_ONLY.set(outer);
-    result
 }
 
 /// A hook that ran before ours may have marked a table with a name that it knows by its address, as TimescaleDB does.

@@ -16,7 +16,7 @@ pub use tally::flush;
 
 pub use crate::store::benefits::{Means, MeansSet};
 
-use crate::pg::planner::{Estimates, Plan, Request};
+use crate::pg::planner::{self, Estimates, Plan, Request};
 use crate::pg::{self, Global, Oid, SharedCounter, Timestamp, clock, guc};
 use crate::settings::{PLANNER, TRACK_BENEFITS};
 use crate::stats::q_error;
@@ -56,7 +56,7 @@ pub fn before(request: &Request) -> Option<Watch> {
 }
 
 fn is_on() -> bool {
-    guc::is_on(&TRACK_BENEFITS) && !PLANNER.is_on_trial() && !pg::internal()
+    guc::is_on(&TRACK_BENEFITS) && planner::mode().is_none() && !pg::internal()
 }
 
 #[cold]

@@ -113,7 +113,7 @@ pub fn consider(planned: &Planned) {
 
 #[cold]
 fn consider_closely(planned: &Planned, signs: Signs) {
-    if pg::utility::is_altering() {
+    if pg::utility::is_altering() || !planned.is_queried() {
         return;
     }
     let is_rolled_back = |it: &Rc<Judged>| it.belief.sample.as_ref().is_some_and(kept::Sample::is_rolled_back);

@@ -55,13 +55,16 @@ impl Text {
     pub fn new(mut rest: &[u8], backslashes: bool) -> Self {
         let mut text = Self { hash: 1, constants: 0, shown: Shown { bytes: [0; SHOWN], length: 0 } };
         let (mut wrapped, mut space, mut in_list, mut comma) = (false, false, false, false);
+        let mut in_cursor = false;
         while !rest.is_empty() && rest[0] != b';' {
             let (kind, length) = token(rest, backslashes);
             let token;
             (token, rest) = rest.split_at(length.min(rest.len()));
             let is_one_of = |words: &[&str]| words.iter().any(|word| token.eq_ignore_ascii_case(word.as_bytes()));
             if kind == Kind::Word && text.shown.length == 0 {
-                wrapped = if wrapped { !is_one_of(&VERBS) } else { is_one_of(&WRAPPERS) };
+                // A cursor's options have a WITH of their own.
+                in_cursor = is_one_of(&["declare"]) || in_cursor && !is_one_of(&["for"]);
+                wrapped = if wrapped { in_cursor || !is_one_of(&VERBS) } else { is_one_of(&WRAPPERS) };
             }
             if wrapped || kind == Kind::Space {
                 space = text.shown.length > 0;
@@ -171,6 +174,7 @@ mod tests {
         for other in [
             "  select a,2.5,b from T1 /* a /* b */ */ where c in (1, 2,3) -- it's\n and d=$q$'$q$; SELECT 1",
             "EXPLAIN (ANALYZE, FORMAT json) SELECT a, 1, b FROM t1 WHERE c IN (1) AND d = E'\\''",
+            "DECLARE c CURSOR WITH HOLD FOR SELECT a, 2, b FROM t1 WHERE c IN (1) AND d = 'x'",
             "PREPARE p(int) AS SELECT a, 1, b FROM t1 WHERE c IN (1) AND d = 'it''s'",
         ] {
             assert_eq!(read(other).hash, plain.hash, "{other}");

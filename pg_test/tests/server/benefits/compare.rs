@@ -83,3 +83,27 @@ fn it_needs_the_rights_of_explain_and_an_error_leaves_the_planner_as_it_was() {
     );
     assert!(db.q_error("SELECT FROM orders WHERE shop = 77") < 1.5);
 }
+
+#[test]
+fn what_a_function_plans_meanwhile_keeps_its_usual_plan_and_is_not_shown() {
+    for observing in [false, true] {
+        let cluster = builder().without_workers().set("statkeeper.observe_only", &observing.to_string()).start();
+        let db = cluster.connect();
+        shops(&db);
+        new_shop(&db);
+        db.run(&format!(
+            "CREATE TABLE small AS SELECT generate_series(1, 10) AS i; ANALYZE small; PREPARE report AS {REPORT};
+             CREATE FUNCTION plan_of(statement text) RETURNS text LANGUAGE plpgsql AS $$
+             DECLARE plan json; BEGIN EXECUTE 'EXPLAIN (FORMAT json) ' || statement INTO plan; RETURN plan; END $$;
+             CREATE FUNCTION total() RETURNS int STABLE SECURITY DEFINER LANGUAGE plpgsql AS $$ BEGIN
+                 RAISE NOTICE '%', plan_of('EXECUTE report') LIKE '%Nested Loop%';
+                 RAISE NOTICE '%', plan_of('{REPORT}') LIKE '%Nested Loop%';
+                 RETURN 1;
+             END $$"
+        ));
+        let shown = compared(&db, "SELECT FROM small WHERE i = total()");
+        assert!(!shown.contains("orders") && !shown.contains("lines"), "{shown}");
+        let nested: Vec<bool> = db.notices().iter().map(|notice| notice.message() == "t").collect();
+        assert!(nested.len() >= 4 && nested.iter().all(|is_nested| *is_nested == observing), "{nested:?}");
+    }
+}

@@ -156,3 +156,14 @@ fn the_costs_of_a_brin_index_can_ask_for_a_sample() {
     assert_close(&db, "SELECT FROM t WHERE id > 4000");
     assert_eq!(db.count("SELECT FROM t WHERE id + 1 = 7"), 1.0);
 }
+
+#[test]
+fn statements_that_borrow_the_planner_work_on_stale_tables_and_take_no_sample() {
+    let (_cluster, db) = start(sampling());
+    db.run("CREATE TEMP TABLE bare AS SELECT generate_series(1, 5000) AS id; CREATE INDEX bare_id ON bare (id)");
+    db.change("INSERT INTO t SELECT -i, 77, 'new' FROM generate_series(1, 100000) i");
+    for (table, index) in [("bare", "bare_id"), ("t", "t_pkey")] {
+        db.run(&format!("CREATE INDEX ON {table} ((id + 1)); REINDEX TABLE {table}; CLUSTER {table} USING {index}"));
+    }
+    assert_eq!(db.text("SELECT sum(planning_ms) FROM statkeeper.benefits"), "0");
+}

@@ -137,3 +137,14 @@ fn the_worker_serves_them_all() {
         assert_eq!(db.text("SELECT * FROM statkeeper.jobs WHERE state = 'failed'"), "");
     }
 }
+
+/// The scripts are read in the database's encoding, which refuses most bytes that are not ASCII.
+#[test]
+fn the_extension_can_be_created_in_a_multibyte_encoding() {
+    let cluster = Cluster::builder().without_workers().encoding("EUC_JP").start();
+    assert_eq!(cluster.connect().text("SELECT count(*) FROM statkeeper.health"), "0");
+    for script in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../sql")).unwrap() {
+        let path = script.unwrap().path();
+        assert!(path.is_dir() || std::fs::read(&path).unwrap().is_ascii(), "{}", path.display());
+    }
+}

@@ -50,6 +50,10 @@ fn one_slow_run_has_every_connection_plan_for_the_values_until_it_is_cleared() {
     {
         assert!(run(&prepared(&cluster, &format!("SET {setting}")), "EXECUTE oldest(true)", 8) >= 3, "{setting}");
     }
+    cluster.set("statkeeper.observe_only", "on");
+    db.wait_for("(SELECT state = 'suspended' FROM statkeeper.take_backs)");
+    assert_eq!(run(&prepared(&cluster, ""), "EXECUTE oldest(true)", 8), 3);
+    cluster.set("statkeeper.observe_only", "off");
     db.run("SELECT statkeeper.clear_take_back(id) FROM statkeeper.take_backs");
     assert_eq!(run(&db, "EXPLAIN EXECUTE oldest(true)", 3), 3);
 }
