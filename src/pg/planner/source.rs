@@ -57,8 +57,11 @@ pub(in crate::pg) unsafe fn hash_parameters(list: pg_sys::ParamListInfo) -> u32 
             if parameter.isnull || parameter.ptype == pg_sys::Oid::INVALID {
                 return 0;
             }
-            let (mut length, mut by_value) = (0, false);
-            pg_sys::get_typlenbyval(parameter.ptype, &mut length, &mut by_value);
+            // The type may have been dropped under an open cursor.
+            let (by_value, length) = (pg_sys::get_typbyval(parameter.ptype), pg_sys::get_typlen(parameter.ptype));
+            if length == 0 {
+                return 0;
+            }
             match (length == -1).then(|| pg_sys::toast_raw_datum_size(parameter.value)) {
                 Some(size @ 1024..) => size as u32,
                 _ => pg_sys::ffi::pg_guard_ffi_boundary(|| datum_image_hash(parameter.value, by_value, length.into())),
