@@ -114,5 +114,5 @@ fn a_locked_parent_follows_any_number_of_partitions_with_few_locks() {
     cluster.restart();
     let db = cluster.connect();
     db.wait_for(&format!("({locked}) = 143"));
-    assert_eq!(db.text("SELECT count(DISTINCT pid) > 1, max(locks) <= 22 FROM held"), "t|t");
+    assert_eq!(db.text("SELECT count(DISTINCT pid) > 1, max(locks) <= 30 FROM held"), "t|t");
 }

@@ -1,7 +1,7 @@
 //! Statistics in shared memory are never torn, another table's, or older than the catalog's. Meanwhile a standby is
 //! queried, and a subscriber without the extension follows all tables.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -80,11 +80,15 @@ fn run(duration: Duration) {
     copy.run(&format!("CREATE SUBSCRIPTION s CONNECTION '{}' PUBLICATION everything", primary.conninfo()));
     db.run("CREATE EXTENSION pg_statkeeper");
     let standby = primary.standby();
-    let (stop, start, mut rng) = (&AtomicBool::new(false), Instant::now(), Rng::with_seed(super::seed()));
+    let (start, mut rng) = (Instant::now(), Rng::with_seed(super::seed()));
     let (checks, newer) = std::thread::scope(|scope| {
+        // The readers stop once this is dropped, also by a panic.
+        let writing = Arc::new(());
         let readers = [primary.connect(), standby.connect()].map(|db| {
+            let writing = Arc::downgrade(&writing);
             scope.spawn(move || {
-                let tables = (0..TABLES).cycle().take_while(|_| !stop.load(Relaxed));
+                let tables = (0..TABLES).cycle().take_while(|_| writing.strong_count() > 0);
+                let tables = tables.inspect(|_| std::thread::sleep(Duration::from_millis(5)));
                 tables.fold((0, 0), |(checks, newer), table| (checks + 1, newer + u32::from(check(&db, table))))
             })
         });
@@ -93,7 +97,7 @@ fn run(duration: Duration) {
             write(&db, &mut rng, round);
             std::thread::sleep(Duration::from_millis(20));
         }
-        stop.store(true, Relaxed);
+        drop(writing);
         let [on_primary, on_standby] = readers.map(|reader| reader.join().unwrap());
         (on_primary.0 + on_standby.0, on_primary.1)
     });
