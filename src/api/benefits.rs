@@ -1,6 +1,6 @@
 //! What was done for each table and each statement.
 
-use crate::pg::{Oid, Timestamp, security, text};
+use crate::pg::{Oid, Timestamp, catalog, extension, security, text};
 use crate::planning::benefits::{self, Means};
 use crate::planning::statements::{Usual, memory};
 use crate::store;
@@ -37,7 +37,10 @@ crate::sql_function!(statkeeper_benefits, |call| {
 
 crate::sql_function!(statkeeper_statements, |call| {
     let mut rows = call.rows();
-    let shown = memory::list(|statement| statement.gain.is_worth_showing(&statement.plans));
+    let mut shown = memory::list(|statement| statement.gain.is_worth_showing(&statement.plans));
+    // Our views run queries of their own.
+    let is_ours = |table| catalog::entry(table).is_some_and(|entry| Some(entry.schema) == extension::schema());
+    shown.retain(|(_, statement)| !statement.tables().all(is_ours));
     for (key, statement) in shown.into_iter().filter(|(key, _)| security::reads_searches(Some(key[1].into()))) {
         let (gain, plans) = (&statement.gain, &statement.plans);
         let (query_id, role) = (Some(statement.query_id).filter(|id| *id != 0), Oid::from(key[1]));

@@ -1,14 +1,18 @@
 //! A query's plan with and without the extension.
 
+use std::collections::BTreeSet;
+
 use crate::pg::planner::{Estimates, Mode, Plan, Statement};
-use crate::pg::{Oid, Relation, security};
+use crate::pg::{Oid, Relation, clock, security};
 use crate::planning::benefits::{self, Mark, Means};
 use crate::planning::early_stop;
 use crate::settings::{OBSERVE_ONLY, PLANNER};
 use crate::stats::q_error;
+use crate::store::history;
 
 /// A smaller difference between two estimates is not worth a line.
 const WORTH_A_LINE: f64 = 1.2;
+const MOST_TABLES: usize = 32;
 
 crate::sql_function!(statkeeper_compare_plans, |call| {
     let mut rows = call.rows();
@@ -27,6 +31,7 @@ crate::sql_function!(statkeeper_compare_plans, |call| {
 
     let mut lines = differences((plain, &plain_estimates), (ours, &estimates));
     lines.extend(marks.iter().flat_map(reasons));
+    lines.extend(written_statistics(ours));
     if !PLANNER.follows_locks() {
         lines.push("statkeeper.planner is off in this session, so both plans come from the catalogs alone.".into());
     } else if OBSERVE_ONLY.get() {
@@ -44,7 +49,11 @@ crate::sql_function!(statkeeper_compare_plans, |call| {
 fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<String> {
     let (before, after) = (plain.0.steps(), ours.0.steps());
     let only = |own: &[String], others: &[String]| {
-        own.iter().filter(|step| !others.contains(step)).cloned().collect::<Vec<_>>().join(", ")
+        let steps: Vec<&str> = own.iter().filter(|step| !others.contains(step)).map(String::as_str).collect();
+        match steps.split_last() {
+            Some((last, rest @ [_, ..])) => format!("{} and {last}", rest.join(", ")),
+            _ => steps.concat(),
+        }
     };
     let verdict = match (&*only(&after, &before), &*only(&before, &after)) {
         _ if plain.0.shape() == ours.0.shape() => "The plan is the same with and without pg_statkeeper.".into(),
@@ -76,6 +85,18 @@ fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<Strin
 fn name_of(table: Oid, plan: Plan) -> Option<String> {
     (plan.tables().any(|own| own == table) && security::may_see(table))
         .then(|| Relation::locked_already(table).sql_name())
+}
+
+/// A gain that came with these no longer shows as a difference.
+fn written_statistics(plan: Plan) -> Vec<String> {
+    let mut seen = BTreeSet::new();
+    let tables = plan.tables().filter(|table| seen.insert(table.to_u32())).take(MOST_TABLES);
+    let line = |table| {
+        let (at, name) = (history::made_here_at(table)?, name_of(table, plan)?);
+        let ago = super::why::span(clock::now() - at.seconds());
+        Some(format!("Both plans use the statistics of {name} that pg_statkeeper wrote to the catalogs {ago} ago."))
+    };
+    tables.filter_map(line).collect()
 }
 
 fn reasons(mark: &Mark) -> Vec<String> {

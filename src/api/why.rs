@@ -41,7 +41,7 @@ crate::sql_function!(statkeeper_why, |call| {
     lines.iter().flatten().for_each(|line| rows.push(&[line]));
 });
 
-fn span(seconds: f64) -> String {
+pub(super) fn span(seconds: f64) -> String {
     match seconds.max(0.0) {
         seconds @ ..120.0 => format!("{seconds:.0} s"),
         seconds @ ..7200.0 => format!("{:.0} min", seconds / 60.0),

@@ -78,6 +78,14 @@ pub fn is_altered(table: Oid) -> bool {
     sql::one(altered, &[&table]).unwrap_or(false)
 }
 
+/// When the extension made the statistics that the catalogs have now, if it did.
+pub fn made_here_at(table: Oid) -> Option<Timestamp> {
+    let made =
+        "SELECT saved_at FROM (SELECT * FROM statkeeper._history WHERE relid = $1 ORDER BY version DESC LIMIT 1) h
+                WHERE source IN ('full', 'partial') AND stamp = statkeeper._stamp(relid)";
+    sql::one(made, &[&table])
+}
+
 pub fn last_saved_at(table: Oid) -> Option<Timestamp> {
     sql::one("SELECT saved_at FROM statkeeper._history WHERE relid = $1 ORDER BY version DESC LIMIT 1", &[&table])
 }

@@ -1,6 +1,6 @@
 //! A statement that is planned and shown as EXPLAIN would, and never run.
 
-use std::ffi::c_char;
+use std::ffi::{c_char, c_int, c_void};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag};
@@ -22,6 +22,34 @@ fn refuse(detail: &str) -> ! {
         .raise()
 }
 
+/// Takes our entry off the stack of error contexts.
+struct Context(*mut pg_sys::ErrorContextCallback);
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        // SAFETY: it was the top of the stack before ours.
+        unsafe { pg_sys::error_context_stack = self.0 };
+    }
+}
+
+/// An error's position is in our text, and not in the client's statement.
+unsafe extern "C-unwind" fn point_into(text: *mut c_void) {
+    unsafe extern "C-unwind" {
+        fn geterrposition() -> c_int;
+        fn errposition(position: c_int) -> c_int;
+        fn internalerrposition(position: c_int) -> c_int;
+        fn internalerrquery(query: *const c_char) -> c_int;
+    }
+    // SAFETY: the server calls this while it builds a message, and the text is a C string.
+    unsafe {
+        if let position @ 1.. = geterrposition() {
+            errposition(0);
+            internalerrposition(position);
+            internalerrquery(text.cast());
+        }
+    }
+}
+
 impl Statement {
     /// Raises the server's errors for its syntax and its names.
     pub fn parse(source: &str) -> Self {
@@ -29,6 +57,12 @@ impl Statement {
         // SAFETY: the server's own sequence. The lists hold raw statements, and then queries.
         unsafe {
             let text = pg_sys::pstrdup(text::to_server(source).as_ptr());
+            let mut frame = pg_sys::ErrorContextCallback {
+                previous: pg_sys::error_context_stack,
+                callback: Some(point_into),
+                arg: text.cast(),
+            };
+            let _context = Context((&raw mut pg_sys::error_context_stack).replace(&raw mut frame));
             let raw = match *items::<pg_sys::RawStmt>(pg_sys::raw_parser(text, pg_sys::RawParseMode::RAW_PARSE_DEFAULT))
             {
                 [raw] => raw,

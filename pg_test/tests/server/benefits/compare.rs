@@ -1,5 +1,6 @@
 //! `compare_plans`.
 
+use pg_test::postgres::error::ErrorPosition;
 use pg_test::quote_literal;
 
 use super::{REPORT, builder, compared, new_shop, shops};
@@ -24,6 +25,9 @@ fn it_shows_both_plans_as_explain_does_and_says_why_they_differ() {
     db.run("SET statkeeper.planner = off");
     assert!(shown.contains(&format!("Without pg_statkeeper:{}\n", explained())), "{shown}");
     assert!(compared(&db, REPORT).contains("statkeeper.planner is off"));
+    db.run("SELECT statkeeper.analyze_table('orders')");
+    let written = compared(&db, REPORT);
+    assert!(written.contains("of public.orders that pg_statkeeper wrote") && !written.contains("public.lines that"));
 }
 
 #[test]
@@ -58,6 +62,8 @@ fn nothing_runs_and_other_text_is_refused_with_the_cause() {
         let error = db.error(&format!("SELECT statkeeper.compare_plans({})", quote_literal(query)));
         assert!(error.to_string().contains(cause), "{query}: {error}");
     }
+    let position = ErrorPosition::Internal { position: 8, query: "SELECT nope".into() };
+    assert_eq!(db.error("SELECT statkeeper.compare_plans('SELECT nope')").position(), Some(&position));
     assert!(db.error("SELECT statkeeper.compare_plans(NULL)").message().contains("must not be null"));
     assert_eq!(
         db.text("SELECT count(*), bool_or(is_called), to_regclass('other') IS NULL FROM orders, calls"),
