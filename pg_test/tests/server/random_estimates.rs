@@ -195,6 +195,8 @@ fn run_trials(kinds: &[Kind], bar: f64, rounds: u64) {
     let has_icu = db.try_run("CREATE COLLATION natural_order (provider = icu, locale = 'und')").is_ok();
     let mut misses = Vec::new();
     for (kind, at) in kinds.iter().zip(0..).filter(|(kind, _)| has_icu || !kind.0.contains("natural_order")) {
+        // The planner interpolates these by their bytes, and so may give new keys all of a bucket that they share.
+        let bar = if kind.0.contains("natural_order") { 1.7 } else { bar };
         for seed in at * rounds..(at + 1) * rounds {
             let (shape, rng) = (SHAPES[seed as usize % SHAPES.len()], Rng::with_seed(seed));
             misses.extend(Trial { db: &db, kind: *kind, shape, rng, bar, misses: Vec::new() }.run());
