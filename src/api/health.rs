@@ -2,17 +2,14 @@
 
 use crate::assess::{self, Assessment, Replayed};
 use crate::pg::clock::now;
-use crate::pg::{Lock, Oid, Relation, Unavailable, catalog, security};
+use crate::pg::{Oid, Relation, Unavailable, catalog, security};
 
 /// A view must not wait for a table's lock, nor keep it.
 fn with_table<T>(oid: Oid, read: impl FnOnce(&Relation) -> T) -> Result<T, Unavailable> {
     if !catalog::entry(oid).is_some_and(|entry| assess::looks_after(&entry)) || !security::may_see(oid) {
         return Err(Unavailable::Gone);
     }
-    let table = Relation::try_open(oid, Lock::Read)?;
-    let result = read(&table);
-    table.release();
-    Ok(result)
+    Relation::peek(oid, read)
 }
 
 crate::sql_function!(statkeeper_trust, |call| {

@@ -1,6 +1,6 @@
 //! A parent's children, summed up without keeping or awaiting a lock on any.
 
-use crate::pg::{Lock, Oid, Relation, RelationKind, catalog, counters};
+use crate::pg::{Oid, Relation, RelationKind, catalog, counters};
 use crate::store::options;
 
 /// All zero for a table without children.
@@ -62,10 +62,7 @@ impl Family {
 
 /// For a child whose file is newer than its last count.
 fn at_most(child: Oid, rows: i64) -> i64 {
-    let Ok(table) = Relation::try_open(child, Lock::Read) else { return rows };
-    let rows = table.at_most(rows);
-    table.release();
-    rows
+    Relation::peek(child, |table| table.at_most(rows)).unwrap_or(rows)
 }
 
 /// The hash is stored, so it cannot be the standard library's, which may change.

@@ -1,7 +1,7 @@
 //! A table as a standby knows it. The change counters stay on the primary, so only its size tells of changes.
 
 use super::missing;
-use crate::pg::{Lock, Oid, Relation, RelationKind, Timestamp, catalog};
+use crate::pg::{Oid, Relation, RelationKind, Timestamp, catalog};
 use crate::store::history;
 
 pub struct Replayed {
@@ -47,11 +47,8 @@ fn rows_of(table: &Relation) -> f64 {
 }
 
 fn peek(partition: Oid) -> f64 {
-    let Ok(table) = Relation::try_open(partition, Lock::Read) else {
+    Relation::peek(partition, rows_of).unwrap_or_else(|_| {
         let leaf = catalog::entry(partition).filter(|entry| entry.kind != RelationKind::Partitioned);
-        return leaf.map_or(0.0, |entry| entry.recorded_rows.max(0.0));
-    };
-    let rows = rows_of(&table);
-    table.release();
-    rows
+        leaf.map_or(0.0, |entry| entry.recorded_rows.max(0.0))
+    })
 }

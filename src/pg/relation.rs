@@ -90,6 +90,17 @@ impl Drop for Relation {
 }
 
 impl Relation {
+    /// Of a heap: each takes a header and a pointer.
+    pub const MOST_ROWS_PER_PAGE: f64 = ((pg_sys::BLCKSZ - 24) / 28) as f64;
+
+    /// Reads it without waiting for its lock, or keeping that.
+    pub fn peek<T>(oid: Oid, read: impl FnOnce(&Self) -> T) -> Result<T, Unavailable> {
+        let table = Self::try_open(oid, Lock::Read)?;
+        let result = read(&table);
+        table.release();
+        Ok(result)
+    }
+
     /// Waits for the lock. None if there is no such relation.
     pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
         // SAFETY: takes any OID.
@@ -171,8 +182,8 @@ impl Relation {
     /// Those of the counted rows that its pages have room for. An extension that moves a table's rows elsewhere may
     /// empty it without a word to the counters.
     pub fn at_most(&self, rows: i64) -> i64 {
-        const MOST_ROWS_PER_PAGE: i64 = pg_sys::BLCKSZ as i64 / 28;
-        if super::scan::Heap::holds(self) { rows.min(i64::from(self.pages()) * MOST_ROWS_PER_PAGE) } else { rows }
+        let most = || f64::from(self.pages()) * Self::MOST_ROWS_PER_PAGE;
+        if super::scan::Heap::holds(self) { rows.min(most() as i64) } else { rows }
     }
 
     /// `relpages` and `reltuples`, which is negative if the rows were never counted.

@@ -6,9 +6,9 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use super::{MOST_ROWS_PER_PAGE, bounded, is_left_alone};
+use super::{bounded, is_left_alone};
 use crate::pg::planner::Planned;
-use crate::pg::{self, Global, Oid, catalog, planner};
+use crate::pg::{self, Global, Oid, Relation, catalog, planner};
 use crate::settings::{DYNAMIC_SAMPLING, PLANNER};
 
 /// Plans are made again each time that the table has grown by this factor.
@@ -52,7 +52,7 @@ pub fn note_inserts(table: Oid, rows: u64) {
 /// one on each page, and would scan it. Rows that were rolled back count too, but can only favour the index.
 pub(super) fn raise_size(planned: &Planned) {
     let grown = TABLES.borrow().get(&planned.oid.to_u32()).map(|growth| (growth.planned + growth.added) as f64);
-    let most = f64::from(planned.pages()) * MOST_ROWS_PER_PAGE;
+    let most = f64::from(planned.pages()) * Relation::MOST_ROWS_PER_PAGE;
     if let Some(rows) =
         grown.map(|rows| rows.min(most)).filter(|rows| *rows > 2.0 * planned.tuples() && !is_left_alone(planned.oid))
     {

@@ -9,6 +9,7 @@ pub mod estimates;
 pub mod explain;
 pub mod growth;
 pub mod sampling;
+mod skips;
 pub mod statements;
 
 use std::cell::{Cell, RefCell};
@@ -20,7 +21,6 @@ use crate::store::{locks, options};
 
 /// A backend remembers what it found out about this many tables, and then starts again.
 const MOST_TABLES: usize = 4096;
-const MOST_ROWS_PER_PAGE: f64 = 291.0;
 
 static LEFT_ALONE: Global<RefCell<BTreeMap<u32, bool>>> = Global::new(RefCell::new(BTreeMap::new()));
 /// Goes up with every invalidation, so that what was read while one arrived is not kept.

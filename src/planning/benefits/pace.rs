@@ -1,7 +1,6 @@
 //! Which plannings are compared: a statement's first ones and then ever fewer, within a small share of one core.
 
-use std::cell::Cell;
-
+use crate::planning::skips::Skips;
 use crate::planning::statements::SECONDS_PER_COST;
 
 const LONGEST_GAP: u16 = 1023;
@@ -15,47 +14,33 @@ const SECONDS: f64 = 0.002;
 const SHARE: f64 = 0.01;
 
 #[derive(Clone, Copy)]
-struct Slot {
-    signature: u32,
+struct Watched {
     gap: u16,
-    to_skip: u16,
     /// We had no part in the planning that was last watched.
     was_plain: bool,
 }
 
-pub struct Pace([Cell<Slot>; 256]);
+pub struct Pace(Skips<Watched>);
 
 impl Pace {
     pub const fn new() -> Self {
-        Self([const { Cell::new(Slot { signature: 0, gap: 0, to_skip: 0, was_plain: false }) }; _])
-    }
-
-    #[inline]
-    fn slot(&self, signature: u32) -> &Cell<Slot> {
-        &self.0[(signature.wrapping_mul(0x9e37_79b1) >> 24) as usize]
+        Self(Skips::new())
     }
 
     #[inline]
     pub fn skips(&self, signature: u32) -> bool {
-        let slot = self.slot(signature).get();
-        let skips = slot.signature == signature && slot.to_skip > 0;
-        if skips {
-            self.slot(signature).set(Slot { to_skip: slot.to_skip - 1, ..slot });
-        }
-        skips
+        self.0.skips(signature)
     }
 
     pub fn watched(&self, signature: u32, had_part: bool) {
-        let known = Some(self.slot(signature).get()).filter(|slot| slot.signature == signature);
-        let gap = known.map_or(0, |slot| (2 * slot.gap + 1).min(LONGEST_GAP));
-        self.slot(signature).set(Slot { signature, gap, to_skip: gap, was_plain: !had_part });
+        let gap = self.0.get(signature).map_or(0, |last| (2 * last.gap + 1).min(LONGEST_GAP));
+        self.0.set(signature, Watched { gap, was_plain: !had_part }, gap);
     }
 
     /// In a planning that was not watched. If that is news, the next one will be.
     pub fn had_part(&self, signature: u32) {
-        let slot = self.slot(signature).get();
-        if slot.signature == signature && slot.was_plain {
-            self.slot(signature).set(Slot { to_skip: 0, was_plain: false, ..slot });
+        if let Some(last) = self.0.get(signature).filter(|last| last.was_plain) {
+            self.0.set(signature, Watched { was_plain: false, ..last }, 0);
         }
     }
 }

@@ -1,51 +1,32 @@
 //! Spares a backend the checks that keep coming out well: the longer they have, the more of them are skipped.
 
-use std::cell::Cell;
+use crate::planning::skips::Skips;
 
 /// Good results in a row before any check is skipped, and after a bad one.
 const TO_EARN: [i16; 2] = [8, 1000];
 const MOST_SKIPPED: i16 = 255;
 
-#[derive(Clone, Copy)]
-struct Slot {
-    key: u32,
-    /// Good results beyond those that it had to earn.
-    streak: i16,
-    to_skip: i16,
-}
-
-pub struct Trust([Cell<Slot>; 256]);
+/// For each key, the good results beyond those that it had to earn.
+pub struct Trust(Skips<i16>);
 
 impl Trust {
     pub const fn new() -> Self {
-        Self([const { Cell::new(Slot { key: 0, streak: -TO_EARN[0], to_skip: 0 }) }; _])
-    }
-
-    #[inline]
-    fn slot(&self, key: u32) -> &Cell<Slot> {
-        &self.0[(key.wrapping_mul(0x9e37_79b1) >> 24) as usize]
+        Self(Skips::new())
     }
 
     #[inline]
     pub fn skips(&self, key: u32) -> bool {
-        let slot = self.slot(key).get();
-        let skips = slot.key == key && slot.to_skip > 0;
-        if skips {
-            self.slot(key).set(Slot { to_skip: slot.to_skip - 1, ..slot });
-        }
-        skips
+        self.0.skips(key)
     }
 
     pub fn record(&self, key: u32, good: bool) {
-        let slot = Some(self.slot(key).get()).filter(|slot| slot.key == key);
-        let streak = if good { slot.map_or(-TO_EARN[0], |slot| slot.streak).saturating_add(1) } else { -TO_EARN[1] };
-        self.slot(key).set(Slot { key, streak, to_skip: streak.saturating_mul(8).clamp(0, MOST_SKIPPED) });
+        let streak = if good { self.0.get(key).unwrap_or(-TO_EARN[0]).saturating_add(1) } else { -TO_EARN[1] };
+        self.0.set(key, streak, streak.saturating_mul(8).clamp(0, MOST_SKIPPED) as u16);
     }
 
     /// Has everything checked at its next turn.
     pub fn doubt(&self) {
-        let doubted = |slot: Slot| Slot { streak: slot.streak.min(-TO_EARN[0]), to_skip: 0, ..slot };
-        self.0.iter().for_each(|slot| slot.set(doubted(slot.get())));
+        self.0.restart(|streak| streak.min(-TO_EARN[0]));
     }
 }
 

@@ -4,7 +4,6 @@ use super::kept::{self, Sample};
 use super::policy::{Drift, Staleness};
 use crate::pg::counters::{self, Counters};
 use crate::pg::{Relation, analyze, catalog, statistic};
-use crate::planning::MOST_ROWS_PER_PAGE;
 use crate::publish::Overlay;
 use crate::publish::overlay::{Position, SIZE};
 
@@ -71,7 +70,8 @@ impl Present {
         let ((pages, rows), Counters { modified, live, .. }) = (self.recorded, self.counters);
         let (modified, rows, replaced) = (modified as f64, rows.max(0.0), self.position.replaced as f64);
         // A load that was analyzed before its backend reported it counts as a change, but no page has room for it.
-        let room = f64::from(self.position.pages.saturating_sub(pages) + SPARE_PAGES) * MOST_ROWS_PER_PAGE + replaced;
+        let room = f64::from(self.position.pages.saturating_sub(pages) + SPARE_PAGES) * Relation::MOST_ROWS_PER_PAGE
+            + replaced;
         let (modified, live) =
             if modified - replaced > room { (replaced.min(modified - rows).max(0.0), 0) } else { (modified, live) };
         let counted = (modified - replaced).max((live as f64 - rows).min(modified)).max(0.0);

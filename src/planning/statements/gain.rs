@@ -1,7 +1,7 @@
 //! What we did for one statement, and what its runs took without us.
 
 use super::work::{Plans, Run, Usual};
-use crate::planning::benefits::{Comparison, MeansSet};
+use crate::planning::benefits::{Comparison, Means, MeansSet};
 
 #[derive(Clone, Copy, Default)]
 pub struct Gain {
@@ -46,8 +46,8 @@ impl Gain {
         }
     }
 
-    pub fn refused_generic_plan(&mut self, run: &Run, means: MeansSet) {
-        self.means = self.means.union(means);
+    pub fn refused_generic_plan(&mut self, run: &Run) {
+        self.means = self.means.with(Means::GenericPlans);
         self.set_without(Usual::of(run));
     }
 

@@ -8,7 +8,6 @@ use super::work::{HEAVY, Run};
 use crate::pg::executor::{Meter, Running, Work};
 use crate::pg::planner::Prepared;
 use crate::pg::{self, Global, clock, guc};
-use crate::planning::benefits::{Means, MeansSet};
 use crate::planning::{early_stop, is_left_alone};
 use crate::settings::{GENERIC_PLANS, OBSERVE_ONLY, PLAN_GUARD, PLANNER, TRACK_BENEFITS};
 
@@ -123,7 +122,7 @@ impl Notes {
             statement.generic.judge(&self.run, &custom, &statement.plans, generic_runs, now);
             let refused = statement.generic.refused.is_some();
             if refused {
-                statement.gain.refused_generic_plan(&self.run, MeansSet::default().with(Means::GenericPlans));
+                statement.gain.refused_generic_plan(&self.run);
             }
             refused
         });
