@@ -37,8 +37,8 @@ fn statistics(table: &Asked, key: Key) -> Option<Tuple> {
     if !PLANNER.get() {
         return None;
     }
-    let (tuple, is_sampled) =
-        planner::statistics(table.oid, key).or_else(|| Some((sampling::parent_statistics(table, key)?, true)))?;
+    let (tuple, is_sampled) = planner::statistics(table.oid, key, || _ = sampling::consider_late(table))
+        .or_else(|| Some((sampling::parent_statistics(table, key)?, true)))?;
     benefits::note(table.oid, if is_sampled { Means::DynamicSampling } else { Means::FreshStatistics });
     Some(tuple)
 }

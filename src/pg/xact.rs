@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use pgrx::pg_sys;
 
-use super::Global;
+use super::{Caught, Global, attempt, catalog, guc, nodes};
 
 unsafe extern "C" {
     /// Declared again to spare each statement pgrx's guard. They cannot fail.
@@ -29,8 +29,55 @@ pub fn is_current(xid: u32) -> bool {
     TransactionIdIsCurrentTransactionId(xid.into())
 }
 
-/// Whether Citus has begun it on other servers too. It would repeat each subtransaction there, so the planner starts none.
-pub fn is_distributed() -> bool {
+/// Whether a statement may start a subtransaction for [`attempt`] without the application noticing. On a standby one
+/// would turn a conflict with recovery from a cancelled statement into a lost connection.
+pub fn may_attempt() -> bool {
+    may_attempt_briefly() && !catalog::in_recovery()
+}
+
+/// The same for [`attempt_briefly`]. 15 and 16 refuse a subtransaction in parallel mode.
+pub fn may_attempt_briefly() -> bool {
+    // SAFETY: reads the process's own state.
+    nodes::stack_has_room() && !unsafe { pg_sys::IsInParallelMode() } && !is_distributed()
+}
+
+/// As [`attempt`], and on a standby too, where conflicts with recovery wait until it is over. So the work must be short.
+pub fn attempt_briefly<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
+    if !catalog::in_recovery() {
+        return attempt(work);
+    }
+    let _deferred = DeferredConflicts::new();
+    // One that has arrived already.
+    pgrx::check_for_interrupts!();
+    // Recovery may hold the lock, and could not break that deadlock.
+    attempt(|| guc::with(&[(c"lock_timeout", "1ms")], work))
+}
+
+/// Blocks the signal that announces them. Cancellation and timeouts have others.
+struct DeferredConflicts(libc::sigset_t);
+
+impl DeferredConflicts {
+    fn new() -> Self {
+        // SAFETY: both sets are valid, and the server has one thread.
+        unsafe {
+            let (mut blocked, mut before) = (std::mem::zeroed(), std::mem::zeroed());
+            libc::sigemptyset(&mut blocked);
+            libc::sigaddset(&mut blocked, libc::SIGUSR1);
+            libc::sigprocmask(libc::SIG_BLOCK, &blocked, &mut before);
+            Self(before)
+        }
+    }
+}
+
+impl Drop for DeferredConflicts {
+    fn drop(&mut self) {
+        // SAFETY: the set was read in `new`.
+        unsafe { libc::sigprocmask(libc::SIG_SETMASK, &self.0, std::ptr::null_mut()) };
+    }
+}
+
+/// Whether Citus has begun it on other servers too. It would repeat each subtransaction there.
+fn is_distributed() -> bool {
     static CONNECTIONS: Global<OnceCell<*mut pg_sys::dlist_node>> = Global::new(OnceCell::new());
     // SAFETY: the symbol is null, or the head of a ring that is empty or unset without such connections. Citus can only
     // be preloaded, so it does not turn up later.

@@ -19,8 +19,16 @@ pub fn set_active(active: bool) {
 /// that the plan does not.
 #[inline]
 pub fn note(text: impl FnOnce() -> String) {
+    if ACTIVE.get().1 > 0 {
+        send(text);
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn send(text: impl FnOnce() -> String) {
     let (statement, left) = ACTIVE.get();
-    if left > 0 && statement == Timestamp::statement_start() {
+    if statement == Timestamp::statement_start() {
         ACTIVE.set((statement, left - 1));
         Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("pg_statkeeper {}", text())).notice();
     }

@@ -32,8 +32,10 @@ struct Known {
     locked: Option<Sizes>,
     /// The table's own, and its inherited one.
     overlays: [Overlay; 2],
-    /// What this backend lays over its own in turn, for the query at hand.
+    /// What this backend has last laid over its own in turn.
     sampled: RefCell<Option<Rc<Overlay>>>,
+    /// If that is for the query at hand, the [`bit`]s of the columns that it may need a new sample for.
+    lacking: Cell<Option<u64>>,
 }
 
 impl Known {
@@ -72,13 +74,13 @@ pub fn set_size(planned: &Planned, fresh: bool) {
     }
 }
 
-#[cold]
+#[inline(never)]
 fn consult(planned: &Planned, version: u64, fresh: bool) {
-    let current = KNOWN.borrow().get(&planned.oid.to_u32()).filter(|it| it.version.get() == Some(version)).cloned();
+    let current = find(planned.oid).filter(|it| it.version.get() == Some(version));
     let Some(known) = current.or_else(|| load(&planned.table(), version)).filter(|_| !planned.inherited) else {
         return;
     };
-    known.sampled.take();
+    known.lacking.set(None);
     match (&known.locked, known.overlays[0].size().filter(|_| fresh)) {
         (Some(sizes), _) => locked_size::apply(planned, sizes),
         (None, Some(size)) => planned.set_rows(size.rows_at(planned.pages())),
@@ -86,6 +88,7 @@ fn consult(planned: &Planned, version: u64, fresh: bool) {
     }
 }
 
+#[cold]
 fn load(table: &Relation, version: u64) -> Option<Rc<Known>> {
     let (oid, before) = (table.oid(), INVALIDATIONS.get());
     KNOWN.borrow_mut().remove(&oid.to_u32());
@@ -102,7 +105,8 @@ fn load(table: &Relation, version: u64) -> Option<Rc<Known>> {
         return None;
     }
     slot(oid).set((Oid::INVALID, 0));
-    let known = Rc::new(Known { version: version.into(), locked, overlays, sampled: None.into() });
+    let known =
+        Rc::new(Known { version: version.into(), locked, overlays, sampled: None.into(), lacking: None.into() });
     make_room(known.bytes());
     KNOWN.borrow_mut().insert(oid.to_u32(), known.clone());
     Some(known)
@@ -123,16 +127,41 @@ fn make_room(bytes: usize) {
 }
 
 /// Lays a planner's own sample over all else, after [`set_size`] and until that is next called for the table.
-pub fn supersede(planned: &Planned, sampled: Rc<Overlay>, rows: Option<f64>) {
+pub fn supersede(planned: &Planned, sampled: &Rc<Overlay>, rows: Option<f64>, lacking: u64) {
     rows.inspect(|rows| planned.set_rows(*rows));
+    let has_it = |known: &Rc<Known>| known.sampled.borrow().as_ref().is_some_and(|it| Rc::ptr_eq(it, sampled));
+    let known = find(planned.oid).filter(has_it);
+    known.unwrap_or_else(|| keep_sample(planned.oid, sampled)).lacking.set(Some(lacking));
+}
+
+#[cold]
+fn keep_sample(table: Oid, sampled: &Rc<Overlay>) -> Rc<Known> {
     make_room(size_of::<Known>() + sampled.bytes());
     let mut known = KNOWN.borrow_mut();
-    let known = known.entry(planned.oid.to_u32()).or_insert_with(|| {
-        let (plain, version) = slot(planned.oid).replace((Oid::INVALID, 0));
-        let version = (plain == planned.oid).then_some(version).into();
-        Rc::new(Known { version, locked: None, overlays: Default::default(), sampled: None.into() })
+    let known = known.entry(table.to_u32()).or_insert_with(|| {
+        let (plain, version) = slot(table).replace((Oid::INVALID, 0));
+        let version = (plain == table).then_some(version).into();
+        Rc::new(Known {
+            version,
+            locked: None,
+            overlays: Default::default(),
+            sampled: None.into(),
+            lacking: None.into(),
+        })
     });
-    known.sampled.replace(Some(sampled));
+    known.sampled.replace(Some(sampled.clone()));
+    known.clone()
+}
+
+/// In a set of columns, where some share a place.
+#[inline]
+pub fn bit(column: i16) -> u64 {
+    1 << (column & 63)
+}
+
+#[inline(never)]
+fn find(table: Oid) -> Option<Rc<Known>> {
+    KNOWN.borrow().get(&table.to_u32()).cloned()
 }
 
 /// True only if [`statistics`] has nothing for the table.
@@ -142,10 +171,17 @@ pub fn is_plain(table: Oid) -> bool {
 }
 
 /// The row that replaces the catalog's, and whether a planner sampled it. [`set_size`] has been called for the table.
-pub fn statistics(table: Oid, key: Key) -> Option<(Tuple, bool)> {
+/// `complete` is called first, once in a planning, if the sample lacks the column.
+#[inline]
+pub fn statistics(table: Oid, key: Key, complete: impl FnOnce()) -> Option<(Tuple, bool)> {
     // Checking the row may bring invalidations in.
-    let known = KNOWN.borrow().get(&table.to_u32()).cloned()?;
-    let sampled = known.sampled.borrow().clone();
+    let mut known = find(table)?;
+    if known.lacking.get().is_some_and(|lacking| lacking & bit(key.attnum) != 0) {
+        known.lacking.set(Some(0));
+        complete();
+        known = find(table)?;
+    }
+    let sampled = known.lacking.get().and_then(|_| known.sampled.borrow().clone());
     sampled
         .and_then(|it| Some((it.tuple(key)?.clone(), true)))
         .or_else(|| Some((known.overlays[usize::from(key.inherited)].tuple(key)?.clone(), false)))

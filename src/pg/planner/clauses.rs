@@ -7,9 +7,10 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Node, PlannerInfo, RelOptInfo};
 
+use super::interval::Interval;
 use super::{harmless, statistics};
 
-use crate::pg::{Code, Relation, attempt, catalog, nodes};
+use crate::pg::{Code, Relation, attempt, nodes, xact};
 
 /// A condition, or another expression, on one table.
 #[derive(Clone)]
@@ -29,7 +30,7 @@ impl Clause {
         // SAFETY: the caller's promise.
         unsafe {
             let needs = harmless::needs(expression, (*rel).relid)?;
-            let safe = !needs.may_fail || can_catch();
+            let safe = !needs.may_fail || xact::may_attempt();
             (safe && may_read(root, rel, &needs.columns)).then_some(Self { root, expression, needs })
         }
     }
@@ -37,6 +38,11 @@ impl Clause {
     pub(super) fn sql_type(&self) -> pg_sys::Oid {
         // SAFETY: it is an expression of the planner's.
         unsafe { pg_sys::exprType(self.expression) }
+    }
+
+    pub(super) fn interval(&self) -> Option<Interval> {
+        // SAFETY: it is an expression of the planner's.
+        unsafe { Interval::of(self.expression) }
     }
 
     /// What a row costs at least. The planner charges the same for `&&` or `@>` whatever the constant's length.
@@ -79,20 +85,13 @@ pub fn evaluate<T>(table: &Relation, clauses: &[Clause], work: impl FnOnce(&mut 
         let _quiet = Quiet::new();
         work(&mut Evaluator::new(table, clauses))
     };
-    if !can_catch() {
+    if !xact::may_attempt() {
         return Some(run());
     }
     match attempt(run) {
         Err(caught) if caught.is(Code::ERRCODE_DATA_CORRUPTED) => caught.into_error().raise(),
         result => result.ok(),
     }
-}
-
-/// Errors are caught by a subtransaction. Parallel mode refuses one, and on a standby it would turn a conflict with
-/// recovery from a cancelled statement into a lost connection.
-fn can_catch() -> bool {
-    // SAFETY: reads the process's own state.
-    !(unsafe { pg_sys::IsInParallelMode() } || catalog::in_recovery() || crate::pg::xact::is_distributed())
 }
 
 /// Keeps notices and warnings from the client.

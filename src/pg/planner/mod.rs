@@ -7,6 +7,7 @@ pub mod estimates;
 mod explained;
 mod harmless;
 mod hints;
+mod interval;
 mod plan;
 mod prepared;
 mod probe;
@@ -60,11 +61,6 @@ pub fn install<C: Callbacks>() {
 pub fn is_decoding() -> bool {
     // SAFETY: reads the process's own state.
     unsafe { pg_sys::HistoricSnapshotActive() }
-}
-
-pub fn is_in_parallel_mode() -> bool {
-    // SAFETY: reads the process's own state.
-    unsafe { pg_sys::IsInParallelMode() }
 }
 
 fn invalidation(table: Oid) -> pg_sys::SharedInvalidationMessage {

@@ -7,8 +7,9 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, CachedPlanSource, dlist_node};
 
 use super::Plan;
-use super::statement::{in_scratch_memory, may_attempt};
+use super::statement::in_scratch_memory;
 use crate::pg::nodes::items;
+use crate::pg::xact::may_attempt;
 use crate::pg::{Global, attempt};
 
 /// Beside `CURSOR_OPT_CUSTOM_PLAN` if we set that. The server has no use for this bit, and hands it to the planner hook.

@@ -11,11 +11,12 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, ExprState, List, Node, NodeTag, PlanState};
 
 use super::plan::{cast, descend};
-use super::statement::{in_scratch_memory, may_attempt};
+use super::statement::in_scratch_memory;
 use super::{Bet, Request, harmless};
 use crate::pg::error::guard;
 use crate::pg::executor::pages_touched;
 use crate::pg::nodes::{items, tag};
+use crate::pg::xact::may_attempt;
 use crate::pg::{Code, Error, Global, attempt, guc, sql};
 
 /// What a row and a page take, in units of the planner's cost, when the page is in memory.

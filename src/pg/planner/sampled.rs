@@ -98,15 +98,34 @@ fn verdicts(
     verdicts
 }
 
+/// None unless the clause is an interval.
+fn keep_within(clause: &Clause, inputs: &Inputs, rows: &mut Vec<u16>) -> Option<()> {
+    let (interval, column) = (clause.interval()?, inputs.first()?);
+    // By code. Without branches, since there is no telling which rows pass.
+    let holds: Vec<bool> = column.by_code(false, |word| interval.contains(word))?;
+    let mut count = 0;
+    for at in 0..rows.len() {
+        rows[count] = rows[at];
+        count += usize::from(holds[column.code(rows[at])]);
+    }
+    rows.truncate(count);
+    Some(())
+}
+
 /// Those of the first `rows` rows that meet all the clauses, tried in order. None after an error, or if values that
 /// were too wide to keep leave the answer open.
 pub fn matching(table: &Relation, clauses: &[Clause], inputs: &[Inputs], rows: usize) -> Option<Vec<u16>> {
     let (mut left, mut open): (Vec<u16>, _) = ((0..rows as u16).collect(), 0);
+    // Intervals cannot fail, so they need no guard before them.
+    let (clauses, inputs): (Vec<Clause>, Vec<&Inputs>) = (clauses.iter().zip(inputs))
+        .filter(|(clause, inputs)| keep_within(clause, inputs, &mut left).is_none())
+        .map(|(clause, inputs)| (clause.clone(), inputs))
+        .unzip();
     if clauses.is_empty() {
         return Some(left);
     }
     let forms = table.forms();
-    evaluate(table, clauses, |evaluator| {
+    evaluate(table, &clauses, |evaluator| {
         for (at, (clause, inputs)) in clauses.iter().zip(inputs).enumerate() {
             let mut verdicts = |rows: &[u16]| verdicts(evaluator, at, &forms, clause, inputs, rows);
             let mut count = 0;

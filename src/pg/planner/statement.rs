@@ -7,21 +7,15 @@ use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, Query};
 
 use super::plan::users_table;
 use super::prepared::FORCED;
-use super::{Plan, Prepared, Source};
+use super::{Plan, Prepared, Source, hints};
 use crate::pg::error::guard;
-use crate::pg::nodes::{items, stack_has_room};
-use crate::pg::{Global, attempt, catalog, xact};
+use crate::pg::nodes::items;
+use crate::pg::{Global, attempt, xact};
 
-pub(super) type Planner =
-    unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
+type Planner = unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
 
 unsafe extern "C-unwind" {
-    pub(super) fn standard_planner(
-        query: *mut Query,
-        text: *const c_char,
-        options: c_int,
-        _: ParamListInfo,
-    ) -> *mut PlannedStmt;
+    fn standard_planner(query: *mut Query, text: *const c_char, options: c_int, _: ParamListInfo) -> *mut PlannedStmt;
 }
 
 static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
@@ -73,7 +67,6 @@ pub fn install_reviewer<R: Reviewer>() {
         pg_sys::planner_hook = Some(hook::<R>);
     }
     super::avoid::install();
-    super::hints::install();
 }
 
 /// Of the statement that is being planned.
@@ -108,7 +101,7 @@ unsafe extern "C-unwind" fn hook<R: Reviewer>(
     // SAFETY: the query comes from the rewriter, and is read and copied before the planner scribbles on it.
     unsafe {
         let mut request = Request { query, text, options, parameters };
-        let outer = MODE.replace(NEXT_MODE.take());
+        let (outer, steered) = (MODE.replace(NEXT_MODE.take()), hints::enter(text));
         let plan = if let Some(orders) = guard(|| R::before(&request)) {
             let own = MODE.get();
             guard(|| {
@@ -124,6 +117,7 @@ unsafe extern "C-unwind" fn hook<R: Reviewer>(
             plan
         };
         MODE.set(outer);
+        hints::leave(steered);
         plan
     }
 }
@@ -179,7 +173,7 @@ impl Request {
     /// Whether another extension may have hints for it.
     pub fn has_hints(&self) -> bool {
         // SAFETY: the text is NULL or lasts for the call.
-        unsafe { super::hints::may_apply(self.text) }
+        unsafe { hints::may_apply(self.text) }
     }
 
     pub fn has_values(&self) -> bool {
@@ -202,7 +196,7 @@ impl Request {
             let (next, options) = (NEXT.get(), self.options & !FORCED);
             Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
         };
-        let plan = may_attempt().then(|| attempt(plan).ok()).flatten();
+        let plan = xact::may_attempt().then(|| attempt(plan).ok()).flatten();
         MODE.set(own);
         plan
     }
@@ -221,13 +215,6 @@ unsafe fn copy(query: *mut Query) -> *mut Query {
         }
         copy
     }
-}
-
-/// 15 and 16 refuse a subtransaction in parallel mode. On a standby one would turn a conflict with recovery from a
-/// cancelled statement into a lost connection.
-pub(super) fn may_attempt() -> bool {
-    // SAFETY: reads the process's own state.
-    stack_has_room() && !unsafe { pg_sys::IsInParallelMode() } && !catalog::in_recovery() && !xact::is_distributed()
 }
 
 /// Frees what `work` allocates. Call it in a subtransaction, whose rollback does that after an error.

@@ -7,8 +7,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, VariableStatData};
 
-use super::Callbacks;
 use super::estimates::has_rows_elsewhere;
+use super::{Callbacks, Planned};
 use crate::pg::error::guard;
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{Global, Relation, nodes, security};
@@ -62,6 +62,18 @@ impl Asked {
     /// Takes no lock, since the statement has one.
     pub fn table(&self) -> Relation {
         Relation::locked_already(self.oid)
+    }
+
+    /// None for a parent, and if the planner has not sized the table.
+    pub fn planned(&self) -> Option<Planned> {
+        // SAFETY: the planner's arrays have that many places.
+        unsafe {
+            let root = self.root.as_ref()?;
+            let entries = std::slice::from_raw_parts(root.simple_rte_array, root.simple_rel_array_size as usize);
+            let rel = *root.simple_rel_array.add(entries.iter().position(|entry| *entry == self.entry)?);
+            let planned = Planned { oid: self.oid, inherited: false, root: self.root, rel };
+            (!rel.is_null() && !(*self.entry).inh).then_some(planned)
+        }
     }
 
     /// The tables that the query reads for this parent, as far as the planner has pruned them. All are locked.

@@ -7,8 +7,8 @@ use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
 
 use super::inlined::Functions;
 use super::{QueryLevel, Recorder, Walk};
-use crate::pg::Global;
 use crate::pg::error::guard;
+use crate::pg::{Global, xact};
 
 type Planner = unsafe extern "C-unwind" fn(*mut Query, *const c_char, c_int, ParamListInfo) -> *mut PlannedStmt;
 
@@ -64,9 +64,8 @@ unsafe fn record<R: Recorder>(query: *mut Query) -> *mut Query {
         }
         let Some(mut recorder) = R::start() else { return std::ptr::null_mut() };
         let calls = walk(&*query, &mut recorder, Functions::Noting(0));
-        // Inlining takes a subtransaction, which 15 and 16 refuse in parallel mode.
-        let may_inline = || !pg_sys::IsInParallelMode() && !crate::pg::xact::is_distributed();
-        let inline = calls.is_some_and(|signature| may_inline() && recorder.is_new_call(signature));
+        // Inlining takes a subtransaction.
+        let inline = calls.is_some_and(|signature| xact::may_attempt() && recorder.is_new_call(signature));
         recorder.finish();
         if inline { pg_sys::copyObjectImpl(query.cast()).cast() } else { std::ptr::null_mut() }
     }

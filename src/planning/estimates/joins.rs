@@ -52,16 +52,12 @@ pub fn estimate(join: &Join) -> Option<f64> {
     let estimate = || {
         join.with_memo(make, |(sampled, loaded)| {
             let has_loaded =
-                || places(join).any(|place| join.scan(place).is_some_and(|scan| loaded::has_any(&scan.table)));
+                || join.places().any(|place| join.scan(place).is_some_and(|scan| loaded::has_any(&scan.table)));
             let least = loaded.as_mut().filter(|_| has_loaded()).and_then(|tables| tables.estimate(join));
             least.or_else(|| sampled.estimate(join))
         })
     };
-    benefits::timed(join.scan(places(join).next()?)?.table.oid(), estimate)
-}
-
-fn places(join: &Join) -> impl Iterator<Item = u32> {
-    (0..u64::BITS).filter(|place| join.tables >> place & 1 == 1)
+    benefits::timed(join.scan(join.places().next()?)?.table.oid(), estimate)
 }
 
 impl Tables {
@@ -85,8 +81,8 @@ impl Tables {
         {
             return None;
         }
-        let places: Vec<u32> = places(join).collect();
-        // Nothing is read for a join that has a subquery or a parent in it.
+        let places: Vec<u32> = join.places().collect();
+        // Nothing is read for a join that has a subquery in it.
         places.iter().try_for_each(|place| join.scan(*place).map(drop))?;
         for place in &places {
             self.tables
@@ -98,7 +94,7 @@ impl Tables {
         let is_partial = |at: &usize| tables[*at].sample.design().row_share < 1.0;
         let partial: Vec<usize> = (0..tables.len()).filter(is_partial).collect();
         // A sample that is joined to itself meets its own rows far more often than chance would have it.
-        if partial.iter().any(|a| partial.iter().any(|b| a < b && tables[*a].sample.table == tables[*b].sample.table)) {
+        if partial.iter().any(|a| partial.iter().any(|b| a < b && tables[*a].sample.overlaps(&tables[*b].sample))) {
             return None;
         }
 
@@ -110,17 +106,17 @@ impl Tables {
         for at in if partial.is_empty() { &[0][..] } else { &partial } {
             self.passes_left -= pass;
             let terms = contributions(&sides, &sizes, *at)?;
-            count = terms.rows.iter().sum();
+            count = terms.rows.iter().copied().map(f64::from).sum();
             if (count == 0.0 && !partial.is_empty()) || q_error(count * scale, join.planned) < 1.2 {
                 return None;
             }
             let design = tables[*at].sample.design();
-            variance += design.variance(tables[*at].rows.iter().copied().zip(terms.rows));
-            missed = missed.max(terms.heaviest * (1.0 - design.row_share));
+            variance += design.variance(tables[*at].rows.iter().copied().zip(terms.rows.into_iter().map(f64::from)));
+            missed = missed.max(f64::from(terms.heaviest) * (1.0 - design.row_share));
         }
         // Changed rows are taken to join as the planner expects.
         let changed: f64 =
-            tables.iter().map(|table| table.sample.unseen / (table.rows.len() as f64 * table.scale).max(1.0)).sum();
+            tables.iter().map(|table| table.sample.unseen() / (table.rows.len() as f64 * table.scale).max(1.0)).sum();
         // A count may be low because the sample lacks one row with many partners, which its variance would not show.
         let unit = (variance / count.max(1.0)).max(if count * scale < join.planned { missed } else { 0.0 });
         let evidence = Evidence { rows: count * scale, unit: unit * scale };
@@ -155,15 +151,16 @@ impl Table {
         let mut sample = loaded.or_else(|| Sample::of(&scan))?;
         let length = whole.or_else(|| rows_to_use(&mut sample, &columns, most))?;
         sample.use_rows(length)?;
-        sample.fetch(&columns)?;
         let rows = sample.matching(&scan.table, &conditions)?;
+        sample.keep_only(&columns)?;
         let numbered = own.iter().map(|(at, columns)| {
             let columns: Vec<_> = columns.iter().map(|column| sample.column(*column)).collect();
             Some((*at, keys[*at].numbers.of(&columns, &rows)?))
         });
         let side = Side { rows: rows.len(), keys: numbered.collect::<Option<_>>()? };
-        let mut scale = sample.scale(&scan) * scan.selectivity_beside(&conditions);
-        if 2.0 * sample.unseen > rows.len() as f64 * scale {
+        sample.keep_only(&[])?;
+        let mut scale = sample.scale() * scan.selectivity_beside(&conditions);
+        if 2.0 * sample.unseen() > rows.len() as f64 * scale {
             // The matches may be the very rows that have changed, which the table's own estimate allows for.
             scale = scale.min(scan.rows() / rows.len().max(1) as f64);
         }

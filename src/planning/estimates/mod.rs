@@ -8,11 +8,13 @@ mod lookups;
 mod sample;
 mod scans;
 mod shelf;
+mod source;
 
 pub use shelf::SAMPLES;
 
 use crate::pg::planner::estimates::{Estimator, Grouping, Join, Scan};
-use crate::pg::{self, Oid, catalog};
+use crate::pg::xact::may_attempt;
+use crate::pg::{self, Oid};
 use crate::planning::benefits::timed;
 use crate::settings::{PLANNER, SAMPLE_ESTIMATES};
 
@@ -28,7 +30,7 @@ impl Estimator for FromSamples {
     }
 
     fn scan(scan: &Scan) -> bool {
-        scan.may_be_misjudged() && may_sample() && timed(scan.table.oid(), || scans::correct(scan))
+        scan.may_be_misjudged() && may_attempt() && timed(scan.table.oid(), || scans::correct(scan))
     }
 
     #[inline]
@@ -41,16 +43,10 @@ impl Estimator for FromSamples {
     }
 
     fn groups(scan: &Scan, grouping: &Grouping) -> Option<f64> {
-        may_sample().then(|| timed(scan.table.oid(), || groups::estimate(scan, grouping)))?
+        may_attempt().then(|| timed(scan.table.oid(), || groups::estimate(scan, grouping)))?
     }
 
     fn join(join: &Join) -> Option<f64> {
-        may_sample().then(|| joins::estimate(join))?
+        may_attempt().then(|| joins::estimate(join))?
     }
-}
-
-/// A sample's age is read from the change counters, which stand still on a standby. Drawing and trying one
-/// take subtransactions.
-fn may_sample() -> bool {
-    !catalog::in_recovery() && !pg::xact::is_distributed()
 }

@@ -1,22 +1,15 @@
-//! A table's sample as one statement sees it: whether it is still good, and which of its rows meet conditions.
+//! A table's sample as one statement sees it: how many of its rows are in use, and which of them meet conditions.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
-use super::draw::draw;
-use super::loaded::{self, Loaded};
-use super::shelf::{self, Description, LENGTHS, PAGES};
+use super::shelf::{Description, LENGTHS, PAGES};
+use super::source::Source;
 use crate::pg::planner::clauses::Clause;
 use crate::pg::planner::estimates::{Condition, Scan};
 use crate::pg::planner::sampled::{self, Inputs};
-use crate::pg::{Oid, Relation, Timestamp, counters};
+use crate::pg::{Oid, Relation};
 use crate::stats::rows::{Column, Design};
 
-/// The share of changed rows at which a sample is drawn again, and that at which it is no longer used.
-const DUE: f64 = 0.02;
-const USELESS: f64 = 0.1;
-/// Seconds after which any change will do.
-const OLD: f64 = 300.0;
 /// The share of a statement's cost that evaluating may take, and the cost that it may always take.
 const BUDGET: f64 = 0.04;
 const LEAST_BUDGET: f64 = 30.0;
@@ -25,14 +18,10 @@ const LEAST_ROWS: usize = 500;
 
 pub struct Sample {
     pub table: Oid,
-    description: Description,
-    /// The rows that have changed since it was drawn.
-    pub unseen: f64,
+    source: Source,
     /// How many of its rows are in use, and the columns that have been fetched for them.
     rows: usize,
     columns: BTreeMap<i16, Column>,
-    /// Where its rows are, unless on the shelf.
-    loaded: Option<Rc<Loaded>>,
 }
 
 /// The rows for which a statement can afford work that costs so much for each. None if they are too few.
@@ -47,81 +36,44 @@ pub fn cost(conditions: &[Condition]) -> f64 {
 impl Sample {
     /// Draws one if the table has none that is good. None if it may not have one, or cannot now.
     pub fn of(scan: &Scan) -> Option<Self> {
-        Self::get(scan, true)
+        Source::of(scan, true).map(|source| Self::new(scan, source))
     }
 
     /// The same, but it never draws one.
     pub fn shelved(scan: &Scan) -> Option<Self> {
-        Self::get(scan, false)
+        Source::of(scan, false).map(|source| Self::new(scan, source))
     }
 
-    /// Not a sample of the table, but the rows that this transaction has loaded. Each stands only for itself.
     pub fn of_loaded(scan: &Scan) -> Option<Self> {
-        let table = &scan.table;
-        let may_read = loaded::has_any(table) && !crate::planning::is_left_alone(table.oid());
-        let loaded = may_read.then(|| loaded::of(table))?.filter(|loaded| loaded.rows > 0)?;
-        let description = Description {
-            rows: loaded.rows as f64,
-            rows_kept: loaded.rows,
-            pages: 1,
-            pages_read: 1,
-            ..Description::default()
-        };
-        Some(Self {
-            table: table.oid(),
-            description,
-            unseen: 0.0,
-            rows: 0,
-            columns: BTreeMap::new(),
-            loaded: Some(loaded),
-        })
+        Source::of_loaded(scan).map(|source| Self::new(scan, source))
+    }
+
+    fn new(scan: &Scan, source: Source) -> Self {
+        Self { table: scan.table.oid(), source, rows: 0, columns: BTreeMap::new() }
     }
 
     /// The rows that each of those in use stands for.
-    pub fn scale(&self, scan: &Scan) -> f64 {
-        if self.loaded.is_some() { 1.0 } else { scan.tuples() / self.rows as f64 }
+    pub fn scale(&self) -> f64 {
+        if self.source.is_loaded() { 1.0 } else { self.source.tuples / self.rows as f64 }
     }
 
-    fn get(scan: &Scan, may_draw: bool) -> Option<Self> {
-        let table = &scan.table;
-        if !counters::are_kept(table) || crate::planning::is_left_alone(table.oid()) {
-            return None;
-        }
-        let (written, pages, now) = (counters::of(table).written(), table.pages(), Timestamp::now());
-        let unseen = |old: &Description| {
-            let grown = f64::from(pages.abs_diff(old.pages)) * old.rows.max(1.0) / f64::from(old.pages.max(1));
-            // The counters are exact, but may be a second late.
-            (written.abs_diff(old.written) as f64).max(grown)
-        };
-        let shelved = shelf::description(table.oid()).filter(|old| old.layout == table.layout());
-        let is_due = shelved.is_none_or(|old| {
-            let allowed = if now.seconds() - old.drawn.seconds() > OLD { 0.0 } else { DUE * old.rows };
-            (old.rows_kept == 0 || unseen(&old) > allowed) && !(old.drawn..old.rests_until).contains(&now)
-        });
-        // What this transaction has written is not for others to see.
-        let description = match may_draw && is_due && counters::uncommitted(table) == 0 {
-            true => draw(table, scan.family_share(), written)?,
-            false => shelved?,
-        };
-        let unseen = unseen(&description);
-        let is_good = description.rows_kept > 0 && unseen <= USELESS * description.rows;
-        is_good.then(|| Self {
-            table: table.oid(),
-            description,
-            unseen,
-            rows: 0,
-            columns: BTreeMap::new(),
-            loaded: None,
-        })
+    /// The rows of which it knows nothing.
+    pub fn unseen(&self) -> f64 {
+        self.source.unseen
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let tables = other.source.tables();
+        self.source.tables().iter().any(|table| tables.contains(table))
     }
 
     pub fn size(&self) -> usize {
-        self.description.rows_kept
+        self.source.description.rows_kept
     }
 
     /// Whether it has every row of the table.
     pub fn is_whole(&self) -> bool {
-        self.size() as f64 >= self.description.rows
+        self.size() as f64 >= self.source.description.rows
     }
 
     /// The distinct values among the column's first rows, as a share of those.
@@ -138,7 +90,7 @@ impl Sample {
     /// Uses its first rows from here on, which are a uniform sample themselves.
     pub fn use_rows(&mut self, rows: usize) -> Option<()> {
         let rows = rows.min(self.size());
-        if shelf::length_for(rows) > shelf::length_for(self.rows) {
+        if !self.source.serves(self.rows, rows) {
             self.columns.clear();
         }
         self.rows = rows;
@@ -149,14 +101,16 @@ impl Sample {
     pub fn fetch(&mut self, columns: &[i16]) -> Option<()> {
         for number in columns {
             if !self.columns.contains_key(number) {
-                let column = match &self.loaded {
-                    Some(loaded) => loaded.columns.get(*number as usize).cloned(),
-                    None => shelf::column(self.table, &self.description, *number, self.rows),
-                };
-                self.columns.insert(*number, column?);
+                self.columns.insert(*number, self.source.column(*number, self.rows)?);
             }
         }
         Some(())
+    }
+
+    /// Fetches these in place of the others, whose memory is quicker to use again than fresh memory is.
+    pub fn keep_only(&mut self, columns: &[i16]) -> Option<()> {
+        self.columns.retain(|number, _| *number == PAGES || columns.contains(number));
+        self.fetch(columns)
     }
 
     /// One that was fetched.
@@ -197,10 +151,10 @@ impl Sample {
     }
 
     pub fn design(&self) -> Design<'_> {
-        let Description { pages, pages_read, rows, .. } = self.description;
+        let Description { pages, pages_read, rows, .. } = self.source.description;
         Design {
             pages: self.column(PAGES),
-            row_share: if self.loaded.is_some() { 1.0 } else { (self.rows as f64 / rows).min(1.0) },
+            row_share: if self.source.is_loaded() { 1.0 } else { (self.rows as f64 / rows).min(1.0) },
             page_share: f64::from(pages_read) / f64::from(pages),
             rows_per_page: self.rows as f64 / f64::from(pages_read),
         }

@@ -43,8 +43,8 @@ pub fn correct(scan: &Scan) -> bool {
 fn overruled(scan: &Scan, sample: &mut Sample, conditions: &[Condition]) -> Option<f64> {
     let found = sample.find(&scan.table, conditions, ENOUGH, affordable(scan.stake, cost(conditions))?)?;
     let planned = scan.tuples() * scan.selectivity(conditions);
-    let rows = sample.design().count(&found, sample.scale(scan)).overrule(planned, sample.unseen)?;
-    if rows > planned && 2.0 * sample.unseen > rows {
+    let rows = sample.design().count(&found, sample.scale()).overrule(planned, sample.unseen())?;
+    if rows > planned && 2.0 * sample.unseen() > rows {
         // The matches may be the very rows that have changed, which the columns' statistics would know by now.
         let plain = conditions.iter().filter(|condition| condition.plain);
         let alone = plain.map(|condition| scan.tuples() * scan.selectivity(std::slice::from_ref(condition)));

@@ -4,6 +4,7 @@
 //! holds it for later statements. docs/design/planning.md has more.
 
 mod belief;
+mod judged;
 mod kept;
 mod parent;
 mod policy;
@@ -18,16 +19,18 @@ pub use kept::CLAIMS;
 pub use parent::statistics as parent_statistics;
 
 use super::{INVALIDATIONS, bounded, explain, growth, is_left_alone};
-use crate::pg::planner::Planned;
+use crate::pg::planner::{Asked, Planned};
 use crate::pg::scan::Heap;
 use crate::pg::{self, Global, Oid, Relation, Timestamp, counters, xact};
 use crate::planning::benefits::{self, Means};
 use crate::publish::overlay::SIZE;
+use crate::publish::planner::bit;
 use crate::schedule::watch::BULK_COMMITS;
 use crate::stats::q_error;
 use crate::store::cache;
 use crate::{publish, settings};
 use belief::{Belief, Present};
+use judged::Judged;
 use policy::Staleness;
 
 const SLOTS: usize = 256;
@@ -45,15 +48,6 @@ struct Signs {
     /// The bulk commits and the seconds, added up. Small commits show only in the counters.
     news: u64,
     uncommitted: i64,
-}
-
-struct Judged {
-    signs: Signs,
-    belief: Rc<Belief>,
-    present: Present,
-    stale: Vec<(i16, Staleness)>,
-    /// The columns for which no sample was due. That stands until the signs move.
-    declined: RefCell<Vec<(i16, Staleness)>>,
 }
 
 /// The tables that need nothing, each in the slot of its OID.
@@ -111,67 +105,96 @@ pub fn consider(planned: &Planned) {
     }
 }
 
-#[cold]
+#[inline(never)]
 fn consider_closely(planned: &Planned, signs: Signs) {
     if pg::utility::is_altering() || !planned.is_queried() {
         return;
     }
     let is_rolled_back = |it: &Rc<Judged>| it.belief.sample.as_ref().is_some_and(kept::Sample::is_rolled_back);
     let known = JUDGED.borrow().get(&planned.oid.to_u32()).filter(|it| !is_rolled_back(it)).cloned();
-    let mut judged = match known {
-        Some(known) if known.signs == signs => known,
-        // A lookup by unique key needs no statistics, and so does not even pay for judging them.
-        None if planned.is_unique_lookup() && !is_repeated(planned.oid) => return growth::raise_size(planned),
-        known => {
-            let belief = known.filter(|known| known.signs.version == signs.version).map(|known| known.belief.clone());
-            let Some(judged) = judge(&planned.table(), signs, belief) else { return };
-            judged
-        }
-    };
-    let mut is_new = false;
-    let is_lookup = !judged.stale.is_empty() && planned.is_unique_lookup();
-    if !judged.stale.is_empty() && !is_lookup {
-        let used = planned.used_columns();
-        let stale: Vec<_> =
-            judged.stale.iter().copied().filter(|(column, _)| *column == SIZE || used.contains(column)).collect();
-        if !stale.is_empty() && stale != *judged.declined.borrow() {
-            let table = planned.table();
-            if !read::is_due(&table, &judged.belief, &judged.present, &stale) {
-                judged.declined.replace(stale);
-            } else if let Some(taken) =
-                benefits::timed(planned.oid, || read::sample(&table, &judged.belief, &judged.present, &stale))
-            {
-                let Some(again) = judge(&table, Signs { version: cache::version(planned.oid), ..signs }, None) else {
-                    return;
-                };
-                (judged, is_new) = (again, matches!(taken, read::Taken::Here));
+    match known {
+        // Finding the query's columns would cost more than all the rest, so they wait until the planner asks for one.
+        Some(known) if known.signs == signs && known.lacking() & bit(SIZE) == 0 && known.serves(planned) => {
+            let is_lookup = !known.stale.is_empty() && planned.is_unique_lookup();
+            hand_over(planned, &known, known.rows, if is_lookup { 0 } else { known.lacking() }, false);
+            if is_lookup {
+                growth::raise_size(planned);
             }
         }
+        // A lookup by unique key needs no statistics, and so does not even pay for judging them.
+        None if planned.is_unique_lookup() && !is_repeated(planned.oid) => growth::raise_size(planned),
+        known => _ = consider_anew(planned, signs, known),
     }
-    if let Some(sample) = judged.belief.sample.as_ref().filter(|sample| !is_drained(planned, sample, &judged.present)) {
-        let rows = sample.overlay.size().map(|size| size.rows_at(judged.present.position.pages));
-        rows.inspect(|rows| growth::note_planned(planned.oid, *rows));
-        let believed = planned.tuples();
-        publish::planner::supersede(planned, sample.overlay.clone(), rows);
-        if rows.is_some_and(|rows| q_error(rows, believed) >= benefits::CORRECTED) {
-            benefits::note(planned.oid, Means::DynamicSampling);
+}
+
+#[cold]
+fn consider_anew(planned: &Planned, signs: Signs, known: Option<Rc<Judged>>) -> Option<()> {
+    let judged = match known {
+        Some(known) if known.signs == signs => known,
+        known => {
+            let belief = known.filter(|known| known.signs.version == signs.version).map(|known| known.belief.clone());
+            judge(&planned.table(), signs, belief)?
         }
-        explain::note(|| {
-            let kept::Origin { reason, pages_read, pace, .. } = sample.origin;
-            let (what, name, took) =
-                (if is_new { "sampled" } else { "reused its sample of" }, planned.table().name(), pace.took * 1e3);
-            format!("{what} \"{name}\", because {}: {pages_read} pages in {took:.1} ms", reason.text())
-        });
+    };
+    let is_lookup = !judged.stale.is_empty() && planned.is_unique_lookup();
+    let (judged, is_new) = if is_lookup { (judged, false) } else { sample_if_due(planned, judged)? };
+    if judged.serves(planned) {
+        judged.rows.inspect(|rows| growth::note_planned(planned.oid, *rows));
+        hand_over(planned, &judged, judged.rows, 0, is_new);
     }
     if is_lookup {
         growth::raise_size(planned);
     }
+    Some(())
 }
 
-/// Whether others have all but emptied the table. They may fill it again, and no word of that would reach a cached plan.
-fn is_drained(planned: &Planned, sample: &kept::Sample, present: &Present) -> bool {
-    let rows = || sample.overlay.size().map_or(0.0, |size| size.rows_at(present.position.pages));
-    present.own < UNJUDGED_ROWS as f64 && policy::is_drained(planned.tuples(), rows())
+/// For a column that the sample lacks. The planner has used the table's size by now, so that stays.
+#[cold]
+pub fn consider_late(table: &Asked) -> Option<()> {
+    let (planned, judged) = (table.planned()?, JUDGED.borrow().get(&table.oid.to_u32()).cloned()?);
+    let before = judged.belief.clone();
+    let (judged, is_new) = sample_if_due(&planned, judged)?;
+    if !Rc::ptr_eq(&before, &judged.belief) {
+        hand_over(&planned, &judged, None, 0, is_new);
+    }
+    Some(())
+}
+
+/// Returns what holds afterwards, and whether this backend has read the table.
+fn sample_if_due(planned: &Planned, judged: Rc<Judged>) -> Option<(Rc<Judged>, bool)> {
+    let used = if judged.lacking() == 0 { Vec::new() } else { planned.used_columns() };
+    let is_used = |(column, _): &(i16, Staleness)| *column == SIZE || used.contains(column);
+    let stale: Vec<_> = judged.stale.iter().copied().filter(is_used).collect();
+    if stale.iter().all(|(column, _)| judged.is_declined(*column)) {
+        return Some((judged, false));
+    }
+    let table = planned.table();
+    if !read::is_due(&table, &judged.belief, &judged.present, &stale) {
+        judged.decline(&stale);
+        return Some((judged, false));
+    }
+    match benefits::timed(planned.oid, || read::sample(&table, &judged.belief, &judged.present, &stale)) {
+        Some(taken) => {
+            let again = judge(&table, Signs { version: cache::version(planned.oid), ..judged.signs }, None)?;
+            Some((again, matches!(taken, read::Taken::Here)))
+        }
+        None => Some((judged, false)),
+    }
+}
+
+#[inline]
+fn hand_over(planned: &Planned, judged: &Judged, rows: Option<f64>, lacking: u64, is_new: bool) {
+    let Some(sample) = &judged.belief.sample else { return };
+    if rows.is_some_and(|rows| q_error(rows, planned.tuples()) >= benefits::CORRECTED) {
+        benefits::note(planned.oid, Means::DynamicSampling);
+    }
+    publish::planner::supersede(planned, &sample.overlay, rows, lacking);
+    explain::note(|| {
+        let kept::Origin { reason, pages_read, pace, .. } = sample.origin;
+        let (what, name, took) =
+            (if is_new { "sampled" } else { "reused its sample of" }, planned.table().name(), pace.took * 1e3);
+        format!("{what} \"{name}\", because {}: {pages_read} pages in {took:.1} ms", reason.text())
+    });
 }
 
 /// Whether this backend has looked rows of the table up so often that judging it once is cheaper than passing it over.
@@ -190,8 +213,7 @@ fn judge(table: &Relation, signs: Signs, belief: Option<Rc<Belief>>) -> Option<R
             BYTES.set(BYTES.get() + belief.published.bytes() + belief.overlay().bytes());
             Rc::new(belief)
         });
-        let present = Present::of(table);
-        Rc::new(Judged { signs, stale: belief.stale(&present), belief, present, declined: RefCell::default() })
+        Rc::new(Judged::new(signs, belief, Present::of(table)))
     });
     if BYTES.get() > MOST_BYTES {
         JUDGED.borrow_mut().clear();

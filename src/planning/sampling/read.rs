@@ -7,7 +7,7 @@ use super::belief::{Belief, Present};
 use super::kept::{self, Claim, Origin, Sample};
 use super::policy::{Pace, Staleness};
 use crate::collect::reader::{Effort, Reader};
-use crate::pg::{self, Global, Oid, Relation, Timestamp, catalog, clock, planner, query};
+use crate::pg::{self, Global, Oid, Relation, Timestamp, clock, query, xact};
 use crate::publish::Overlay;
 use crate::publish::overlay::SIZE;
 use crate::refresh::partial::{self, Request, Saved};
@@ -34,8 +34,7 @@ pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T
     if failed == table.oid() && (at..at + AFTER_FAILURE).contains(&clock::now()) {
         return None;
     }
-    // In parallel mode there is neither a new snapshot nor, before 17, a subtransaction.
-    if spent + pages > TABLES * pages || planner::is_in_parallel_mode() {
+    if spent + pages > TABLES * pages || !xact::may_attempt_briefly() {
         return None;
     }
     let counted = |reader: &Reader| {
@@ -43,9 +42,7 @@ pub fn within_bounds<T>(table: &Relation, read: impl FnOnce(&Reader) -> Option<T
         SPENT.set((call, spent + reader.snapshot.pages_read() + OVERHEAD));
         result
     };
-    let run = || table.as_owner(|| Reader::run(Effort::planning(pages), counted));
-    // In a subtransaction a conflict with recovery would end the connection, and not just the statement.
-    let result = if catalog::in_recovery() || pg::xact::is_distributed() { Ok(run()) } else { pg::attempt(run) };
+    let result = xact::attempt_briefly(|| table.as_owner(|| Reader::run(Effort::planning(pages), counted)));
     let fail = |error: &pg::Caught| {
         FAILED.set((table.oid(), clock::now()));
         error.report("sample a table while planning");

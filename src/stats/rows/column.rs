@@ -49,6 +49,20 @@ impl Column {
         self.codes.push(code);
     }
 
+    /// Adds the first rows of another, as [`Self::push`] would.
+    pub fn append(&mut self, other: &Self, rows: usize, known: &mut KeyMap<u16>) {
+        let mut codes = vec![None; other.codes()];
+        for row in 0..rows as u16 {
+            match &mut codes[other.code(row)] {
+                Some(code) => self.codes.push(*code),
+                code => {
+                    self.push(other.cell(row), known);
+                    *code = self.codes.last().copied();
+                }
+            }
+        }
+    }
+
     /// Rows that hold the same value have the same code.
     #[inline]
     pub fn code(&self, row: u16) -> usize {
@@ -80,6 +94,11 @@ impl Column {
     /// Its values, if each is one word and none was too wide.
     pub fn words(&self) -> Option<&[u64]> {
         (self.ends.is_empty() && !self.codes.contains(&WIDE)).then_some(&self.words)
+    }
+
+    /// What `work` makes of each of those, at its code.
+    pub fn by_code<T: Copy>(&self, for_null: T, work: impl Fn(u64) -> T) -> Option<Vec<T>> {
+        Some([for_null; FIRST].into_iter().chain(self.words()?.iter().map(|word| work(*word))).collect())
     }
 
     /// Of the row's value among those. For NULL it lies beyond them.

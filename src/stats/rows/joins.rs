@@ -102,12 +102,12 @@ impl Side {
     }
 }
 
-/// The rows of a join that each row of one side is part of.
+/// The rows of a join that each row of one side is part of. Narrow numbers, since fresh memory is most of the cost.
 #[derive(Debug, PartialEq)]
 pub struct Contributions {
-    pub rows: Vec<f64>,
+    pub rows: Vec<f32>,
     /// The most that a row of that side could have, also one that is not in the sample.
-    pub heaviest: f64,
+    pub heaviest: f32,
 }
 
 /// `sizes` has each class's number of keys. None unless the classes link the sides into a tree.
@@ -116,7 +116,7 @@ pub fn contributions(sides: &[&Side], sizes: &[usize], side: usize) -> Option<Co
     weights(sides, sizes, side, None, &mut reached).filter(|_| reached.iter().all(|reached| *reached))
 }
 
-/// The same for the part of the tree that lies away from the class `from`.
+/// The same for the part of the tree that lies away from the class `from`. A leaf has no rows there, for all ones.
 fn weights(
     sides: &[&Side],
     sizes: &[usize],
@@ -127,19 +127,25 @@ fn weights(
     if std::mem::replace(&mut reached[at], true) {
         return None;
     }
-    let (mut own, mut heaviest) = (vec![1.0; sides[at].rows], 1.0);
+    let (mut own, mut heaviest) = (Vec::new(), 1.0);
     for (class, keys) in sides[at].keys.iter().filter(|(class, _)| Some(*class) != from) {
         for other in (0..sides.len()).filter(|other| *other != at) {
             let Some(other_keys) = sides[other].keys_of(*class) else { continue };
-            let mut sums = vec![0.0; sizes[*class]];
-            for (key, weight) in other_keys.iter().zip(weights(sides, sizes, other, Some(*class), reached)?.rows) {
-                sums[*key as usize] += weight;
+            let further = weights(sides, sizes, other, Some(*class), reached)?.rows;
+            let mut sums = vec![0f32; sizes[*class]];
+            match further.is_empty() {
+                true => other_keys.iter().for_each(|key| sums[*key as usize] += 1.0),
+                false => other_keys.iter().zip(further).for_each(|(key, weight)| sums[*key as usize] += weight),
             }
             sums[0] = 0.0;
             if from.is_none() {
-                heaviest *= sums.iter().fold(0.0, |most, sum| if *sum > most { *sum } else { most });
+                // Floats that are not negative are ordered as their bits are, which is quicker.
+                heaviest *= f32::from_bits(sums.iter().fold(0, |most, sum| most.max(sum.to_bits() as i32)) as u32);
             }
-            own.iter_mut().zip(keys).for_each(|(weight, key)| *weight *= sums[*key as usize]);
+            match own.is_empty() {
+                true => own = keys.iter().map(|key| sums[*key as usize]).collect(),
+                false => own.iter_mut().zip(keys).for_each(|(weight, key)| *weight *= sums[*key as usize]),
+            }
         }
     }
     Some(Contributions { rows: own, heaviest })
@@ -182,8 +188,8 @@ mod tests {
         for shape in shapes.iter().cycle().take(300) {
             let sides = any(shape, &mut random);
             let sides: Vec<&Side> = sides.iter().collect();
-            let counted: f64 = contributions(&sides, &[3; 3], random.usize(..sides.len())).unwrap().rows.iter().sum();
-            assert_eq!(counted, by_trying_all(&sides, &[]) as f64);
+            let counted: f32 = contributions(&sides, &[3; 3], random.usize(..sides.len())).unwrap().rows.iter().sum();
+            assert_eq!(counted, by_trying_all(&sides, &[]) as f32);
         }
     }
 

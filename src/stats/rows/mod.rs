@@ -10,4 +10,4 @@ pub use column::{Cell, Column, KeyMap, MOST_ROWS, hash, mix};
 pub use evidence::{Design, Evidence};
 pub use groups::groups;
 pub use joins::{Numbers, Side, contributions};
-pub use keep::Keep;
+pub use keep::{Keep, apportion};

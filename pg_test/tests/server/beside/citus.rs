@@ -203,8 +203,8 @@ fn planning_inside_a_distributed_transaction_sends_nothing() {
     let sent =
         || Vec::from_iter(db.notices().iter().map(|it| it.message().to_owned()).filter(|it| it.contains("issuing")));
     assert!(!sent().is_empty());
-    assert!(is_close(db.estimate("SELECT FROM picks WHERE shop = 77"), 2000.0));
     for query in [
+        "SELECT * FROM picks WHERE shop = 77",
         "SELECT * FROM own WHERE city = 7 AND postcode / 1 = 1007",
         "SELECT * FROM own WHERE shop = 77 ORDER BY id LIMIT 5",
         "SELECT * FROM of_shop(77)",

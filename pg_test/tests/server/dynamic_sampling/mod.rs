@@ -1,5 +1,6 @@
 //! The planner's own samples. No worker runs, so nothing else could mend an estimate.
 
+mod errors;
 mod harmless;
 mod own_rows;
 mod reuse;

@@ -34,6 +34,20 @@ fn many_backends_at_once_read_the_table_once() {
 }
 
 #[test]
+fn a_column_that_the_sample_lacks_is_read_by_the_first_query_that_needs_it() {
+    let (_cluster, db) = start(sampling());
+    db.run(&format!("BEGIN; {LOAD}"));
+    assert_close(&db, TENANT);
+    assert_eq!(pages_sampled(&db, TENANT), 0);
+    assert_eq!(pages_sampled(&db, "SELECT FROM t WHERE id = 100005 AND state = 'new'"), 0);
+    assert_close(&db, "SELECT FROM t WHERE state = 'new'");
+    assert_close(&db, "SELECT FROM (SELECT * FROM t OFFSET 0) s WHERE id > 100000");
+    assert_eq!(pages_sampled(&db, "SELECT FROM t WHERE tenant = 77 AND state = 'new' AND id > 100000"), 0);
+    db.run("SET LOCAL statkeeper.dynamic_sampling = off");
+    assert_eq!(db.estimate(TENANT), 1.0);
+}
+
+#[test]
 fn a_standby_finds_what_it_has_replayed() {
     let (primary, source) = start(sampling());
     let standby = primary.standby();

@@ -1,6 +1,6 @@
 //! The estimates follow the sample, and the plans follow the estimates.
 
-use super::{CORRELATED, VISITS, assert_corrected, assert_untouched, start, without};
+use super::{CORRELATED, FORUM, VISITS, assert_corrected, assert_untouched, start, without};
 
 #[test]
 fn conditions_of_every_kind_are_estimated_together() {
@@ -24,6 +24,29 @@ fn conditions_of_every_kind_are_estimated_together() {
     assert_corrected(&db, "SELECT FROM (SELECT * FROM seventh) s WHERE postcode = 1007");
     db.run("PREPARE q(int, int) AS SELECT FROM visits WHERE city = $1 AND postcode = $2");
     assert!(db.estimate("EXECUTE q(7, 1007)") > 400.0);
+}
+
+/// Each value has 3,333 rows. `same` holds for all of them, which the planner cannot know.
+#[test]
+fn integers_and_times_compare_as_the_server_compares_them() {
+    let (_cluster, db) = start(
+        "CREATE TABLE t AS SELECT n::int2 AS small, n AS usual, n * 5000000000 AS big, date '2000-01-01' + n AS day,
+                                  timestamp '2000-01-01' + n * interval '1 day' AS at, true AS same
+         FROM generate_series(1, 30000) i, nullif(i % 9 - 4, 4) n;
+         ALTER TABLE t ADD zoned timestamptz; UPDATE t SET zoned = at;
+         UPDATE t SET day = '-infinity', at = 'infinity' WHERE usual = 3",
+    );
+    db.change("CREATE TABLE u AS TABLE t; ANALYZE u");
+    let (numbers, days) =
+        (["-2", "1::int2", "-5000000000", "65535"], ["'1999-12-30'", "date '2000-01-02'", "'infinity'"]);
+    let columns = ["small", "usual", "big"].map(|column| (column, &numbers[..]));
+    db.wait_until("a sample", || db.estimate("SELECT FROM u WHERE same::int = 1") == 30000.0);
+    for (column, values) in columns.into_iter().chain(["day", "at", "zoned"].map(|column| (column, &days[..]))) {
+        for (value, operator) in values.iter().flat_map(|value| ["<", "<=", "=", ">=", ">"].map(|it| (value, it))) {
+            let query = format!("SELECT FROM u WHERE {column} {operator} {value} AND same::int = 1");
+            assert!((db.estimate(&query) - db.count(&query)).abs() < 1200.0, "{query}");
+        }
+    }
 }
 
 #[test]
@@ -89,13 +112,7 @@ fn groups_are_counted_under_their_conditions() {
 
 #[test]
 fn joins_know_of_skew_and_of_conditions_on_both_sides() {
-    let (_cluster, db) = start(
-        "CREATE TABLE users AS SELECT i AS id, 'u' || i AS login, i <= 20 AS staff FROM generate_series(1, 5000) i;
-         CREATE TABLE posts AS SELECT i AS id, (CASE WHEN i % 2 = 0 THEN i / 2 % 20 ELSE i % 4999 END + 1)::bigint AS author,
-                                      i % 2 = 0 AS pinned FROM generate_series(1, 100000) i;
-         CREATE TABLE badges AS SELECT 'u' || CASE WHEN i % 2 = 0 THEN i / 2 % 20 + 1 ELSE i END AS login FROM generate_series(1, 400) i;
-         ALTER TABLE users ADD PRIMARY KEY (id); ANALYZE",
-    );
+    let (_cluster, db) = start(FORUM);
     let join = "SELECT FROM users u JOIN posts p ON p.author = u.id";
     assert_corrected(&db, &format!("{join} WHERE u.staff"));
     assert_corrected(&db, &format!("{join} WHERE u.staff AND p.pinned"));
@@ -116,15 +133,17 @@ fn a_sample_that_lacks_a_parent_with_many_children_does_not_lower_their_join() {
 }
 
 #[test]
-fn a_parent_has_the_corrected_rows_of_its_partitions() {
-    let (_cluster, db) = start(&format!(
-        "{VISITS}; CREATE TABLE parts (LIKE visits) PARTITION BY HASH (id);
-         CREATE TABLE part0 PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
-         CREATE TABLE part1 PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 1);
-         INSERT INTO parts TABLE visits; ANALYZE parts"
-    ));
-    assert_corrected(&db, "SELECT FROM parts WHERE city = 7 AND postcode = 1007");
-    assert_corrected(&db, "SELECT FROM parts, generate_series(1, 3) WHERE city = 7 AND postcode = 1007");
+fn a_corrected_join_counts_in_larger_ones_whatever_their_kind_and_order() {
+    let (_cluster, db) =
+        start(&format!("{FORUM}; CREATE TABLE bans AS SELECT generate_series(4000, 4100) AS id; ANALYZE"));
+    let posts = "JOIN posts p ON p.author = u.id";
+    for query in [
+        format!("SELECT b.id FROM users u {posts} LEFT JOIN bans b ON b.id = u.id WHERE u.staff"),
+        format!("SELECT b.id FROM users u LEFT JOIN bans b ON b.id = u.id {posts} WHERE u.staff"),
+        format!("SELECT FROM generate_series(1, 3) n JOIN users u ON u.id <> -n {posts} WHERE u.staff"),
+    ] {
+        assert_corrected(&db, &query);
+    }
 }
 
 #[test]

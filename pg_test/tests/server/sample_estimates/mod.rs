@@ -1,6 +1,7 @@
 //! Estimates from samples: how close they are, what they must never do, and that they change no result.
 
 mod accuracy;
+mod parents;
 mod safety;
 mod same_results;
 
@@ -15,6 +16,14 @@ const VISITS: &str = "
     ANALYZE visits";
 /// 600 rows, where the columns' statistics make it 6.
 const CORRELATED: &str = "SELECT FROM visits WHERE city = 7 AND postcode = 1007";
+
+/// The 20 users who are staff have written half of the posts, and all the pinned ones.
+const FORUM: &str = "
+    CREATE TABLE users AS SELECT i AS id, 'u' || i AS login, i <= 20 AS staff FROM generate_series(1, 5000) i;
+    CREATE TABLE posts AS SELECT i AS id, (CASE WHEN i % 2 = 0 THEN i / 2 % 20 ELSE i % 4999 END + 1)::bigint AS author,
+                                 i % 2 = 0 AS pinned FROM generate_series(1, 100000) i;
+    CREATE TABLE badges AS SELECT 'u' || CASE WHEN i % 2 = 0 THEN i / 2 % 20 + 1 ELSE i END AS login FROM generate_series(1, 400) i;
+    ALTER TABLE users ADD PRIMARY KEY (id); ANALYZE";
 
 fn start(setup: &str) -> (Cluster, Connection) {
     let cluster = Cluster::builder().without_workers().set("statkeeper.sample_estimates", "on").start();

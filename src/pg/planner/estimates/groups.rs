@@ -1,4 +1,4 @@
-//! The groups of a query on one table, and the means of lowering their number.
+//! The groups of a query on one table or parent, and the means of lowering their number.
 //!
 //! No hook comes between the planner's estimate and its choice among hashing, sorting and partial aggregation. But it
 //! caps the estimate by the table's size, which nothing else reads between the table's paths and the grouping's. So
@@ -8,7 +8,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, Node, PlannerInfo, RelOptInfo};
 
-use super::{Estimator, Scan, level, stake};
+use super::{Estimator, Scan, has_rows_elsewhere, level, stake};
 use crate::pg::nodes;
 use crate::pg::planner::clauses::Clause;
 
@@ -43,11 +43,17 @@ pub(super) unsafe fn correct<E: Estimator>(root: *mut PlannerInfo, rel: *mut Rel
     // SAFETY: the arguments are those of the hook, and the calls are those that the planner is about to make.
     unsafe {
         let clauses = clauses(&*root);
+        // Such rows would be missed.
+        if !(**(*root).simple_rte_array.add((*rel).relid as usize)).inh && has_rows_elsewhere(rel) {
+            return;
+        }
         if !(1..=MOST_EXPRESSIONS).contains(&nodes::items::<Node>(clauses).len()) || !stake::base_rels(root).eq([rel]) {
             return;
         }
         let stake = stake::own(root, rel);
-        let Some(scan) = (stake >= E::LEAST_SCAN_COST).then(|| Scan::of(root, rel, stake)).flatten() else { return };
+        let Some(scan) = (stake >= E::LEAST_SCAN_COST).then(|| Scan::of_any(root, rel, stake)).flatten() else {
+            return;
+        };
         let list = pg_sys::get_sortgrouplist_exprs(clauses, (*(*root).parse).targetList);
         let items = nodes::items::<Node>(list);
         let Some(expressions) = items.iter().map(|item| Clause::admit(root, rel, *item)).collect() else { return };

@@ -1,11 +1,12 @@
-//! An inner join of plain tables by equalities. A set of tables is a mask of their places in the range table.
+//! An inner join of tables or parents by equalities. A set of tables is a mask of their places in the range table.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, JoinPathExtraData, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
 use super::level::{self, Level};
-use super::{Estimator, Scan, has_rows_elsewhere, paths, stake};
+use super::{Estimator, Scan, cost, has_rows_elsewhere, paths, stake};
 use crate::pg::nodes;
 use crate::pg::planner::harmless::is_built_in;
 use crate::pg::planner::hints;
@@ -37,11 +38,36 @@ unsafe fn mask(set: pg_sys::Relids) -> Option<u64> {
     words.iter().skip(1).all(|word| *word == 0).then(|| words.first().copied().unwrap_or(0))
 }
 
+/// How a join's rows differ from what the planner would have made of its tables' rows.
+#[derive(Clone, Copy)]
+pub struct Correction {
+    factor: f64,
+    /// How many of its tables had their samples joined for that.
+    sampled: u32,
+}
+
+const UNCORRECTED: Correction = Correction { factor: 1.0, sampled: 0 };
+
+/// The planner estimates a join from the first two parts that it finds, which need not be those that were corrected.
+/// Returns the correction that it has inherited in this way, and that of the best known part.
+fn of_parts(known: &BTreeMap<u64, Correction>, outer: u64, inner: u64) -> (Correction, Correction) {
+    let of = |tables: u64| known.get(&tables).copied().unwrap_or(UNCORRECTED);
+    let inherited =
+        Correction { factor: of(outer).factor * of(inner).factor, sampled: of(outer).sampled + of(inner).sampled };
+    let parts = places(outer | inner).map(|place| of((outer | inner) ^ 1 << place));
+    (inherited, parts.fold(inherited, |best, part| if part.sampled > best.sampled { part } else { best }))
+}
+
+fn places(tables: u64) -> impl Iterator<Item = u32> + Clone {
+    (0..u64::BITS - tables.leading_zeros()).filter(move |place| tables >> place & 1 == 1)
+}
+
 #[cold]
 pub(super) unsafe fn correct<E: Estimator>(
     root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
     [outer, inner]: [*mut RelOptInfo; 2],
+    kind: pg_sys::JoinType::Type,
     extra: &JoinPathExtraData,
 ) -> Option<f64> {
     // SAFETY: the arguments are those of the hook. Each cast follows the node's tag.
@@ -53,30 +79,45 @@ pub(super) unsafe fn correct<E: Estimator>(
         {
             return None;
         }
-        let (tables, level) = (mask((*rel).relids)?, level::of(root));
-        let stake = level.stake.get().unwrap_or_else(|| stake::base_rels(root).map(|rel| stake::own(root, rel)).sum());
-        level.stake.set(Some(stake));
-        if stake < E::LEAST_JOIN_COST
-            || tables.count_ones() > MOST_TABLES
-            || !level.joins_seen.borrow_mut().insert(tables)
-        {
+        // From 16 outer joins are members too.
+        let tables_of = |rel: *mut RelOptInfo| Some(mask((*rel).relids)? & mask((*root).all_baserels)?);
+        let (tables, level) = (tables_of(rel)?, level::of(root));
+        if level.joins.borrow().contains_key(&tables) {
             return None;
         }
+        let (inherited, best) = of_parts(&level.joins.borrow(), tables_of(outer)?, tables_of(inner)?);
+        level.joins.borrow_mut().insert(tables, inherited);
+        if kind != pg_sys::JoinType::JOIN_INNER {
+            return None;
+        }
+        let stake = level.stake.get().unwrap_or_else(|| stake::base_rels(root).map(|rel| stake::own(root, rel)).sum());
+        level.stake.set(Some(stake));
+        let may_sample = stake.min(cost(rel)) >= E::LEAST_JOIN_COST
+            && tables.count_ones() <= MOST_TABLES
+            && is_by_equalities(root, rel);
         let is_from_this_call = |path: &*mut pg_sys::Path| {
             matches!(nodes::tag(*path), NodeTag::T_NestPath | NodeTag::T_MergePath | NodeTag::T_HashPath)
                 && (*(*path.cast::<pg_sys::JoinPath>()).outerjoinpath).parent == outer
                 && (*(*path.cast::<pg_sys::JoinPath>()).innerjoinpath).parent == inner
         };
-        if !paths(rel).iter().all(is_from_this_call) || !is_by_equalities(root, rel) {
+        let has_better_part = best.sampled > inherited.sampled;
+        if !(may_sample || has_better_part) || !paths(rel).iter().all(is_from_this_call) {
             return None;
         }
         // A figure that is not the server's own is someone's hint.
-        let planned = (*rel).rows;
+        let own = (*rel).rows;
         pg_sys::set_joinrel_size_estimates(root, rel, outer, inner, extra.sjinfo, extra.restrictlist);
-        if (std::mem::replace(&mut (*rel).rows, planned) - planned).abs() > planned * 1e-9 {
+        if (std::mem::replace(&mut (*rel).rows, own) - own).abs() > own * 1e-9 {
             return None;
         }
-        E::join(&Join { root, level, tables, planned, stake }).map(|rows| pg_sys::clamp_row_est(rows))
+        let planned = pg_sys::clamp_row_est(own * best.factor / inherited.factor);
+        let (rows, sampled) =
+            match may_sample.then(|| E::join(&Join { root, level: level.clone(), tables, planned, stake })) {
+                Some(Some(rows)) => (pg_sys::clamp_row_est(rows), tables.count_ones()),
+                _ => has_better_part.then_some((planned, best.sampled))?,
+            };
+        level.joins.borrow_mut().insert(tables, Correction { factor: inherited.factor * rows / own, sampled });
+        Some(rows)
     }
 }
 
@@ -126,11 +167,17 @@ unsafe fn kind(column: &pg_sys::Var, collation: Oid) -> Option<(Oid, i32)> {
 }
 
 impl Join {
+    /// Its tables.
+    pub fn places(&self) -> impl Iterator<Item = u32> + Clone {
+        places(self.tables)
+    }
+
     pub fn scan(&self, table: u32) -> Option<Scan> {
         // SAFETY: the array has an entry for each member of a join, which is null for one that is no relation.
         unsafe {
             let rel = *(*self.root).simple_rel_array.add(table as usize);
-            (!rel.is_null() && !has_rows_elsewhere(rel)).then(|| Scan::of(self.root, rel, self.stake))?
+            let scan = (!rel.is_null()).then(|| Scan::of_any(self.root, rel, self.stake))??;
+            (scan.is_parent() || !has_rows_elsewhere(rel)).then_some(scan)
         }
     }
 

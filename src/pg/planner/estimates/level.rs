@@ -2,22 +2,24 @@
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
-use std::collections::HashSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::c_void;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
 
+use super::join::Correction;
 use crate::pg::Global;
 
 #[derive(Default)]
 pub struct Level {
     /// Those that were looked at, by their places in the range table.
-    pub scans: RefCell<HashSet<u32>>,
+    pub scans: RefCell<BTreeSet<u32>>,
     pub corrected: Cell<bool>,
     /// A table whose size is understated for the sake of its groups, and its real size.
     pub understated: Cell<Option<(*mut RelOptInfo, f64)>>,
-    pub joins_seen: RefCell<HashSet<u64>>,
+    /// Those that were looked at, by their tables.
+    pub joins: RefCell<BTreeMap<u64, Correction>>,
     pub stake: Cell<Option<f64>>,
     /// The estimator's own.
     pub memo: Cell<Option<Box<dyn Any>>>,

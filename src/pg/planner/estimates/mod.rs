@@ -3,6 +3,7 @@
 //! The server has no hook for an estimate, only for the paths that it has made from one. So those are made again.
 //! That is done from frames without destructors, and the planner's own errors pass through untouched.
 
+mod family;
 mod groups;
 mod join;
 mod level;
@@ -17,6 +18,7 @@ use pgrx::pg_sys::{
     self, JoinPathExtraData, JoinType, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind,
 };
 
+pub use family::Child;
 pub use groups::Grouping;
 pub use join::{Class, Join};
 pub use scan::{Condition, IndexSearch, Scan};
@@ -128,15 +130,15 @@ unsafe extern "C-unwind" fn for_scan<E: Estimator>(
 ) {
     // SAFETY: the arguments are the planner's, and this frame has no destructors for an error to skip.
     unsafe {
-        let matters = !(*entry).inh && stake::may_reach(root, rel, E::LEAST_SCAN_COST) && E::is_on();
-        if matters && guard(|| scan::correct::<E>(root, rel)) {
+        let matters = stake::may_reach(root, rel, E::LEAST_SCAN_COST) && E::is_on();
+        if matters && !(*entry).inh && guard(|| scan::correct::<E>(root, rel)) {
             remake_scan_paths(root, rel);
         } else if let Some(search) = scan::search_by_several_columns(rel) {
             if E::is_on() && guard(|| E::has_sample((*entry).relid) && scan::correct_lookup::<E>(root, rel, search)) {
                 remake_scan_paths(root, rel);
             }
         } else if (*entry).inh && level::any() {
-            guard(|| scan::add_up_children(root, rel));
+            guard(|| family::add_up_children(root, rel));
         }
         if let Some(next) = NEXT_FOR_SCAN.get() {
             next(root, rel, index, entry);
@@ -200,10 +202,9 @@ unsafe extern "C-unwind" fn for_join<E: Estimator>(
 ) {
     // SAFETY: as above. A join is corrected only while all its paths are from this call, so none is lost.
     unsafe {
-        if cost(rel) >= E::LEAST_JOIN_COST
-            && kind == JoinType::JOIN_INNER
+        if (cost(rel) >= E::LEAST_JOIN_COST || level::any())
             && E::is_on()
-            && let Some(rows) = guard(|| join::correct::<E>(root, rel, [outer, inner], &*extra))
+            && let Some(rows) = guard(|| join::correct::<E>(root, rel, [outer, inner], kind, &*extra))
         {
             let before = (*rel).pathlist;
             ((*rel).rows, (*rel).pathlist, (*rel).partial_pathlist, (*rel).ppilist) =

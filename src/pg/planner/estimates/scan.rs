@@ -135,41 +135,32 @@ pub(super) unsafe fn correct_earlier<E: Estimator>(
     }
 }
 
-/// A parent's paths have the corrected rows of its children already, but its joins start from its own figure.
-#[cold]
-pub(super) unsafe fn add_up_children(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
-    // SAFETY: the arguments are those of the hook, and each child of a parent that has rows has its entry.
-    unsafe {
-        if level::find(root).is_some_and(|level| level.corrected.get()) && (*rel).rows > 0.0 {
-            let links = nodes::items::<pg_sys::AppendRelInfo>((*root).append_rel_list).iter().map(|link| &**link);
-            let children = links.filter(|link| link.parent_relid == (*rel).relid);
-            let rows = children.filter_map(|link| (*(*root).simple_rel_array.add(link.child_relid as usize)).as_ref());
-            (*rel).rows = pg_sys::clamp_row_est(rows.map(|child| child.rows).sum());
-            (*rel).tuples = (*rel).tuples.max((*rel).rows);
-        }
-    }
-}
-
 impl Scan {
     /// None unless it is a plain scan of a user's permanent heap.
     ///
     /// # Safety
     /// `rel` is a base relation of `root`, or a child of one.
-    pub(super) unsafe fn of(root: *mut PlannerInfo, rel: *mut RelOptInfo, stake: f64) -> Option<Self> {
+    unsafe fn of(root: *mut PlannerInfo, rel: *mut RelOptInfo, stake: f64) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::of_any(root, rel, stake) }.filter(|scan| !scan.is_parent())
+    }
+
+    /// The same, or of a parent with its children.
+    ///
+    /// # Safety
+    /// As for [`Self::of`].
+    pub(super) unsafe fn of_any(root: *mut PlannerInfo, rel: *mut RelOptInfo, stake: f64) -> Option<Self> {
         // SAFETY: the caller's promise. The statement has locked its tables.
         unsafe {
             let entry = &**(*root).simple_rte_array.add((*rel).relid as usize);
             let plain = entry.rtekind == pg_sys::RTEKind::RTE_RELATION
-                && matches!(entry.relkind as u8, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW)
-                && !entry.inh
                 && entry.tablesample.is_null()
                 && entry.relid.to_u32() >= pg_sys::FirstNormalObjectId
                 && (*rel).tuples > 0.0
                 && (*rel).rows > 0.0
                 && !pg_sys::IsInParallelMode();
             let table = plain.then(|| Relation::locked_already(entry.relid))?;
-            let shared = table.class().relpersistence as u8 != pg_sys::RELPERSISTENCE_TEMP;
-            (shared && Heap::holds(&table)).then_some(Self { root, rel, table, stake })
+            (!table.is_temporary() && (entry.inh || Heap::holds(&table))).then_some(Self { root, rel, table, stake })
         }
     }
 
@@ -186,21 +177,6 @@ impl Scan {
     /// Those expected to meet its conditions.
     pub fn rows(&self) -> f64 {
         self.rel().rows
-    }
-
-    /// The share of its family that the table is, if all partitions of a parent count alike. Pruning has no say.
-    pub fn family_share(&self) -> f64 {
-        let (mut share, mut at) = (1.0, self.rel().relid as usize);
-        // SAFETY: the array is null, or has an entry for each relation, which is null unless that is a child.
-        unsafe {
-            let links = (*self.root).append_rel_array;
-            while let Some(link) = (!links.is_null()).then(|| (*links.add(at)).as_ref()).flatten() {
-                at = link.parent_relid as usize;
-                share /=
-                    (*(*self.root).simple_rel_array.add(at)).as_ref().map_or(1.0, |parent| parent.nparts.max(1).into());
-            }
-        }
-        share
     }
 
     pub fn may_read(&self, columns: &[i16]) -> bool {
@@ -222,13 +198,15 @@ impl Scan {
 
     /// In the order in which the executor tries them, so that one which guards another comes first.
     pub fn conditions(&self) -> Vec<Condition> {
-        // SAFETY: the clauses are the table's, and the planner has costed them.
+        // SAFETY: the clauses are the table's.
         let admit = |info: &*mut RestrictInfo| unsafe {
             let (info, node) = (*info, (**info).clause.cast());
             let clause = (!(*info).pseudoconstant).then(|| Clause::admit(self.root, self.rel, node))??;
+            let mut cost = pg_sys::QualCost::default();
+            pg_sys::cost_qual_eval_node(&mut cost, info.cast(), self.root);
             Some(Condition {
                 info,
-                cost: (*info).eval_cost.per_tuple.max(clause.least_cost()),
+                cost: cost.per_tuple.max(clause.least_cost()),
                 clause,
                 plain: plain_column(node).is_some(),
             })

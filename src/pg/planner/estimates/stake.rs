@@ -84,6 +84,7 @@ unsafe fn rows_visited(path: *mut Path) -> f64 {
     // SAFETY: each cast follows the node's tag.
     unsafe {
         let tuples = (*(*path).parent).tuples.max((*path).rows);
+        let of_all = |paths| nodes::items::<Path>(paths).iter().map(|path| rows_visited(*path)).sum();
         match nodes::tag(path) {
             NodeTag::T_IndexPath => (*path.cast::<pg_sys::IndexPath>()).indexselectivity * tuples,
             NodeTag::T_BitmapHeapPath => {
@@ -96,6 +97,10 @@ unsafe fn rows_visited(path: *mut Path) -> f64 {
                 share * tuples
             }
             NodeTag::T_Path => tuples,
+            NodeTag::T_GatherPath => rows_visited((*path.cast::<pg_sys::GatherPath>()).subpath),
+            NodeTag::T_GatherMergePath => rows_visited((*path.cast::<pg_sys::GatherMergePath>()).subpath),
+            NodeTag::T_AppendPath => of_all((*path.cast::<pg_sys::AppendPath>()).subpaths),
+            NodeTag::T_MergeAppendPath => of_all((*path.cast::<pg_sys::MergeAppendPath>()).subpaths),
             _ => (*path).rows,
         }
     }
