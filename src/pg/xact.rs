@@ -54,25 +54,34 @@ pub fn attempt_briefly<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
 }
 
 /// Blocks the signal that announces them. Cancellation and timeouts have others.
-struct DeferredConflicts(libc::sigset_t);
+struct DeferredConflicts {
+    usual_mask: libc::sigset_t,
+}
+
+unsafe extern "C" {
+    /// The mask that the server works under, and goes back to in a rollback.
+    static mut UnBlockSig: libc::sigset_t;
+}
 
 impl DeferredConflicts {
     fn new() -> Self {
-        // SAFETY: both sets are valid, and the server has one thread.
+        // SAFETY: the set is valid, and the server has one thread.
         unsafe {
-            let (mut blocked, mut before) = (std::mem::zeroed(), std::mem::zeroed());
-            libc::sigemptyset(&mut blocked);
-            libc::sigaddset(&mut blocked, libc::SIGUSR1);
-            libc::sigprocmask(libc::SIG_BLOCK, &blocked, &mut before);
-            Self(before)
+            let usual_mask = UnBlockSig;
+            libc::sigaddset(&raw mut UnBlockSig, libc::SIGUSR1);
+            libc::sigprocmask(libc::SIG_SETMASK, &raw const UnBlockSig, std::ptr::null_mut());
+            Self { usual_mask }
         }
     }
 }
 
 impl Drop for DeferredConflicts {
     fn drop(&mut self) {
-        // SAFETY: the set was read in `new`.
-        unsafe { libc::sigprocmask(libc::SIG_SETMASK, &self.0, std::ptr::null_mut()) };
+        // SAFETY: as above.
+        unsafe {
+            UnBlockSig = self.usual_mask;
+            libc::sigprocmask(libc::SIG_SETMASK, &raw const UnBlockSig, std::ptr::null_mut());
+        }
     }
 }
 

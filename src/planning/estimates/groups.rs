@@ -27,7 +27,7 @@ pub fn estimate(scan: &Scan, grouping: &Grouping) -> Option<f64> {
     // Changed rows are taken to open new groups as readily as the others did.
     let matching = (rows.len() as f64 / design.row_share).max(1.0);
     let counted = groups(&design, rows.iter().copied().zip(keys))?;
-    let found = counted.likely.max(1.0) * (1.0 + sample.unseen() / matching);
+    let found = counted.likely.max(1.0) * (1.0 + sample.unseen() / matching) + sample.elsewhere();
     (counted.most.max(found * MARGIN) < grouping.planned && sample.unseen() < matching).then(|| {
         benefits::note(scan.table.oid(), Means::SampleEstimates);
         explain::note(|| format!("estimated the groups of {} from a sample", scan.table.sql_name()));

@@ -145,6 +145,10 @@ impl Table {
             keys.iter().enumerate().filter_map(|(at, key)| Some((at, columns_of(key)?))).collect();
         let columns: Vec<i16> = own.iter().flat_map(|(_, columns)| columns).copied().collect();
         let conditions = scan.may_read(&columns).then(|| scan.conditions())?;
+        // The planner judges any other by each child's statistics, which no one factor for the parent would match.
+        if scan.is_parent() && !scan.has_only(&conditions) {
+            return None;
+        }
         let most = affordable(WEIGHT * join.stake, cost(&conditions) + ROW_COST)?;
         let loaded = of_loaded.then(|| Sample::of_loaded(&scan)).flatten();
         let whole = loaded.as_ref().map(|loaded| loaded.size().min(LENGTHS[0].max(WHOLE_PARENT * most)));

@@ -59,7 +59,12 @@ impl Sample {
 
     /// The rows of which it knows nothing.
     pub fn unseen(&self) -> f64 {
-        self.source.unseen
+        self.source.changed + self.source.elsewhere
+    }
+
+    /// Among those, the rows of other children, which need not be like its own.
+    pub fn elsewhere(&self) -> f64 {
+        self.source.elsewhere
     }
 
     pub fn overlaps(&self, other: &Self) -> bool {

@@ -20,8 +20,10 @@ pub struct Source {
     pub description: Description,
     /// The rows that the planner takes it to stand for.
     pub tuples: f64,
-    /// The rows that have changed since it was drawn, or that it does not stand for.
-    pub unseen: f64,
+    /// The rows that have changed since it was drawn.
+    pub changed: f64,
+    /// The matching rows that the planner expects from children without a sample.
+    pub elsewhere: f64,
     place: Place,
 }
 
@@ -49,7 +51,7 @@ impl Source {
         let loaded = may_read.then(|| loaded::of(table))?.filter(|loaded| loaded.rows > 0)?;
         let (rows, rows_kept) = (loaded.rows as f64, loaded.rows);
         let description = Description { rows, rows_kept, pages: 1, pages_read: 1, ..Description::default() };
-        Some(Self { description, tuples: rows, unseen: 0.0, place: Place::Loaded(loaded) })
+        Some(Self { description, tuples: rows, changed: 0.0, elsewhere: 0.0, place: Place::Loaded(loaded) })
     }
 
     fn of_table(scan: &Scan, may_draw: bool) -> Option<Self> {
@@ -72,26 +74,38 @@ impl Source {
         };
         let unseen = unseen(&description);
         let is_good = description.rows_kept > 0 && unseen <= USELESS * description.rows;
-        is_good.then(|| Self { description, tuples: scan.tuples(), unseen, place: Place::Shelf(table.oid()) })
+        is_good.then(|| Self {
+            description,
+            tuples: scan.tuples(),
+            changed: unseen,
+            elsewhere: 0.0,
+            place: Place::Shelf(table.oid()),
+        })
     }
 
     fn of_children(parent: &Scan, may_draw: bool) -> Option<Self> {
         let family = parent.family()?;
-        let (mut all, mut tuples, mut unseen) = (Description::default(), 0.0, family.other_rows);
+        let (mut all, mut tuples, mut changed, mut elsewhere) = (Description::default(), 0.0, 0.0, family.other_rows);
         let (mut children, mut share) = (Vec::new(), 1f64);
         for Child { scan, columns } in family.children.into_iter().filter(|child| child.scan.table.pages() > 0) {
             let Some(child) = Self::of(&scan, may_draw) else {
-                unseen += scan.rows();
+                elsewhere += scan.rows();
                 continue;
             };
             let Description { pages, pages_read, rows, rows_kept, .. } = child.description;
             (all.pages, all.pages_read) = (all.pages.saturating_add(pages), all.pages_read + pages_read);
-            (all.rows, tuples, unseen) = (all.rows + rows, tuples + child.tuples, unseen + child.unseen);
+            (all.rows, tuples, changed) = (all.rows + rows, tuples + child.tuples, changed + child.changed);
             share = share.min(rows_kept as f64 / rows);
             children.push((child, columns));
         }
         all.rows_kept = ((share * all.rows) as usize).min(MOST_ROWS);
-        (all.rows_kept > 0).then_some(Self { description: all, tuples, unseen, place: Place::Children(children) })
+        (all.rows_kept > 0).then_some(Self {
+            description: all,
+            tuples,
+            changed,
+            elsewhere,
+            place: Place::Children(children),
+        })
     }
 
     pub fn is_loaded(&self) -> bool {

@@ -31,9 +31,20 @@ fn an_error_is_only_logged_on_a_primary_and_on_its_standby() {
 
 #[test]
 fn a_conflict_with_recovery_cancels_the_statement_and_keeps_the_connection() {
+    conflict_during_a_sample("NULL");
+}
+
+#[test]
+fn a_conflict_keeps_the_connection_if_the_sample_is_rolled_back_too() {
+    conflict_during_a_sample("RAISE 'no order'");
+}
+
+/// The sample goes on with this PL/pgSQL once the conflict has been signalled.
+fn conflict_during_a_sample(then: &str) {
     let primary = sampling().set("max_standby_streaming_delay", "0").start();
     let source = primary.connect();
-    source.run(&spots("WHILE NOT pg_try_advisory_xact_lock(1) LOOP PERFORM pg_sleep(0.01); END LOOP"));
+    source
+        .run(&spots(&format!("WHILE NOT pg_try_advisory_xact_lock(1) LOOP PERFORM pg_sleep(0.01); END LOOP; {then}")));
     let standby = primary.standby();
     let (gate, db) = (standby.connect(), standby.connect());
     let pid = db.text("SELECT pg_backend_pid()");

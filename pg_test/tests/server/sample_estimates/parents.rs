@@ -1,6 +1,6 @@
 //! Partitioned tables and inheritance, whose samples are those of their children.
 
-use super::{FORUM, VISITS, assert_corrected, assert_untouched, start};
+use super::{FORUM, VISITS, assert_corrected, assert_untouched, start, without};
 
 /// `parts` has the posts. Its partitions differ in size, in depth and in the order of their columns, and one is empty.
 const PARTS: &str = "
@@ -81,4 +81,32 @@ fn a_parent_that_is_left_alone_or_hides_rows_keeps_its_estimates() {
         assert!(db.estimate(BY_STAFF) < 1000.0, "{reason}");
         db.run("ROLLBACK");
     }
+}
+
+#[test]
+fn conditions_that_cannot_be_tried_are_judged_by_each_partitions_own_statistics() {
+    let (_cluster, db) = start(&format!(
+        "{FORUM}; {PARTS};
+         CREATE FUNCTION newcomer() RETURNS bigint STABLE LANGUAGE plpgsql AS 'BEGIN RETURN 7000; END';
+         INSERT INTO users VALUES (7000, 'new', false); ANALYZE users;
+         INSERT INTO parts SELECT 200000 + i, 7000, false FROM generate_series(1, 30000) i"
+    ));
+    db.run("ANALYZE future; CREATE TABLE ids AS SELECT generate_series(200001, 230000) AS id; ANALYZE ids");
+    assert_corrected(&db, BY_STAFF);
+    for query in [
+        // The parent's statistics lack the author.
+        "SELECT FROM parts p JOIN ids USING (id) WHERE p.author = newcomer()",
+        // Pruning has applied this already.
+        "SELECT FROM parts p JOIN posts USING (id) WHERE p.id < 9000 OR p.id < 9500 AND p.author = newcomer()",
+    ] {
+        assert_eq!(db.estimate(query), without(&db, || db.estimate(query)), "{query}");
+    }
+}
+
+#[test]
+fn each_row_of_a_partition_without_a_sample_may_be_a_group() {
+    let (_cluster, db) = start(&format!("{FORUM}; {PARTS}"));
+    let query = "SELECT DISTINCT CASE WHEN id < 10000 THEN id ELSE 0 END FROM parts";
+    db.run("SELECT statkeeper.set_options('early', auto => false)");
+    assert_corrected(&db, query);
 }

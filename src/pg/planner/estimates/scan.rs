@@ -216,6 +216,10 @@ impl Scan {
         conditions
     }
 
+    pub fn has_only(&self, conditions: &[Condition]) -> bool {
+        conditions.len() == self.restrictions().len()
+    }
+
     fn selectivity_of(&self, infos: impl Iterator<Item = *mut RestrictInfo>, relid: u32) -> f64 {
         // SAFETY: the planner's own call, for clauses that it has estimated before.
         unsafe {
