@@ -65,7 +65,7 @@ fn a_parent_follows_its_children_and_is_analyzed_alone() {
     let db = cluster.connect();
     db.fill("low", 1000);
     db.fill("heir", 1000);
-    // A worker that comes before the load's counters analyzes the table twice.
+    // A job that gave way to the ATTACH would be counted, and then repeated.
     db.analysis("low", 1);
     db.settle();
     let analyses = || db.one::<i64>("SELECT analyze_count FROM pg_stat_user_tables WHERE relname = 'low'");
