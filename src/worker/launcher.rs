@@ -50,7 +50,7 @@ fn run() {
             polled_at = now;
         }
         // Both try a lock, which fails while the server's lock table is full.
-        process::survive("check on its workers", || supervise::check_workers(now));
+        process::survive("check on its workers", supervise::check_workers);
         let next_job = process::survive("start workers", || dispatch::serve_databases(now)).unwrap_or(now + TICK);
         let next_check = if workers::snapshot().slots().next().is_some() { now + TICK } else { f64::INFINITY };
         let next = next_job.min(next_check).min(polled_at + settings::naptime());

@@ -1,7 +1,7 @@
 //! Stopping workers that are in someone's way, or past a limit.
 
 use crate::pg::process::{self, Signal};
-use crate::pg::{Code, Error, Oid, waiters};
+use crate::pg::{Code, Error, Oid, clock, waiters};
 use crate::schedule::entry::Task;
 use crate::schedule::watch;
 use crate::schedule::workers::{self, Chore, Slot, SlotHandle, Stop};
@@ -16,8 +16,10 @@ const START_WITHIN: f64 = 10.0;
 /// A table whose code hung in a chore is spared for this many times `job_timeout`.
 const SPARED_FOR: f64 = 4.0;
 
-pub fn check_workers(now: f64) {
-    for (at, slot) in workers::snapshot().slots() {
+pub fn check_workers() {
+    // The clock comes second, or a job that starts just after it was set back would seem to be old.
+    let (pool, now) = (workers::snapshot(), clock::now());
+    for (at, slot) in pool.slots() {
         let handle = SlotHandle::new(at, slot.ticket);
         if slot.pid == 0 {
             if now - slot.since > START_WITHIN {
