@@ -1,5 +1,5 @@
-//! The statements whose rows differ only because the extension's objects are in the catalogs, or in an order that
-//! SQL leaves open.
+//! The statements whose rows differ only because the extension's objects are in the catalogs, or in what SQL
+//! leaves to the plan.
 
 use super::compare::cells;
 
@@ -18,7 +18,16 @@ const EXCUSES: &[(&str, &str, &str)] = &[
 ];
 
 pub fn find(test: &str, statement: &str, without: &[&str], with: &[&str]) -> Option<&'static str> {
-    new_objects(test, statement, without, with).or_else(|| unordered_aggregate(test, statement, without, with))
+    new_objects(test, statement, without, with)
+        .or_else(|| unordered_aggregate(test, statement, without, with))
+        .or_else(|| coarser_lock(test, statement, with))
+}
+
+/// Covers only one predicate lock on the whole table.
+fn coarser_lock(test: &str, statement: &str, with: &[&str]) -> Option<&'static str> {
+    let locks = Vec::from_iter(with.iter().map(|line| line.trim()).filter(|line| line.ends_with("SIReadLock")));
+    (test == "tidscan" && statement.contains("pg_locks") && locks == ["relation | SIReadLock"])
+        .then_some("once a job has analyzed the table of one page, it is scanned whole, as after ANALYZE")
 }
 
 /// Covers only another order of the elements within each array.
@@ -51,6 +60,12 @@ fn new_objects(test: &str, statement: &str, without: &[&str], with: &[&str]) -> 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_lock_is_excused_its_extent_but_not_its_absence() {
+        let excused = |with| find("tidscan", "FROM pg_locks", &[" tuple    | SIReadLock"], &[with]).is_some();
+        assert_eq!([" relation | SIReadLock", "(0 rows)"].map(excused), [true, false]);
+    }
 
     #[test]
     fn an_aggregate_is_excused_its_order_but_not_its_elements() {
