@@ -2,7 +2,7 @@
 
 use crate::pg::statistic::{COMMON_VALUES, HISTOGRAM, Key};
 use crate::pg::value::Value;
-use crate::pg::{Lock, Oid, Relation, security};
+use crate::pg::{Oid, Relation, security};
 use crate::publish::Overlay;
 use crate::refresh::partial;
 use crate::sql_function;
@@ -13,10 +13,8 @@ use crate::store::tables;
 
 /// A view must not wait for a table's lock, nor keep it. Nothing is shown for a table that is locked or gone.
 fn with_overlay<T>(oid: Oid, inherited: bool, read: impl FnOnce(&Relation, Overlay) -> Option<T>) -> Option<T> {
-    let table = cache::has(oid, Kind::statistics(inherited)).then(|| Relation::try_open(oid, Lock::Read).ok())??;
-    let result = read(&table, Overlay::of(&table, inherited));
-    table.release();
-    result
+    let peek = || Relation::peek(oid, |table| read(table, Overlay::of(table, inherited))).ok();
+    cache::has(oid, Kind::statistics(inherited)).then(peek)??
 }
 
 sql_function!(statkeeper_cached_jobs, |call| {

@@ -4,7 +4,7 @@ use super::{expressions, family, index, load, partial, target};
 use crate::assess::missing::{self, Missing};
 use crate::assess::{Assessment, Columns};
 use crate::manage::history;
-use crate::pg::{Code, Error, Lock, Relation, RelationKind, Timestamp, analyze, counters, guc, statistic};
+use crate::pg::{Code, Error, Relation, RelationKind, Timestamp, analyze, counters, guc, statistic};
 use crate::schedule::tide;
 use crate::store::jobs::{Kind, Outcome};
 use crate::store::usage;
@@ -85,8 +85,8 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16], automatic: bool) -> Outco
 
     let targets = covered.iter().map(|&column| analyze::own_target(table.oid(), column).unwrap_or(shape.target));
     let sample = target::ROWS_PER_BUCKET * targets.max().unwrap_or(1) as u64;
-    let children = table.descendants().into_iter().filter_map(|child| Relation::try_open(child, Lock::Read).ok());
-    let pages = u64::from(table.pages()) + children.map(pages_of).sum::<u64>();
+    let children = table.descendants().into_iter().filter_map(|child| Relation::peek(child, Relation::pages).ok());
+    let pages = u64::from(table.pages()) + children.map(u64::from).sum::<u64>();
     Outcome { kind: Kind::Full, columns: names, pages_read: pages.min(sample) }
 }
 
@@ -96,11 +96,4 @@ fn was_drained(table: &Relation, before: &counters::Counters) -> bool {
     crate::settings::REFILL_WAIT.get() > 0.0
         && after.last_analysis != before.last_analysis
         && tide::is_low(after.live as f64, before.live as f64)
-}
-
-/// Gives the lock back, since a parent may have thousands of children.
-fn pages_of(child: Relation) -> u64 {
-    let pages = child.pages();
-    child.release();
-    pages.into()
 }

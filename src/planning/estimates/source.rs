@@ -54,6 +54,7 @@ impl Source {
         Some(Self { description, tuples: rows, changed: 0.0, elsewhere: 0.0, place: Place::Loaded(loaded) })
     }
 
+    /// Not for a standby: a sample's age is read from the change counters, which stand still there.
     fn of_table(scan: &Scan, may_draw: bool) -> Option<Self> {
         let table = Some(&scan.table).filter(|table| counters::are_kept(table))?;
         let (written, pages, now) = (counters::of(table).written(), table.pages(), Timestamp::now());

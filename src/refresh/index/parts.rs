@@ -1,7 +1,7 @@
 //! The files that an index consists of, and how much is in them now.
 
 use super::count::State;
-use crate::pg::{IndexShape, Lock, Oid, Relation, RelationKind, catalog, counters};
+use crate::pg::{IndexShape, Oid, Relation, RelationKind, catalog, counters};
 
 /// The index itself, or those of its table's partitions. They are not locked.
 pub fn leaves(index: &IndexShape) -> Vec<IndexShape> {
@@ -39,8 +39,5 @@ impl Extent {
 }
 
 fn peek(oid: Oid, look: impl FnOnce(&Relation)) -> Option<()> {
-    let relation = Relation::try_open(oid, Lock::Read).ok()?;
-    look(&relation);
-    relation.release();
-    Some(())
+    Relation::peek(oid, look).ok()
 }

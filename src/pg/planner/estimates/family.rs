@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, AppendRelInfo, Node, NodeTag, PlannerInfo, RelOptInfo};
 
-use super::{Scan, has_rows_elsewhere, level};
+use super::{Scan, level};
 use crate::pg::nodes;
 
 /// Planning must not take a sample of each of thousands.
@@ -74,8 +74,8 @@ impl Scan {
                     let columns = numbers.iter().map(translated).collect();
                     match Self::of_any(self.root, child, self.stake) {
                         Some(scan) if scan.is_parent() => parents.push((child, columns)),
-                        Some(scan) if !has_rows_elsewhere(child) => family.children.push(Child { scan, columns }),
-                        _ => family.other_rows += (*child).rows,
+                        Some(scan) => family.children.push(Child { scan, columns }),
+                        None => family.other_rows += (*child).rows,
                     }
                     if family.children.len() > MOST_CHILDREN {
                         return None;

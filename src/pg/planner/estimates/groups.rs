@@ -8,7 +8,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, Node, PlannerInfo, RelOptInfo};
 
-use super::{Estimator, Scan, has_rows_elsewhere, level, stake};
+use super::{Estimator, Scan, level, stake};
 use crate::pg::nodes;
 use crate::pg::planner::clauses::Clause;
 
@@ -43,10 +43,6 @@ pub(super) unsafe fn correct<E: Estimator>(root: *mut PlannerInfo, rel: *mut Rel
     // SAFETY: the arguments are those of the hook, and the calls are those that the planner is about to make.
     unsafe {
         let clauses = clauses(&*root);
-        // Such rows would be missed.
-        if !(**(*root).simple_rte_array.add((*rel).relid as usize)).inh && has_rows_elsewhere(rel) {
-            return;
-        }
         if !(1..=MOST_EXPRESSIONS).contains(&nodes::items::<Node>(clauses).len()) || !stake::base_rels(root).eq([rel]) {
             return;
         }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, JoinPathExtraData, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
 use super::level::{self, Level};
-use super::{Estimator, Scan, cost, has_rows_elsewhere, paths, stake};
+use super::{Estimator, Scan, cost, paths, stake};
 use crate::pg::nodes;
 use crate::pg::planner::harmless::is_built_in;
 use crate::pg::planner::hints;
@@ -176,8 +176,7 @@ impl Join {
         // SAFETY: the array has an entry for each member of a join, which is null for one that is no relation.
         unsafe {
             let rel = *(*self.root).simple_rel_array.add(table as usize);
-            let scan = (!rel.is_null()).then(|| Scan::of_any(self.root, rel, self.stake))??;
-            (scan.is_parent() || !has_rows_elsewhere(rel)).then_some(scan)
+            (!rel.is_null()).then(|| Scan::of_any(self.root, rel, self.stake))?
         }
     }
 

@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, IndexOptInfo, IndexPath, List, Node, NodeTag, Oid, PlannerInfo, RelOptInfo, RestrictInfo};
 
-use super::{Estimator, level, paths, stake};
+use super::{Estimator, has_rows_elsewhere, level, paths, stake};
 use crate::pg::planner::clauses::{self, Clause};
 use crate::pg::scan::Heap;
 use crate::pg::{Relation, nodes};
@@ -136,7 +136,7 @@ pub(super) unsafe fn correct_earlier<E: Estimator>(
 }
 
 impl Scan {
-    /// None unless it is a plain scan of a user's permanent heap.
+    /// None unless it is a plain scan of a user's permanent heap, which has all of its rows.
     ///
     /// # Safety
     /// `rel` is a base relation of `root`, or a child of one.
@@ -160,7 +160,8 @@ impl Scan {
                 && (*rel).rows > 0.0
                 && !pg_sys::IsInParallelMode();
             let table = plain.then(|| Relation::locked_already(entry.relid))?;
-            (!table.is_temporary() && (entry.inh || Heap::holds(&table))).then_some(Self { root, rel, table, stake })
+            let is_readable = entry.inh || Heap::holds(&table) && !has_rows_elsewhere(rel);
+            (!table.is_temporary() && is_readable).then_some(Self { root, rel, table, stake })
         }
     }
 
