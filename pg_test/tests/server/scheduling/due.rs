@@ -68,8 +68,6 @@ fn a_parent_follows_its_children_and_is_analyzed_alone() {
     // A job that gave way to the ATTACH would be counted, and then repeated.
     db.analysis("low", 1);
     db.settle();
-    let analyses = || db.one::<i64>("SELECT analyze_count FROM pg_stat_user_tables WHERE relname = 'low'");
-    let own = analyses();
     db.change(
         "CREATE TABLE high AS SELECT a + 1000 AS a, b, c FROM low;
          CREATE TABLE p (LIKE low) PARTITION BY RANGE (a);
@@ -86,7 +84,7 @@ fn a_parent_follows_its_children_and_is_analyzed_alone() {
     assert_eq!([db.analysis("p", 3), db.analysis("base", 2)], ["rows changed"; 2]);
     db.run("ALTER TABLE p DETACH PARTITION high");
     db.wait_for("SELECT reltuples = 1000 FROM pg_class WHERE relname = 'p'");
-    assert_eq!(analyses(), own);
+    assert_eq!(db.one::<i64>("SELECT analyze_count FROM pg_stat_user_tables WHERE relname = 'low'"), 1);
 }
 
 #[test]
