@@ -4,6 +4,7 @@
 source scripts/lib/server.sh
 
 version=$(sed -n "s/^default_version = '\(.*\)'/\1/p" pg_statkeeper.control)
+last_release=$(find sql/released -name '*.sql' | sed 's/.*--\(.*\)\.sql/\1/' | grep -vxF "$version" | sort -V | tail -n 1)
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 export CARGO_TARGET_DIR=$target
 
@@ -47,6 +48,7 @@ build_extension() {
     with_library build_library "$@"
     cp pg_statkeeper.control "$built/extension"
     cat sql/[0-9]*.sql >"$built/extension/pg_statkeeper--$version.sql"
+    cat sql/upgrade/*.sql >"$built/extension/pg_statkeeper--$last_release--$version.sql"
     find sql -name 'pg_statkeeper--*--*.sql' -exec cp -t "$built/extension" {} +
 }
 

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use super::{Code, Error, FromSql, Global, Raw, Relation, catalog};
 
 /// Earlier SQL versions whose locks this library keeps until they are updated. Their `_locks` is like today's.
-const OUTDATED_VERSIONS: [&str; 1] = ["0.1.0"];
+const OUTDATED_VERSIONS: [&str; 2] = ["0.1.0", "0.2.0"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {

@@ -1,0 +1,2 @@
+
+DROP PROCEDURE statkeeper._describe;
