@@ -34,12 +34,13 @@ impl Setup {
 
     pub fn builder(self) -> Builder {
         let common = COMMON.iter().fold(Cluster::builder(), |builder, (name, value)| builder.set(name, value));
-        let common = common.real_defaults();
+        let common =
+            common.real_defaults().turn_off("jit", "compiling would add its own time to plans that only look costly");
         match self {
             // At its default pace of a minute, autovacuum would look worse than its thresholds are.
             Self::Stock => common.without_preload().set("autovacuum_naptime", "1s"),
             Self::Tuned => Self::Stock.builder().set("autovacuum_analyze_scale_factor", "0.01"),
-            Self::Fresh => common.without_preload().set("autovacuum", "off"),
+            Self::Fresh => common.without_preload().without_autovacuum("the caller analyzes"),
             Self::Extension => common,
         }
     }
@@ -50,9 +51,14 @@ pub fn plain() -> Builder {
     Setup::Fresh.builder()
 }
 
+/// A server on which only the extension keeps statistics.
+pub fn extension_alone() -> Builder {
+    Setup::Extension.builder().without_autovacuum("its work would be taken for the extension's")
+}
+
 /// A server with the extension on which nothing happens unasked.
 pub fn manual() -> Builder {
-    Setup::Extension.builder().set("autovacuum", "off").set("statkeeper.enabled", "off")
+    extension_alone().set("statkeeper.enabled", "off")
 }
 
 /// A connection for loading data: the same data in every run, and quick index builds.

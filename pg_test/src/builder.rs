@@ -10,30 +10,50 @@ use crate::server::{Server, output};
 const ALWAYS: &[(&str, &str)] = &[
     ("listen_addresses", ""),
     ("fsync", "off"),
-    ("jit", "off"),
     ("timezone", "UTC"),
     ("log_timezone", "UTC"),
     ("log_checkpoints", "off"),
     ("log_line_prefix", "%m [%p] %b: "),
 ];
 
-/// Small and quick, with no analysis but the extension's, and no statement that hangs for ever.
+/// Small and quick, and with no statement that hangs for ever.
 const FOR_TESTS: &[(&str, &str)] = &[
     ("shared_buffers", "32MB"),
-    ("autovacuum", "off"),
     // VACUUM passes over a page that is being written.
     ("bgwriter_lru_maxpages", "0"),
     ("statement_timeout", "2min"),
     ("statkeeper.naptime", "100ms"),
-    // Or the planner would mend by itself what a test means to see a job or a call mend.
-    ("statkeeper.dynamic_sampling", "off"),
-    ("statkeeper.generic_plans", "off"),
-    ("statkeeper.early_stop", "off"),
-    ("statkeeper.plan_guard", "off"),
-    ("statkeeper.sample_estimates", "off"),
 ];
 
-/// By default the library is preloaded, and the extension is created in the database `postgres`.
+/// The features that mend an estimate at planning time, whatever the statistics say.
+pub(crate) const SAMPLES: [&str; 2] = ["statkeeper.dynamic_sampling", "statkeeper.sample_estimates"];
+
+/// What users have on, so that a test must give its reason for doing without.
+const SHIPPED_ON: [&str; 8] = [
+    "autovacuum",
+    "jit",
+    "statkeeper.planner",
+    SAMPLES[0],
+    SAMPLES[1],
+    "statkeeper.early_stop",
+    "statkeeper.generic_plans",
+    "statkeeper.plan_guard",
+];
+
+#[track_caller]
+pub(crate) fn refuse_unexplained(name: &str, value: &str) {
+    assert!(
+        value == "on" || !SHIPPED_ON.contains(&name),
+        "{name} is on for users: call turn_off, which takes the reason"
+    );
+}
+
+#[track_caller]
+pub(crate) fn demand_reason(name: &str, why: &str) {
+    assert!(!why.trim().is_empty(), "say why {name} is turned off");
+}
+
+/// By default the library is preloaded, the extension is created in the database `postgres`, and every feature is on.
 #[derive(Clone, Debug)]
 pub struct Builder {
     pub(crate) server: Server,
@@ -60,18 +80,36 @@ impl Builder {
     }
 
     /// A line of `postgresql.conf`. The value needs no quotes, and the last one for a name wins.
+    #[track_caller]
     pub fn set(mut self, name: &str, value: &str) -> Self {
+        refuse_unexplained(name, value);
         self.settings.push((name.into(), value.into()));
         self
     }
 
-    /// Turns on what the settings for tests turn off in the planner.
-    pub fn with_planner_features(self) -> Self {
-        let features = FOR_TESTS.iter().filter(|(name, value)| name.starts_with("statkeeper.") && *value == "off");
-        features.fold(self, |builder, (name, _)| builder.set(name, "on"))
+    /// The only way to start without autovacuum, JIT or one of the planner's features.
+    #[track_caller]
+    pub fn turn_off(mut self, name: &str, why: &str) -> Self {
+        demand_reason(name, why);
+        self.settings.push((name.into(), "off".into()));
+        self
     }
 
-    /// The server's and the extension's own defaults, with autovacuum on, in place of the quick ones for tests.
+    /// For a test that needs statistics to stay stale, or that waits for a job to mend them. Autovacuum comes within
+    /// the minute that a wait may take, and would let such a test pass without the job.
+    #[track_caller]
+    pub fn without_autovacuum(self, why: &str) -> Self {
+        self.turn_off("autovacuum", why)
+    }
+
+    /// For a test whose statements must run under wrong estimates. To only read what the statistics say, there is
+    /// [`crate::Connection::stats_estimate`].
+    #[track_caller]
+    pub fn without_samples(self, why: &str) -> Self {
+        self.turn_off(SAMPLES[0], why).turn_off(SAMPLES[1], why)
+    }
+
+    /// The server's and the extension's own sizes and pace, in place of the small and quick ones for tests.
     pub fn real_defaults(self) -> Self {
         Self { presets: &[], ..self }
     }
@@ -147,7 +185,7 @@ impl Builder {
         fs::copy(pristine, cluster.data().join("postgresql.conf")).expect("the configuration can be replaced");
         let given = given.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         for (name, value) in ALWAYS.iter().chain(presets).copied().chain(given) {
-            cluster.set(name, value);
+            cluster.configure(name, value);
         }
         cluster
     }

@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::builder::Builder;
+use crate::builder::{Builder, demand_reason, refuse_unexplained};
 use crate::connection::{Connection, quote_ident, quote_literal, succeeded};
 use crate::log;
 use crate::postmaster::Processes;
@@ -93,6 +93,19 @@ impl Cluster {
     /// Changes `postgresql.conf`. A running server reloads it, and must accept the value unless it needs a restart.
     #[track_caller]
     pub fn set(&self, name: &str, value: &str) {
+        refuse_unexplained(name, value);
+        self.configure(name, value);
+    }
+
+    /// [`Builder::turn_off`] for a cluster that exists.
+    #[track_caller]
+    pub fn turn_off(&self, name: &str, why: &str) {
+        demand_reason(name, why);
+        self.configure(name, "off");
+    }
+
+    #[track_caller]
+    pub(crate) fn configure(&self, name: &str, value: &str) {
         let mut file =
             OpenOptions::new().append(true).open(self.data().join("postgresql.conf")).expect("a configuration");
         writeln!(file, "{name} = {}", quote_literal(value)).expect("the configuration can be written");

@@ -4,8 +4,8 @@
 //! let cluster = Cluster::builder().set("statkeeper.cooldown_min", "1s").start();
 //! let db = cluster.connect();
 //! db.change("CREATE TABLE t AS SELECT i FROM generate_series(1, 1000) i");
-//! db.wait_for("EXISTS (SELECT FROM pg_stats WHERE tablename = 't')");
-//! assert!(db.q_error("SELECT FROM t WHERE i < 100") < 1.2);
+//! db.wait_for("EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'done')");
+//! assert!(db.stats_q_error("SELECT FROM t WHERE i < 100") < 1.2);
 //! ```
 //!
 //! Whatever goes wrong panics with the cause, which is what a test wants.

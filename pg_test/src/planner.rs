@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::builder::SAMPLES;
 use crate::connection::Connection;
 
 /// The factor between estimated and real rows. The planner never estimates below one row, so neither side does.
@@ -34,5 +35,29 @@ impl Connection {
     #[track_caller]
     pub fn q_error(&self, query: &str) -> f64 {
         q_error(self.estimate(query), self.count(query))
+    }
+
+    /// Does the work with no sample at planning time, and then resets the settings. Either change discards the
+    /// connection's cached plans, so a test of those needs [`crate::Builder::without_samples`].
+    #[track_caller]
+    pub fn without_samples<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.run(&SAMPLES.map(|name| format!("SET {name} = off;")).concat());
+        let result = work();
+        self.run(&SAMPLES.map(|name| format!("RESET {name};")).concat());
+        result
+    }
+
+    /// The rows that the statistics alone give. A test of a job or a call needs this, since a sample would make
+    /// [`Self::estimate`] right even if they had done nothing.
+    #[track_caller]
+    pub fn stats_estimate(&self, query: &str) -> f64 {
+        assert!(!query.starts_with("EXECUTE"), "this would plan the statement anew");
+        self.without_samples(|| self.estimate(query))
+    }
+
+    /// [`Self::stats_estimate`] against [`Self::count`], taken in that order.
+    #[track_caller]
+    pub fn stats_q_error(&self, query: &str) -> f64 {
+        q_error(self.stats_estimate(query), self.count(query))
     }
 }

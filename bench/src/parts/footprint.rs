@@ -4,7 +4,7 @@ use crate::events::{BATCH, Events};
 use crate::measure::{each_second, settle};
 use crate::options::Scale;
 use crate::report::{Findings, progress};
-use crate::setup::{self, Setup};
+use crate::setup;
 use crate::table::{Table, count, figure};
 
 const MEGABYTE: f64 = 1024.0 * 1024.0;
@@ -16,7 +16,7 @@ pub fn run(scale: Scale) -> Findings {
         Events::create(db, rows);
         db.run("ALTER TABLE events SET UNLOGGED");
     });
-    let cluster = Setup::Extension.builder().set("autovacuum", "off").start_from(&original);
+    let cluster = setup::extension_alone().start_from(&original);
     settle(&cluster);
     let db = setup::loader(&cluster);
     let mut events = Events { last: rows };

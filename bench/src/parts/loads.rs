@@ -5,7 +5,7 @@ use pg_test::{Builder, Cluster, Connection};
 use crate::measure::{median, milliseconds, settle};
 use crate::options::Scale;
 use crate::report::{Findings, progress};
-use crate::setup::{self, Setup};
+use crate::setup;
 use crate::table::{Table, change, count, figure};
 
 const ROUNDS: usize = 21;
@@ -57,7 +57,7 @@ fn original(scale: Scale) -> Cluster {
 }
 
 fn extension() -> Builder {
-    Setup::Extension.builder().set("autovacuum", "off")
+    setup::extension_alone()
 }
 
 fn jobs(original: &Cluster) -> Table {

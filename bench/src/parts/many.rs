@@ -5,7 +5,7 @@ use pg_test::{Cluster, Connection};
 use crate::measure::{each_second, median, percentile, settle, upkeep_cpu};
 use crate::options::Scale;
 use crate::report::{Findings, progress};
-use crate::setup::Setup;
+use crate::setup;
 use crate::table::{Table, count, figure, percent};
 
 const BUSY_TABLES: u64 = 20;
@@ -27,7 +27,7 @@ pub fn run(scale: Scale) -> Findings {
     ] {
         progress(&format!("creating {label}"));
         // The raised budget only shortens the wait for the extension to take on so many tables.
-        let cluster = Setup::Extension.builder().set("autovacuum", "off").set("statkeeper.budget", "1").start();
+        let cluster = setup::extension_alone().set("statkeeper.budget", "1").start();
         let names: Vec<String> = (0..databases).map(|number| format!("db{number}")).collect();
         names.iter().for_each(|name| create(&cluster, name, tables, busy));
         cluster.connect().run("CHECKPOINT");

@@ -5,7 +5,7 @@ use pg_test::Cluster;
 use crate::measure::{median, percentile, settle};
 use crate::options::Scale;
 use crate::report::{Findings, progress};
-use crate::setup::{self, Setup};
+use crate::setup;
 use crate::table::{Table, change, count};
 
 const SECONDS: &str = "1";
@@ -16,7 +16,7 @@ pub fn run(scale: Scale) -> Findings {
     let original = setup::plain().start();
     original.run("pgbench", &["--initialize", "--quiet", "--scale", &scale.of(10, 1).to_string()]);
     original.stop();
-    let with_extension = Setup::Extension.builder().set("autovacuum", "off");
+    let with_extension = setup::extension_alone();
     let clusters = [setup::plain(), with_extension].map(|builder| builder.start_from(&original));
     settle(&clusters[1]);
 

@@ -46,7 +46,7 @@ pub fn run(scale: Scale) -> Findings {
     });
     progress("running their queries");
     let works = side_by_side(&[Setup::Stock, Setup::Extension], |setup| {
-        let cluster = setup.builder().set("jit", "off").set("statkeeper.budget", "1").start_from(&original);
+        let cluster = setup.builder().set("statkeeper.budget", "1").start_from(&original);
         measure(&cluster, &scenes, *setup == Setup::Extension)
     });
     let queries = scenes.iter().flat_map(|scene| &scene.queries);

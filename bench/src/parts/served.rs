@@ -6,7 +6,7 @@ use crate::events::{BATCH, Events};
 use crate::measure::{each_second, milliseconds, percentile, settle};
 use crate::options::Scale;
 use crate::report::{Findings, progress};
-use crate::setup::{self, Setup};
+use crate::setup;
 use crate::table::{Table, count, figure};
 
 const QUERY: &str = "EXPLAIN SELECT FROM events WHERE tenant = 3 AND id BETWEEN 1000 AND 2000";
@@ -18,11 +18,8 @@ pub fn run(scale: Scale) -> Findings {
     });
     let sides = [
         ("Without the extension", setup::plain()),
-        ("From shared memory", Setup::Extension.builder().set("autovacuum", "off")),
-        (
-            "`write_interval = 0`",
-            Setup::Extension.builder().set("autovacuum", "off").set("statkeeper.write_interval", "0"),
-        ),
+        ("From shared memory", setup::extension_alone()),
+        ("`write_interval = 0`", setup::extension_alone().set("statkeeper.write_interval", "0")),
     ];
     let mut table =
         Table::new(&["Statistics", "Plans", "Median (µs)", "99th (µs)", "99.9th (µs)", "q-error of the newest rows"]);

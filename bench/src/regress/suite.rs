@@ -44,7 +44,10 @@ impl Suite {
     /// Leaves `results/`, the driver's output and the server's log in `keep`. Panics if the server crashed.
     pub fn run(self, suites: &Path, with_extension: bool, keep: &Path) {
         // Both suites test prepared transactions, and pg_regress allows as many on a server of its own.
-        let builder = Cluster::builder().real_defaults().set("max_prepared_transactions", "2");
+        let builder = Cluster::builder()
+            .real_defaults()
+            .turn_off("jit", "the suites disable scans, which makes every such query look costly")
+            .set("max_prepared_transactions", "2");
         // A notice sends a step's first results early, and isolationtester then waits for the rest, which may need a lock.
         let builder = builder.set("statkeeper.explain_notices", if self == Self::Regress { "on" } else { "off" });
         let cluster = if with_extension { builder.without_extension() } else { builder.without_preload() }.start();

@@ -3,7 +3,11 @@
 use pg_test::{Cluster, SqlState};
 
 fn start() -> Cluster {
-    Cluster::builder().set("statkeeper.enabled", "off").set("autovacuum_naptime", "1s").start()
+    Cluster::builder()
+        .without_autovacuum("a test starts it once the locks that it must meet are held")
+        .set("statkeeper.enabled", "off")
+        .set("autovacuum_naptime", "1s")
+        .start()
 }
 
 #[test]

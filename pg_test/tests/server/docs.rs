@@ -70,7 +70,8 @@ fn the_sql_of_each_page_runs_and_prints_what_the_page_shows() {
     let (mut blocks, mut outputs) = (0, 0);
     for text in pages().iter().map(read).filter(|text| text.contains("```sql")) {
         // A server for each page, since pages change its settings.
-        let builder = Cluster::builder().real_defaults().set("autovacuum", "off");
+        let builder =
+            Cluster::builder().real_defaults().without_autovacuum("the pages show which job analyzed a table");
         let cluster =
             if text.contains("CREATE EXTENSION pg_statkeeper;") { builder.without_extension() } else { builder };
         let cluster = cluster.start();

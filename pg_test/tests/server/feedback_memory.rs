@@ -6,7 +6,11 @@ const SHOWN: &str = "SELECT predicate, times_seen FROM statkeeper.misestimates O
 const NEXT_ID: &str = "SELECT pg_snapshot_xmax(pg_current_snapshot())";
 
 fn quiet() -> Builder {
-    Cluster::builder().set("statkeeper.auto_partial", "off").set("statkeeper.full_min_rows", "1000000")
+    Cluster::builder()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .without_samples("a sample would mend the estimates that must be seen to be wrong")
+        .set("statkeeper.auto_partial", "off")
+        .set("statkeeper.full_min_rows", "1000000")
 }
 
 /// The statistics know 120 rows of each value of `a` and `b` from 0 to 149.

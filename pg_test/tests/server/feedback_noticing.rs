@@ -6,7 +6,11 @@ use crate::gate;
 
 /// `a` is 7 in 100 rows of 20,000 as far as the statistics know, and in 5,000 in truth. `b` is as they say.
 fn stale_table() -> (Cluster, Connection) {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
+    let cluster = Cluster::builder()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .without_samples("a sample would mend the estimates that must be seen to be wrong")
+        .set("statkeeper.enabled", "off")
+        .start();
     let db = cluster.connect();
     db.run(
         "CREATE TABLE t AS SELECT i AS id, i % 200 AS a, i % 10 AS b FROM generate_series(1, 20000) i;

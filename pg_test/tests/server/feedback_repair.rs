@@ -4,10 +4,16 @@ use pg_test::{Cluster, Connection};
 
 use crate::gate;
 
-fn start(setup: &str) -> (Cluster, Connection) {
-    let cluster = Cluster::builder()
+fn feedback_only() -> pg_test::Builder {
+    Cluster::builder()
+        .without_autovacuum("it would mend what only a repair may")
+        .without_samples("a sample would mend the estimates that must be seen to be wrong")
         .set("statkeeper.auto_partial", "off")
         .set("statkeeper.full_min_rows", "1000000")
+}
+
+fn start(setup: &str) -> (Cluster, Connection) {
+    let cluster = feedback_only()
         .set("statkeeper.column_choice", "all")
         .set("statkeeper.budget", "2")
         .set("statkeeper.enabled", "off")
@@ -244,11 +250,7 @@ fn a_locked_table_is_left_alone_until_it_is_unlocked() {
 
 #[test]
 fn partitions_are_repaired_in_a_latin1_database() {
-    let cluster = Cluster::builder()
-        .encoding("LATIN1")
-        .set("statkeeper.auto_partial", "off")
-        .set("statkeeper.full_min_rows", "1000000")
-        .start();
+    let cluster = feedback_only().encoding("LATIN1").start();
     let db = cluster.connect();
     db.change(
         "CREATE TABLE p (id int, \"État\" text) PARTITION BY RANGE (id);
@@ -285,6 +287,8 @@ fn a_limit_that_finds_its_rows_late_is_seen_and_no_advice_is_given_in_vain() {
          CREATE TABLE generic AS TABLE late; CREATE INDEX ON generic (id);
          CREATE TABLE purged AS SELECT i % 4 = 0 AND i % 300 >= 90 AS binned, i % 300 AS day FROM generate_series(1, 20000) i",
     );
+    // It would avoid the walks whose rows come late.
+    db.run("SET statkeeper.early_stop = off");
     db.run("SELECT * FROM late WHERE NOT recent ORDER BY id LIMIT 5; SELECT * FROM late WHERE recent ORDER BY id DESC LIMIT 5");
     settle(&db);
     assert_eq!(outcomes(&db, "late"), "");

@@ -1,4 +1,4 @@
-//! The harness itself, on plain servers: other tests are only as good as its faults and its crash check.
+//! The harness itself: other tests are only as good as its settings, its faults and its crash check.
 
 use pg_test::{Cluster, SqlState};
 
@@ -64,4 +64,26 @@ fn the_fake_clock_steps_back() {
     let before = db.text("SELECT now()");
     cluster.shift_clock(-7200);
     assert!(db.one::<bool>(&format!("SELECT now() < timestamptz '{before}' - interval '1 hour'")));
+}
+
+#[test]
+fn a_cluster_has_the_features_that_users_have() {
+    let cluster = Cluster::with_extension();
+    let changed = "SELECT name FROM pg_settings WHERE vartype = 'bool' AND setting <> boot_val
+                   AND name ~ '^(statkeeper|autovacuum|jit|enable_)'";
+    assert_eq!(cluster.connect().text(changed), "");
+}
+
+#[test]
+#[should_panic(expected = "takes the reason")]
+fn a_feature_is_not_turned_off_without_a_reason() {
+    Cluster::builder().set("statkeeper.sample_estimates", "off");
+}
+
+#[test]
+fn the_estimate_of_the_statistics_is_not_mended_by_a_sample() {
+    let cluster = Cluster::builder().without_workers().start();
+    let (db, query) = (cluster.connect(), "SELECT FROM t WHERE a = 1");
+    db.run("CREATE TEMP TABLE t AS SELECT 1 AS a FROM generate_series(1, 5000)");
+    assert!(db.q_error(query) < 1.5 && db.stats_q_error(query) > 100.0 && db.q_error(query) < 1.5);
 }

@@ -4,7 +4,10 @@ use pg_test::{Cluster, Connection};
 
 /// `a` is 7 in 1,010 rows, and the statistics know of 20.
 fn stale_table(indexes: &str) -> (Cluster, Connection) {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
+    let cluster = Cluster::builder()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .set("statkeeper.enabled", "off")
+        .start();
     let db = cluster.connect();
     db.run(&format!(
         "CREATE TABLE t AS SELECT i AS id, i % 100 AS a FROM generate_series(1, 2000) i; {indexes};
@@ -48,7 +51,7 @@ fn a_parallel_worker_still_knows_an_indexs_predicate_and_expressions() {
     run_index_scans_in_a_worker(&db);
     for query in ["SELECT id FROM t WHERE a = 7", "SELECT id FROM t WHERE a + 1 = 8"] {
         assert!(db.text(&format!("EXPLAIN {query}")).contains("Gather"));
-        db.run(query);
+        db.without_samples(|| db.run(query));
     }
     assert_eq!(misestimates(&db), "a = '7'|1010\nNULL|1010");
     assert_eq!(db.count("SELECT FROM statkeeper.misestimates WHERE outcome LIKE 'gave up%'"), 0.0);
@@ -61,17 +64,22 @@ fn a_call_that_lacks_its_default_arguments_is_not_made_again() {
     );
     db.run("UPDATE t SET span = '1 year'");
     run_index_scans_in_a_worker(&db);
-    assert!(db.rows("SELECT id FROM t WHERE span <> '1 year'").is_empty());
+    assert!(db.without_samples(|| db.rows("SELECT id FROM t WHERE span <> '1 year'")).is_empty());
     assert_eq!(misestimates(&db), "NULL|0");
 }
 
 #[test]
 fn a_cached_plan_keeps_no_lock_on_an_index_that_it_does_not_use() {
     let (_cluster, db) = stale_table("CREATE INDEX doubles ON t ((id * 2))");
-    db.run("PREPARE q AS SELECT FROM t WHERE a = 7; EXPLAIN EXECUTE q");
-    db.run("BEGIN; EXECUTE q");
-    assert_eq!(db.count("SELECT FROM pg_locks WHERE relation = 'doubles'::regclass AND pid = pg_backend_pid()"), 0.0);
-    db.run("COMMIT");
+    db.without_samples(|| {
+        db.run("PREPARE q AS SELECT FROM t WHERE a = 7; EXPLAIN EXECUTE q");
+        db.run("BEGIN; EXECUTE q");
+        assert_eq!(
+            db.count("SELECT FROM pg_locks WHERE relation = 'doubles'::regclass AND pid = pg_backend_pid()"),
+            0.0
+        );
+        db.run("COMMIT");
+    });
     assert_eq!(misestimates(&db), "a = '7'|1010");
 }
 
@@ -96,7 +104,7 @@ fn rows_inside_nested_arrays_are_not_read_again_after_their_type_changes() {
          ALTER TABLE t ADD c pairs[]",
     );
     db.run("UPDATE t SET c = ARRAY[ARRAY[ROW(2147483644)::pair]::pairs]");
-    db.run("SELECT FROM t WHERE c = ARRAY[ARRAY[ROW(2147483644)::pair]::pairs]");
+    db.without_samples(|| db.run("SELECT FROM t WHERE c = ARRAY[ARRAY[ROW(2147483644)::pair]::pairs]"));
     // Read as text, the number is the length of half a gigabyte.
     db.run("ALTER TABLE t ALTER c TYPE text[] USING '{}'; ALTER TYPE pair ALTER ATTRIBUTE x TYPE text");
     db.run("SELECT statkeeper.flush()");

@@ -19,11 +19,15 @@ const SETUP: &str = "
 
 /// A cluster whose statistics stay stale.
 fn quiet(libraries: &str) -> Cluster {
-    Cluster::builder().without_workers().set("shared_preload_libraries", libraries).start()
+    Cluster::builder()
+        .without_workers()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .set("shared_preload_libraries", libraries)
+        .start()
 }
 
 fn misestimated_and_recorded(db: &Connection) {
-    assert_eq!(db.count("SELECT FROM t WHERE a = 7"), 1010.0);
+    assert_eq!(db.without_samples(|| db.count("SELECT FROM t WHERE a = 7")), 1010.0);
     db.run("SELECT statkeeper.flush()");
     assert_eq!(db.text("SELECT max(actual) FROM statkeeper.misestimates WHERE predicate = 'a = ''7'''"), "1010");
     assert_eq!(db.text("SELECT uses FROM statkeeper.column_usage WHERE column_name = 'a'"), "{filter}");

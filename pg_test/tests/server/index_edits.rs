@@ -11,7 +11,8 @@ fn set_first(value: &str) -> String {
 }
 
 fn sampled() -> (Cluster, Connection) {
-    let cluster = Cluster::builder().without_workers().start();
+    let cluster =
+        Cluster::builder().without_autovacuum("its analysis would replace the counts").without_workers().start();
     let db = cluster.connect();
     db.run(
         "CREATE TABLE t AS SELECT i % 50 AS a, i AS b FROM generate_series(1, 5000) i;
@@ -46,7 +47,7 @@ fn an_update_reaches_the_planner_at_commit_and_locks() {
 fn an_insert_serves_a_table_that_was_never_analyzed_but_not_through_a_partial_index() {
     let (_cluster, db) = sampled();
     db.run("CREATE TABLE u AS TABLE t; CREATE INDEX whole ON u (a); CREATE INDEX part ON u (b) WHERE a = 1");
-    let before = db.estimate("SELECT FROM u GROUP BY b");
+    let before = db.stats_estimate("SELECT FROM u GROUP BY b");
     db.run(&format!("{INSERT} ('u', 'whole', 'n_diff_pfx01', 321), ('u', 'part', 'n_diff_pfx01', 3)"));
     assert_eq!((db.estimate("SELECT FROM u GROUP BY a"), db.estimate("SELECT FROM u GROUP BY b")), (321.0, before));
     assert!(db.notices().iter().any(|notice| notice.message().contains("does not reach the planner")));

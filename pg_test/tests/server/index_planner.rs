@@ -16,12 +16,16 @@ fn long_tail(cluster: &Cluster, index: &str) -> Connection {
 }
 
 fn manual() -> Cluster {
-    Cluster::builder().set("statkeeper.enabled", "off").start()
+    Cluster::builder()
+        .set("statkeeper.enabled", "off")
+        .without_autovacuum("its analysis would replace the count for a moment")
+        .start()
 }
 
 #[test]
 fn the_count_replaces_an_underestimate_in_all_connections_at_commit() {
     let cluster = manual();
+    cluster.turn_off("statkeeper.sample_estimates", "the cached plan must show the statistics alone");
     let (db, other) = (long_tail(&cluster, "(node, i)"), cluster.connect());
     other.run(&format!("PREPARE groups AS {GROUPS}"));
     db.run("BEGIN; SELECT statkeeper.analyze_index('i')");
@@ -35,9 +39,9 @@ fn an_expression_gets_its_count() {
     let cluster = manual();
     let db = long_tail(&cluster, "(('n' || node) text_pattern_ops)");
     let groups = "SELECT FROM t GROUP BY 'n' || node";
-    assert!(db.q_error(groups) > 10.0);
+    assert!(db.stats_q_error(groups) > 10.0);
     db.run("SELECT statkeeper.analyze_index('i')");
-    assert!(db.q_error(groups) < 1.2);
+    assert!(db.stats_q_error(groups) < 1.2);
 }
 
 #[test]
@@ -50,10 +54,10 @@ fn a_partitioned_table_gets_its_count() {
          CREATE TABLE p1 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 1);
          INSERT INTO p TABLE t; CREATE INDEX nodes ON p (node); ANALYZE p",
     );
-    assert!(db.q_error("SELECT FROM p GROUP BY node") > 10.0);
+    assert!(db.stats_q_error("SELECT FROM p GROUP BY node") > 10.0);
     db.run("SELECT statkeeper.analyze_index('nodes')");
-    assert!(db.q_error("SELECT FROM p GROUP BY node") < 1.2);
-    assert!(db.q_error("SELECT FROM p1 GROUP BY node") < 1.2);
+    assert!(db.stats_q_error("SELECT FROM p GROUP BY node") < 1.2);
+    assert!(db.stats_q_error("SELECT FROM p1 GROUP BY node") < 1.2);
 }
 
 #[test]
@@ -72,9 +76,9 @@ fn a_partial_index_another_equality_and_a_users_figure_leave_the_planner_alone()
     let cluster = manual();
     let db = long_tail(&cluster, "(node) WHERE i > 10");
     let unmoved = |index: &str, groups: &str| {
-        let before = db.estimate(groups);
+        let before = db.stats_estimate(groups);
         db.run(&format!("SELECT statkeeper.analyze_index('{index}')"));
-        assert!(before < 5000.0 && db.estimate(groups) == before, "{index}");
+        assert!(before < 5000.0 && db.stats_estimate(groups) == before, "{index}");
     };
     unmoved("i", GROUPS);
     db.run(
@@ -84,7 +88,7 @@ fn a_partial_index_another_equality_and_a_users_figure_leave_the_planner_alone()
     unmoved("image", "SELECT FROM u GROUP BY node");
     db.run("CREATE INDEX whole ON t (node); ALTER TABLE t ALTER node SET (n_distinct = 42); ANALYZE t");
     unmoved("whole", GROUPS);
-    assert_eq!(db.estimate(GROUPS), 42.0);
+    assert_eq!(db.stats_estimate(GROUPS), 42.0);
 }
 
 #[test]
@@ -94,27 +98,31 @@ fn the_count_outlasts_an_analyze_until_the_data_is_another() {
     db.run("SELECT statkeeper.analyze_index('i')");
     for analysis in ["ANALYZE t", "ANALYZE t (node)"] {
         db.run(analysis);
-        assert!(db.q_error(GROUPS) < 1.2, "{analysis}");
+        assert!(db.stats_q_error(GROUPS) < 1.2, "{analysis}");
     }
     // These let go of the table before they end. If the worker takes it then, the worker puts the count back.
     for analysis in ["VACUUM ANALYZE t", "ANALYZE"] {
         db.run(analysis);
-        db.wait_until(analysis, || db.q_error(GROUPS) < 1.2);
+        db.wait_until(analysis, || db.stats_q_error(GROUPS) < 1.2);
     }
     db.change("UPDATE t SET node = 1 WHERE node > 1000");
     db.run("ANALYZE t");
-    assert!(db.q_error(GROUPS) < 1.5);
+    assert!(db.stats_q_error(GROUPS) < 1.5);
 }
 
 #[test]
 fn the_worker_samples_where_it_can_matter_and_outlasts_autovacuum() {
-    let cluster = Cluster::builder().set("default_statistics_target", "1").set("autovacuum_naptime", "1s").start();
+    let cluster = Cluster::builder()
+        .set("default_statistics_target", "1")
+        .set("autovacuum_naptime", "1s")
+        .without_autovacuum("the test starts it once the count is there")
+        .start();
     let db = cluster.connect();
     db.change(&format!(
         "{LONG_TAIL}; CREATE INDEX tail ON t (node); ALTER TABLE t ADD PRIMARY KEY (i);
          CREATE INDEX part ON t (node) WHERE i > 9; CREATE INDEX hashed ON t USING hash (node)"
     ));
-    let is_right = || q_error(db.estimate(GROUPS), 15075.0) < 1.2;
+    let is_right = || q_error(db.stats_estimate(GROUPS), 15075.0) < 1.2;
     db.wait_until("the count", is_right);
     assert_eq!(db.text("SELECT DISTINCT index_name FROM statkeeper.index_stats"), "tail");
 
@@ -140,7 +148,7 @@ fn why_gives_a_statement_for_columns_that_depend_on_each_other() {
     let statements: Vec<String> = db.column(advice);
     assert_eq!(statements.len(), 2, "{statements:?}");
     let groups = [("SELECT FROM t GROUP BY city, zip", 1000.0), ("SELECT FROM t GROUP BY city, zip / 2", 500.0)];
-    let errors = || groups.map(|(query, rows)| q_error(db.estimate(query), rows));
+    let errors = || groups.map(|(query, rows)| q_error(db.stats_estimate(query), rows));
     assert!(errors().iter().all(|&error| error > 1.9));
     db.run(&statements.concat());
     db.wait_until("the extended statistics", || errors().iter().all(|&error| error < 1.1));

@@ -16,7 +16,9 @@ const SETUP: &str = "
 
 fn start(workers: bool) -> (Cluster, Connection) {
     let builder = Cluster::builder().set("statkeeper.column_choice", "all").set("statkeeper.auto_partial", "off");
-    let builder = builder.set("statkeeper.full_min_rows", "1000000");
+    let builder = builder
+        .set("statkeeper.full_min_rows", "1000000")
+        .without_autovacuum("its analysis would run the tables' code too");
     let cluster = if workers { builder } else { builder.without_workers() }.start();
     let db = cluster.connect();
     db.run(SETUP);
@@ -24,7 +26,8 @@ fn start(workers: bool) -> (Cluster, Connection) {
 }
 
 fn silently(db: &Connection, statements: &str) {
-    db.run(&format!("SET my.silence = on; {statements}; RESET ROLE; SET my.silence = off"));
+    // A sample would mend the estimates that the statements must get wrong.
+    db.without_samples(|| db.run(&format!("SET my.silence = on; {statements}; RESET ROLE; SET my.silence = off")));
 }
 
 #[track_caller]

@@ -120,7 +120,7 @@ impl Trial<'_> {
 
     fn probe(&mut self, what: &str, condition: &str) {
         let query = format!("SELECT FROM t WHERE {} {condition}", self.operand());
-        let (estimate, actual) = (self.db.estimate(&query), self.db.count(&query));
+        let (estimate, actual) = (self.db.stats_estimate(&query), self.db.count(&query));
         // The planner expects at least one row from each partition.
         if q_error(estimate, actual) > self.bar && estimate.max(actual) > 2.0 {
             self.misses.push(format!("{} {:?}, {what}: {estimate} for {actual} {condition}", self.kind.0, self.shape));
@@ -180,7 +180,11 @@ impl Trial<'_> {
 }
 
 fn server() -> (Cluster, Connection) {
-    let cluster = Cluster::builder().encoding("UTF8").without_workers().start();
+    let cluster = Cluster::builder()
+        .without_autovacuum("its analysis would cover the changes that a refresh must find")
+        .encoding("UTF8")
+        .without_workers()
+        .start();
     let db = cluster.connect();
     db.run(
         "CREATE DOMAIN positive AS bigint CHECK (VALUE > 0); CREATE TYPE pair AS (a bigint, b bigint);
@@ -250,7 +254,7 @@ fn columns_that_have_only_common_values() {
             db.run(&format!("SELECT statkeeper.{call}"));
             for (operator, value) in [("=", new), ("=", old[0]), ("=", old[1]), ("<=", new), (">=", new)] {
                 let query = format!("SELECT FROM t WHERE v {operator} '{value}'");
-                assert!(db.q_error(&query) < 1.15, "{kind}, {call}: {} for {query}", db.estimate(&query));
+                assert!(db.stats_q_error(&query) < 1.15, "{kind}, {call}: {} for {query}", db.stats_estimate(&query));
             }
         }
     }

@@ -8,7 +8,10 @@ const RANGE: &str = "SELECT n_rows FROM statkeeper.analyze_range('t', 'id', '500
 const DISTINCT: &str = "SELECT stat_value FROM statkeeper.analyze_index('t_id') WHERE stat_name = 'n_diff_pfx01'";
 
 fn manual() -> Cluster {
-    Cluster::builder().set("statkeeper.enabled", "off").start()
+    Cluster::builder()
+        .without_autovacuum("its analysis would cover the rows that a refresh must count")
+        .set("statkeeper.enabled", "off")
+        .start()
 }
 
 /// The numbers up to 5,000, with room on each page for updates in place.

@@ -6,6 +6,8 @@ const TERM: &str = "private search";
 
 fn start() -> (Cluster, Connection) {
     let cluster = Cluster::builder()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .without_samples("a sample would mend the estimates that must be seen to be wrong")
         .set("statkeeper.cooldown_min", "1h")
         .set("statkeeper.auto_partial", "off")
         .set("statkeeper.full_min_rows", "1000000")

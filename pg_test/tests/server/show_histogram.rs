@@ -2,17 +2,14 @@
 
 use pg_test::{Cluster, Connection, SqlState};
 
-fn manual() -> Cluster {
-    Cluster::builder().without_workers().start()
-}
-
 fn drawing(db: &Connection, column: &str) -> Vec<String> {
     db.column(&format!("SELECT statkeeper.show_histogram('t', '{column}')"))
 }
 
 #[test]
 fn it_draws_common_values_then_ranges_and_marks_a_refresh() {
-    let cluster = manual();
+    let cluster =
+        Cluster::builder().without_workers().without_autovacuum("the table must have no statistics at first").start();
     let db = cluster.connect();
     db.change(
         "CREATE TABLE t AS SELECT CASE WHEN i % 4 = 0 THEN 7 WHEN i % 10 > 1 THEN i END AS n, point(i, i) AS p,
@@ -48,7 +45,7 @@ fn it_draws_common_values_then_ranges_and_marks_a_refresh() {
 
 #[test]
 fn it_shows_what_pg_stats_shows() {
-    let cluster = manual();
+    let cluster = Cluster::builder().without_workers().start();
     let db = cluster.connect();
     db.run(
         "CREATE TABLE t AS SELECT i AS open, i AS secret FROM generate_series(1, 1000) i; ANALYZE t;

@@ -8,5 +8,5 @@ fn a_new_table_gets_statistics_with_no_manual_step() {
     let db = cluster.connect();
     db.change("CREATE TABLE t AS SELECT i, i % 4 AS quarter FROM generate_series(1, 10000) i");
     db.wait_for("EXISTS (SELECT FROM statkeeper.jobs WHERE rel = 't'::regclass AND state = 'done')");
-    assert!(db.q_error("SELECT FROM t WHERE quarter = 1") < 1.1);
+    assert!(db.stats_q_error("SELECT FROM t WHERE quarter = 1") < 1.1);
 }

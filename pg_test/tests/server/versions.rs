@@ -155,7 +155,8 @@ fn a_database_of_an_unknown_version_is_left_alone_with_one_log_line_until_it_is_
     invent_version(UNKNOWN, "ALTER TABLE statkeeper._jobs ADD novelty int;");
     fs::write(staged_script(&format!("{UNKNOWN}--{}", current())), "ALTER TABLE statkeeper._jobs DROP novelty")
         .unwrap();
-    let cluster = Cluster::with_extension();
+    let cluster =
+        Cluster::builder().without_autovacuum("the tables of the unknown version must stay without statistics").start();
     let (known, unknown) = (cluster.connect(), install(&cluster, "future", UNKNOWN));
     let analyzed = |table: &str| format!("EXISTS (SELECT FROM pg_stats WHERE tablename = '{table}')");
 

@@ -6,7 +6,7 @@ const OF_ORDERS: &str = "FROM statkeeper.benefits WHERE rel = 'orders'::regclass
 
 #[test]
 fn a_refresh_shows_with_its_factor_its_plans_and_its_cost() {
-    let cluster = builder().set("statkeeper.dynamic_sampling", "off").set("statkeeper.sample_estimates", "off").start();
+    let cluster = builder().without_samples("the whole gain must be the refresh's").start();
     let db = cluster.connect();
     shops(&db);
     db.run(&format!("{REPORT}; SELECT statkeeper.flush(); CREATE TABLE idle (i int)"));

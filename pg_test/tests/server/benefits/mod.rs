@@ -10,7 +10,9 @@ use pg_test::{Builder, Cluster, Connection};
 const REPORT: &str = "SELECT sum(l.amount) FROM orders o JOIN lines l USING (id) WHERE o.shop = 77 AND l.shop = 77";
 
 fn builder() -> Builder {
-    Cluster::builder().with_planner_features().set("max_parallel_workers_per_gather", "0")
+    Cluster::builder()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .set("max_parallel_workers_per_gather", "0")
 }
 
 fn shops(db: &Connection) {

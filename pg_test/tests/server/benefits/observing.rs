@@ -62,7 +62,7 @@ fn autovacuum_analyzes_as_ever_and_manual_calls_hold() {
 
 #[test]
 fn turning_it_on_takes_refreshes_away_from_every_plan_and_turning_it_off_brings_them_back() {
-    let cluster = builder().set("statkeeper.dynamic_sampling", "off").start();
+    let cluster = builder().turn_off("statkeeper.dynamic_sampling", "only a refresh may mend the plan").start();
     let db = cluster.connect();
     shops(&db);
     db.run(&format!("PREPARE report AS {REPORT}; EXECUTE report; SELECT statkeeper.flush()"));

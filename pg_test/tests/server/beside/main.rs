@@ -7,8 +7,6 @@ mod timescaledb;
 
 use pg_test::{Builder, Cluster, Connection, q_error, quote_literal};
 
-const MEANS: [&str; 5] = ["dynamic_sampling", "generic_plans", "early_stop", "plan_guard", "sample_estimates"];
-
 /// Makes a test of each function for each order of the preloaded libraries.
 macro_rules! in_both_orders {
     ($other:literal: $($test:ident),+ $(,)?) => {
@@ -22,14 +20,13 @@ macro_rules! in_both_orders {
 }
 use in_both_orders;
 
-/// With all that the planner can do switched on, as it is by default.
 fn preloading(libraries: &str) -> Builder {
-    let builder = Cluster::builder()
+    Cluster::builder()
+        .without_autovacuum("it would analyze the tables that the tests leave stale or to our jobs")
         .set("shared_preload_libraries", libraries)
         .set("max_worker_processes", "16")
         .set("max_parallel_workers_per_gather", "0")
-        .set("statkeeper.cooldown_min", "1s");
-    MEANS.iter().fold(builder, |builder, name| builder.set(&format!("statkeeper.{name}"), "on"))
+        .set("statkeeper.cooldown_min", "1s")
 }
 
 fn with<T>(db: &Connection, setting: &str, value: &str, work: impl FnOnce() -> T) -> T {

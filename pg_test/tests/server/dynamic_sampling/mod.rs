@@ -11,8 +11,7 @@ use pg_test::{Builder, Cluster, Connection, q_error};
 fn sampling() -> Builder {
     Cluster::builder()
         .without_workers()
-        .set("statkeeper.dynamic_sampling", "on")
-        .set("statkeeper.sample_estimates", "on")
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
 }
 
 /// `t` has 100,000 rows of 40 tenants, analyzed.
@@ -56,7 +55,7 @@ fn pages_sampled(db: &Connection, query: &str) -> u32 {
 
 #[test]
 fn the_notices_can_be_turned_off() {
-    let cluster = Cluster::builder().without_workers().set("statkeeper.dynamic_sampling", "on").start();
+    let cluster = sampling().start();
     let db = cluster.connect();
     db.run("CREATE TABLE fresh AS SELECT i % 10 AS kind FROM generate_series(1, 1000) i");
     assert_eq!(notes(&db, "SELECT FROM fresh WHERE kind = 1").len(), 1);

@@ -64,8 +64,9 @@ fn a_temporary_table_is_sampled_once_for_each_filling() {
 #[test]
 fn a_foreign_keys_check_is_planned_again_as_its_table_grows() {
     let rows_scanned = |setting: &str| {
-        let cluster = sampling().set("statkeeper.dynamic_sampling", setting).start();
+        let cluster = sampling().start();
         let db = cluster.connect();
+        db.run(&format!("SET statkeeper.dynamic_sampling = {setting}"));
         db.run(
             "CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child (id int REFERENCES parent);
              INSERT INTO parent VALUES (0); ANALYZE parent; BEGIN;

@@ -90,7 +90,7 @@ fn changes_outlive(lose_counters: impl Fn(&Cluster)) {
     // With room to spare, the update does not show in the table's size.
     db.change("DELETE FROM updated WHERE batch = 1 AND i < 2000");
     db.vacuum("VACUUM updated");
-    db.wait_until("the delete", || db.estimate("SELECT FROM updated WHERE batch = 1") < 100.0);
+    db.wait_until("the delete", || db.stats_estimate("SELECT FROM updated WHERE batch = 1") < 100.0);
     cluster.set("statkeeper.enabled", "off");
     db.wait_for(NO_JOB_RUNS);
     add_batch(&db, "grown", 2);
@@ -100,7 +100,7 @@ fn changes_outlive(lose_counters: impl Fn(&Cluster)) {
     let db = cluster.connect();
     wait_for_batch(&db, "grown", 2);
     wait_for_batch(&db, "updated", 2);
-    db.wait_until("the delete", || db.estimate("SELECT FROM shrunk WHERE batch = 1") < 100.0);
+    db.wait_until("the delete", || db.stats_estimate("SELECT FROM shrunk WHERE batch = 1") < 100.0);
     add_batch(&db, "grown", 3);
     wait_for_batch(&db, "grown", 3);
 }

@@ -80,7 +80,7 @@ impl Names {
 
     /// Each step's result, with the estimates that it leaves.
     fn results(&self, db: &Connection) -> Vec<(String, [f64; 4])> {
-        let estimate = |value| db.estimate(&self.fill(&format!("SELECT FROM {{t}} WHERE {{c}} = '{value}'")));
+        let estimate = |value| db.stats_estimate(&self.fill(&format!("SELECT FROM {{t}} WHERE {{c}} = '{value}'")));
         STEPS.iter().map(|step| (db.text(&self.fill(step)), ["a~1", "z~1", "m~", "p~"].map(estimate))).collect()
     }
 }
@@ -126,7 +126,7 @@ fn the_worker_serves_them_all() {
     for (db, _) in &databases {
         let settles = |value: &str, rows: f64| {
             let query = ODD.fill(&format!("SELECT FROM {{t}} WHERE {{c}} = '{value}'"));
-            db.wait_until(&query, || pg_test::q_error(db.estimate(&query), rows) < 1.3);
+            db.wait_until(&query, || pg_test::q_error(db.stats_estimate(&query), rows) < 1.3);
         };
         settles("a~1", 150.0);
         db.change(&ODD.fill("INSERT INTO {t} SELECT 'z~', 1 FROM generate_series(1, 400)"));

@@ -43,12 +43,14 @@ fn full_shared_tables_are_counted_and_every_table_still_gets_its_turn() {
         add_batch(&db, table, 1);
     }
     // Each statement misestimates another range, far more of them than the inbox holds.
-    db.run(
-        "DO $$ DECLARE found bigint; BEGIN FOR n IN 1 .. 3000 LOOP
+    db.without_samples(|| {
+        db.run(
+            "DO $$ DECLARE found bigint; BEGIN FOR n IN 1 .. 3000 LOOP
              EXECUTE format('SELECT count(*) FROM t%s WHERE batch = 1 AND i > %s', n % 24, n / 24) INTO found;
              ASSERT found = 2000 - n / 24;
          END LOOP; END $$",
-    );
+        )
+    });
     let dropped = "SELECT entries_dropped > 0 FROM statkeeper.status";
     assert!(db.one::<bool>(dropped));
     cluster.set("statkeeper.enabled", "on");

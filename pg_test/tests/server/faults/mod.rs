@@ -10,7 +10,10 @@ use pg_test::{Builder, Cluster, Connection, q_error};
 
 /// Short pauses, and a budget that a crowded machine does not exhaust.
 pub fn eager() -> Builder {
-    Cluster::builder().set("statkeeper.cooldown_min", "1s").set("statkeeper.budget", "1")
+    Cluster::builder()
+        .without_autovacuum("it would mend the statistics even if our work did not resume")
+        .set("statkeeper.cooldown_min", "1s")
+        .set("statkeeper.budget", "1")
 }
 
 /// A table whose rows all have the same `batch`.
@@ -27,7 +30,7 @@ pub fn add_batch(db: &Connection, table: &str, batch: i32) {
 #[track_caller]
 pub fn wait_for_batch(db: &Connection, table: &str, batch: i32) {
     let query = format!("SELECT FROM {table} WHERE batch = {batch}");
-    db.wait_until(&query, || q_error(db.estimate(&query), 2000.0) < 1.3);
+    db.wait_until(&query, || q_error(db.stats_estimate(&query), 2000.0) < 1.3);
 }
 
 /// A job shows in the queue from when it is claimed, a moment before it does in `jobs`.

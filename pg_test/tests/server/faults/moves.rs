@@ -116,7 +116,7 @@ fn the_extension_is_dropped_and_created_again_under_load() {
         }
     });
     application.run("VACUUM ANALYZE busy");
-    assert!(application.q_error("SELECT FROM t WHERE batch = 4") < 1.3);
+    assert!(application.stats_q_error("SELECT FROM t WHERE batch = 4") < 1.3);
     assert_eq!(cluster.log().lines().find(|line| line.contains("ERROR") || line.contains("WARNING")), None);
 }
 

@@ -82,7 +82,12 @@ fn a_healthy_primary_and_its_standby_have_every_metric_and_no_alert() {
 
 #[test]
 fn each_fault_fires_its_alert() {
-    let cluster = Cluster::builder().without_workers().set("statkeeper.max_tables", "1").start();
+    let cluster = Cluster::builder()
+        .without_workers()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .without_samples("a sample would mend the estimates that must be seen to be wrong")
+        .set("statkeeper.max_tables", "1")
+        .start();
     let (db, monitor) = (cluster.connect(), exporter(&cluster));
     assert_eq!(firing(&monitor), ["StatkeeperLauncherDown"]);
     db.change("CREATE TABLE t AS SELECT generate_series(1, 1000) AS a");

@@ -6,7 +6,10 @@ use super::trust;
 
 #[test]
 fn health_and_why_agree() {
-    let primary = Cluster::builder().without_workers().start();
+    let primary = Cluster::builder()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .without_workers()
+        .start();
     let db = primary.connect();
     db.change(
         "CREATE TABLE fresh AS SELECT generate_series(1, 20000) AS a; CREATE TABLE never AS TABLE fresh;

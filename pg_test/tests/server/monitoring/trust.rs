@@ -6,7 +6,10 @@ use super::trust;
 
 /// With an analyzed table that no automatic full analysis comes to, and jobs switched off.
 fn start(builder: Builder) -> (Cluster, Connection) {
-    let builder = builder.set("statkeeper.column_choice", "all").set("statkeeper.cooldown_min", "1h");
+    let builder = builder
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .set("statkeeper.column_choice", "all")
+        .set("statkeeper.cooldown_min", "1h");
     let cluster = builder.set("statkeeper.budget", "2").set("statkeeper.enabled", "off").start();
     let db = cluster.connect();
     db.change("CREATE TABLE t AS SELECT i AS id, i % 100 AS a, i % 100 AS b FROM generate_series(1, 20000) i");
@@ -35,7 +38,7 @@ fn a_refresh_restores_trust_and_leaves_health_as_it_is() {
     assert_eq!([trust(&db, "t"), health()], ["f|uncovered changes", "95|1000"]);
     switch(&cluster, &db, "on");
     wait_for_trust(&db, "t|refreshed");
-    assert!(db.q_error("SELECT FROM t WHERE a = 777") < 1.3);
+    assert!(db.stats_q_error("SELECT FROM t WHERE a = 777") < 1.3);
     assert_eq!(health(), "95|1000");
 
     db.run("SET statkeeper.planner = off");
@@ -47,7 +50,7 @@ fn a_repair_restores_trust_until_more_changes_come() {
     let (cluster, db) = start(Cluster::builder().set("statkeeper.auto_partial", "off"));
     db.change("UPDATE t SET a = 777 WHERE id <= 4000");
     assert_eq!(trust(&db, "t"), "f|uncovered changes");
-    db.run("SELECT FROM t WHERE a = 777");
+    db.without_samples(|| db.run("SELECT FROM t WHERE a = 777"));
     wait_for_trust(&db, "f|unrepaired misestimate");
     switch(&cluster, &db, "on");
     wait_for_trust(&db, "t|repaired");
@@ -59,7 +62,7 @@ fn a_repair_restores_trust_until_more_changes_come() {
 #[test]
 fn a_misestimate_counts_until_the_next_analysis_even_if_it_is_given_up() {
     let (cluster, db) = start(Cluster::builder());
-    db.run("SELECT FROM t WHERE a = 3 AND b = 3");
+    db.without_samples(|| db.run("SELECT FROM t WHERE a = 3 AND b = 3"));
     wait_for_trust(&db, "f|unrepaired misestimate");
     switch(&cluster, &db, "on");
     wait_for_trust(&db, "f|misestimate that statistics cannot cure");
@@ -72,7 +75,11 @@ fn a_misestimate_counts_until_the_next_analysis_even_if_it_is_given_up() {
 
 #[test]
 fn untrusted_tables_come_first_each_with_its_reason() {
-    let cluster = Cluster::builder().without_workers().set("statkeeper.auto_partial", "off").start();
+    let cluster = Cluster::builder()
+        .without_workers()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .set("statkeeper.auto_partial", "off")
+        .start();
     let (db, holder) = (cluster.connect(), cluster.connect());
     for table in ["worn", "widened", "reset", "held", "exempt", "busy", "part"] {
         db.change(&format!("CREATE TABLE {table} AS SELECT generate_series(1, 1000) AS a"));

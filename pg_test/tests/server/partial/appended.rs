@@ -69,7 +69,7 @@ fn a_thousand_refreshes_do_not_drift() {
     for rows in ["t", NEW_TENANT, "t WHERE id > 39000", "t WHERE id < 10000", "t WHERE id BETWEEN 25000 AND 30000"] {
         assert_close(&db, rows, 1.2);
     }
-    assert!(db.q_error("SELECT DISTINCT id FROM t") < 1.15);
+    assert!(db.stats_q_error("SELECT DISTINCT id FROM t") < 1.15);
 }
 
 #[test]

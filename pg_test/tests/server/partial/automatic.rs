@@ -6,7 +6,7 @@ use super::{JUNE, add_orders, assert_close, families, orders};
 
 /// The worker has met the table of [`orders`], and may not analyze it in full.
 fn watched() -> (Cluster, Connection) {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.feedback", "off").start();
+    let cluster = super::builder().set("statkeeper.enabled", "off").set("statkeeper.feedback", "off").start();
     let db = cluster.connect();
     orders(&db);
     db.run("SELECT statkeeper.set_options('t', full_ratio => 10, column_choice => 'all')");
@@ -18,7 +18,7 @@ fn watched() -> (Cluster, Connection) {
 fn wait_until_close(db: &Connection, rows: &str) {
     let query = format!("SELECT FROM {rows}");
     let count = db.count(&query);
-    db.wait_until(rows, || pg_test::q_error(db.estimate(&query), count) < 1.3);
+    db.wait_until(rows, || pg_test::q_error(db.stats_estimate(&query), count) < 1.3);
 }
 
 /// Waits until the worker has taken the test's ANALYZE as the table's base.
@@ -58,7 +58,7 @@ fn each_kind_of_change_is_covered_without_a_full_analysis() {
 
 #[test]
 fn a_manual_refresh_goes_on_from_the_workers_base() {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").start();
+    let cluster = super::builder().set("statkeeper.enabled", "off").start();
     let db = cluster.connect();
     orders(&db);
     wait_for_base(&db, "t");
@@ -78,7 +78,7 @@ fn an_update_to_a_new_state_is_seen_without_an_index() {
 
 #[test]
 fn changes_that_nothing_covers_bring_the_full_analysis_forward() {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.feedback", "off").start();
+    let cluster = super::builder().set("statkeeper.enabled", "off").set("statkeeper.feedback", "off").start();
     let db = cluster.connect();
     db.change("CREATE TABLE t AS SELECT generate_series(1, 400000) AS id");
     db.run("SELECT statkeeper.set_options('t', column_choice => 'all'); SELECT statkeeper.analyze_table('t')");
@@ -89,7 +89,7 @@ fn changes_that_nothing_covers_bring_the_full_analysis_forward() {
 
 #[test]
 fn changes_that_a_narrowed_analysis_has_seen_are_not_uncovered() {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.full_ratio", "10").start();
+    let cluster = super::builder().set("statkeeper.enabled", "off").set("statkeeper.full_ratio", "10").start();
     let db = cluster.connect();
     orders(&db);
     // No query is seen to use `id`, so the analysis leaves it out and no other comes for it.
@@ -114,12 +114,12 @@ fn an_indexed_column_with_values_is_not_left_all_null() {
 
 #[test]
 fn a_partitions_changes_reach_its_ancestors() {
-    let cluster = Cluster::builder().set("statkeeper.enabled", "off").set("statkeeper.full_ratio", "10").start();
+    let cluster = super::builder().set("statkeeper.enabled", "off").set("statkeeper.full_ratio", "10").start();
     let db = cluster.connect();
     families::partitioned(&db);
     wait_for_base(&db, "p");
     cluster.set("statkeeper.enabled", "on");
     db.change("INSERT INTO p SELECT 15, generate_series(1000, 1999)");
-    db.wait_until("the parent's distinct count", || db.q_error("SELECT job FROM p GROUP BY job") < 1.1);
+    db.wait_until("the parent's distinct count", || db.stats_q_error("SELECT job FROM p GROUP BY job") < 1.1);
     db.wait_for("EXISTS (SELECT FROM statkeeper.partial_stats WHERE rel = 'p'::regclass)");
 }

@@ -11,7 +11,10 @@ fn extremes_follow_both_ends_and_the_nulls() {
         "INSERT INTO t (at) SELECT timestamptz '2020-01-01' + i * interval '1 h' FROM generate_series(1, 500) i;
          INSERT INTO t (id) SELECT generate_series(1, 300)",
     );
-    assert!(db.q_error(&format!("SELECT FROM {JUNE}")) > 1.5 || db.q_error("SELECT FROM t WHERE at IS NULL") > 100.0);
+    assert!(
+        db.stats_q_error(&format!("SELECT FROM {JUNE}")) > 1.5
+            || db.stats_q_error("SELECT FROM t WHERE at IS NULL") > 100.0
+    );
     let row = &db.rows("SELECT predicate, n_rows FROM statkeeper.analyze_extremes('t', 'at')")[0];
     assert_eq!(db.text(&format!("SELECT count(*) FROM t WHERE {}", row[0])), row[1]);
     for rows in [JUNE, "t WHERE at < '2020-01-22'", "t WHERE at IS NULL", "t WHERE at < '2026-01-05'", "t"] {
@@ -22,7 +25,7 @@ fn extremes_follow_both_ends_and_the_nulls() {
 
     db.change("DELETE FROM t WHERE at < '2026-01-03' OR at > '2026-01-10'");
     db.run("SELECT statkeeper.analyze_extremes('t')");
-    assert!(db.estimate(&format!("SELECT FROM {JUNE}")) < 20.0);
+    assert!(db.stats_estimate(&format!("SELECT FROM {JUNE}")) < 20.0);
     for rows in ["t WHERE at < '2026-01-03 12:00'", "t WHERE at > '2026-01-09'", "t"] {
         assert_close(&db, rows, 1.2);
     }

@@ -1,6 +1,6 @@
 //! Bad calls, and who may make and see what.
 
-use pg_test::{Cluster, SqlState};
+use pg_test::SqlState;
 
 use super::{add_orders, assert_close, manual, orders, stamps};
 
@@ -105,7 +105,7 @@ fn an_index_expression_runs_as_the_owner() {
 
 #[test]
 fn other_encodings_and_odd_names_work() {
-    let cluster = Cluster::builder().without_workers().start();
+    let cluster = super::builder().without_workers().start();
     for encoding in ["LATIN1", "SQL_ASCII"] {
         cluster.connect().run(&format!(r#"CREATE DATABASE "{encoding}" TEMPLATE template0 ENCODING '{encoding}'"#));
         let db = cluster.connect_to(encoding);

@@ -21,7 +21,7 @@ pub fn partitioned(db: &Connection) {
 /// Grouping is estimated from the parent's own statistics.
 #[track_caller]
 fn assert_jobs(db: &Connection, table: &str) {
-    let q_error = db.q_error(&format!("SELECT job FROM {table} GROUP BY job"));
+    let q_error = db.stats_q_error(&format!("SELECT job FROM {table} GROUP BY job"));
     assert!(q_error < 1.1, "{table}: {q_error}");
 }
 

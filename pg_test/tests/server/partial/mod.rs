@@ -11,9 +11,13 @@ mod real_values;
 
 use pg_test::{Cluster, Connection};
 
+fn builder() -> pg_test::Builder {
+    Cluster::builder().without_autovacuum("its analysis would cover the changes that a refresh must find")
+}
+
 /// A server on which only manual calls change statistics.
 fn manual() -> (Cluster, Connection) {
-    let cluster = Cluster::builder().without_workers().start();
+    let cluster = builder().without_workers().start();
     let db = cluster.connect();
     (cluster, db)
 }
@@ -46,7 +50,7 @@ const JUNE: &str = "t WHERE at >= '2026-06-01'";
 #[track_caller]
 fn assert_close(db: &Connection, rows: &str, q_error: f64) {
     let query = format!("SELECT FROM {rows}");
-    let (estimate, count) = (db.estimate(&query), db.count(&query));
+    let (estimate, count) = (db.stats_estimate(&query), db.count(&query));
     assert!(pg_test::q_error(estimate, count) <= q_error, "{rows}: estimated {estimate} of {count} rows");
 }
 

@@ -6,7 +6,9 @@ const SHOWN: &str = "SELECT predicate FROM statkeeper.partial_stats ORDER BY col
 
 #[test]
 fn a_prepared_statement_sees_a_refresh_that_commits() {
-    let (cluster, db) = manual();
+    let cluster =
+        super::builder().without_workers().without_samples("the cached plan must show the statistics alone").start();
+    let db = cluster.connect();
     orders(&db);
     add_orders(&db, 1, 800);
     let other = cluster.connect();

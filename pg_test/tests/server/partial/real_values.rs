@@ -1,6 +1,6 @@
 //! The statistics name only values that rows held: nothing that the column forbids, and nobody's search terms.
 
-use pg_test::{Cluster, Connection, quote_literal};
+use pg_test::{Connection, quote_literal};
 
 use super::{assert_close, manual};
 
@@ -97,12 +97,12 @@ fn all_shown(db: &Connection) -> String {
 
 #[test]
 fn a_search_term_that_no_row_holds_stays_out_of_the_statistics() {
-    let cluster = Cluster::builder().set("statkeeper.budget", "2").start();
+    let cluster = super::builder().set("statkeeper.budget", "2").start();
     let db = cluster.connect();
     db.change(
         "CREATE TABLE t AS SELECT 'p' || i % 150 AS v FROM generate_series(1, 45000) i; CREATE INDEX ON t (v); ANALYZE t",
     );
-    db.run("SELECT FROM t WHERE v = 'p5 secret'; SELECT statkeeper.flush()");
+    db.without_samples(|| db.run("SELECT FROM t WHERE v = 'p5 secret'; SELECT statkeeper.flush()"));
     db.wait_for("EXISTS (SELECT FROM statkeeper.jobs WHERE kind = 'range' AND state = 'done')");
     assert!(all_shown(&db).contains("p5") && !all_shown(&db).contains("secret"), "{}", all_shown(&db));
 }
@@ -117,7 +117,7 @@ fn a_plain_number_shows_no_constant_either() {
         db.run(&format!("SELECT statkeeper.analyze_range('t', 'v', {bounds}, '[]')"));
         assert!(!all_shown(&db).contains("654321"), "{}", all_shown(&db));
     }
-    assert!(db.estimate("SELECT FROM t WHERE v < 49654321 OR v > 450654321") < 20.0);
+    assert!(db.stats_estimate("SELECT FROM t WHERE v < 49654321 OR v > 450654321") < 20.0);
 }
 
 #[test]

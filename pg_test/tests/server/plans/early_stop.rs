@@ -6,7 +6,7 @@ use super::pages;
 
 /// Shop 1 is large, shop 77 is new, and shop 88 has gone. No binned row is old, though a third of all rows are.
 fn orders() -> (Cluster, Connection) {
-    let cluster = super::cluster(&["early_stop"]);
+    let cluster = super::cluster();
     let db = cluster.connect();
     db.run(
         "CREATE TABLE orders AS

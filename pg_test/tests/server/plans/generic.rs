@@ -8,7 +8,7 @@ const PREPARE: &str = "PREPARE oldest(bool) AS SELECT min(at) FROM posts WHERE r
 
 /// A generic plan cannot use the partial index, and so walks nearly all of the other.
 fn posts() -> Cluster {
-    let cluster = super::cluster(&["generic_plans"]);
+    let cluster = super::cluster();
     cluster.connect().run(
         "CREATE TABLE posts AS SELECT i AS at, i > 295000 AS recent FROM generate_series(1, 300000) i;
          CREATE INDEX ON posts (at); CREATE INDEX ON posts (at) WHERE recent; ANALYZE posts;

@@ -12,7 +12,12 @@ fn orders() -> (Cluster, Connection) {
     let off = ["enabled", "feedback"]
         .iter()
         .fold(Cluster::builder(), |it, name| it.set(&format!("statkeeper.{name}"), "off"));
-    let cluster = off.set("statkeeper.plan_guard", "on").set("max_parallel_workers_per_gather", "0").start();
+    let cluster = off
+        .without_autovacuum("an analysis would bring the slow plan before its time")
+        .without_samples("a sample would bring the slow plan before its time")
+        .turn_off("statkeeper.early_stop", "it would avoid the slow plan that the guard must take back")
+        .set("max_parallel_workers_per_gather", "0")
+        .start();
     let db = cluster.connect();
     db.change(
         "CREATE TABLE orders AS SELECT i AS id, CASE WHEN i % 2 = 0 THEN 0 ELSE i % 4001 END AS shop, 'done' AS state

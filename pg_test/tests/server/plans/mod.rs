@@ -6,10 +6,10 @@ mod guard;
 
 use pg_test::{Cluster, Connection};
 
-/// With these settings on, and nothing happening unasked.
-fn cluster(settings: &[&str]) -> Cluster {
+/// Nothing happens unasked.
+fn cluster() -> Cluster {
     let builder = Cluster::builder().without_workers().set("max_parallel_workers_per_gather", "0");
-    settings.iter().fold(builder, |builder, name| builder.set(&format!("statkeeper.{name}"), "on")).start()
+    builder.without_autovacuum("an analysis or a vacuum between two plans would make them differ").start()
 }
 
 /// The pages that a run of the statement touches.

@@ -39,7 +39,7 @@ fn add(db: &Connection, tenant: i32) {
 }
 
 fn knows(db: &Connection, tenant: i32) -> bool {
-    q_error(db.estimate(&of(tenant)), ROWS) < 1.3
+    q_error(db.stats_estimate(&of(tenant)), ROWS) < 1.3
 }
 
 #[track_caller]

@@ -9,7 +9,7 @@ fn any_role_can_plan_with_the_catalogs_alone() {
     let reader = cluster.connect_as("reader", "postgres");
     assert!(knows(&reader, 77));
     reader.run("SET statkeeper.planner = off");
-    assert_eq!(reader.estimate(&of(77)), 1.0);
+    assert_eq!(reader.stats_estimate(&of(77)), 1.0);
     reader.run("RESET statkeeper.planner");
     assert!(knows(&reader, 77));
 }
@@ -26,7 +26,7 @@ fn a_leaky_operator_gets_no_value_that_its_caller_may_not_read() {
     );
     let leaks = |role, table: &str| {
         let db = cluster.connect_as(role, "postgres");
-        let _ = db.try_run(&format!("EXPLAIN SELECT FROM {table} WHERE tenant <<< 5"));
+        let _ = db.without_samples(|| db.try_run(&format!("EXPLAIN SELECT FROM {table} WHERE tenant <<< 5")));
         db.notices().iter().any(|notice| notice.message() == "77")
     };
     assert!(leaks("reader", "t") && !leaks("outsider", "t"));
@@ -38,7 +38,11 @@ fn a_leaky_operator_gets_no_value_that_its_caller_may_not_read() {
 
 #[test]
 fn a_cached_plan_is_kept_until_an_estimate_moves_far() {
-    let (_cluster, db) = served(refreshing());
+    let (_cluster, db) = served(
+        refreshing()
+            .without_samples("the cached plan must show the statistics alone")
+            .without_autovacuum("a vacuum invalidates cached plans"),
+    );
     db.run(&format!("PREPARE newcomer AS {}", of(78)));
     let cached = || db.plan("EXECUTE newcomer");
     let first = cached();
@@ -74,7 +78,7 @@ fn an_index_expression_is_served_too() {
     );
     add(&db, 77);
     let query = "SELECT FROM t WHERE tenant * 2 = 154";
-    db.wait_until(query, || db.q_error(query) < 1.3);
+    db.wait_until(query, || db.stats_q_error(query) < 1.3);
     db.run("SET statkeeper.planner = off");
-    assert_eq!(db.estimate(query), 1.0);
+    assert_eq!(db.stats_estimate(query), 1.0);
 }

@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn it_takes_no_transaction_id_and_writes_no_catalog_row() {
-    let (_cluster, db) = served(refreshing());
+    let (_cluster, db) = served(refreshing().without_autovacuum("its analyses take transaction ids"));
     let next = || db.one::<i64>("SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint");
     let (before, statistics) = (next(), "SELECT xmin, ctid FROM pg_statistic WHERE starelid = 't'::regclass");
     let rows = db.text(statistics);

@@ -19,7 +19,7 @@ fn at_once_for_the_writer_and_not_after_its_rollback() {
     ];
     for change in changes {
         db.run(&format!("BEGIN; {change}"));
-        assert!(db.estimate(&of(77)) < ROWS / 3.0, "{change}");
+        assert!(db.stats_estimate(&of(77)) < ROWS / 3.0, "{change}");
         db.run("ROLLBACK");
         assert!(knows(&db, 77) && knows(&other, 77), "after {change}");
     }
@@ -33,7 +33,7 @@ fn for_others_at_commit() {
     db.run("BEGIN; DELETE FROM t WHERE tenant = 77; ANALYZE t");
     assert!(knows(&other, 77));
     db.run("COMMIT");
-    assert_eq!(other.estimate(&of(77)), 1.0);
+    assert_eq!(other.stats_estimate(&of(77)), 1.0);
 }
 
 #[test]

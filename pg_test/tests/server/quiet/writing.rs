@@ -46,7 +46,10 @@ fn after_a_restart_the_worker_catches_up() {
 
 #[test]
 fn what_finds_no_room_goes_to_the_catalogs() {
-    let cluster = refreshing().set("statkeeper.cache_size", "16").start();
+    let cluster = refreshing()
+        .set("statkeeper.cache_size", "16")
+        .without_autovacuum("its analysis would write the new tenant too")
+        .start();
     let db = cluster.connect();
     let fill = |first, last| {
         let texts: String = (0..60).map(|n| format!(", repeat(md5((i + {n})::text), 25) AS c{n}")).collect();

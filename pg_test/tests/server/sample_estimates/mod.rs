@@ -26,7 +26,10 @@ const FORUM: &str = "
     ALTER TABLE users ADD PRIMARY KEY (id); ANALYZE";
 
 fn start(setup: &str) -> (Cluster, Connection) {
-    let cluster = Cluster::builder().without_workers().set("statkeeper.sample_estimates", "on").start();
+    let cluster = Cluster::builder()
+        .without_workers()
+        .without_autovacuum("an analysis or a vacuum between two plans would make them differ")
+        .start();
     let db = cluster.connect();
     db.change(setup);
     (cluster, db)

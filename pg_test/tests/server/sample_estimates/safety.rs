@@ -115,7 +115,9 @@ fn small_statements_read_nothing() {
 
 #[test]
 fn tables_that_find_no_room_keep_the_servers_estimates() {
-    let builder = pg_test::Cluster::builder().without_workers().set("statkeeper.sample_estimates", "on");
+    let builder = pg_test::Cluster::builder()
+        .without_workers()
+        .without_autovacuum("an analysis or a vacuum between two plans would make them differ");
     let cluster = builder.set("statkeeper.sample_memory", "1MB").start();
     let (db, query) = (cluster.connect(), |table| format!("SELECT FROM t{table} WHERE a = 1 AND b = 1"));
     for table in 0..30 {

@@ -133,7 +133,7 @@ fn results_errors_and_notices_are_the_same_with_and_without() {
         (0..TABLES).for_each(|table| owner.change(&schema(random, &format!("t{table}"))));
         let guest = cluster.connect_as("guest", &name);
         for db in [&owner, &guest] {
-            // Parallel plans are wanted, but not the time that their workers take to start.
+            // Parallel plans are wanted, but not the time that starting their workers, or compiling, takes 1,200 times.
             db.run("SET jit = off; SET max_parallel_workers = 0; SET min_parallel_table_scan_size = 0");
             db.notices();
         }

@@ -74,7 +74,7 @@ fn a_narrowed_analysis_keeps_the_rest_and_refreshes_expressions() {
     let ours = stats("tablename <> 't'");
     db.run("ANALYZE t");
     assert_eq!(ours, stats("tablename <> 't'"));
-    assert_eq!(db.estimate("SELECT FROM t WHERE b * 2 = 0"), 400.0);
+    assert_eq!(db.stats_estimate("SELECT FROM t WHERE b * 2 = 0"), 400.0);
 }
 
 #[test]
@@ -118,13 +118,13 @@ fn a_stale_column_is_analyzed_when_a_query_starts_to_use_it() {
     db.queued_as("t", "cooldown");
     db.run("SELECT FROM t WHERE b = 42");
     assert_eq!(db.analysis("t", 2), "newly used column");
-    assert_eq!(db.estimate("SELECT FROM t WHERE b = 42"), 1000.0);
+    assert_eq!(db.stats_estimate("SELECT FROM t WHERE b = 42"), 1000.0);
     db.queued_as("t", "cooldown");
 
     assert_eq!(analyze(&db, "'t'"), "a b");
     db.run("SELECT FROM t WHERE c = 'x'");
     assert_eq!(db.analysis("t", 3), "newly used column");
-    assert_eq!(db.estimate("SELECT FROM t WHERE c = 'x'"), 1000.0);
+    assert_eq!(db.stats_estimate("SELECT FROM t WHERE c = 'x'"), 1000.0);
 }
 
 #[test]
@@ -134,11 +134,11 @@ fn a_few_changes_to_a_newly_used_column_take_a_refresh_and_no_analysis() {
     db.fill("t", 10_000);
     db.analysis("t", 1);
     db.change("INSERT INTO t SELECT i, 42 FROM generate_series(10001, 10500) i");
-    db.wait_until("a refresh of a", || db.q_error("SELECT FROM t WHERE a > 10000") < 1.2);
+    db.wait_until("a refresh of a", || db.stats_q_error("SELECT FROM t WHERE a > 10000") < 1.2);
     db.settle();
     assert_eq!(db.analyses("t", "done"), ["never analyzed"]);
 
     // That refresh has passed the new rows by for the other columns, so the next goes back for them.
-    db.wait_until("a refresh of b", || db.q_error("SELECT FROM t WHERE b = 42") < 1.2);
+    db.wait_until("a refresh of b", || db.stats_q_error("SELECT FROM t WHERE b = 42") < 1.2);
     assert_eq!(db.analyses("t", "done"), ["never analyzed"]);
 }

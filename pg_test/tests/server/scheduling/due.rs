@@ -113,7 +113,7 @@ fn a_foreign_table_is_analyzed_only_on_request() {
     assert!(db.analyses("f", "done").is_empty());
     db.run("SELECT statkeeper.set_options('f', auto => true)");
     db.analysis("f", 1);
-    assert_eq!(db.estimate("SELECT FROM f"), 500.0);
+    assert_eq!(db.stats_estimate("SELECT FROM f"), 500.0);
 }
 
 #[test]
@@ -188,10 +188,10 @@ fn a_first_load_is_not_recorded_as_an_empty_table() {
     loader.run("BEGIN; INSERT INTO t SELECT generate_series(1, 10000)");
     db.run("GRANT SELECT ON t TO PUBLIC");
     db.settle();
-    assert!(loader.q_error("SELECT FROM t") < 1.5);
+    assert!(loader.stats_q_error("SELECT FROM t") < 1.5);
     loader.run("COMMIT");
     db.analysis("t", 1);
-    assert_eq!(db.estimate("SELECT FROM t"), 10_000.0);
+    assert_eq!(db.stats_estimate("SELECT FROM t"), 10_000.0);
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn a_write_of_the_cache_is_cancelled_and_comes_later() {
     db.fill("t", 5000);
     db.analysis("t", 1);
     db.change("INSERT INTO t SELECT i, 77, '' FROM generate_series(5001, 5300) i");
-    db.wait_until("the refresh", || db.estimate("SELECT FROM t WHERE b = 77") > 200.0);
+    db.wait_until("the refresh", || db.stats_estimate("SELECT FROM t WHERE b = 77") > 200.0);
     db.run(gate::CREATE);
     db.run(
         "CREATE TRIGGER gated BEFORE INSERT ON statkeeper._jobs FOR EACH ROW
@@ -67,7 +67,7 @@ fn a_write_of_the_cache_is_cancelled_and_comes_later() {
     cluster.set("statkeeper.write_interval", "1ms");
     db.wait_until("the timeout", || timeouts(&cluster, &db) > 0);
     db.settle();
-    assert!(db.estimate("SELECT FROM t WHERE b = 77") > 200.0);
+    assert!(db.stats_estimate("SELECT FROM t WHERE b = 77") > 200.0);
     db.run(gate::OPEN);
     db.wait_for(
         "SELECT 77 = ANY (most_common_vals::text::int[]) FROM pg_stats WHERE (tablename, attname) = ('t', 'b')",

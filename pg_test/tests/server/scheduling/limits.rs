@@ -129,7 +129,7 @@ fn a_running_vacuum_is_waited_for() {
         &SqlState::LOCK_NOT_AVAILABLE
     );
     assert!(!cluster.log().contains("canceling autovacuum task"));
-    cluster.set("autovacuum", "off");
+    cluster.turn_off("autovacuum", "the analysis that follows must be ours");
     // This cancels the vacuum, and no autovacuum worker that is already under way starts another.
     db.run("ALTER TABLE t SET (autovacuum_enabled = off, autovacuum_vacuum_cost_delay = 0); SELECT statkeeper.set_options('t', auto => true)");
     db.analysis("t", 1);

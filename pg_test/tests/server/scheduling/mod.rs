@@ -22,6 +22,8 @@ use pg_test::{Builder, Cluster, Connection};
 /// Full analyses alone, with no pause between them.
 fn eager() -> Builder {
     let builder = Cluster::builder().set("statkeeper.auto_partial", "off").set("statkeeper.feedback", "off");
+    let builder =
+        builder.without_autovacuum("it would analyze the tables whose jobs are counted, ordered or held back");
     builder.set("statkeeper.cooldown_min", "0").set("statkeeper.budget", "2")
 }
 

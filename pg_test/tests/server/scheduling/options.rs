@@ -77,7 +77,9 @@ fn the_sample_and_the_size_of_statistics_follow_the_options() {
     let pages = db.one::<i64>("SELECT pg_relation_size('t') / 8192");
     assert_eq!(analyzed("buckets => 250, top_values => 220"), (pages, 250, 200));
     assert_eq!(analyzed("buckets => 7, top_values => 0"), (pages, 7, 0));
-    assert!(db.q_error("SELECT FROM t WHERE b < 50") < 1.3 && db.q_error("SELECT FROM t WHERE b = 50") < 1.3);
+    assert!(
+        db.stats_q_error("SELECT FROM t WHERE b < 50") < 1.3 && db.stats_q_error("SELECT FROM t WHERE b = 50") < 1.3
+    );
     assert_eq!(analyzed("sample_rows => 900").0, 900);
     assert_eq!(analyzed("sample_rate => 0.026").0, 1200);
     let (_, buckets, common) = analyzed("sample_rate => 1");

@@ -52,7 +52,7 @@ fn an_inheritance_parent_of_a_foreign_table_gets_both_sets_of_statistics() {
     db.analysis("base", 1);
     let stats = "SELECT tablename, inherited, n_distinct FROM pg_stats WHERE tablename LIKE 'base%' ORDER BY 1, 2";
     assert_eq!(db.text(stats), "base|f|10\nbase|t|30\nbase_expr_idx|f|10");
-    assert_eq!(db.estimate("SELECT FROM ONLY base"), 1000.0);
+    assert_eq!(db.stats_estimate("SELECT FROM ONLY base"), 1000.0);
 }
 
 #[test]

@@ -22,9 +22,9 @@ fn a_misestimate_that_the_changes_explain_gets_a_full_analysis() {
         db.run(&format!("ANALYZE {table}; ALTER TABLE {table} RESET (autovacuum_enabled)"));
         db.change(&format!("INSERT INTO {table} {}", rows(2400, "99")));
         let query = format!("SELECT FROM {table} WHERE {test}");
-        db.count(&query);
+        db.without_samples(|| db.count(&query));
         assert_eq!(db.analysis(table, 1), "misestimate", "{table}");
-        assert!(db.q_error(&query) < 1.5, "{table}");
+        assert!(db.stats_q_error(&query) < 1.5, "{table}");
     }
 }
 

@@ -12,16 +12,16 @@ fn a_drained_table_keeps_its_size_until_it_has_stayed_small() {
     db.change("DELETE FROM t WHERE a > 3");
     db.change("CREATE TABLE unseen AS SELECT generate_series(1, 5000) a; DELETE FROM unseen");
     db.settle();
-    assert!(db.estimate("SELECT FROM t") == 5000.0 && db.estimate("SELECT FROM unseen") >= 5000.0);
+    assert!(db.stats_estimate("SELECT FROM t") == 5000.0 && db.stats_estimate("SELECT FROM unseen") >= 5000.0);
     assert!(db.text("SELECT statkeeper.why('t')").contains("may fill again"));
 
     cluster.set("statkeeper.refill_wait", "2s");
-    db.wait_until("the small size", || db.estimate("SELECT FROM t") == 3.0);
+    db.wait_until("the small size", || db.stats_estimate("SELECT FROM t") == 3.0);
     db.change("INSERT INTO t SELECT generate_series(4, 5000)");
-    db.wait_until("the next batch", || db.q_error("SELECT FROM t") < 1.1);
+    db.wait_until("the next batch", || db.stats_q_error("SELECT FROM t") < 1.1);
     // This time only the end of the wait calls for a look.
     db.change("CREATE TABLE once AS SELECT generate_series(1, 5000) a; DELETE FROM once WHERE a > 3");
-    db.wait_until("the small size", || db.estimate("SELECT FROM once") == 3.0);
+    db.wait_until("the small size", || db.stats_estimate("SELECT FROM once") == 3.0);
 }
 
 #[test]
@@ -35,7 +35,7 @@ fn an_analysis_that_finds_the_table_emptied_is_taken_back() {
     db.wait_until("the analysis", || !db.analyses("t", "cancelled").is_empty());
     db.settle();
     assert_eq!((db.analyses("t", "cancelled").len(), db.analyses("t", "done").len()), (1, 1));
-    assert_eq!(db.estimate("SELECT FROM t"), 5000.0);
+    assert_eq!(db.stats_estimate("SELECT FROM t"), 5000.0);
 }
 
 #[test]
@@ -48,5 +48,5 @@ fn an_analysis_during_a_load_keeps_the_loads_rows() {
     db.touch("t", 300);
     db.analysis("t", 2);
     loader.run("SELECT FROM pg_am");
-    assert!(loader.q_error("SELECT FROM t") < 1.5, "{}", loader.plan("SELECT FROM t"));
+    assert!(loader.stats_q_error("SELECT FROM t") < 1.5, "{}", loader.plan("SELECT FROM t"));
 }

@@ -9,11 +9,13 @@ use pg_test::{Cluster, Connection};
 use super::eager;
 use crate::faults::NO_JOB_RUNS;
 
-/// In a worker, and only there, an analysis of `slow` takes minutes.
+/// In one of our workers, and only there, an analysis of `slow` takes minutes.
 const SETUP: &str = "
     CREATE FUNCTION dawdle(i bigint) RETURNS bigint IMMUTABLE LANGUAGE plpgsql AS $$
     BEGIN
-        IF current_setting('soak.client', true) IS NULL THEN PERFORM pg_sleep(0.05); END IF;
+        IF (pg_stat_get_activity(pg_backend_pid())).backend_type ~ 'statkeeper' THEN
+            PERFORM pg_sleep(0.05);
+        END IF;
         RETURN i;
     END $$;
     CREATE SEQUENCE ids;
@@ -82,7 +84,7 @@ fn pick<'a>(rng: &mut Rng, choices: &[&'a str]) -> &'a str {
 
 fn client(cluster: &Cluster) -> Connection {
     let db = cluster.connect();
-    db.run("SET soak.client = on; SET client_min_messages = error");
+    db.run("SET client_min_messages = error");
     db
 }
 
@@ -178,12 +180,13 @@ fn run(length: Duration) -> Duration {
         "pg_statkeeper could not",
     ];
     assert_eq!(log.lines().find(|line| alarming.iter().any(|sign| line.contains(sign))), None);
+    cluster.turn_off("autovacuum", "our own jobs must be seen to go on");
     db.run("DROP TABLE slow");
     for table in &TABLES[..3] {
         db.run(&format!("SELECT statkeeper.unlock_stats('{table}')"));
         db.change(&format!("INSERT INTO {table} SELECT nextval('ids'), 777, '' FROM generate_series(1, 9000)"));
         let query = format!("SELECT FROM {table} WHERE k = 777");
-        db.wait_until(&query, || pg_test::q_error(db.estimate(&query), 9000.0) < 1.5);
+        db.wait_until(&query, || pg_test::q_error(db.stats_estimate(&query), 9000.0) < 1.5);
     }
     db.wait_for(NO_JOB_RUNS);
     longest

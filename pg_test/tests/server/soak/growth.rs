@@ -47,7 +47,6 @@ fn memory_and_tables_stop_growing() {
         .set("statkeeper.cooldown_max", "2s")
         .set("statkeeper.jobs_retention", "1min")
         .set("statkeeper.history_retention", "1min")
-        .set("autovacuum", "on")
         .set("autovacuum_naptime", "5s")
         .start();
     let db = cluster.connect();

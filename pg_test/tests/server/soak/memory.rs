@@ -110,7 +110,8 @@ fn run(duration: Duration) {
     assert_eq!(db.text("SELECT rel, fail_reason FROM statkeeper.jobs WHERE state = 'failed'"), "");
     for cluster in [&primary, &standby, &subscriber] {
         assert_eq!(
-            cluster.log().lines().find(|line| line.contains("ERROR") || line.contains("could not sample")),
+            cluster.log().lines().find(|line| line.contains("ERROR") && !line.contains("canceling autovacuum task")
+                || line.contains("could not sample")),
             None
         );
     }

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use pg_test::Builder;
 
-/// Quick to start jobs, and with every means of changing a plan.
+/// Quick to start jobs, and with an autovacuum that comes often enough for a short run to meet it.
 fn eager() -> Builder {
-    crate::faults::eager().with_planner_features()
+    crate::faults::eager().set("autovacuum", "on").set("autovacuum_naptime", "1s")
 }
 
 fn length() -> Duration {

@@ -37,7 +37,7 @@ fn a_value_that_its_type_has_lost_is_not_put_back() {
     db.run(&format!("SELECT restore_stats('e', {})", last_version(&db, "e")));
     let warnings = warnings(&db);
     assert!(warnings.len() == 1 && warnings[0].contains("no longer valid") && !warnings[0].contains("secret"));
-    assert_eq!(db.estimate("SELECT FROM e WHERE m = 'a'"), 100.0);
+    assert_eq!(db.stats_estimate("SELECT FROM e WHERE m = 'a'"), 100.0);
 }
 
 #[test]

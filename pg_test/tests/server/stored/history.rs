@@ -9,7 +9,7 @@ fn a_plan_that_flipped_after_an_analysis_returns_after_restore() {
     db.vacuum("VACUUM t");
     let (query, good) = ("SELECT * FROM t WHERE q = 9", last_version(&db, "t"));
     let time = db.text("SELECT clock_timestamp()");
-    let uses_index = || db.plan(query).contains("Index Scan");
+    let uses_index = || db.without_samples(|| db.plan(query)).contains("Index Scan");
     assert!(uses_index());
     db.run("ANALYZE t");
     assert!(!uses_index());
@@ -22,11 +22,11 @@ fn a_plan_that_flipped_after_an_analysis_returns_after_restore() {
 
     db.run("SELECT unlock_stats('t'); ANALYZE t");
     let unlocked = format!("SELECT restore_stats('t', '{time}', lock => false)");
-    let fresh = db.estimate(ALL);
+    let fresh = db.stats_estimate(ALL);
     db.run(&format!("BEGIN; {unlocked}; ROLLBACK"));
-    assert_eq!(db.estimate(ALL), fresh);
+    assert_eq!(db.stats_estimate(ALL), fresh);
     assert_eq!(db.one::<i64>(&unlocked), good);
-    assert!(uses_index() && !is_locked(&db, "t") && db.estimate(ALL) > 1.9 * fresh);
+    assert!(uses_index() && !is_locked(&db, "t") && db.stats_estimate(ALL) > 1.9 * fresh);
     assert_eq!(sources(&db, "t"), "core core restore core restore");
 
     db.run("CREATE TABLE other AS SELECT 1 AS i; ANALYZE other");

@@ -68,7 +68,7 @@ fn autovacuum_vacuums_a_locked_table_but_does_not_analyze_it() {
     assert_eq!(db.estimate(QUARTER), estimate);
 
     db.run("SELECT unlock_stats('t')");
-    db.wait_until("autovacuum's analysis", || db.estimate(QUARTER) < 10.0);
+    db.wait_until("autovacuum's analysis", || db.stats_estimate(QUARTER) < 10.0);
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn locking_a_parent_covers_its_partitions_as_they_come_and_go() {
 fn a_lock_committed_while_analyze_waits_still_holds() {
     let (cluster, db) = with_table(quiet());
     db.run(SKEW);
-    let (estimate, analyzer) = (db.estimate(QUARTER), cluster.connect());
+    let (estimate, analyzer) = (db.stats_estimate(QUARTER), cluster.connect());
     db.run("BEGIN; SELECT lock_stats('t')");
     let waiting = std::thread::spawn(move || analyzer.run("ANALYZE t"));
     db.wait_for("EXISTS (SELECT FROM pg_locks WHERE relation = 't'::regclass AND NOT granted)");

@@ -19,7 +19,10 @@ const QUARTER: &str = "SELECT FROM t WHERE q = 1";
 
 /// Workers look at the tables, but run no job until they are enabled.
 fn watched() -> Builder {
-    Cluster::builder().set("statkeeper.enabled", "off").set("search_path", "public, statkeeper")
+    Cluster::builder()
+        .without_autovacuum("its analyses would add versions, and replace what a test has set up")
+        .set("statkeeper.enabled", "off")
+        .set("search_path", "public, statkeeper")
 }
 
 /// Nothing changes statistics but the test itself.

@@ -33,7 +33,11 @@ fn revealing(db: &Connection) -> Vec<String> {
 #[test]
 fn no_object_shows_a_value_to_a_role_that_cannot_read_it() {
     // `why` shows three jobs, and a refresh could push the failed one out.
-    let cluster = Cluster::builder().set("statkeeper.cooldown_min", "1h").set("statkeeper.auto_partial", "off").start();
+    let cluster = Cluster::builder()
+        .without_autovacuum("it would analyze the tables whose statistics must stay stale")
+        .set("statkeeper.cooldown_min", "1h")
+        .set("statkeeper.auto_partial", "off")
+        .start();
     let db = cluster.connect();
     let load = |from: u32, to: u32| {
         db.change(&format!("INSERT INTO t SELECT i, '{MARKER}' || i / 500 FROM generate_series({from}, {to}) i"))
@@ -47,7 +51,9 @@ fn no_object_shows_a_value_to_a_role_that_cannot_read_it() {
     db.run("SELECT statkeeper.analyze_table('t')");
     load(2001, 3499);
     db.wait_until("a misestimate", || {
-        db.run(&format!("SELECT count(open) FROM t WHERE closed = '{MARKER}5'; SELECT statkeeper.flush()"));
+        db.without_samples(|| {
+            db.run(&format!("SELECT count(open) FROM t WHERE closed = '{MARKER}5'; SELECT statkeeper.flush()"))
+        });
         db.one("SELECT EXISTS (TABLE statkeeper.misestimates)")
     });
     db.run(&format!(

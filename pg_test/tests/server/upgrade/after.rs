@@ -25,7 +25,7 @@ fn the_views_show_what_they_showed() {
     }
     // The sizes of indexes depend on the server's version and on the order of loading.
     assert_shows_the_same(&db, "table_stats", &["index_pages"]);
-    assert_eq!(db.estimate("SELECT FROM events WHERE shop = 99"), 500.0);
+    assert_eq!(db.stats_estimate("SELECT FROM events WHERE shop = 99"), 500.0);
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn a_refresh_goes_on_from_the_old_ones_and_counts_no_row_twice() {
     db.run("SELECT FROM analyze_extremes('events')");
     db.run("SELECT FROM analyze_appended('events')");
     for condition in ["true", "shop = 99", "shop = 3", "id > 2500", "day = '2026-07-01'"] {
-        let error = db.q_error(&format!("SELECT FROM events WHERE {condition}"));
+        let error = db.stats_q_error(&format!("SELECT FROM events WHERE {condition}"));
         assert!(error < 1.2, "{condition}: {error}");
     }
 }

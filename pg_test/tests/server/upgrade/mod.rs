@@ -21,6 +21,7 @@ fn lines(recording: &str) -> impl Iterator<Item = (&str, &str)> {
 
 /// A server on the day of the recording, so that nothing in it has expired.
 fn back_then(builder: Builder) -> Cluster {
+    let builder = builder.without_autovacuum("its analyses would replace the recorded statistics");
     let cluster = builder.set("search_path", "public, statkeeper").fake_clock().create();
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
     cluster.shift_clock(RECORDED_AT - now.cast_signed());
