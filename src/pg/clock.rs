@@ -70,3 +70,18 @@ pub fn sleep(duration: Duration) {
 pub fn now() -> f64 {
     Timestamp::now().seconds()
 }
+
+/// The seconds until `statement_timeout` or, from 17, `transaction_timeout` fires. None if neither is running.
+pub fn time_left() -> Option<f64> {
+    unsafe extern "C" {
+        /// They read a static array, by a `TimeoutId`, which has no binding.
+        fn get_timeout_active(id: u32) -> bool;
+        fn get_timeout_finish_time(id: u32) -> i64;
+    }
+    const STATEMENT_TIMEOUT: u32 = 3;
+    const TRANSACTION_TIMEOUT: Option<u32> = if cfg!(any(feature = "pg15", feature = "pg16")) { None } else { Some(8) };
+    // SAFETY: this version of the server has these timeouts.
+    let finish = |id| unsafe { get_timeout_active(id).then(|| get_timeout_finish_time(id)) };
+    let first = TRANSACTION_TIMEOUT.into_iter().chain([STATEMENT_TIMEOUT]).filter_map(finish).min()?;
+    Some((Timestamp(first).seconds() - now()).max(0.0))
+}
