@@ -11,7 +11,7 @@ CREATE UNLOGGED TABLE statkeeper._tables (
     counters_lost boolean NOT NULL,
     children bigint NOT NULL,
     children_written bigint NOT NULL,
-    hopeless bigint[] NOT NULL,
+    unfillable_gaps bigint[] NOT NULL,
     narrowings_left int NOT NULL,
     watched smallint[] NOT NULL,
     skipped smallint[] NOT NULL,

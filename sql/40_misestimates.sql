@@ -15,7 +15,7 @@ CREATE UNLOGGED TABLE statkeeper._misestimates (
     last_seen_at timestamptz NOT NULL,
     wants_job boolean NOT NULL,
     verdict text NOT NULL,
-    in_vain_at timestamptz,
+    ineffective_at timestamptz,
     -- The worker's own notes, as JSON.
     state text NOT NULL,
     searcher oid,

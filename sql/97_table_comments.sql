@@ -29,7 +29,7 @@ CALL statkeeper._describe_table('statkeeper._tables', NULL, 'what the scheduler 
     'counters_lost', 'Whether the change counters were lost since.',
     'children', 'A hash of its children then.',
     'children_written', 'The sum of their write counters then.',
-    'hopeless', 'The statistics that an analysis could not make.',
+    'unfillable_gaps', 'The statistics that an analysis could not make.',
     'narrowings_left', 'Full analyses that may still leave columns out.',
     'watched', 'The columns that are kept fresh.',
     'skipped', 'The columns that the last full analysis left out.',
@@ -72,7 +72,7 @@ CALL statkeeper._describe_table('statkeeper._misestimates', 'statkeeper.misestim
     'predicates', 'For each, a template for format() that takes its name.',
     'wants_job', 'Whether it waits for a repair.',
     'verdict', 'Its outcome, as one word.',
-    'in_vain_at', 'When a repair last did not help.',
+    'ineffective_at', 'When a repair last did not help.',
     'searcher', 'The role whose query had these values, if that is known.',
     'state', 'The worker''s notes, as JSON.');
 

@@ -7,7 +7,7 @@ use crate::publish::Overlay;
 use crate::refresh::partial;
 use crate::sql_function;
 use crate::store::cache::{self, Kind};
-use crate::store::jobs::{self, Row};
+use crate::store::jobs::{self, JobRow};
 use crate::store::partial::ResultRow;
 use crate::store::tables;
 
@@ -20,7 +20,7 @@ fn with_overlay<T>(oid: Oid, inherited: bool, read: impl FnOnce(&Relation, Overl
 sql_function!(statkeeper_cached_jobs, |call| {
     let mut rows = call.rows();
     for table in cache::tables(Kind::Jobs).into_iter().filter(|table| security::may_see(*table)) {
-        for Row { id, kind, reason, columns, state, started_at, finished_at, pages_read, cpu_ms, .. } in
+        for JobRow { id, kind, reason, columns, state, started_at, finished_at, pages_read, cpu_ms, .. } in
             jobs::cached(table)
         {
             let no_problem = None::<String>;
@@ -31,7 +31,7 @@ sql_function!(statkeeper_cached_jobs, |call| {
                 &reason,
                 &true,
                 &columns,
-                &state,
+                &state.name(),
                 &started_at,
                 &finished_at,
                 &pages_read,

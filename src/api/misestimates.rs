@@ -2,7 +2,7 @@
 
 use crate::pg::{Oid, security};
 use crate::sql_function;
-use crate::store::misestimates::{self, Row};
+use crate::store::misestimates::{self, MisestimateRow};
 
 sql_function!(statkeeper_misestimated_tables, |call| {
     let mut rows = call.rows();
@@ -12,11 +12,11 @@ sql_function!(statkeeper_misestimated_tables, |call| {
 sql_function!(statkeeper_misestimates_of, |call| {
     let (table, mut rows) = (call.required(0, "table_id"), call.rows());
     for row in if security::may_see(table) { misestimates::load(table) } else { Vec::new() } {
-        let Row { id, columns, estimated, actual, times_seen, last_seen_at, wants_job, verdict, .. } = &row;
+        let MisestimateRow { id, columns, estimated, actual, times_seen, last_seen_at, wants_job, verdict, .. } = &row;
         let reads_search = security::reads_searches(row.searcher.map(Oid::from));
         let shown =
             |(&column, predicate)| (reads_search && security::may_read(table, Some(column))).then_some(predicate);
         let predicates: Vec<Option<&String>> = columns.iter().zip(&row.predicates).map(shown).collect();
-        rows.push(&[id, columns, &predicates, estimated, actual, times_seen, last_seen_at, wants_job, verdict]);
+        rows.push(&[id, columns, &predicates, estimated, actual, times_seen, last_seen_at, wants_job, &verdict.name()]);
     }
 });

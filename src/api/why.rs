@@ -9,7 +9,7 @@ use crate::schedule::entry::{Entry, Gate, State, Task};
 use crate::schedule::queue;
 use crate::schedule::workers;
 use crate::settings::OBSERVE_ONLY;
-use crate::store::jobs::{self, Row};
+use crate::store::jobs::{self, JobRow, JobState};
 use crate::{refresh, settings, store};
 
 const MAX_NAMES: usize = 12;
@@ -99,13 +99,13 @@ fn watched(state: &Assessment) -> String {
 
 fn last_jobs(state: &Assessment, now: f64) -> Vec<String> {
     let (table, shows_errors) = (state.table.oid(), security::may_read(state.table.oid(), None));
-    let line = |Row { kind, reason, state, finished_at, problem, .. }| {
+    let line = |JobRow { kind, reason, state, finished_at, problem, .. }| {
         let ago = span(now - finished_at.seconds());
         // The rule of `jobs`.
-        let may_quote_search = reason == Reason::Misestimate.text() && state == "failed";
+        let may_quote_search = reason == Reason::Misestimate.text() && state == JobState::Failed;
         let shown = shows_errors && (!may_quote_search || security::reads_searches(None));
         let problem = problem.filter(|_| shown).map(|problem| format!(": {problem}"));
-        format!("Job {ago} ago: {kind} ({reason}), {state}{}.", problem.unwrap_or_default())
+        format!("Job {ago} ago: {kind} ({reason}), {}{}.", state.name(), problem.unwrap_or_default())
     };
     jobs::latest(table, LAST_JOBS).into_iter().map(line).collect()
 }

@@ -1,4 +1,4 @@
-//! Which of a table's columns get the effort.
+//! Which of a table's columns are analyzed and refreshed.
 
 use crate::pg::{Oid, Relation, analyze, sql};
 use crate::store::options::{ColumnChoice, Options};

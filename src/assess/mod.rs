@@ -7,6 +7,7 @@ mod family;
 pub mod missing;
 mod needs;
 mod replayed;
+pub mod screen;
 mod special;
 mod trust;
 
@@ -17,8 +18,8 @@ pub use replayed::Replayed;
 
 use crate::pg::counters::{self, Counters};
 use crate::pg::extension;
-use crate::pg::{Oid, Relation, RelationKind, Timestamp, catalog};
-use crate::schedule::due::{Facts, Reason, Rules, Threshold};
+use crate::pg::{Oid, Relation, RelationKind, Timestamp, catalog, clock};
+use crate::schedule::due::{self, Facts, Reason, Rules, Threshold};
 use crate::schedule::entry::Task;
 use crate::settings;
 use crate::store::locks;
@@ -34,6 +35,13 @@ pub fn looks_after(entry: &catalog::Entry) -> bool {
 /// Whether a table's options allow automatic jobs.
 pub fn is_automatic(table: &Relation, options: &Options) -> bool {
     options.auto.unwrap_or_else(|| table.kind() != RelationKind::Foreign && table.opt_out().is_none())
+}
+
+pub fn rules(options: &Options) -> Rules {
+    let min_rows = options.full_min_rows.unwrap_or_else(|| settings::FULL_MIN_ROWS.get()).into();
+    let ratio = options.full_ratio.unwrap_or_else(|| settings::FULL_RATIO.get());
+    let partial = Threshold { min_rows: settings::PARTIAL_MIN_ROWS.get().into(), ratio: settings::PARTIAL_RATIO.get() };
+    Rules { full: Threshold { min_rows, ratio }, partial, max_age: settings::MAX_AGE.get() }
 }
 
 pub struct Assessment<'a> {
@@ -135,6 +143,7 @@ impl<'a> Assessment<'a> {
         record.watched.clone_from(&self.columns.chosen);
     }
 
+    /// Whether the record differs from the stored one.
     pub fn has_news(&self) -> bool {
         self.saved.as_ref() != Some(&self.record)
     }
@@ -153,7 +162,7 @@ impl<'a> Assessment<'a> {
         }
     }
 
-    /// The same, once all of the table's refreshes are written.
+    /// Saves the record with its refreshes counted, once their statistics are written to the catalogs.
     pub fn save_all(&mut self) {
         if std::mem::take(&mut self.has_unwritten_progress) {
             self.saved = None;
@@ -161,7 +170,7 @@ impl<'a> Assessment<'a> {
         self.save();
     }
 
-    /// After a refresh in shared memory. False if there is no room.
+    /// Keeps the progress of a refresh in shared memory, beside its statistics. False if there is no room.
     pub fn save_progress(&mut self) -> bool {
         let TableRecord { last_partial, refreshed_changes, uncovered, costs, .. } = self.record;
         let (seen_analysis, file, columns) =
@@ -174,11 +183,7 @@ impl<'a> Assessment<'a> {
     }
 
     pub fn rules(&self) -> Rules {
-        let min_rows = self.options.full_min_rows.unwrap_or_else(|| settings::FULL_MIN_ROWS.get()).into();
-        let ratio = self.options.full_ratio.unwrap_or_else(|| settings::FULL_RATIO.get());
-        let partial =
-            Threshold { min_rows: settings::PARTIAL_MIN_ROWS.get().into(), ratio: settings::PARTIAL_RATIO.get() };
-        Rules { full: Threshold { min_rows, ratio }, partial, max_age: settings::MAX_AGE.get() }
+        rules(&self.options)
     }
 
     /// The rows now, and the changes since the last full analysis.
@@ -195,15 +200,20 @@ impl<'a> Assessment<'a> {
         ((record.rows + growth).max(0.0), changes.max(growth.abs()))
     }
 
-    /// The chosen columns that are new among them, and behind the data.
+    /// The newly chosen columns whose statistics are behind the data.
     pub fn stale_in_use(&self) -> Vec<i16> {
         let new = self.columns.chosen.iter().copied().filter(|column| !self.record.watched.contains(column));
-        // Fewer changes are left to the next refresh, as for any other column. It can make up for the ones that have passed
-        // the column by only if those found nothing but new rows.
+        // The next refresh finds all rows added since the analysis. It cannot make up for the updates and deletes that
+        // earlier refreshes covered without this column.
         let changed = || {
             let (rules, analyzed, (rows, changes)) = (self.rules(), self.record.rows, self.size_and_changes());
             let passed_by = self.record.refreshed_changes.min(changes - (rows - analyzed).max(0.0));
-            changes > rules.full.at(analyzed) || passed_by >= rules.partial.at(analyzed).max(1.0)
+            let missed = Facts {
+                refreshed_changes: changes - passed_by,
+                refreshable: true,
+                ..Facts::changed(analyzed, changes)
+            };
+            due::decide(&missed, &rules.without_max_age(), 0.0).is_any()
         };
         let analyzed = self.record.last_full.is_some();
         new.filter(|column| analyzed && (self.record.skipped.contains(column) || changed())).collect()
@@ -217,7 +227,7 @@ impl<'a> Assessment<'a> {
         let record = &self.record;
         // An analysis that found no row says nothing about what one with rows can do.
         let has_filled = record.rows == 0.0 && rows >= 1.0 && changes > 0.0;
-        let gap = self.gaps().into_iter().find(|gap| has_filled || !record.hopeless.contains(&gap.code()));
+        let gap = self.gaps().into_iter().find(|gap| has_filled || !record.unfillable_gaps.contains(&gap.code()));
         let reloaded = self.table.file() != record.file && rows >= 1.0 && changes >= rows / 2.0;
         // An analysis during a first load would record an empty table, which is worse than the planner's guess.
         if gap.is_some() && rows < 1.0 && crate::pg::locks::has_writers(self.table.oid()) {
@@ -256,6 +266,7 @@ impl<'a> Assessment<'a> {
             foreign: kind == RelationKind::Foreign,
             counters_lost: record.counters_lost && has_rows,
             refreshable: settings::AUTO_PARTIAL.get() && !self.columns.chosen.is_empty() && record.rows > 0.0,
+            cooling: record.pauses.until(&cooldown_rules(), clock::now()).is_some(),
         }
     }
 }

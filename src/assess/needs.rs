@@ -3,9 +3,9 @@
 use super::Assessment;
 use crate::pg::{RelationKind, catalog};
 use crate::schedule::budget::CHEAP;
-use crate::schedule::due::{Facts, Reason};
+use crate::schedule::due::{self, Facts, Reason};
 use crate::schedule::entry::{Need, Task};
-use crate::schedule::tide::{self, Level};
+use crate::schedule::refill::{self, Observation};
 use crate::schedule::{cooldown, elapsed, queue, watch, workers};
 use crate::settings;
 
@@ -46,15 +46,15 @@ impl Assessment<'_> {
             Some(_) => self.record.rows.max(table.recorded_size().1),
             None => counters.deleted as f64,
         };
-        let level = Level { rows: facts.rows, peak, inserted: counters.inserted };
-        watch::drained_until(catalog::database(), table.oid(), level, now)
+        let seen = Observation { rows: facts.rows, peak, inserted: counters.inserted };
+        watch::drained_until(catalog::database(), table.oid(), seen, now)
     }
 
     /// Whether nearly all rows have left its inheritance children without being deleted. An extension may have moved them
     /// where no analysis looks, and the few that remain would then speak for all.
     pub fn is_remnant(&self) -> bool {
         let rows = self.family.rows + self.counters.live as f64;
-        self.table.kind() == RelationKind::Table && tide::is_low(rows, self.family.received)
+        self.table.kind() == RelationKind::Table && refill::is_low(rows, self.family.received)
     }
 
     /// `misestimated` says whether a query has asked for a repair.
@@ -77,8 +77,8 @@ impl Assessment<'_> {
         };
 
         let mut needs = Vec::new();
-        let cooling = record.pauses.until(&pauses, now);
-        if let Some(full) = facts.full(&rules, cooling.is_some(), now) {
+        let (due, cooling) = (due::decide(facts, &rules, now), record.pauses.until(&pauses, now));
+        if let Some(full) = due.full {
             let cooldown_until = cooling.filter(|_| !full.ignores_cooldown).unwrap_or(0.0);
             let need = need(Task::Full, full.reason);
             let cost = need.cost.max(self.likely_cost(facts));
@@ -91,7 +91,7 @@ impl Assessment<'_> {
         if full_comes_at_once {
             return needs;
         }
-        if facts.partial(&rules) {
+        if due.partial {
             let need = need(Task::Partial, Reason::Changed);
             let in_crowd = REST * record.costs[Task::Partial as usize] * f64::from(queue::refreshes());
             let rest = (REST * need.cost).clamp(in_crowd.min(CROWDED_REST), LONGEST_REST);

@@ -2,6 +2,7 @@
 
 use super::missing;
 use crate::pg::{Relation, Timestamp, analyze, sql};
+use crate::schedule::verdict::Verdict;
 use crate::store::misestimates;
 
 /// Those of the `chosen` columns that are of such a type, or that an index turns into one.
@@ -28,6 +29,6 @@ pub fn is_misestimated(table: &Relation, columns: &[i16], after: Timestamp, chan
         row.last_seen_at > after
             && (row.estimated - row.actual).abs() <= 2.0 * changes
             && row.columns.iter().any(|column| columns.contains(column))
-            && !["generic", "repaired", "absent"].contains(&&*row.verdict)
+            && !matches!(row.verdict, Verdict::Generic | Verdict::Repaired | Verdict::Absent)
     })
 }

@@ -4,13 +4,13 @@ use super::{Assessment, Replayed};
 use crate::feedback::misestimate::Misestimate;
 use crate::feedback::{self, policy::Verdict};
 use crate::pg::catalog;
-use crate::schedule::due::Facts;
+use crate::schedule::due::{self, Facts};
 use crate::schedule::trust::{self, Doubt, Upkeep};
 use crate::schedule::{elapsed, workers};
 use crate::settings;
 use crate::store::{cache, misestimates};
 
-/// Refreshes that follow a table are at most about half of these seconds apart.
+/// Refreshes follow a table if the last was within these seconds, which is twice their longest rest.
 const FOLLOWED_WITHIN: f64 = 60.0;
 /// A misestimate that was given up stops counting when no query has met it for this long.
 const GIVEN_UP_FOR: f64 = 86_400.0;
@@ -86,11 +86,11 @@ impl Assessment<'_> {
 
     fn on_standby(&self) -> Result<&'static str, Doubt> {
         let replayed = Replayed::of(self.table);
-        let least = self.rules().full.at(replayed.recorded_rows);
+        let facts = Facts::changed(replayed.recorded_rows, (replayed.rows - replayed.recorded_rows).abs());
         match () {
             _ if !replayed.has_statistics && replayed.rows == 0.0 => Ok("empty"),
             _ if !replayed.has_statistics || !self.gaps().is_empty() => Err(Doubt::MissingStatistics),
-            _ if (replayed.rows - replayed.recorded_rows).abs() > least => Err(Doubt::UncoveredChanges),
+            _ if due::decide(&facts, &self.rules().without_max_age(), 0.0).is_any() => Err(Doubt::UncoveredChanges),
             _ => Ok("size as recorded"),
         }
     }

@@ -8,11 +8,11 @@ use super::policy::{self, Case, Shape};
 use crate::pg::Timestamp;
 use crate::pg::executor::Expression;
 use crate::stats::condition::{Condition, Test};
-use crate::store::misestimates::Row;
+use crate::store::misestimates::MisestimateRow;
 
 #[derive(Serialize, Deserialize)]
 pub struct Misestimate {
-    /// See [`Row`], which also keeps the next two.
+    /// See [`MisestimateRow`], which also keeps the next two.
     #[serde(skip)]
     pub key: i64,
     #[serde(skip)]
@@ -33,17 +33,17 @@ impl Misestimate {
         shape(&self.condition, self.generic)
     }
 
-    pub fn from_row(row: &Row) -> Option<Self> {
+    pub fn from_row(row: &MisestimateRow) -> Option<Self> {
         Some(Self { key: row.key, id: row.id, times_seen: row.times_seen, ..serde_json::from_str(&row.state).ok()? })
     }
 
-    pub fn to_row(&self) -> Row {
+    pub fn to_row(&self) -> MisestimateRow {
         let mut columns = self.condition.columns().split_off(&1);
         columns.extend(self.expressions.iter().map(|expression| expression.column));
         let columns = Vec::from_iter(columns);
         let predicates: Vec<String> = columns.iter().map(|&column| self.condition.template(column)).collect();
         let (seen, state) = (&self.case.seen, serde_json::to_string(self).expect("a misestimate is plain data"));
-        Row {
+        MisestimateRow {
             key: self.key,
             times_seen: self.times_seen,
             id: self.id,
@@ -53,8 +53,8 @@ impl Misestimate {
             actual: seen.actual,
             last_seen_at: Timestamp::from_seconds(seen.at),
             wants_job: self.case.wants_job,
-            verdict: format!("{:?}", self.case.verdict).to_lowercase(),
-            in_vain_at: self.case.in_vain_at().map(Timestamp::from_seconds),
+            verdict: self.case.verdict,
+            ineffective_at: self.case.ineffective_at().map(Timestamp::from_seconds),
             state,
             searcher: self.searcher,
         }
@@ -66,14 +66,14 @@ pub fn shape(condition: &Condition<Test>, generic: bool) -> Shape {
 }
 
 /// Those of a table's rows that want a job, worst first.
-pub fn pending(rows: &[Row]) -> Vec<Misestimate> {
-    let mut rows: Vec<&Row> = rows.iter().filter(|row| row.wants_job).collect();
-    let gap = |row: &Row| (row.estimated - row.actual).abs();
+pub fn pending(rows: &[MisestimateRow]) -> Vec<Misestimate> {
+    let mut rows: Vec<&MisestimateRow> = rows.iter().filter(|row| row.wants_job).collect();
+    let gap = |row: &MisestimateRow| (row.estimated - row.actual).abs();
     rows.sort_by(|a, b| gap(b).total_cmp(&gap(a)));
     rows.into_iter().filter_map(Misestimate::from_row).collect()
 }
 
-pub fn is_tired(rows: &[Row]) -> bool {
-    let jobs: BTreeSet<Timestamp> = rows.iter().filter_map(|row| row.in_vain_at).collect();
-    policy::is_tired(jobs.into_iter().map(Timestamp::seconds), Timestamp::now().seconds())
+pub fn is_throttled(rows: &[MisestimateRow]) -> bool {
+    let jobs: BTreeSet<Timestamp> = rows.iter().filter_map(|row| row.ineffective_at).collect();
+    policy::is_throttled(jobs.into_iter().map(Timestamp::seconds), Timestamp::now().seconds())
 }

@@ -67,11 +67,11 @@ fn file(table: Oid, reports: &[Report]) {
     let changes = changes(table);
     let reports: Vec<_> = with_canonical_formats(|| reports.iter().filter_map(|it| read(table, it, changes)).collect());
     let rows = store::misestimates::load(table);
-    let (tired, mut misestimates) = (misestimate::is_tired(&rows), BTreeMap::<i64, Misestimate>::new());
+    let (throttled, mut misestimates) = (misestimate::is_throttled(&rows), BTreeMap::<i64, Misestimate>::new());
     for mut report in reports {
         let known = || Misestimate::from_row(rows.iter().find(|row| row.key == report.key)?);
         if let Some(Misestimate { id, times_seen, mut case, .. }) = misestimates.remove(&report.key).or_else(known) {
-            case.see_again(report.case.seen, report.shape(), tired);
+            case.see_again(report.case.seen, report.shape(), throttled);
             report = Misestimate { id, times_seen: times_seen + report.times_seen, case, ..report };
         } else {
             let taken = || rows.iter().map(|row| row.id).chain(misestimates.values().map(|it| it.id));

@@ -70,6 +70,14 @@ impl Row {
         };
         T::from_sql(raw)
     }
+
+    /// The column of that name, which the row must have.
+    pub fn named<T: FromSql>(&self, name: &CStr) -> T {
+        // SAFETY: only compares names.
+        let number = unsafe { pg_sys::SPI_fnumber(self.descriptor, name.as_ptr()) };
+        assert!(number > 0, "there is no column {name:?}");
+        self.get(number as usize - 1)
+    }
 }
 
 /// `read` runs with the extension owner's rights, so it should only copy values.

@@ -20,7 +20,7 @@ pub struct Overlay {
     /// Changes with TRUNCATE and with any rewrite.
     file: u32,
     size: Option<(SizeStamp, Size)>,
-    rows: Vec<Row>,
+    rows: Vec<Replacement>,
     covered: Vec<(i16, Stamp, Position)>,
     /// Tells it from an earlier overlay of the table.
     pub made_at: Timestamp,
@@ -43,7 +43,7 @@ pub struct Size {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Row {
+struct Replacement {
     key: Key,
     replaces: Stamp,
     /// A change of type removes the catalog's row, but there may be none.
@@ -51,7 +51,7 @@ struct Row {
     tuple: Tuple,
 }
 
-impl Row {
+impl Replacement {
     fn holds(&self) -> bool {
         self.key.stamp().unwrap_or(Stamp::ABSENT) == self.replaces
             && self.column.is_none_or(|_| self.column == column_type(self.key))
@@ -85,7 +85,7 @@ impl Overlay {
 
     /// Without the parts that are void. None if the table was rewritten.
     pub fn checked(mut self, table: &Relation) -> Option<Self> {
-        self.rows.retain(Row::holds);
+        self.rows.retain(Replacement::holds);
         let stamp = |column| Key::new(table.oid(), column, false).stamp().unwrap_or(Stamp::ABSENT);
         let before = (self.covered.len(), self.size.is_some());
         self.covered.retain(|(column, then, _)| stamp(*column) == *then);
@@ -136,7 +136,7 @@ impl Overlay {
     pub fn set_row(&mut self, key: Key, replaces: Stamp, statistic: &Statistic) {
         self.rows.retain(|row| row.key != key);
         let column = (replaces == Stamp::ABSENT).then(|| column_type(key).unwrap_or_default());
-        self.rows.push(Row { key, replaces, column, tuple: Tuple::form(key, statistic) });
+        self.rows.push(Replacement { key, replaces, column, tuple: Tuple::form(key, statistic) });
     }
 
     pub fn set_size(&mut self, replaces: SizeStamp, size: Size) {
@@ -146,7 +146,7 @@ impl Overlay {
     /// Moves it all into the catalogs, which voids its copy in shared memory. Needs the table's statistics lock.
     /// Returns the stamps that each row that it wrote had before, and has now.
     pub fn write(mut self, table: &Relation) -> Vec<(Key, Stamp, Stamp)> {
-        self.rows.retain(Row::holds);
+        self.rows.retain(Replacement::holds);
         if !self.rows.is_empty() {
             self.rows.iter().for_each(|row| row.key.write(&row.tuple));
             super::invalidate(table);

@@ -5,7 +5,7 @@ use crate::assess::missing::{self, Missing};
 use crate::assess::{Assessment, Columns};
 use crate::manage::history;
 use crate::pg::{Code, Error, Relation, RelationKind, Timestamp, analyze, counters, guc, statistic};
-use crate::schedule::tide;
+use crate::schedule::refill;
 use crate::store::jobs::{Kind, Outcome};
 use crate::store::usage;
 
@@ -19,13 +19,13 @@ pub fn usual_columns(state: &Assessment, columns: &Columns) -> Vec<i16> {
         return columns.required().to_vec();
     }
     let lacking = gaps.into_iter().filter_map(|gap| match gap {
-        Missing::Column { number, .. } if !state.record.hopeless.contains(&gap.code()) => Some(number),
+        Missing::Column { number, .. } if !state.record.unfillable_gaps.contains(&gap.code()) => Some(number),
         _ => None,
     });
     columns.for_full(state.record.narrowings_left == 0).into_iter().chain(lacking).collect()
 }
 
-/// If the columns include all chosen ones, the table's changes count from here. Otherwise only they are made fresh.
+/// Analyzes the wanted columns. The table's changes count from zero again only if they include all chosen columns.
 pub fn analyze(state: &mut Assessment, wanted: &[i16], automatic: bool) -> Outcome {
     let table = state.table;
     let (all, extended) = (state.columns.all.clone(), &state.columns.extended);
@@ -66,7 +66,7 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16], automatic: bool) -> Outco
     if chosen.iter().all(|column| covered.contains(column)) {
         // ANALYZE leaves the counter alone, or forgets the changes that came while it ran.
         counters::set_modified(table.oid(), after.written() - before.written());
-        // That keeps autovacuum's analysis away, whose work on the indexes is now ours.
+        // With the counter reset autovacuum will not analyze the table, and so will not clean its GIN indexes.
         analyze::clean_pending_lists(table);
         state.note_full(started);
         state.record.skipped = all;
@@ -80,8 +80,8 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16], automatic: bool) -> Outco
     state.record.seen_analysis = after.last_analysis;
     state.record.wants_index = !index::worthwhile(table).is_empty();
     let tried = |gap: &Missing| !matches!(gap, Missing::Column { number, .. } if !covered.contains(number));
-    let hopeless = |gap: &Missing| tried(gap) || state.record.hopeless.contains(&gap.code());
-    state.record.hopeless = state.gaps().into_iter().filter(hopeless).map(Missing::code).collect();
+    let is_unfillable = |gap: &Missing| tried(gap) || state.record.unfillable_gaps.contains(&gap.code());
+    state.record.unfillable_gaps = state.gaps().into_iter().filter(is_unfillable).map(Missing::code).collect();
 
     let targets = covered.iter().map(|&column| analyze::own_target(table.oid(), column).unwrap_or(shape.target));
     let sample = target::ROWS_PER_BUCKET * targets.max().unwrap_or(1) as u64;
@@ -95,5 +95,5 @@ fn was_drained(table: &Relation, before: &counters::Counters) -> bool {
     let after = counters::reported(table.oid());
     crate::settings::REFILL_WAIT.get() > 0.0
         && after.last_analysis != before.last_analysis
-        && tide::is_low(after.live as f64, before.live as f64)
+        && refill::is_low(after.live as f64, before.live as f64)
 }

@@ -31,10 +31,10 @@ pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
     let asked: Vec<Regions> = with_canonical_formats(|| misestimates.iter().map(|it| regions_of(table, it)).collect());
     let before = distributions(table, asked.iter());
 
-    let tired = misestimate::is_tired(&rows);
+    let throttled = misestimate::is_throttled(&rows);
     let worth_measuring = |(misestimate, regions): (&Misestimate, &Regions)| {
         let doubted = |estimates: Estimates| {
-            misestimate.shape().is_simple() || !tired || estimates.rule_out(misestimate.case.seen.actual, tolerance)
+            misestimate.shape().is_simple() || !throttled || estimates.rule_out(misestimate.case.seen.actual, tolerance)
         };
         estimates(regions, &before).is_some_and(doubted)
     };

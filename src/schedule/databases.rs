@@ -65,7 +65,7 @@ impl Database {
         }
     }
 
-    pub fn has_chores(&self, now: f64) -> bool {
+    pub fn needs_housekeeping(&self, now: f64) -> bool {
         self.has_changes || self.has_usage || self.has_misestimates || self.due_sweep(now) != Sweep::None
     }
 }

@@ -1,4 +1,5 @@
-//! Whether a table needs work, and why.
+//! Whether a table needs work, and why. [`decide`] is the only function that compares a table with the thresholds:
+//! the queue, the sweeps and `health` all ask it, each with the facts that it has.
 
 use super::{elapsed, score};
 
@@ -72,6 +73,13 @@ pub struct Rules {
     pub max_age: f64,
 }
 
+impl Rules {
+    /// The same, for a question about changes alone.
+    pub fn without_max_age(self) -> Self {
+        Self { max_age: f64::INFINITY, ..self }
+    }
+}
+
 /// A table as it is now. A parent's rows and changes include its children's.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Facts {
@@ -97,6 +105,20 @@ pub struct Facts {
     pub counters_lost: bool,
     /// Whether partial refreshes are on, and have columns to refresh.
     pub refreshable: bool,
+    /// Whether the cooldown after its last automatic full analysis still lasts.
+    pub cooling: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Due {
+    pub full: Option<Full>,
+    pub partial: bool,
+}
+
+impl Due {
+    pub fn is_any(self) -> bool {
+        self.full.is_some() || self.partial
+    }
 }
 
 /// A full analysis that is due.
@@ -108,41 +130,50 @@ pub struct Full {
     pub ignores_cooldown: bool,
 }
 
+pub fn decide(facts: &Facts, rules: &Rules, now: f64) -> Due {
+    let has_base = !matches!(facts.missing, Some(Reason::NeverAnalyzed | Reason::StatisticsLost));
+    Due {
+        full: facts.full(rules, now),
+        partial: facts.refreshable && has_base && facts.changes >= facts.partial_at(rules),
+    }
+}
+
 impl Facts {
+    /// A table that has kept its size through so many changes.
+    pub fn changed(rows: f64, changes: f64) -> Self {
+        Self { rows, analyzed_rows: rows, changes, ..Self::default() }
+    }
+
     /// Whether the larger of the present and the analyzed size is `factor` times the smaller.
-    pub(super) fn resized_by(&self, factor: f64) -> bool {
+    fn resized_by(&self, factor: f64) -> bool {
         let (smaller, larger) = (self.rows.min(self.analyzed_rows), self.rows.max(self.analyzed_rows));
         self.changes > 0.0 && larger >= 1.0 && larger >= factor * smaller
     }
 
-    /// The changes that refreshes may fail to cover before a full analysis is due.
-    pub(super) fn most_uncovered(&self) -> f64 {
-        (1000.0 * self.analyzed_rows.max(1.0)).sqrt()
-    }
-
     /// The reason that holds for the table as a whole, whatever columns queries use.
-    pub fn staleness(&self, rules: &Rules, now: f64) -> Option<Reason> {
-        let may_have_changed = self.changes > 0.0 || self.foreign;
+    fn staleness(&self, rules: &Rules, now: f64) -> Option<Reason> {
+        let most_uncovered = (1000.0 * self.analyzed_rows.max(1.0)).sqrt();
+        let has_aged = self.ages_at(rules).is_some() && elapsed(self.analyzed_at, now) >= rules.max_age;
         let reasons = [
             (self.children_changed, Reason::ChildrenChanged),
             (self.changes > rules.full.at(self.analyzed_rows), Reason::Changed),
             (self.resized_by(2.0), Reason::Resized),
-            (self.uncovered > self.most_uncovered(), Reason::Uncovered),
+            (self.uncovered > most_uncovered, Reason::Uncovered),
             (self.misestimated, Reason::Misestimate),
-            (may_have_changed && elapsed(self.analyzed_at, now) >= rules.max_age, Reason::Aged),
+            (has_aged, Reason::Aged),
             (self.counters_lost, Reason::CountersLost),
         ];
         self.missing.or(reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason)))
     }
 
-    /// While the table is `cooling`, a newly used column is analyzed by itself. Otherwise it joins what is due.
-    pub fn full(&self, rules: &Rules, cooling: bool, now: f64) -> Option<Full> {
+    /// During the cooldown, a newly used column is analyzed by itself. Otherwise it joins what is due.
+    fn full(&self, rules: &Rules, now: f64) -> Option<Full> {
         if self.mostly_remote {
             return None;
         }
         let tenfold = self.resized_by(10.0) && self.rows.max(self.analyzed_rows) >= NOTICEABLE_ROWS;
         let whole = self.staleness(rules, now);
-        let held = whole.is_none_or(|reason| cooling && !reason.is_event() && !tenfold);
+        let held = whole.is_none_or(|reason| self.cooling && !reason.is_event() && !tenfold);
         let reason = if held && self.stale_in_use { Reason::NewlyUsed } else { whole? };
         let least = match reason {
             _ if reason.is_event() => 1.0,
@@ -163,9 +194,10 @@ impl Facts {
         self.refreshed_changes + rules.partial.at(self.analyzed_rows).max(1.0)
     }
 
-    pub fn partial(&self, rules: &Rules) -> bool {
-        let has_base = !matches!(self.missing, Some(Reason::NeverAnalyzed | Reason::StatisticsLost));
-        self.refreshable && has_base && self.changes >= self.partial_at(rules)
+    /// When `max_age` makes the table due without a further change, if it ever does.
+    pub fn ages_at(&self, rules: &Rules) -> Option<f64> {
+        let may_have_changed = self.changes > 0.0 || self.foreign;
+        Some(self.analyzed_at + rules.max_age).filter(|time| may_have_changed && time.is_finite())
     }
 
     /// The fewest further changes that could alter a decision made now. The table is assessed by `next_sweep` anyway.
@@ -176,12 +208,12 @@ impl Facts {
         }
         let to_resize = (2.0 * self.analyzed_rows - self.rows).min(self.rows - self.analyzed_rows / 2.0);
         let to_full = match self.staleness(rules, now) {
-            // Only its score can move.
+            // The analysis is due already, and further changes only raise its score.
             Some(_) => self.changes / 20.0,
             None => to_resize.min(rules.full.at(self.analyzed_rows) - self.changes),
         };
         // A refresh that is due stays so, and the table is assessed after it.
-        let to_partial = if self.refreshable && !self.partial(rules) {
+        let to_partial = if self.refreshable && !decide(self, rules, now).partial {
             self.partial_at(rules) - self.changes
         } else {
             f64::INFINITY

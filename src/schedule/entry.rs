@@ -77,7 +77,7 @@ pub struct Gate {
     /// Whether cheap refreshes and repairs go before other jobs, or after.
     pub owes_refreshes: bool,
     pub long: bool,
-    /// Whose turn it was last.
+    /// The family of the table that had the last job.
     pub last_family: u32,
 }
 
@@ -90,7 +90,7 @@ pub struct Need {
     pub event: f64,
     pub back_off: BackOff,
     pub cooldown_until: f64,
-    /// The seconds that it will likely take.
+    /// The seconds that the job will likely take.
     pub cost: f64,
     /// The table's topmost parent, or the table.
     pub family: u32,
@@ -153,7 +153,7 @@ impl Entry {
         }
     }
 
-    /// For users. Between two tries, what stopped the last one most likely still holds.
+    /// The state that `queue` shows. Between two tries, the lock that stopped the last one is most likely still held.
     pub fn shown_state(&self, gate: &Gate) -> State {
         match (self.state(gate), self.obstacle) {
             (State::Ready, State::Locked | State::Vacuum) => self.obstacle,

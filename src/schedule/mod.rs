@@ -10,9 +10,10 @@ pub mod databases;
 pub mod due;
 pub mod entry;
 pub mod queue;
+pub mod refill;
 pub mod score;
-pub mod tide;
 pub mod trust;
+pub mod verdict;
 pub mod watch;
 pub mod workers;
 

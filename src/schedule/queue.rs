@@ -12,7 +12,7 @@ pub type Key = [u32; 3];
 
 pub static QUEUE: SharedMap<3, Entry> = SharedMap::new(c"statkeeper_queue", || settings::MAX_TABLES.get() as usize);
 
-/// Seconds for which that is remembered, since the queue fills and drains in bursts.
+/// Seconds for which [`refreshes`] remembers its peak, since the queue fills and drains in bursts.
 const LATELY: f64 = 10.0;
 
 thread_local!(static REFRESHES: Cell<(u32, f64)> = const { Cell::new((0, 0.0)) });

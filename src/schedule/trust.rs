@@ -1,9 +1,9 @@
-//! Whether what the planner believes about a table can be trusted. The thresholds are those that make work due.
+//! Whether what the planner believes about a table can be trusted. It can if no work would be due after
+//! discounting the changes that refreshes and repairs have told the planner about.
 
-use super::due::{Facts, Rules};
-use super::elapsed;
+use super::due::{self, Facts, Reason, Rules};
 
-/// Why it cannot be, most serious first.
+/// Why the planner cannot be trusted on a table, most serious first.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Doubt {
     MissingStatistics,
@@ -45,17 +45,22 @@ pub fn unknown_to_planner(facts: &Facts) -> f64 {
 }
 
 pub fn doubt(facts: &Facts, upkeep: &Upkeep, rules: &Rules, now: f64) -> Option<Doubt> {
-    let (rows, open) = (facts.analyzed_rows, unknown_to_planner(facts) - upkeep.repaired);
-    let unrefreshed = open.min(facts.changes - facts.refreshed_changes);
-    let is_behind = open > rules.full.at(rows)
-        || facts.resized_by(2.0) && 2.0 * open >= rows.max(facts.rows)
-        || open.min(facts.uncovered) > facts.most_uncovered()
-        || facts.refreshable && !upkeep.followed && unrefreshed >= rules.partial.at(rows).max(1.0);
-    let has_aged = facts.foreign && elapsed(facts.analyzed_at, now) >= rules.max_age;
+    let (rows, open) = (facts.analyzed_rows, (unknown_to_planner(facts) - upkeep.repaired).max(0.0));
+    let unknown = Facts {
+        rows: facts.rows.clamp(rows - open, rows + open),
+        refreshed_changes: open - open.min(facts.changes - facts.refreshed_changes),
+        uncovered: open.min(facts.uncovered),
+        refreshable: facts.refreshable && !upkeep.followed,
+        stale_in_use: facts.stale_in_use,
+        ..Facts::changed(rows, open)
+    };
+    // Age alone is a reason for doubt only where the changes are not counted.
+    let uncounted = Facts { analyzed_at: facts.analyzed_at, foreign: facts.foreign, ..Facts::changed(rows, 0.0) };
+    let has_aged = due::decide(&uncounted, rules, now).full.is_some_and(|full| full.reason == Reason::Aged);
     let doubts = [
         (facts.missing.is_some(), Doubt::MissingStatistics),
         (upkeep.unrepaired, Doubt::Misestimate),
-        (is_behind || facts.stale_in_use, Doubt::UncoveredChanges),
+        (due::decide(&unknown, &rules.without_max_age(), now).is_any(), Doubt::UncoveredChanges),
         (facts.children_changed, Doubt::ChildrenChanged),
         (facts.counters_lost || has_aged, Doubt::UnknownChanges),
         (upkeep.given_up, Doubt::GivenUp),

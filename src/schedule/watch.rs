@@ -5,7 +5,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::tide::{self, Level, Tide};
+use super::refill::{self, Cycle, Observation};
 use crate::pg::{Oid, SharedCounter, SharedCounters, SharedMap, counters};
 use crate::settings;
 
@@ -21,13 +21,13 @@ pub struct Watch {
     /// The change counter at the last assessment, and how far it may move before the next.
     seen: i64,
     quiet_changes: i64,
-    /// Polls at which to assess it whatever the counter says.
+    /// The number of coming polls at which the table is assessed, whatever its counter says.
     assessments_owed: u8,
     assess_at: Option<f64>,
     not_before: f64,
     is_due: bool,
     spared_until: f64,
-    tide: Tide,
+    cycle: Cycle,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd, Eq, Ord)]
@@ -35,7 +35,7 @@ pub enum Mark {
     #[default]
     None,
     Written,
-    /// Its definition changed.
+    /// The table's definition changed.
     Altered,
     /// Written or altered by a transaction that will commit without telling us.
     Prepared,
@@ -73,7 +73,7 @@ pub fn assess_at(database: Oid, table: Oid, time: f64) -> bool {
     })
 }
 
-/// Keeps chores from running a table's code for a while, after it has outlasted `job_timeout` in one.
+/// Keeps housekeeping from running a table's code for a while, after it has outlasted `job_timeout` there.
 pub fn spare(database: Oid, table: Oid, until: f64) {
     WATCHED.write(|watched| watched.entry(&key(database, table), Watch::default()).map(|it| it.spared_until = until));
 }
@@ -86,20 +86,20 @@ pub fn spared_until(database: Oid, table: Oid, now: f64) -> Option<f64> {
 pub fn assessed(database: Oid, table: Oid, seen: i64, quiet_changes: i64, not_before: f64) {
     WATCHED.write(|watched| {
         if let Some(watch) = watched.get_mut(&key(database, table)) {
-            let quiet_changes = quiet_changes.min(watch.tide.quiet_changes());
+            let quiet_changes = quiet_changes.min(watch.cycle.quiet_changes());
             *watch = Watch { seen, quiet_changes, not_before, ..*watch };
         }
     });
 }
 
 /// Until when a table is left alone for having been drained, if it is. It is assessed then.
-pub fn drained_until(database: Oid, table: Oid, level: Level, now: f64) -> Option<f64> {
-    let (key, is_low, wait) = (key(database, table), tide::is_low(level.rows, level.peak), settings::REFILL_WAIT.get());
+pub fn drained_until(database: Oid, table: Oid, seen: Observation, now: f64) -> Option<f64> {
+    let (key, is_low, wait) = (key(database, table), refill::is_low(seen.rows, seen.peak), settings::REFILL_WAIT.get());
     WATCHED.write(|watched| {
         let watch = if is_low { watched.entry(&key, Watch::default()) } else { watched.get_mut(&key) };
         // With no room to remember it, the wait starts anew at each look.
-        let Some(watch) = watch else { return Tide::default().observe(level, wait, now) };
-        let until = watch.tide.observe(level, wait, now)?;
+        let Some(watch) = watch else { return Cycle::default().observe(seen, wait, now) };
+        let until = watch.cycle.observe(seen, wait, now)?;
         watch.assess_at = Some(watch.assess_at.map_or(until, |asked| asked.min(until)));
         Some(until)
     })
@@ -118,9 +118,9 @@ pub fn poll(now: f64) -> Vec<Oid> {
             } else if watch.polled_until > now {
                 polled.push((*key, watch.seen, watch.quiet_changes));
             }
-            let has_ebb = watch.tide.until().is_some_and(|until| now < until + KEPT_FOR);
+            let is_drained = watch.cycle.until().is_some_and(|until| now < until + KEPT_FOR);
             let is_spared = now < watch.spared_until;
-            watch.is_due || watch.assess_at.is_some() || has_ebb || is_spared || now < watch.polled_until + kept_for
+            watch.is_due || watch.assess_at.is_some() || is_drained || is_spared || now < watch.polled_until + kept_for
         });
     });
     // The counters have locks of their own.

@@ -13,7 +13,7 @@ pub struct Running {
     pub task: Task,
     pub reason: Reason,
     pub started: Timestamp,
-    /// The seconds that it was expected to take.
+    /// The seconds that the job was expected to take.
     pub cost: f64,
 }
 
@@ -27,9 +27,9 @@ impl Running {
     }
 }
 
-/// A worker's transaction outside a job, in which a table's code may run too.
+/// A worker's transaction outside a job, such as an assessment. A table's code may run in it too.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Chore {
+pub struct Housekeeping {
     pub table: Option<Oid>,
     pub started: f64,
 }
@@ -68,18 +68,18 @@ pub struct Slot {
     pub pid: i32,
     pub since: f64,
     pub idle: bool,
-    /// It should leave once it owes nothing.
+    /// The worker should leave after its present job.
     pub dismissed: bool,
     pub job: Option<Running>,
-    pub chore: Option<Chore>,
-    /// With the time at which it was ordered.
+    pub housekeeping: Option<Housekeeping>,
+    /// Why the launcher is interrupting the worker, and since when.
     pub stop: Option<(Stop, f64)>,
 }
 
 impl Slot {
-    /// The chore that it has been at for longer than so many seconds, unless that has become a job.
-    pub fn chore_beyond(&self, seconds: f64, now: f64) -> Option<Chore> {
-        self.chore.filter(|chore| self.job.is_none() && now - chore.started > seconds)
+    /// The worker's housekeeping, if it has taken more than so many seconds and has not become a job.
+    pub fn housekeeping_beyond(&self, seconds: f64, now: f64) -> Option<Housekeeping> {
+        self.housekeeping.filter(|housekeeping| self.job.is_none() && now - housekeeping.started > seconds)
     }
 }
 

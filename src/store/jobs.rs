@@ -63,6 +63,28 @@ pub enum Ending<'a> {
     Cancelled(&'a str),
 }
 
+/// How a job ended.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum JobState {
+    Done,
+    Failed,
+    Cancelled,
+}
+
+impl JobState {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Done => "done",
+            Self::Failed => "failed",
+            Self::Cancelled => "cancelled",
+        }
+    }
+
+    fn parse(name: &str) -> Self {
+        [Self::Done, Self::Cancelled].into_iter().find(|state| state.name() == name).unwrap_or(Self::Failed)
+    }
+}
+
 pub struct Job {
     pub id: i64,
     pub reason: &'static str,
@@ -74,13 +96,13 @@ pub struct Job {
 
 /// A row of `_jobs`, without its table.
 #[derive(Serialize, Deserialize)]
-pub struct Row {
+pub struct JobRow {
     pub id: i64,
     pub kind: String,
     pub reason: String,
     pub automatic: bool,
     pub columns: Vec<String>,
-    pub state: String,
+    pub state: JobState,
     pub started_at: Timestamp,
     pub finished_at: Timestamp,
     pub pages_read: i64,
@@ -107,21 +129,21 @@ impl Job {
     }
 
     /// A row for each outcome. They share the CPU time equally, and the first has the job's id.
-    pub fn rows(&self, outcomes: Vec<Outcome>, ending: Ending) -> Vec<Row> {
+    pub fn rows(&self, outcomes: Vec<Outcome>, ending: Ending) -> Vec<JobRow> {
         let (state, problem) = match ending {
-            Ending::Done => ("done", None),
-            Ending::Failed(problem) => ("failed", Some(problem)),
-            Ending::Cancelled(problem) => ("cancelled", Some(problem)),
+            Ending::Done => (JobState::Done, None),
+            Ending::Failed(problem) => (JobState::Failed, Some(problem)),
+            Ending::Cancelled(problem) => (JobState::Cancelled, Some(problem)),
         };
         let cpu_ms = self.cpu_at_start.map(|start| (clock::cpu_seconds() - start) * 1e3 / outcomes.len() as f64);
         let finished_at = Timestamp::now().max(self.started);
-        let row = |(at, outcome): (usize, Outcome)| Row {
+        let row = |(at, outcome): (usize, Outcome)| JobRow {
             id: if at == 0 { self.id } else { next_id() },
             kind: outcome.kind.name().into(),
             reason: self.reason.into(),
             automatic: self.automatic,
             columns: outcome.columns,
-            state: state.into(),
+            state,
             started_at: self.started,
             finished_at,
             pages_read: outcome.pages_read as i64,
@@ -132,8 +154,8 @@ impl Job {
     }
 }
 
-pub fn insert(table: Oid, rows: &[Row]) {
-    for Row { id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, problem } in
+pub fn insert(table: Oid, rows: &[JobRow]) {
+    for JobRow { id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, problem } in
         rows
     {
         sql::execute(
@@ -147,7 +169,7 @@ pub fn insert(table: Oid, rows: &[Row]) {
                 reason,
                 automatic,
                 columns,
-                state,
+                &state.name(),
                 started_at,
                 finished_at,
                 pages_read,
@@ -159,18 +181,18 @@ pub fn insert(table: Oid, rows: &[Row]) {
 }
 
 /// The table's rows that are not written yet, oldest first.
-pub fn cached(table: Oid) -> Vec<Row> {
-    let (mut rows, now) = (cache::get::<Vec<Row>>(table, cache::Kind::Jobs).unwrap_or_default(), clock::now());
+pub fn cached(table: Oid) -> Vec<JobRow> {
+    let (mut rows, now) = (cache::get::<Vec<JobRow>>(table, cache::Kind::Jobs).unwrap_or_default(), clock::now());
     rows.retain(|row| now - row.finished_at.seconds() <= settings::JOBS_RETENTION.get().into());
     rows
 }
 
 /// Statistics need the cache more than old rows do, so those give way first. If it is full, all are written.
-pub fn add_to_cache(table: Oid, new: Vec<Row>) {
+pub fn add_to_cache(table: Oid, new: Vec<JobRow>) {
     const MOST_BYTES: usize = 16 << 10;
     let (mut rows, mut bytes) = (cached(table), 0);
     rows.extend(new);
-    let fits = |row: &&Row| {
+    let fits = |row: &&JobRow| {
         let before = bytes;
         bytes += 64 + row.columns.iter().map(|name| name.len() + 1).sum::<usize>();
         before < MOST_BYTES
@@ -188,23 +210,23 @@ pub fn write_back(table: Oid) {
 }
 
 /// Newest first.
-pub fn latest(table: Oid, count: usize) -> Vec<Row> {
+pub fn latest(table: Oid, count: usize) -> Vec<JobRow> {
     let statement =
         "SELECT id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, fail_reason
                      FROM statkeeper._jobs WHERE relid = $1 ORDER BY id DESC LIMIT $2";
     let mut rows = cached(table);
-    rows.extend(super::query_unlogged(statement, &[&table, &(count as i64)], |row| Row {
-        id: row.get(0),
-        kind: row.get(1),
-        reason: row.get(2),
-        automatic: row.get(3),
-        columns: row.get(4),
-        state: row.get(5),
-        started_at: row.get(6),
-        finished_at: row.get(7),
-        pages_read: row.get(8),
-        cpu_ms: row.get(9),
-        problem: row.get(10),
+    rows.extend(super::query_unlogged(statement, &[&table, &(count as i64)], |row| JobRow {
+        id: row.named(c"id"),
+        kind: row.named(c"kind"),
+        reason: row.named(c"reason"),
+        automatic: row.named(c"automatic"),
+        columns: row.named(c"columns"),
+        state: JobState::parse(&row.named::<String>(c"state")),
+        started_at: row.named(c"started_at"),
+        finished_at: row.named(c"finished_at"),
+        pages_read: row.named(c"pages_read"),
+        cpu_ms: row.named(c"cpu_ms"),
+        problem: row.named(c"fail_reason"),
     }));
     rows.sort_by_key(|row| -row.id);
     rows.dedup_by_key(|row| row.id);

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cache::{self, Kind::Misestimates};
 use crate::pg::{self, Oid, Timestamp, catalog, locks, sql};
+use crate::schedule::verdict::Verdict;
 use crate::settings;
 
 /// For each table.
@@ -15,7 +16,7 @@ const MOST_ROWS: usize = 100;
 const MOST_BYTES: usize = 96 << 10;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Row {
+pub struct MisestimateRow {
     /// A hash of the condition. It is never shown, since values could be tried against it.
     pub key: i64,
     pub id: i64,
@@ -26,62 +27,62 @@ pub struct Row {
     pub times_seen: i64,
     pub last_seen_at: Timestamp,
     pub wants_job: bool,
-    pub verdict: String,
-    pub in_vain_at: Option<Timestamp>,
+    pub verdict: Verdict,
+    pub ineffective_at: Option<Timestamp>,
     pub state: String,
     pub searcher: Option<u32>,
 }
 
-impl Row {
+impl MisestimateRow {
     fn bytes(&self) -> usize {
         size_of::<Self>() + self.state.len() + self.predicates.iter().map(String::len).sum::<usize>()
     }
 }
 
-fn unwritten(table: Oid) -> Vec<Row> {
+fn unwritten(table: Oid) -> Vec<MisestimateRow> {
     cache::get_with_tail::<bool, _>(table, Misestimates).map_or_else(Vec::new, |(_, rows)| rows)
 }
 
-fn written(table: Oid) -> Vec<Row> {
+fn written(table: Oid) -> Vec<MisestimateRow> {
     super::query_unlogged(
         "SELECT key, id, attnums, predicates, estimated, actual, times_seen, last_seen_at, wants_job, verdict,
-                in_vain_at, state, searcher
+                ineffective_at, state, searcher
          FROM statkeeper._misestimates WHERE relid = $1",
         &[&table],
-        |row| Row {
-            key: row.get(0),
-            id: row.get(1),
-            columns: row.get(2),
-            predicates: row.get(3),
-            estimated: row.get(4),
-            actual: row.get(5),
-            times_seen: row.get(6),
-            last_seen_at: row.get(7),
-            wants_job: row.get(8),
-            verdict: row.get(9),
-            in_vain_at: row.get(10),
-            state: row.get(11),
-            searcher: row.get::<Option<Oid>>(12).map(Oid::to_u32),
+        |row| MisestimateRow {
+            key: row.named(c"key"),
+            id: row.named(c"id"),
+            columns: row.named(c"attnums"),
+            predicates: row.named(c"predicates"),
+            estimated: row.named(c"estimated"),
+            actual: row.named(c"actual"),
+            times_seen: row.named(c"times_seen"),
+            last_seen_at: row.named(c"last_seen_at"),
+            wants_job: row.named(c"wants_job"),
+            verdict: Verdict::parse(&row.named::<String>(c"verdict")).unwrap_or(Verdict::Pending),
+            ineffective_at: row.named(c"ineffective_at"),
+            state: row.named(c"state"),
+            searcher: row.named::<Option<Oid>>(c"searcher").map(Oid::to_u32),
         },
     )
 }
 
-/// The rows worth keeping, most important first: those that want a job, those that remember one in vain, the latest.
-fn merged(newer: &[Row], mut rows: Vec<Row>) -> Vec<Row> {
+/// The rows worth keeping, most important first: those that want a job, those whose repair was ineffective, the latest.
+fn merged(newer: &[MisestimateRow], mut rows: Vec<MisestimateRow>) -> Vec<MisestimateRow> {
     rows.retain(|row| newer.iter().all(|new| new.key != row.key));
     rows.extend_from_slice(newer);
-    rows.sort_by_key(|row| std::cmp::Reverse((row.wants_job, row.in_vain_at.is_some(), row.last_seen_at, row.key)));
+    rows.sort_by_key(|row| std::cmp::Reverse((row.wants_job, row.ineffective_at.is_some(), row.last_seen_at, row.key)));
     rows.truncate(MOST_ROWS);
     rows
 }
 
 /// Needs no turn: the cache is read first, and gives rows up only once they are committed.
-pub fn load(table: Oid) -> Vec<Row> {
+pub fn load(table: Oid) -> Vec<MisestimateRow> {
     merged(&unwritten(table), written(table))
 }
 
 /// Keeps new and changed rows in memory, and writes nothing. False if some of them found no room.
-pub fn save(table: Oid, changed: &[Row]) -> bool {
+pub fn save(table: Oid, changed: &[MisestimateRow]) -> bool {
     if changed.is_empty() {
         return true;
     }
@@ -90,7 +91,7 @@ pub fn save(table: Oid, changed: &[Row]) -> bool {
 }
 
 /// Returns the rows that the cache has taken. The last ones give way.
-fn remember(table: Oid, mut rows: Vec<Row>) -> Vec<Row> {
+fn remember(table: Oid, mut rows: Vec<MisestimateRow>) -> Vec<MisestimateRow> {
     let (written, mut bytes) = (written(table), 0);
     rows.retain(|row| {
         bytes += row.bytes();
@@ -107,7 +108,7 @@ fn remember(table: Oid, mut rows: Vec<Row>) -> Vec<Row> {
 }
 
 /// Like [`save`], but writes them if that fails. Forgetting what came of a job would have it run again and again.
-pub fn save_surely(table: Oid, changed: &[Row]) {
+pub fn save_surely(table: Oid, changed: &[MisestimateRow]) {
     if !save(table, changed) {
         write(table, &merged(changed, unwritten(table)));
         cache::remove(table, Misestimates);
@@ -128,7 +129,7 @@ pub fn write_back_all() {
     cache::tables(Misestimates).into_iter().for_each(write_back);
 }
 
-fn write(table: Oid, changed: &[Row]) {
+fn write(table: Oid, changed: &[MisestimateRow]) {
     let kept: Vec<i64> = merged(changed, written(table)).iter().map(|row| row.key).collect();
     let unchanged = kept.iter().filter(|key| changed.iter().all(|row| row.key != **key));
     let unchanged: Vec<i64> = unchanged.copied().collect();
@@ -136,7 +137,7 @@ fn write(table: Oid, changed: &[Row]) {
     for row in changed.iter().filter(|row| kept.contains(&row.key)) {
         sql::execute(
             "INSERT INTO statkeeper._misestimates (relid, key, id, attnums, predicates, estimated, actual, times_seen,
-                                                   last_seen_at, wants_job, verdict, in_vain_at, state, searcher)
+                                                   last_seen_at, wants_job, verdict, ineffective_at, state, searcher)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)",
             &[
                 &table,
@@ -149,8 +150,8 @@ fn write(table: Oid, changed: &[Row]) {
                 &row.times_seen,
                 &row.last_seen_at,
                 &row.wants_job,
-                &row.verdict,
-                &row.in_vain_at,
+                &row.verdict.name(),
+                &row.ineffective_at,
                 &row.state,
                 &row.searcher.map(Oid::from),
             ],
@@ -210,10 +211,14 @@ pub fn prune() {
 
 /// Lines for `why` on the worst misestimates that fresh statistics do not cure. They show no values.
 pub fn advice(table: Oid) -> Vec<String> {
+    let is_cured =
+        |row: &MisestimateRow| row.verdict == Verdict::Correlated && have_joint_statistics(table, &row.columns);
+    let rows = load(table).into_iter().filter(|row| row.verdict.is_given_up() && !is_cured(row));
+    let given_up: Vec<i64> = rows.map(|row| row.id).collect();
     sql::column(
         "SELECT format('Scans on %s were off by a factor of %s, and feedback %s', column_list, round(max(q_error)), outcome)
-         FROM statkeeper._misestimate_outcomes WHERE relid = $1 AND outcome LIKE 'gave up%'
+         FROM statkeeper._misestimate_outcomes WHERE relid = $1 AND id = ANY ($2)
          GROUP BY column_list, outcome ORDER BY max(q_error) DESC LIMIT 3",
-        &[&table],
+        &[&table, &given_up],
     )
 }

@@ -1,9 +1,11 @@
 //! What the scheduler remembers of each table. A row is written under its table's statistics lock.
 
+use std::sync::OnceLock;
+
 use serde::{Deserialize, Serialize};
 
 use super::cache;
-use crate::pg::{Oid, Timestamp, sql};
+use crate::pg::{Oid, Timestamp, ToSql, sql};
 use crate::schedule::cooldown::{History, Pause};
 use crate::schedule::entry::Task;
 use crate::schedule::score::Failures;
@@ -23,8 +25,8 @@ pub struct TableRecord {
     /// A hash of its children, and the sum of their write counters.
     pub children: i64,
     pub children_written: i64,
-    /// The gaps that the last full analysis could not fill.
-    pub hopeless: Vec<i64>,
+    /// The missing statistics that the last full analysis could not make, as codes of `assess::missing::Missing`.
+    pub unfillable_gaps: Vec<i64>,
     /// Full analyses that may still leave columns out before one covers them all.
     pub narrowings_left: i32,
     /// The columns that are kept fresh, and those that the last full analysis left out.
@@ -45,7 +47,7 @@ pub struct TableRecord {
 /// The part of a record that each refresh changes, while the statistics that it speaks of are only in shared memory.
 #[derive(Serialize, Deserialize)]
 pub struct Progress {
-    /// It holds until the table is analyzed or rewritten.
+    /// The progress is void once either of these differs, because the table was analyzed or rewritten.
     pub seen_analysis: Option<Timestamp>,
     pub file: u32,
     /// The columns that the refreshes have covered.
@@ -66,106 +68,126 @@ pub fn save_progress(table: Oid, progress: &Progress) -> bool {
 }
 
 pub fn load(table: Oid) -> Option<TableRecord> {
-    let statement = "SELECT last_full, n_rows, pages, file, seen_analysis, counters_lost, children, children_written,
-                            hopeless, narrowings_left, watched, skipped, wants_index, last_partial, refreshed_changes,
-                            uncovered, pause_starts, pause_lengths, failures, last_failures, costs, indexes
-                     FROM statkeeper._tables WHERE relid = $1";
-    super::query_unlogged(statement, &[&table], |row| {
-        let [starts, lengths, last_failures, costs]: [Vec<f64>; 4] = [16, 17, 19, 20].map(|at| row.get(at));
-        let failures: Vec<i32> = row.get(18);
+    let read = |row: &sql::Row| {
+        let [starts, lengths, last_failures, costs]: [Vec<f64>; 4] =
+            [c"pause_starts", c"pause_lengths", c"last_failures", c"costs"].map(|name| row.named(name));
+        let failures: Vec<i32> = row.named(c"failures");
         TableRecord {
-            last_full: row.get(0),
-            rows: row.get(1),
-            pages: row.get(2),
-            file: row.get(3),
-            seen_analysis: row.get(4),
-            counters_lost: row.get(5),
-            children: row.get(6),
-            children_written: row.get(7),
-            hopeless: row.get(8),
-            narrowings_left: row.get(9),
-            watched: row.get(10),
-            skipped: row.get(11),
-            indexes: row.get(21),
-            wants_index: row.get(12),
-            last_partial: row.get(13),
-            refreshed_changes: row.get(14),
-            uncovered: row.get(15),
+            last_full: row.named(c"last_full"),
+            rows: row.named(c"n_rows"),
+            pages: row.named(c"pages"),
+            file: row.named(c"file"),
+            seen_analysis: row.named(c"seen_analysis"),
+            counters_lost: row.named(c"counters_lost"),
+            children: row.named(c"children"),
+            children_written: row.named(c"children_written"),
+            unfillable_gaps: row.named(c"unfillable_gaps"),
+            narrowings_left: row.named(c"narrowings_left"),
+            watched: row.named(c"watched"),
+            skipped: row.named(c"skipped"),
+            indexes: row.named(c"indexes"),
+            wants_index: row.named(c"wants_index"),
+            last_partial: row.named(c"last_partial"),
+            refreshed_changes: row.named(c"refreshed_changes"),
+            uncovered: row.named(c"uncovered"),
             pauses: History(starts.into_iter().zip(lengths).map(|(at, length)| Pause { at, length }).collect()),
             failures: std::array::from_fn(|task| Failures { count: failures[task], last: last_failures[task] }),
             costs: std::array::from_fn(|task| costs[task]),
         }
-    })
-    .pop()
+    };
+    super::query_unlogged("SELECT * FROM statkeeper._tables WHERE relid = $1", &[&table], read).pop()
 }
 
 pub fn save(table: Oid, record: &TableRecord) {
+    static STATEMENT: OnceLock<String> = OnceLock::new();
     let (starts, lengths): (Vec<f64>, Vec<f64>) = record.pauses.0.iter().map(|pause| (pause.at, pause.length)).unzip();
     let (failures, last_failures): (Vec<i32>, Vec<f64>) = record.failures.iter().map(|it| (it.count, it.last)).unzip();
-    sql::execute(
-        "INSERT INTO statkeeper._tables
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23)
-         ON CONFLICT (relid) DO UPDATE
-         SET (last_full, n_rows, pages, file, seen_analysis, counters_lost, children, children_written, hopeless,
-              narrowings_left, watched, skipped, wants_index, last_partial, refreshed_changes, uncovered, pause_starts,
-              pause_lengths, failures, last_failures, costs, indexes)
-           = ($2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23)",
-        &[
-            &table,
-            &record.last_full,
-            &record.rows,
-            &record.pages,
-            &record.file,
-            &record.seen_analysis,
-            &record.counters_lost,
-            &record.children,
-            &record.children_written,
-            &record.hopeless,
-            &record.narrowings_left,
-            &record.watched,
-            &record.skipped,
-            &record.wants_index,
-            &record.last_partial,
-            &record.refreshed_changes,
-            &record.uncovered,
-            &starts,
-            &lengths,
-            &failures,
-            &last_failures,
-            &record.costs.to_vec(),
-            &record.indexes,
-        ],
-    );
+    let costs = record.costs.to_vec();
+    let columns: &[(&str, &dyn ToSql)] = &[
+        ("relid", &table),
+        ("last_full", &record.last_full),
+        ("n_rows", &record.rows),
+        ("pages", &record.pages),
+        ("file", &record.file),
+        ("seen_analysis", &record.seen_analysis),
+        ("counters_lost", &record.counters_lost),
+        ("children", &record.children),
+        ("children_written", &record.children_written),
+        ("unfillable_gaps", &record.unfillable_gaps),
+        ("narrowings_left", &record.narrowings_left),
+        ("watched", &record.watched),
+        ("skipped", &record.skipped),
+        ("indexes", &record.indexes),
+        ("wants_index", &record.wants_index),
+        ("last_partial", &record.last_partial),
+        ("refreshed_changes", &record.refreshed_changes),
+        ("uncovered", &record.uncovered),
+        ("pause_starts", &starts),
+        ("pause_lengths", &lengths),
+        ("failures", &failures),
+        ("last_failures", &last_failures),
+        ("costs", &costs),
+    ];
+    let (names, values): (Vec<&str>, Vec<&dyn ToSql>) = columns.iter().copied().unzip();
+    let statement = STATEMENT.get_or_init(|| {
+        let parameters: Vec<String> = (1..=names.len()).map(|number| format!("${number}")).collect();
+        let (names, parameters) = (names.join(", "), parameters.join(", "));
+        format!(
+            "INSERT INTO statkeeper._tables ({names}) VALUES ({parameters})
+             ON CONFLICT (relid) DO UPDATE SET ({names}) = ({parameters})"
+        )
+    });
+    sql::execute(statement, &values);
 }
 
-/// What tells a sweep whether a table is worth assessing.
-pub struct Listed {
+/// What the catalogs and the record say of a table that is not open.
+pub struct Summary {
     pub table: Oid,
-    pub seen_analysis: Option<Timestamp>,
-    pub refreshed_changes: f64,
-    pub last_full: Option<Timestamp>,
-    /// It is new, has lost its statistics, or has changes that its own counters do not show.
-    pub uncertain: bool,
-    pub rows: f64,
+    pub file: Oid,
+    pub foreign: bool,
+    pub has_children: bool,
+    pub has_statistics: bool,
+    pub record: Option<RecordSummary>,
 }
 
-/// All tables that are looked after, newest first.
-pub fn list() -> Vec<Listed> {
+/// See [`TableRecord`].
+pub struct RecordSummary {
+    pub last_full: Option<Timestamp>,
+    pub rows: f64,
+    pub file: Oid,
+    pub seen_analysis: Option<Timestamp>,
+    pub counters_lost: bool,
+    pub has_watched_columns: bool,
+    pub refreshed_changes: f64,
+    pub uncovered: f64,
+}
+
+/// Of all tables that are looked after, newest first.
+pub fn summaries() -> Vec<Summary> {
     let statement = "
-        SELECT c.oid, t.seen_analysis, coalesce(t.refreshed_changes, 0), t.last_full,
-               t.relid IS NULL OR c.relhassubclass OR c.relkind = 'f' OR t.counters_lost
-                   OR t.n_rows > 0 AND NOT EXISTS (SELECT FROM pg_statistic s WHERE s.starelid = c.oid),
-               coalesce(t.n_rows, 0)
+        SELECT c.oid, c.relfilenode, c.relkind = 'f' AS is_foreign, c.relhassubclass,
+               EXISTS (SELECT FROM pg_statistic s WHERE s.starelid = c.oid) AS has_statistics,
+               t.last_full, t.n_rows, t.file, t.seen_analysis, t.counters_lost, t.watched <> '{}' AS has_watched,
+               t.refreshed_changes, t.uncovered
         FROM pg_class c LEFT JOIN statkeeper._tables t ON t.relid = c.oid
         WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
         ORDER BY c.oid DESC";
-    sql::query(statement, &[], |row| Listed {
-        table: row.get(0),
-        seen_analysis: row.get(1),
-        refreshed_changes: row.get(2),
-        last_full: row.get(3),
-        uncertain: row.get(4),
-        rows: row.get(5),
+    sql::query(statement, &[], |row| Summary {
+        table: row.named(c"oid"),
+        file: row.named(c"relfilenode"),
+        foreign: row.named(c"is_foreign"),
+        has_children: row.named(c"relhassubclass"),
+        has_statistics: row.named(c"has_statistics"),
+        record: row.named::<Option<f64>>(c"n_rows").map(|rows| RecordSummary {
+            last_full: row.named(c"last_full"),
+            rows,
+            file: row.named(c"file"),
+            seen_analysis: row.named(c"seen_analysis"),
+            counters_lost: row.named(c"counters_lost"),
+            has_watched_columns: row.named(c"has_watched"),
+            refreshed_changes: row.named(c"refreshed_changes"),
+            uncovered: row.named(c"uncovered"),
+        }),
     })
 }
 

@@ -6,7 +6,7 @@ use crate::pg::extension;
 use crate::pg::{Caught, Lock, Oid, Relation, Unavailable, catalog, clock, locks, process};
 use crate::schedule::databases::{self, Sweep};
 use crate::schedule::entry::Task;
-use crate::schedule::workers::{Chore, SlotHandle, Stop};
+use crate::schedule::workers::{Housekeeping, SlotHandle, Stop};
 use crate::schedule::{queue, watch};
 use crate::store::cache;
 use crate::{refresh, settings};
@@ -27,21 +27,26 @@ impl Assessor {
     }
 
     /// Runs `work` in a transaction of its own. None if it failed, or if the extension is gone.
-    pub fn chore<T>(&mut self, what: &str, work: impl FnOnce() -> T) -> Option<T> {
-        self.try_chore(None, what, work).ok().flatten()
+    pub fn transaction<T>(&mut self, what: &str, work: impl FnOnce() -> T) -> Option<T> {
+        self.try_transaction(None, what, work).ok().flatten()
     }
 
-    /// The same for work that runs a table's code. None also while the table is spared for having hung.
-    pub fn chore_on<T>(&mut self, table: Oid, what: &str, work: impl FnOnce() -> T) -> Option<T> {
+    /// The same for work that runs a table's code. It is skipped for a while after that code has hung.
+    pub fn transaction_on<T>(&mut self, table: Oid, what: &str, work: impl FnOnce() -> T) -> Option<T> {
         let is_spared = watch::spared_until(self.database, table, now()).is_some();
-        if is_spared { None } else { self.try_chore(Some(table), what, work).ok().flatten() }
+        if is_spared { None } else { self.try_transaction(Some(table), what, work).ok().flatten() }
     }
 
-    fn try_chore<T>(&mut self, table: Option<Oid>, what: &str, work: impl FnOnce() -> T) -> Result<Option<T>, Caught> {
-        self.handle.update(|slot| slot.chore = Some(Chore { table, started: now() }));
+    fn try_transaction<T>(
+        &mut self,
+        table: Option<Oid>,
+        what: &str,
+        work: impl FnOnce() -> T,
+    ) -> Result<Option<T>, Caught> {
+        self.handle.update(|slot| slot.housekeeping = Some(Housekeeping { table, started: now() }));
         let result = process::transaction(|| extension::present().then(work));
         let timed_out = self.handle.update(|slot| {
-            slot.chore = None;
+            slot.housekeeping = None;
             slot.stop.take_if(|(stop, _)| *stop == Stop::Timeout).is_some()
         });
         if timed_out == Some(true) {
@@ -72,7 +77,7 @@ impl Assessor {
     fn examine(&mut self, table: Oid, parents: bool, misestimated: bool) {
         let database = self.database;
         let what = format!("assess the table with OID {}", table.to_u32());
-        match self.try_chore(Some(table), &what, || examine(database, table, parents, misestimated)) {
+        match self.try_transaction(Some(table), &what, || examine(database, table, parents, misestimated)) {
             Ok(_) => {}
             Err(error) if error.gave_way() => assess_later(database, table, now() + RETRY_AFTER),
             Err(_) => {
@@ -83,12 +88,12 @@ impl Assessor {
     }
 }
 
-/// False while it is being dropped, which explains any error.
+/// False while the extension is being dropped, which explains any error.
 pub fn is_installed() -> bool {
     process::transaction(extension::present).unwrap_or(true)
 }
 
-/// A table that is spared goes without, as one does whose code fails. Its next job reports what is wrong with it.
+/// Follows someone else's analysis, unless the table's code has hung lately. Its next job then reports the fault.
 pub fn catch_up(state: &mut Assessment) {
     if watch::spared_until(catalog::database(), state.table.oid(), now()).is_none() {
         refresh::catch_up(state);
@@ -136,12 +141,8 @@ fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
     queue::replace(database, oid, &state.needs(&facts, misestimated, now), now);
 
     let next_sweep = now + 2.0 * databases::sweep_interval();
-    let ages_at = facts.analyzed_at + rules.max_age;
-    if (facts.changes > 0.0 || facts.foreign)
-        && state.record.last_full.is_some()
-        && (now..next_sweep).contains(&ages_at)
-    {
-        watch::assess_at(database, oid, ages_at);
+    if let Some(time) = facts.ages_at(&rules).filter(|time| (now..next_sweep).contains(time)) {
+        watch::assess_at(database, oid, time);
     }
     let rest = if state.family.children > 0 {
         (PARENT_REST * (clock::cpu_seconds() - cpu)).min(RETRY_AFTER_ERROR)

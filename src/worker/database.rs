@@ -1,4 +1,4 @@
-//! A worker's life in one database: chores and jobs while there are any, then a short wait for more.
+//! A worker's life in one database: housekeeping and jobs while there are any, then a short wait for more.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use crate::{feedback, usage};
 
 /// Starting a worker costs more than a refresh, so one waits this many seconds for the next change.
 const LINGER: f64 = 5.0;
-/// Its caches grow with the tables that it has seen, so it makes way for a new one after this.
+/// A worker's caches grow with the tables that it has seen, so it is replaced after this many seconds.
 const LIFETIME: f64 = 600.0;
 const LONGEST_START_DELAY: f64 = 300.0;
 
@@ -84,9 +84,9 @@ fn serve(handle: SlotHandle, database: Oid) {
         if (dismissed || elapsed(born, now()) > LIFETIME) && sweeper.is_done() {
             return;
         }
-        let Some(did_chores) = chores(database, &mut assessor, &mut sweeper) else { return };
+        let Some(kept_house) = keep_house(database, &mut assessor, &mut sweeper) else { return };
         let ran_job = job::run_next(handle, database, &mut assessor);
-        if sweeper.advance(database, &mut assessor) || did_chores || ran_job {
+        if sweeper.advance(database, &mut assessor) || kept_house || ran_job {
             worked_at = now();
             databases::update(database, |database| database.served_at = worked_at);
             continue;
@@ -100,8 +100,9 @@ fn serve(handle: SlotHandle, database: Oid) {
     }
 }
 
-/// Whether there were any. None if the database is not to be served.
-fn chores(database: Oid, assessor: &mut Assessor, sweeper: &mut Sweeper) -> Option<bool> {
+/// Saves used columns and misestimates, assesses changed tables, and begins a sweep. Returns whether there was any
+/// such work, or None if the database is not to be served.
+fn keep_house(database: Oid, assessor: &mut Assessor, sweeper: &mut Sweeper) -> Option<bool> {
     let now = now();
     let (asked, sweep) = databases::update(database, |entry| {
         let (asked, sweep) = (*entry, if sweeper.is_done() { entry.due_sweep(now) } else { Sweep::None });
@@ -121,7 +122,7 @@ fn chores(database: Oid, assessor: &mut Assessor, sweeper: &mut Sweeper) -> Opti
         WORKERS.write(|pool| pool.orphans.each_mut().map(|it| it.take_if(|orphan| orphan.database == database)));
     orphans.into_iter().flatten().for_each(|orphan| job::record_orphan(orphan, assessor));
     if asked.has_usage {
-        let gained = assessor.chore("save the used columns", || {
+        let gained = assessor.transaction("save the used columns", || {
             usage::flush().into_iter().flat_map(catalog::family).collect::<Vec<_>>()
         });
         gained.into_iter().flatten().for_each(|table| assessor.assess(table));
@@ -130,7 +131,7 @@ fn chores(database: Oid, assessor: &mut Assessor, sweeper: &mut Sweeper) -> Opti
         watch::take(database).into_iter().for_each(|table| assessor.assess_with_parents(table));
     }
     if asked.has_misestimates {
-        let tables = assessor.chore("save misestimates", feedback::receive);
+        let tables = assessor.transaction("save misestimates", feedback::receive);
         tables.into_iter().flatten().for_each(|table| assessor.assess_for_repair(table));
     }
     sweeper.begin(database, sweep, assessor);
@@ -139,7 +140,7 @@ fn chores(database: Oid, assessor: &mut Assessor, sweeper: &mut Sweeper) -> Opti
 
 /// Notes whether the extension exists here, and returns whether there is anything to serve.
 fn check_installation(database: Oid, sweep: Sweep) -> bool {
-    let greeted = process::transaction(|| {
+    let found = process::transaction(|| {
         let state = extension::fresh_state();
         let unknown = state.is_mismatched();
         let first = databases::update(database, |entry| {
@@ -151,7 +152,7 @@ fn check_installation(database: Oid, sweep: Sweep) -> bool {
         }
         matches!(state, State::Known { .. })
     });
-    match greeted {
+    match found {
         Ok(true) => return true,
         Ok(false) => {
             queue::clear(|other| other == database);
@@ -180,7 +181,7 @@ fn leave() {
         WORKERS.write(|pool| pool.orphans.iter_mut().find(|place| place.is_none()).map(|place| *place = Some(orphan)));
     }
     databases::update(slot.database, |database| {
-        // One that ends in a job has that job's back-off.
+        // A worker that died in a job needs no delay, since that job has its own back-off.
         database.lost_workers = if FINISHED.get() || slot.job.is_some() { 0 } else { database.lost_workers + 1 };
         if !FINISHED.get() {
             database.sweep = Sweep::Deep;

@@ -12,8 +12,8 @@ use crate::settings;
 
 /// A worker that has been at one job for longer gets a second beside it.
 const PATIENCE: f64 = 0.5;
-/// The same for a chore, which is slow only if a table's code hangs.
-const PATIENCE_WITH_CHORE: f64 = 5.0;
+/// The same for housekeeping, which is slow only if a table's code hangs.
+const PATIENCE_WITH_HOUSEKEEPING: f64 = 5.0;
 /// How long a worker may keep its slot while other databases wait.
 const TURN: f64 = 1.0;
 const COMPLAIN_EVERY: f64 = 3600.0;
@@ -33,9 +33,9 @@ pub fn serve_databases(now: f64) -> f64 {
         .into_iter()
         .filter(|(_, database)| now >= database.no_worker_before)
         .filter_map(|(oid, database)| {
-            // Chores are short, and may turn up the most urgent job of all.
-            let chores = database.has_chores(now).then_some(1.0);
-            let score = scores.get(&oid.to_u32()).copied().into_iter().chain(chores).reduce(f64::max)?;
+            // Housekeeping is short, and may turn up the most urgent job of all.
+            let housekeeping = database.needs_housekeeping(now).then_some(1.0);
+            let score = scores.get(&oid.to_u32()).copied().into_iter().chain(housekeeping).reduce(f64::max)?;
             Some((oid, (1.0 + score) * (1.0 + elapsed(database.served_at, now).min(1e6))))
         })
         .collect();
@@ -54,7 +54,7 @@ pub fn serve_databases(now: f64) -> f64 {
 /// Whether a worker in the database will get to the work soon.
 fn has_attention(database: Oid, now: f64) -> bool {
     let available = |slot: &Slot| {
-        let is_stuck = slot.chore_beyond(PATIENCE_WITH_CHORE, now).is_some();
+        let is_stuck = slot.housekeeping_beyond(PATIENCE_WITH_HOUSEKEEPING, now).is_some();
         !slot.dismissed && !is_stuck && slot.job.is_none_or(|job| job.age(now) < PATIENCE)
     };
     let worker =

@@ -14,7 +14,7 @@ use crate::refresh::partial::Refusal;
 use crate::schedule::entry::{Entry, Need, State, Task};
 use crate::schedule::queue::{self, Key};
 use crate::schedule::score::Failures;
-use crate::schedule::workers::{self, Chore, Orphan, Running, SlotHandle, Stop, WORKERS};
+use crate::schedule::workers::{self, Housekeeping, Orphan, Running, SlotHandle, Stop, WORKERS};
 use crate::store::benefits;
 use crate::store::jobs::{self, Ending, Job, Kind, Outcome};
 use crate::store::tables;
@@ -29,23 +29,23 @@ pub fn release_claim(obstacle: State, retry_at: f64) {
     CLAIMED.take().inspect(|key| queue::put_off(key, obstacle, retry_at, 0.0));
 }
 
-/// Whether an entry was ready.
+/// Runs the next job of the database. False if none was ready.
 pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> bool {
-    // The chores before it may have taken long.
+    // The housekeeping before it may have taken long.
     process::reload_if_asked();
     let cpu = clock::cpu_seconds();
     let Some((key, entry)) = queue::claim(database, &workers::gate(now())) else { return false };
     CLAIMED.set(Some(key));
     let table = Oid::from(key[1]);
     let mut before = Counters::default();
-    handle.update(|slot| slot.chore = Some(Chore { table: Some(table), started: now() }));
+    handle.update(|slot| slot.housekeeping = Some(Housekeeping { table: Some(table), started: now() }));
     let result = process::transaction(|| {
         before = counters::reported(table);
         attempt(handle, table, entry)
     });
     let (running, stop) = handle
         .update(|slot| {
-            slot.chore = None;
+            slot.housekeeping = None;
             (slot.job.take(), slot.stop.map(|(stop, _)| stop))
         })
         .unwrap_or_default();
@@ -93,7 +93,7 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
     true
 }
 
-/// The number of rows that it added to `jobs`, or what is in the way.
+/// Runs the job if it is still due. Returns the number of rows added to `jobs`, or the obstacle that put it off.
 fn attempt(handle: SlotHandle, oid: Oid, mut entry: Entry) -> Result<usize, State> {
     if !extension::present() {
         return Ok(0);
@@ -152,11 +152,13 @@ fn undo_counters(job: &Running, before: &Counters, assessor: &mut Assessor) {
     let after = counters::reported(job.table);
     if job.task == Task::Full && after.last_analysis != before.last_analysis {
         counters::set_modified(job.table, before.modified + after.written() - before.written());
-        assessor.chore("note a rollback", || remember(job.table, |record| record.seen_analysis = after.last_analysis));
+        assessor.transaction("note a rollback", || {
+            remember(job.table, |record| record.seen_analysis = after.last_analysis)
+        });
     }
 }
 
-/// Without the table's lock, which the job may have just given up for someone else.
+/// Changes a table's record without taking the table's lock, which the job may have just given up for someone else.
 fn remember(table: Oid, change: impl FnOnce(&mut tables::TableRecord)) {
     let mut record = tables::load(table).unwrap_or_default();
     change(&mut record);
@@ -166,7 +168,7 @@ fn remember(table: Oid, change: impl FnOnce(&mut tables::TableRecord)) {
 /// Records a job that failed while it was getting ready.
 fn fail_early(table: Oid, entry: &Entry, cpu: f64, error: &Caught, assessor: &mut Assessor) -> Option<(State, f64)> {
     let (task, reason, cost) = (entry.need.task, entry.need.reason, entry.cost());
-    let id = assessor.chore("number a job", || Job::start(reason.text(), true).id).unwrap_or_default();
+    let id = assessor.transaction("number a job", || Job::start(reason.text(), true).id).unwrap_or_default();
     let job = Running { id, table, task, reason, started: crate::pg::Timestamp::now(), cost };
     conclude(&job, Some(cpu), Some(error), None, assessor)
 }
@@ -188,7 +190,7 @@ fn conclude(
         (None, Some(error)) => (Ending::Failed(&error.message), None),
         (None, None) => (Ending::Failed("its worker was terminated"), None),
     };
-    let recorded = assessor.chore("record a job", || {
+    let recorded = assessor.transaction("record a job", || {
         let name = catalog::entry(job.table)?.name;
         let (reason, started) = (job.reason.text(), job.started);
         let outcome = Outcome { kind: Kind::of(job.task), columns: Vec::new(), pages_read: 0 };
@@ -223,7 +225,7 @@ pub fn record_orphan(orphan: Orphan, assessor: &mut Assessor) {
 
 fn log_if_slow(job: &Running, seconds: f64, assessor: &mut Assessor) {
     if (0.0..=seconds).contains(&settings::LOG_MIN_DURATION.get()) {
-        let name = assessor.chore("name a table", || catalog::entry(job.table)).flatten().map(|entry| entry.name);
+        let name = assessor.transaction("name a table", || catalog::entry(job.table)).flatten().map(|entry| entry.name);
         let message =
             format!("pg_statkeeper: {} job on \"{}\" took {seconds:.1} s", job.task.name(), name.unwrap_or_default());
         Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).log();

@@ -114,7 +114,7 @@ fn forget_times(now: f64) {
         for slot in pool.slots.iter_mut().flatten() {
             slot.since = now;
             slot.stop = slot.stop.map(|(stop, _)| (stop, now));
-            slot.chore.iter_mut().for_each(|chore| chore.started = now);
+            slot.housekeeping.iter_mut().for_each(|housekeeping| housekeeping.started = now);
             slot.job.iter_mut().for_each(|job| job.started = Timestamp::from_seconds(now));
         }
     });

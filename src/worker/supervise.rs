@@ -4,7 +4,7 @@ use crate::pg::process::{self, Signal};
 use crate::pg::{Code, Error, Oid, clock, waiters};
 use crate::schedule::entry::Task;
 use crate::schedule::watch;
-use crate::schedule::workers::{self, Chore, Slot, SlotHandle, Stop};
+use crate::schedule::workers::{self, Housekeeping, Slot, SlotHandle, Stop};
 use crate::settings;
 
 /// A cancellation can be caught by a table owner's function. After this many seconds the worker is terminated.
@@ -13,7 +13,7 @@ const GRACE: f64 = 0.5;
 const LONG_GRACE: f64 = 5.0;
 /// The postmaster says nothing if it cannot fork.
 const START_WITHIN: f64 = 10.0;
-/// A table whose code hung in a chore is spared for this many times `job_timeout`.
+/// A table whose code hung in housekeeping is spared for this many times `job_timeout`.
 const SPARED_FOR: f64 = 4.0;
 
 pub fn check_workers() {
@@ -35,9 +35,9 @@ pub fn check_workers() {
                 handle.update(|slot| slot.stop.inspect(|_| process::signal(slot.pid, signal)));
             }
             (Some(reason), None) => {
-                // First, so that the worker cannot begin the same chore again.
-                if let Some(chore) = overdue_chore(&slot, now).filter(|_| reason == Stop::Timeout) {
-                    give_up(slot.database, chore, now);
+                // First, so that the worker cannot begin the same housekeeping again.
+                if let Some(housekeeping) = overdue_housekeeping(&slot, now).filter(|_| reason == Stop::Timeout) {
+                    give_up(slot.database, housekeeping, now);
                 }
                 stop(at, &slot, reason, now)
             }
@@ -60,7 +60,7 @@ fn reason_to_stop(slot: &Slot, now: f64) -> Option<Stop> {
     if !suspects.is_empty() && process::transaction(blocks).unwrap_or_else(in_doubt) {
         return Some(Stop::Waiter);
     }
-    if overdue_chore(slot, now).is_some() {
+    if overdue_housekeeping(slot, now).is_some() {
         return Some(Stop::Timeout);
     }
     let (job, timeout) = (slot.job?, settings::JOB_TIMEOUT.get());
@@ -74,15 +74,16 @@ fn reason_to_stop(slot: &Slot, now: f64) -> Option<Stop> {
     reasons.into_iter().find_map(|(holds, stop)| holds.then_some(stop)).or(slot.stop.map(|(stop, _)| stop))
 }
 
-fn overdue_chore(slot: &Slot, now: f64) -> Option<Chore> {
-    slot.chore_beyond(Some(settings::JOB_TIMEOUT.get()).filter(|timeout| *timeout > 0.0)?, now)
+fn overdue_housekeeping(slot: &Slot, now: f64) -> Option<Housekeeping> {
+    slot.housekeeping_beyond(Some(settings::JOB_TIMEOUT.get()).filter(|timeout| *timeout > 0.0)?, now)
 }
 
-/// A chore has no row of `jobs` and no back-off, so the launcher sees to both. It cannot look names up.
-fn give_up(database: Oid, chore: Chore, now: f64) {
+/// Housekeeping has no row of `jobs` and no back-off, so the launcher sees to both. It cannot look names up.
+fn give_up(database: Oid, housekeeping: Housekeeping, now: f64) {
     let until = now + (SPARED_FOR * settings::JOB_TIMEOUT.get()).max(settings::COOLDOWN_MIN.get());
-    chore.table.inspect(|table| watch::spare(database, *table, until));
-    let table = chore.table.map(|table| format!(" on the table with OID {}", table.to_u32())).unwrap_or_default();
+    housekeeping.table.inspect(|table| watch::spare(database, *table, until));
+    let table =
+        housekeeping.table.map(|table| format!(" on the table with OID {}", table.to_u32())).unwrap_or_default();
     let (database, problem) = (database.to_u32(), Stop::Timeout.text());
     Error::new(
         Code::ERRCODE_WARNING,
@@ -96,7 +97,7 @@ fn give_up(database: Oid, chore: Chore, now: f64) {
 pub fn stop(at: usize, seen: &Slot, reason: Stop, now: f64) {
     SlotHandle::new(at, seen.ticket).update(|slot| {
         let same_job = slot.job.map(|job| job.id) == seen.job.map(|job| job.id);
-        if reason == Stop::Database || same_job && (reason != Stop::Timeout || slot.chore == seen.chore) {
+        if reason == Stop::Database || same_job && (reason != Stop::Timeout || slot.housekeeping == seen.housekeeping) {
             slot.stop = Some((reason, now));
             process::signal(slot.pid, Signal::Cancel);
         }

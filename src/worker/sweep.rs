@@ -1,12 +1,13 @@
 //! A pass over all of a database's tables, in slices between jobs. It finds what no commit announced.
 
 use super::assessor::Assessor;
+use crate::assess::screen;
 use crate::manage::locks::Progress;
 use crate::pg::clock::now;
-use crate::pg::{Lock, Oid, Relation, analyze, clock, cluster, counters, sql};
+use crate::pg::{Lock, Oid, Relation, analyze, clock, cluster, sql};
 use crate::schedule::databases::{self, Sweep};
-use crate::store::cache;
-use crate::store::tables::{self, Listed};
+use crate::schedule::due;
+use crate::store::tables::{self, Summary};
 use crate::{manage, settings, store};
 
 /// CPU seconds of assessments between two jobs.
@@ -32,25 +33,27 @@ impl Sweeper {
             return;
         }
         let (start, deep) = (clock::cpu_seconds(), sweep == Sweep::Deep);
-        match assessor.chore("list the tables", || candidates(deep)) {
+        match assessor.transaction("list the tables", || candidates(deep)) {
             Some(tables) => *self = Self { tables, deep, cpu: 0.0 },
             None => databases::ask(database, sweep),
         }
         for prune in store::PRUNES {
-            assessor.chore("remove old rows", prune);
+            assessor.transaction("remove old rows", prune);
         }
         // A transaction for each, so that their locks do not add up.
-        for table in assessor.chore("list the locked tables", || store::locks::stale_tables(None)).unwrap_or_default() {
+        for table in
+            assessor.transaction("list the locked tables", || store::locks::stale_tables(None)).unwrap_or_default()
+        {
             let repair = || manage::locks::repair_idle(&[table]);
-            while assessor.chore_on(table, "put locked statistics back", repair) == Some(Progress::OutOfLocks) {}
+            while assessor.transaction_on(table, "put locked statistics back", repair) == Some(Progress::OutOfLocks) {}
         }
         let rest = (REST_AFTER_LISTING * (clock::cpu_seconds() - start)).clamp(settings::naptime().min(1.0), 60.0);
         databases::update(database, |database| {
             database.no_sweep_before = now() + rest.min(databases::sweep_interval())
         });
         if cluster::autovacuum_runs() && !cluster::core_analyzes() && settings::runs_jobs() {
-            for table in assessor.chore("list the catalogs", stale_catalogs).unwrap_or_default() {
-                assessor.chore("analyze a catalog", || {
+            for table in assessor.transaction("list the catalogs", stale_catalogs).unwrap_or_default() {
+                assessor.transaction("analyze a catalog", || {
                     let table = Relation::try_open(table, Lock::Statistics);
                     table.map(|table| crate::pg::autovacuum::paced(&table, || analyze::run(&table, None)))
                 });
@@ -84,19 +87,13 @@ impl Sweeper {
     }
 }
 
-/// Newest first, since they are taken from the end. A light sweep keeps those that are unknown, have lost their
-/// statistics, have changes that only an assessment can judge, or were analyzed by someone else.
+/// Newest first, since they are taken from the end. A light sweep leaves out the tables that a first look shows to
+/// need nothing before the next sweep.
 fn candidates(deep: bool) -> Vec<Oid> {
-    let ages_by = now() + 2.0 * databases::sweep_interval() - settings::MAX_AGE.get();
-    let least = f64::from(settings::PARTIAL_MIN_ROWS.get().min(settings::FULL_MIN_ROWS.get()));
-    let stands_out = |it: &Listed| {
-        let counters = counters::reported(it.table);
-        let unrefreshed = counters.modified as f64 - it.refreshed_changes;
-        let old = it.last_full.is_none_or(|analyzed| analyzed.seconds() <= ages_by);
-        let changed = counters.modified > 0 && (old || unrefreshed >= least.min(it.rows / 2.0));
-        changed || counters.last_analysis != it.seen_analysis || cache::unwritten_since(it.table).is_some()
-    };
-    tables::list().into_iter().filter(|it| deep || it.uncertain || stands_out(it)).map(|it| it.table).collect()
+    let next_sweep = now() + 2.0 * databases::sweep_interval();
+    let may_be_due =
+        |it: &Summary| screen::facts(it).is_none_or(|(facts, rules)| due::decide(&facts, &rules, next_sweep).is_any());
+    tables::summaries().into_iter().filter(|it| deep || may_be_due(it)).map(|it| it.table).collect()
 }
 
 /// Once analysis is handed over, nobody else keeps the statistics of the catalogs and of our own tables.

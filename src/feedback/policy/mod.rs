@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::schedule::verdict::Verdict;
 use crate::stats::q_error;
 
 /// Jobs in a row that may fail to help before we stop.
@@ -17,29 +18,6 @@ const IN_FLIGHT: f64 = 1.0;
 const SAME: f64 = 1.3;
 /// The combinations that extended statistics list by default.
 const LISTED: f64 = 100.0;
-
-/// The view `misestimates` words each of them.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Verdict {
-    Pending,
-    Repaired,
-    /// The data does not show what the query saw.
-    Unconfirmed,
-    /// No row holds the value. Statistics list only values that exist, so the planner cannot be told.
-    Absent,
-    /// It comes back however fresh the statistics are.
-    Persistent,
-    /// Extended statistics would help.
-    Correlated,
-    /// Correlated, in a way that extended statistics do not describe.
-    Entangled,
-    /// The count is right, but a LIMIT finds its rows late.
-    Uneven,
-    Opaque,
-    Generic,
-    Locked,
-    Unanalyzed,
-}
 
 /// A misestimate as it was last reported.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -58,7 +36,7 @@ pub struct Sighting {
     pub changes: i64,
 }
 
-/// What the condition is like.
+/// The properties of a condition that decide whether statistics can describe it.
 #[derive(Clone, Copy)]
 pub struct Shape {
     pub columns: usize,
@@ -103,7 +81,7 @@ impl Estimates {
     }
 }
 
-/// The course of one misestimate.
+/// One misestimate, with the repairs that were tried for it and their verdict.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Case {
     pub seen: Sighting,
@@ -120,7 +98,7 @@ impl Case {
         Self { seen, verdict: Verdict::Pending, wants_job: true, tries: 0, tried: None, measured: false }
     }
 
-    /// Ends it for a reason that needs no job, until it is seen again.
+    /// Closes the case with a verdict that needs no job, until the misestimate is seen again.
     pub fn dismiss(&mut self, verdict: Verdict) {
         (self.verdict, self.wants_job) = (verdict, false);
     }
@@ -130,13 +108,13 @@ impl Case {
         2.0 * self.seen.changes.abs_diff(tried.changes) as f64 >= (self.seen.estimated - self.seen.actual).abs()
     }
 
-    /// `tired` is what [`is_tired`] says of its table.
-    pub fn see_again(&mut self, seen: Sighting, shape: Shape, tired: bool) {
+    /// `throttled` is what [`is_throttled`] says of its table.
+    pub fn see_again(&mut self, seen: Sighting, shape: Shape, throttled: bool) {
         let adds_nothing =
             !seen.whole && !seen.stretch && (seen.values, seen.estimated) == (self.seen.values, self.seen.estimated);
         let kept = if adds_nothing && self.seen.actual > seen.actual { self.seen } else { seen };
         self.seen = Sighting { actual: kept.actual, whole: kept.whole, ..seen };
-        self.wants_job |= self.tried.is_none_or(|tried| self.deserves_another(&tried, !shape.is_simple() && tired));
+        self.wants_job |= self.tried.is_none_or(|tried| self.deserves_another(&tried, !shape.is_simple() && throttled));
         let is_settled =
             matches!(self.verdict, Verdict::Repaired | Verdict::Absent | Verdict::Locked | Verdict::Unanalyzed);
         if self.wants_job && is_settled {
@@ -144,7 +122,7 @@ impl Case {
         }
     }
 
-    fn deserves_another(&self, tried: &Sighting, tired: bool) -> bool {
+    fn deserves_another(&self, tried: &Sighting, throttled: bool) -> bool {
         let (since, changed) = (self.seen.at - tried.at, self.has_changed(tried));
         let same_values = self.seen.values == tried.values;
         let same_rows = q_error(self.seen.actual, tried.actual) < SAME || !(self.seen.whole && tried.whole);
@@ -153,7 +131,7 @@ impl Case {
         }
         match self.verdict {
             Verdict::Pending | Verdict::Repaired | Verdict::Locked | Verdict::Unanalyzed => true,
-            _ if tired => false,
+            _ if throttled => false,
             // Only rows with the value can change that.
             Verdict::Absent if same_values => q_error(self.seen.actual, tried.actual) >= SAME,
             Verdict::Unconfirmed if self.tries < MOST_TRIES => true,
@@ -212,20 +190,20 @@ impl Case {
         })
     }
 
-    /// When data was last measured for it, if that could not help.
-    pub fn in_vain_at(&self) -> Option<f64> {
-        let in_vain = matches!(
+    /// When the last repair ran, if it read the table and could not help.
+    pub fn ineffective_at(&self) -> Option<f64> {
+        let ineffective = matches!(
             self.verdict,
             Verdict::Correlated | Verdict::Entangled | Verdict::Uneven | Verdict::Opaque | Verdict::Generic
         );
-        self.tried.filter(|_| self.measured && in_vain).map(|tried| tried.at)
+        self.tried.filter(|_| self.measured && ineffective).map(|tried| tried.at)
     }
 }
 
-/// Whether a table has had enough jobs in vain for now. An application can have hundreds of conditions that are not
+/// Whether a table has had too many ineffective repairs lately. An application can have hundreds of conditions that are not
 /// simple, and each would otherwise get its own tries.
-pub fn is_tired(jobs_in_vain: impl Iterator<Item = f64>, now: f64) -> bool {
-    jobs_in_vain.filter(|at| (now - at).abs() < LONG).count() >= MOST_TRIES.into()
+pub fn is_throttled(ineffective_repairs: impl Iterator<Item = f64>, now: f64) -> bool {
+    ineffective_repairs.filter(|at| (now - at).abs() < LONG).count() >= MOST_TRIES.into()
 }
 
 #[cfg(test)]

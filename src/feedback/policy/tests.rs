@@ -93,15 +93,15 @@ fn a_statement_planned_before_the_repair_asks_for_no_other() {
 }
 
 #[test]
-fn three_jobs_in_vain_tire_a_table_for_a_while() {
+fn three_ineffective_repairs_throttle_a_table_for_a_while() {
     let tried = |at| {
         let mut case = Case::new(sighting(at));
         job(&mut case, PAIR, &[1000.0; 2], &[1000.0; 2]);
-        case.in_vain_at().unwrap()
+        case.ineffective_at().unwrap()
     };
-    assert!(!is_tired([1.0, 2.0].into_iter().map(tried), 4.0));
-    assert!(is_tired([1.0, 2.0, 3.0].into_iter().map(tried), 4.0));
-    assert!(!is_tired([1.0, 2.0, 3.0].into_iter().map(tried), 4.0 + LONG));
+    assert!(!is_throttled([1.0, 2.0].into_iter().map(tried), 4.0));
+    assert!(is_throttled([1.0, 2.0, 3.0].into_iter().map(tried), 4.0));
+    assert!(!is_throttled([1.0, 2.0, 3.0].into_iter().map(tried), 4.0 + LONG));
 }
 
 #[test]

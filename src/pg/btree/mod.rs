@@ -12,7 +12,7 @@ use std::rc::Rc;
 use pgrx::pg_sys;
 
 use super::{Code, Error, Relation};
-use crate::stats::btree::{Comparison, Page, Root, Row, Tree};
+use crate::stats::btree::{Comparison, HeapTid, Page, Root, Tree};
 use order::KeyOrder;
 use page::{Block, PAGE_SIZE};
 use tuple::{Layout, Tuple};
@@ -142,7 +142,7 @@ impl Tree for BtreeReader<'_> {
         u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0
     }
 
-    fn is_live(&mut self, row: Row) -> bool {
+    fn is_live(&mut self, row: HeapTid) -> bool {
         crate::pg::autovacuum::delay_point();
         if row.offset == 0 || !self.heap.has(row.block) {
             self.fail(format!("An entry points to row ({},{}), which the table cannot hold.", row.block, row.offset));

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use pgrx::pg_sys;
 
 use super::page::{Block, Decoded};
-use crate::stats::btree::{Key, Row};
+use crate::stats::btree::{HeapTid, Key};
 
 const ROW_SIZE: usize = 6;
 const HEADER_SIZE: usize = 8;
@@ -52,8 +52,11 @@ pub struct Tuple {
 }
 
 impl Block {
-    pub fn row_at(&self, at: usize) -> Row {
-        Row { block: u32::from(self.u16_at(at)) << 16 | u32::from(self.u16_at(at + 2)), offset: self.u16_at(at + 4) }
+    pub fn row_at(&self, at: usize) -> HeapTid {
+        HeapTid {
+            block: u32::from(self.u16_at(at)) << 16 | u32::from(self.u16_at(at + 2)),
+            offset: self.u16_at(at + 4),
+        }
     }
 
     pub fn tuple_size(&self, at: usize) -> usize {
@@ -66,7 +69,7 @@ impl Block {
 }
 
 impl Tuple {
-    pub fn entry(block: &Rc<Block>, at: usize, layout: &Layout) -> Decoded<(Self, Vec<Row>)> {
+    pub fn entry(block: &Rc<Block>, at: usize, layout: &Layout) -> Decoded<(Self, Vec<HeapTid>)> {
         let (tid, size) = (block.row_at(at), block.tuple_size(at));
         let mut key = Self::whole(block, at, layout);
         if block.tuple_info(at) & REPURPOSED_TID == 0 {
@@ -99,7 +102,7 @@ impl Tuple {
         key.checked(layout)
     }
 
-    pub fn row(&self) -> Option<Row> {
+    pub fn row(&self) -> Option<HeapTid> {
         self.has_row.then(|| self.block.row_at(usize::from(self.end)))
     }
 

@@ -5,12 +5,13 @@ use super::appended::{self, Report};
 use super::changes::{self, LEAST_ALLOWANCE};
 use super::rel_stats::RelStats;
 use super::{Outcomes, Refusal, ranges, repaired, unordered, whole};
+use crate::assess::Columns;
+use crate::pg::Oid;
 use crate::pg::scan::Field;
 use crate::pg::value::Value;
-use crate::pg::{Oid, Relation};
 use crate::stats::Region;
 use crate::store::jobs::Kind;
-use crate::store::options::{self, ColumnChoice};
+use crate::store::options;
 
 /// Columns go by name, since a partition may number them differently.
 #[derive(Clone)]
@@ -146,20 +147,10 @@ impl Request<'_> {
             (Self::Planning { .. }, None) => (0..stats.columns.len()).collect(),
             (Self::Extremes(_), None) => stats.positions(|_| true),
             (Self::Appended, None) => {
-                let chosen = chosen_columns(stats.table);
-                stats.positions(|attnum| chosen.as_ref().is_none_or(|chosen| chosen.contains(&attnum)))
+                // A caller expects every column that is kept analyzed to be fresh afterwards.
+                let columns = Columns::of(stats.table, &options::of(stats.table.oid()));
+                stats.positions(|attnum| columns.required().contains(&attnum))
             }
         }
     }
-}
-
-/// None for all. `adaptive` leaves no column without statistics, and a caller expects them all to be fresh.
-fn chosen_columns(table: &Relation) -> Option<Vec<i16>> {
-    let options = options::of(table.oid());
-    let named = match options.column_choice() {
-        ColumnChoice::All | ColumnChoice::Adaptive => return None,
-        ColumnChoice::Predicate => crate::store::usage::used_columns(table),
-        ColumnChoice::List => options.column_list.unwrap_or_default(),
-    };
-    Some(named.into_iter().chain(table.indexes().into_iter().flat_map(|index| index.keys)).collect())
 }

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::tree::{Entry, Row, Tree};
+use super::tree::{Entry, HeapTid, Tree};
 
 /// The most rows of one value that are looked up for one leaf.
 const DEEP_CHECKS: usize = 64;
@@ -64,8 +64,8 @@ impl Heap {
     }
 
     /// The last and first rows, since deletions often go by age, then others at random.
-    fn rows_to_check<K>(&mut self, value: &[Entry<K>]) -> Vec<Row> {
-        let mut rows: Vec<Row> = value.iter().flat_map(|entry| &entry.rows).copied().collect();
+    fn rows_to_check<K>(&mut self, value: &[Entry<K>]) -> Vec<HeapTid> {
+        let mut rows: Vec<HeapTid> = value.iter().flat_map(|entry| &entry.rows).copied().collect();
         if rows.len() > 2 {
             rows.rotate_right(1);
             self.rng.shuffle(&mut rows[2..]);

@@ -12,7 +12,7 @@ use fastrand::Rng;
 
 use count::Counter;
 use live::Heap;
-pub use tree::{Child, Comparison, Content, Entry, Key, Page, Root, Row, Tree};
+pub use tree::{Child, Comparison, Content, Entry, HeapTid, Key, Page, Root, Tree};
 use walk::{Node, Walker};
 
 /// With the inner pages, under 2% of the smallest index that ten million rows can make (8,400 pages).

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 /// The address of a row in the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Row {
+pub struct HeapTid {
     pub block: u32,
     pub offset: u16,
 }
@@ -29,7 +29,7 @@ pub struct Comparison {
 /// A leaf entry: one key and the rows that have it.
 pub struct Entry<K> {
     pub key: K,
-    pub rows: Vec<Row>,
+    pub rows: Vec<HeapTid>,
 }
 
 /// A link from an inner page to the level below.
@@ -79,6 +79,6 @@ pub trait Tree {
     /// Whether all rows of a table page are known to be live without reading it.
     fn all_visible(&mut self, heap_block: u32) -> bool;
     /// Reads the row's table page.
-    fn is_live(&mut self, row: Row) -> bool;
+    fn is_live(&mut self, row: HeapTid) -> bool;
     fn corrupt(&self, block: u32, problem: &str) -> !;
 }

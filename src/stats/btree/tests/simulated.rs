@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use crate::stats::btree::{Child, Comparison, Content, Entry, Key, Page, Root, Row, Tree};
+use crate::stats::btree::{Child, Comparison, Content, Entry, HeapTid, Key, Page, Root, Tree};
 
 pub const NULL: u32 = u32::MAX;
 const LEAF_BYTES: usize = 730;
@@ -134,7 +134,7 @@ impl Simulated {
         let kept: Vec<usize> = span.filter(|&i| !self.vacuumed || self.lives(i)).collect();
         let entry = |same: &[usize]| Entry {
             key: SimulatedKey { values: self.rows[same[0]], columns: self.columns, ties: self.columns, row: None },
-            rows: same.iter().map(|&i| Row { block: i as u32, offset: 1 }).collect(),
+            rows: same.iter().map(|&i| HeapTid { block: i as u32, offset: 1 }).collect(),
         };
         // Posting lists are limited in size, so one value may have several on a page.
         kept.chunk_by(|&a, &b| self.rows[a] == self.rows[b]).flat_map(|same| same.chunks(40)).map(entry).collect()
@@ -193,7 +193,7 @@ impl Tree for Simulated {
         self.vacuumed
     }
 
-    fn is_live(&mut self, row: Row) -> bool {
+    fn is_live(&mut self, row: HeapTid) -> bool {
         self.lookups += 1;
         self.lives(row.block as usize)
     }

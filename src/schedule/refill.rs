@@ -5,7 +5,7 @@
 
 use super::elapsed;
 
-/// A table that filled again is then given this many times as long as that took, and at most `LONGEST` first waits.
+/// Once a table has refilled, the wait is this many times as long as it stood empty, up to `LONGEST` times `refill_wait`.
 const MARGIN: f64 = 4.0;
 const LONGEST: f64 = 72.0;
 /// A table is drained at this share of its rows, unless more than `FEW` are left.
@@ -20,55 +20,56 @@ pub fn is_low(rows: f64, peak: f64) -> bool {
 
 /// One look at a table.
 #[derive(Clone, Copy)]
-pub struct Level {
+pub struct Observation {
     pub rows: f64,
-    /// What it is known to have held.
+    /// The most rows that the table is known to have held.
     pub peak: f64,
     /// The rows ever inserted. A batch that came and went between two looks shows only here.
     pub inserted: i64,
 }
 
+/// What is remembered of a table's filling and draining.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tide {
+pub struct Cycle {
     inserted: Option<i64>,
     /// The rows that it had, and when it was drained.
-    ebb: Option<(f64, f64)>,
-    longest_ebb: f64,
+    drained: Option<(f64, f64)>,
+    longest_empty: f64,
     first_wait: f64,
 }
 
-impl Tide {
+impl Cycle {
     /// Until when the table is left alone, if it is.
-    pub fn observe(&mut self, level: Level, first_wait: f64, now: f64) -> Option<f64> {
+    pub fn observe(&mut self, seen: Observation, first_wait: f64, now: f64) -> Option<f64> {
         self.first_wait = first_wait;
         // Waiting must never keep the planner at fewer rows than there are.
-        self.follow(level, now).filter(|until| now < *until && level.rows <= level.peak)
+        self.follow(seen, now).filter(|until| now < *until && seen.rows <= seen.peak)
     }
 
-    fn follow(&mut self, level: Level, now: f64) -> Option<f64> {
-        let batch = self.inserted.replace(level.inserted).map_or(0.0, |then| (level.inserted - then).max(0) as f64);
-        let mut peak = level.peak.max(batch);
-        if let Some((old_peak, since)) = self.ebb.take().filter(|(_, since)| elapsed(*since, now).is_finite()) {
-            if is_low(level.rows, old_peak) && batch < old_peak / 2.0 {
-                self.ebb = Some((old_peak, since));
+    fn follow(&mut self, seen: Observation, now: f64) -> Option<f64> {
+        let batch = self.inserted.replace(seen.inserted).map_or(0.0, |then| (seen.inserted - then).max(0) as f64);
+        let mut peak = seen.peak.max(batch);
+        if let Some((old_peak, since)) = self.drained.take().filter(|(_, since)| elapsed(*since, now).is_finite()) {
+            if is_low(seen.rows, old_peak) && batch < old_peak / 2.0 {
+                self.drained = Some((old_peak, since));
                 return self.until();
             }
-            self.longest_ebb = (now - since).max(self.longest_ebb / 2.0);
+            self.longest_empty = (now - since).max(self.longest_empty / 2.0);
             peak = peak.max(old_peak);
         }
-        self.ebb = is_low(level.rows, peak).then_some((peak, now));
+        self.drained = is_low(seen.rows, peak).then_some((peak, now));
         self.until()
     }
 
     /// The end of the present wait, which may be past.
     pub fn until(&self) -> Option<f64> {
-        let (_, since) = self.ebb?;
-        Some(since + (MARGIN * self.longest_ebb).clamp(self.first_wait, LONGEST * self.first_wait))
+        let (_, since) = self.drained?;
+        Some(since + (MARGIN * self.longest_empty).clamp(self.first_wait, LONGEST * self.first_wait))
     }
 
     /// The changes within which the next look must come, to tell a trickle from a batch.
     pub fn quiet_changes(&self) -> i64 {
-        self.ebb.map_or(i64::MAX, |(peak, _)| (LOW * peak).clamp(1.0, FEW) as i64)
+        self.drained.map_or(i64::MAX, |(peak, _)| (LOW * peak).clamp(1.0, FEW) as i64)
     }
 }
 
@@ -78,8 +79,8 @@ mod tests {
 
     const WAIT: f64 = 300.0;
 
-    fn level(rows: f64, inserted: i64) -> Level {
-        Level { rows, peak: 5000.0, inserted }
+    fn observation(rows: f64, inserted: i64) -> Observation {
+        Observation { rows, peak: 5000.0, inserted }
     }
 
     #[test]
@@ -90,9 +91,9 @@ mod tests {
 
     #[test]
     fn a_table_that_stays_small_comes_down_despite_a_trickle() {
-        let mut tide = Tide::default();
+        let mut cycle = Cycle::default();
         for second in 0..1000 {
-            let until = tide.observe(level(3.0, 100 * second), WAIT, second as f64);
+            let until = cycle.observe(observation(3.0, 100 * second), WAIT, second as f64);
             assert_eq!(until, (second < 300).then_some(300.0));
         }
     }
@@ -101,12 +102,12 @@ mod tests {
     fn a_table_that_keeps_filling_is_never_taken_for_small() {
         let mut rng = fastrand::Rng::with_seed(6);
         for _ in 0..100 {
-            let (mut tide, mut now, mut pause) = (Tide::default(), 0.0, 1.0 + 200.0 * rng.f64());
+            let (mut cycle, mut now, mut pause) = (Cycle::default(), 0.0, 1.0 + 200.0 * rng.f64());
             for batch in 0..30 {
                 if rng.bool() {
-                    assert_eq!(tide.observe(level(5000.0, 5000 * batch), WAIT, now), None);
+                    assert_eq!(cycle.observe(observation(5000.0, 5000 * batch), WAIT, now), None);
                 }
-                let until = tide.observe(level(0.0, 5000 * batch), WAIT, now).unwrap();
+                let until = cycle.observe(observation(0.0, 5000 * batch), WAIT, now).unwrap();
                 now += pause;
                 assert!(until > now);
                 pause = (pause * (0.5 + 2.0 * rng.f64())).min(LONGEST * WAIT / 2.0);
@@ -116,15 +117,15 @@ mod tests {
 
     #[test]
     fn the_wait_ends_once_the_planner_expects_too_few() {
-        let mut tide = Tide::default();
-        assert!(tide.observe(level(0.0, 0), WAIT, 0.0).is_some());
-        assert_eq!(tide.observe(Level { peak: 0.0, ..level(300.0, 300) }, WAIT, 1.0), None);
+        let mut cycle = Cycle::default();
+        assert!(cycle.observe(observation(0.0, 0), WAIT, 0.0).is_some());
+        assert_eq!(cycle.observe(Observation { peak: 0.0, ..observation(300.0, 300) }, WAIT, 1.0), None);
     }
 
     #[test]
     fn a_clock_that_steps_back_starts_the_wait_again() {
-        let mut tide = Tide::default();
-        tide.observe(level(0.0, 0), WAIT, 9000.0);
-        assert_eq!(tide.observe(level(0.0, 0), WAIT, 100.0), Some(400.0));
+        let mut cycle = Cycle::default();
+        cycle.observe(observation(0.0, 0), WAIT, 9000.0);
+        assert_eq!(cycle.observe(observation(0.0, 0), WAIT, 100.0), Some(400.0));
     }
 }
