@@ -1,49 +1,8 @@
-\echo Use "CREATE EXTENSION pg_statkeeper" to load this file. \quit
-
--- The worker runs what is in this schema with a superuser's rights, so nobody else may be able to replace it.
-DO $$
-BEGIN
-    IF NOT (SELECT r.rolsuper FROM pg_catalog.pg_namespace n JOIN pg_catalog.pg_roles r ON r.oid = n.nspowner
-            WHERE n.nspname = 'statkeeper') THEN
-        RAISE EXCEPTION 'schema "statkeeper" must be owned by a superuser'
-            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Drop or rename the schema, and try again.';
-    END IF;
-END $$;
-
-GRANT USAGE ON SCHEMA statkeeper TO PUBLIC;
 
 CREATE FUNCTION statkeeper._looks_after(relid oid, kind "char", persistence "char", namespace oid) RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE
 RETURN kind IN ('r', 'm', 'p', 'f') AND persistence <> 't' AND relid >= 16384 AND namespace <> 'statkeeper'::regnamespace;
 COMMENT ON FUNCTION statkeeper._looks_after IS 'Internal: whether a row of pg_class is a table that is looked after.';
-
-CREATE FUNCTION statkeeper._sees(relid oid, role name) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
-RETURN EXISTS (
-    SELECT FROM pg_class c
-    WHERE c.oid = relid
-      AND (pg_has_role(role, c.relowner, 'USAGE') OR pg_has_role(role, 'pg_monitor', 'USAGE')
-           OR pg_has_role(role, 'pg_database_owner', 'USAGE')
-           OR has_any_column_privilege(role, c.oid, 'SELECT, INSERT, UPDATE')
-           OR has_table_privilege(role, c.oid, CASE WHEN current_setting('server_version_num')::int >= 170000
-                                                    THEN 'DELETE, MAINTAIN' ELSE 'DELETE' END)));
-COMMENT ON FUNCTION statkeeper._sees(oid, name) IS 'Internal: whether a role sees a table in the views.';
-
-CREATE FUNCTION statkeeper._sees(relid oid) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
-RETURN statkeeper._sees(relid, current_user);
-COMMENT ON FUNCTION statkeeper._sees(oid) IS 'Internal: whether the caller sees a table in the views.';
-
-CREATE FUNCTION statkeeper._reads(relid oid, attnum smallint DEFAULT NULL) RETURNS boolean
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN coalesce(CASE WHEN attnum IS NULL THEN has_table_privilege(relid, 'SELECT')
-                     ELSE has_column_privilege(relid, attnum, 'SELECT') END
-                AND NOT row_security_active(relid), false);
-COMMENT ON FUNCTION statkeeper._reads IS
-    'Internal: whether the caller may see the values of a column, or of all columns, by the rule of pg_stats.';
-
-CREATE FUNCTION statkeeper._reads_searches(role oid) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
-RETURN pg_has_role('pg_read_all_stats', 'USAGE') OR coalesce(pg_has_role(role, 'USAGE'), false);
-COMMENT ON FUNCTION statkeeper._reads_searches IS
-    'Internal: whether the caller may see the constants in a role''s queries, or with NULL in anyone''s.';
 
 CREATE FUNCTION statkeeper._index_key(index oid, number int) RETURNS text
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'statkeeper_index_key';

@@ -13,7 +13,9 @@ CREATE UNLOGGED TABLE statkeeper._jobs (
     finished_at timestamptz NOT NULL,
     pages_read bigint NOT NULL,
     cpu_ms float8,
-    fail_reason text
+    fail_reason text,
+    -- Whether the error may quote what a query searched for.
+    private boolean NOT NULL DEFAULT false
 );
 CREATE INDEX _jobs_of_table ON statkeeper._jobs (relid, id);
 -- An error may quote what a role searched for, which is not for pg_read_all_data either.
@@ -30,24 +32,20 @@ COMMENT ON FUNCTION statkeeper._cached_jobs IS 'Internal: the finished jobs that
 
 CREATE VIEW statkeeper._job_rows WITH (security_barrier) AS
 SELECT id, relid::regclass AS rel, kind, reason, state, started_at, finished_at, pages_read, cpu_ms, automatic, columns,
-       -- A repair's error may quote what someone searched for.
-       CASE WHEN statkeeper._reads(relid) AND (reason <> 'misestimate' OR state <> 'failed' OR statkeeper._reads_searches(NULL))
-            THEN fail_reason END AS fail_reason
+       CASE WHEN fail_reason IS NOT NULL AND statkeeper._reads_error(relid, private) THEN fail_reason END AS fail_reason
 FROM (SELECT * FROM statkeeper._jobs
       UNION ALL
       (SELECT DISTINCT ON (id) * FROM (
           SELECT id, relid, kind, reason, true, NULL::text[], 'running', started_at, NULL::timestamptz AS finished_at,
-                 NULL::bigint, NULL::float8, NULL
+                 NULL::bigint, NULL::float8, NULL, false
           FROM statkeeper._running_jobs()
           UNION ALL
           SELECT * FROM statkeeper._cached_jobs()) r
       WHERE NOT EXISTS (SELECT FROM statkeeper._jobs j WHERE j.id = r.id) ORDER BY id, finished_at)) j
 WHERE statkeeper._sees(relid);
-GRANT SELECT ON statkeeper._job_rows TO PUBLIC;
 
 CREATE VIEW statkeeper.jobs WITH (security_barrier) AS
 SELECT * FROM statkeeper._on_primary(NULL::statkeeper._job_rows);
-GRANT SELECT ON statkeeper.jobs TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.jobs', 'Automatic jobs, running or finished, and manual calls that committed.',
     'id', 'Grows with each job.',
@@ -61,7 +59,7 @@ CALL statkeeper._describe('statkeeper.jobs', 'Automatic jobs, running or finishe
     'cpu_ms', 'CPU time that it took, in milliseconds.',
     'automatic', 'Whether the worker ran it.',
     'columns', 'The columns that it covered.',
-    'fail_reason', 'Why it failed or was cancelled. Hidden from a role that may not read the whole table. A repair''s error also needs pg_read_all_stats.');
+    'fail_reason', 'Why it failed or was cancelled. Shown to the owner and to pg_read_all_stats, if they may read the whole table. A repair''s error only to the latter.');
 
 CREATE FUNCTION statkeeper.analyze_table(rel regclass, columns text[] DEFAULT NULL, column_choice text DEFAULT NULL)
 RETURNS SETOF statkeeper.jobs

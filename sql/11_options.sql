@@ -24,7 +24,6 @@ SELECT relid::regclass AS rel, column_choice,
        sample_rows, sample_rate, buckets, top_values, index_sample_pages, full_ratio, full_min_rows, auto
 FROM statkeeper._options
 WHERE statkeeper._sees(relid);
-GRANT SELECT ON statkeeper.options TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.options', 'Tables with options of their own. NULL follows the settings.',
     'rel', 'The table.',

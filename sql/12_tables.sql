@@ -33,7 +33,6 @@ CREATE VIEW statkeeper._table_rows WITH (security_barrier) AS
 SELECT relid, n_rows, children_written, last_full, last_partial, pause_starts, pause_lengths, failures
 FROM statkeeper._tables
 WHERE statkeeper._sees(relid);
-GRANT SELECT ON statkeeper._table_rows TO PUBLIC;
 
 CREATE FUNCTION statkeeper._cached_table(relid oid, OUT n_rows float8, OUT pages bigint, OUT last_partial timestamptz)
 RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_cached_table';

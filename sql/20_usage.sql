@@ -58,11 +58,9 @@ JOIN pg_attribute a ON (a.attrelid, a.attname) = (r.relid, r.attname)
 JOIN pg_class c ON c.oid = r.relid AND c.relpersistence <> 't'
 LEFT JOIN statkeeper._analyzed z ON z.relid = r.relid
 WHERE statkeeper._sees(r.relid);
-GRANT SELECT ON statkeeper._usage_rows TO PUBLIC;
 
 CREATE VIEW statkeeper.column_usage WITH (security_barrier) AS
 SELECT * FROM statkeeper._on_primary(NULL::statkeeper._usage_rows);
-GRANT SELECT ON statkeeper.column_usage TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.column_usage',
     'The columns that queries have depended on lately. A parent''s use counts for its children.',

@@ -47,7 +47,7 @@ WITH cached AS (SELECT * FROM statkeeper._cached_results()), results AS (
           UNION ALL
           SELECT * FROM statkeeper._partial_stats WHERE (relid, inherited) NOT IN (SELECT relid, inherited FROM cached)) p)
 SELECT p.relid::regclass AS rel, coalesce(expression, a.attname::text) AS column_name, p.kind,
-       CASE WHEN reads AND (NOT p.private OR statkeeper._reads_searches(NULL))
+       CASE WHEN statkeeper._reads_condition(p.relid, own_column, p.private, NULL)
             THEN format(p.predicate, coalesce('(' || expression || ')', quote_ident(a.attname))) END AS predicate,
        CASE WHEN counts THEN p.n_rows END AS n_rows, CASE WHEN counts THEN p.n_distinct END AS n_distinct,
        CASE WHEN counts THEN p.prefix_distinct END AS prefix_distinct, p.inherited, p.collected_at
@@ -55,18 +55,15 @@ FROM results p
 JOIN pg_attribute a ON (a.attrelid, a.attnum) = (p.source, p.attnum),
      LATERAL (SELECT CASE WHEN p.source <> p.relid
                           THEN coalesce(statkeeper._index_key(p.source, p.attnum), a.attname) END AS expression,
-                     statkeeper._reads(p.relid, CASE WHEN p.source = p.relid THEN p.attnum END) AS reads) known,
-     -- Whoever picks a range could learn the column's values from its count.
-     LATERAL (SELECT reads OR p.kind <> 'range' OR pg_has_role('pg_monitor', 'USAGE') AS counts) shown
+                     CASE WHEN p.source = p.relid THEN p.attnum END AS own_column) known,
+     statkeeper._sees_findings(p.relid, own_column) counts
 WHERE statkeeper._sees(p.relid)
   AND EXISTS (SELECT FROM pg_statistic s
               WHERE (s.starelid, s.staattnum, s.stainherit) = (p.source, p.attnum, p.inherited)
                 AND s.xmin::text || s.ctid::text = ANY (p.stamps));
-GRANT SELECT ON statkeeper._partial_rows TO PUBLIC;
 
 CREATE VIEW statkeeper.partial_stats WITH (security_barrier) AS
 SELECT * FROM statkeeper._on_primary(NULL::statkeeper._partial_rows);
-GRANT SELECT ON statkeeper.partial_stats TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.partial_stats',
     'What partial refreshes found, until a later one or a full analysis supersedes it. At most 16 rows for a column.',
@@ -74,7 +71,7 @@ CALL statkeeper._describe('statkeeper.partial_stats',
     'column_name', 'The column, or an index''s expression.',
     'kind', 'extremes, range or appended.',
     'predicate', 'The rows that were read. Hidden from a role that may not read the column. An automatic range also needs pg_read_all_stats.',
-    'n_rows', 'The live rows among them: counted, or estimated if there were many.',
+    'n_rows', 'The live rows among them: counted, or estimated if there were many. Counts are shown to the owner and to roles that may read the column.',
     'n_distinct', 'Their distinct values, without NULL.',
     'prefix_distinct', 'If an index of several columns leads with this one, the distinct values of each of its prefixes.',
     'inherited', 'Whether it is about the table together with its partitions or children.',

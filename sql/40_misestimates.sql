@@ -96,7 +96,6 @@ SELECT m.relid::regclass AS rel, a.attname::text COLLATE "default" AS column_nam
 FROM statkeeper._misestimate_outcomes m
 CROSS JOIN unnest(m.attnums, m.predicates) tested (attnum, predicate)
 JOIN pg_attribute a ON (a.attrelid, a.attnum) = (m.relid, tested.attnum);
-GRANT SELECT ON statkeeper.misestimates TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.misestimates',
     'Scans whose rows were far from their estimate, with a row for each column of the condition.',
@@ -107,6 +106,6 @@ CALL statkeeper._describe('statkeeper.misestimates',
     'q_error', 'The factor between the two.',
     'times_seen', 'How often it was reported. Frequent ones are sampled, so they ran more often.',
     'last_seen_at', 'When the last statement that reported it began.',
-    'outcome', 'pending, repaired, no such value, or why fresh statistics do not help and what would.',
+    'outcome', 'pending, repaired, no such value, or why fresh statistics do not help and what would. Shown to the owner and to roles that may read the columns.',
     'predicate', 'What the condition says of this column. Shown to the role that searched and to pg_read_all_stats, if they may read the column.',
     'id', 'The same for the columns of one condition.');

@@ -32,7 +32,6 @@ BEGIN
     END IF;
 END $$;
 COMMENT ON FUNCTION statkeeper._history_to_keep IS 'Internal: the rows that a refresh leaves in the history.';
-REVOKE ALL ON FUNCTION statkeeper._history_to_keep FROM PUBLIC;
 
 CREATE MATERIALIZED VIEW statkeeper._history USING heap AS SELECT * FROM statkeeper._history_to_keep();
 CREATE INDEX _history_of_table ON statkeeper._history (relid, version);
@@ -114,5 +113,3 @@ RETURN hashtextextended(concat(
     statkeeper._stamp(relid), statkeeper._children(relid), statkeeper._threshold(relid),
     ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = relid AND indisvalid ORDER BY 1)), 0);
 COMMENT ON FUNCTION statkeeper._lock_stamp IS 'Internal: a number that changes whenever a lock may need repair.';
-
-REVOKE ALL ON FUNCTION statkeeper._stamp, statkeeper._set_threshold, statkeeper._lock_stamp FROM PUBLIC;

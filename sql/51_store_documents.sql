@@ -79,5 +79,3 @@ RETURN document || jsonb_build_object(
         FROM jsonb_array_elements(document -> 'indexes') entry));
 COMMENT ON FUNCTION statkeeper._renamed IS
     'Internal: a stored document under today''s names, without the columns that were dropped or changed type.';
-
-REVOKE ALL ON FUNCTION statkeeper._layout FROM PUBLIC;

@@ -62,7 +62,7 @@ LEFT JOIN statkeeper._cached_column(c.oid, a.attnum, s.stainherit) m ON true
 CROSS JOIN statkeeper._reads(c.oid, a.attnum) readable
 WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
   AND (h.relid IS NULL OR a.attnum = ANY (h.inserted))
-  AND (readable OR pg_has_role(c.relowner, 'USAGE') OR pg_has_role('pg_monitor', 'USAGE'));
+  AND statkeeper._sees_findings(c.oid, a.attnum);
 
 COMMENT ON VIEW statkeeper.column_stats IS
     'What the planner believes about each column. Editing, inserting or deleting a row locks the table''s statistics.';
@@ -89,16 +89,12 @@ COMMENT ON COLUMN statkeeper.stats_history.saved_at IS 'When it was saved.';
 COMMENT ON COLUMN statkeeper.stats_history.source IS 'What made it: full (our analysis), core (ANALYZE or autovacuum), partial, edit, restore or import.';
 COMMENT ON COLUMN statkeeper.stats_history.n_rows IS 'The table''s rows in that version.';
 
-GRANT SELECT ON statkeeper.table_stats, statkeeper.column_stats, statkeeper.stats_history TO PUBLIC;
-
 CREATE FUNCTION statkeeper._edit_table() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_edit_table';
 CREATE FUNCTION statkeeper._edit_column() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_edit_column';
 CREATE FUNCTION statkeeper._finish_edits() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_finish_edits';
 COMMENT ON FUNCTION statkeeper._edit_table IS 'Internal: carries out a change to a row of table_stats.';
 COMMENT ON FUNCTION statkeeper._edit_column IS 'Internal: carries out a change to a row of column_stats.';
 COMMENT ON FUNCTION statkeeper._finish_edits IS 'Internal: saves one version of each table that a statement edited.';
--- Whoever could put these on a view of their own could edit without a grant.
-REVOKE ALL ON FUNCTION statkeeper._edit_table, statkeeper._edit_column, statkeeper._finish_edits FROM PUBLIC;
 
 CREATE TRIGGER start BEFORE UPDATE ON statkeeper.table_stats
 FOR EACH STATEMENT EXECUTE FUNCTION statkeeper._edit_table();

@@ -39,4 +39,3 @@ CREATE FUNCTION statkeeper.import_stats(rel regclass, stats jsonb, lock boolean 
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_import_stats';
 COMMENT ON FUNCTION statkeeper.import_stats IS
     'Gives a table the statistics in a document from export_stats (at most 64 MB), matched by name. Locks them unless lock is false.';
-REVOKE ALL ON FUNCTION statkeeper.import_stats FROM PUBLIC;

@@ -20,10 +20,10 @@ CREATE UNLOGGED TABLE statkeeper._index_samples (
 );
 
 CREATE VIEW statkeeper._sample_rows WITH (security_barrier) AS
-SELECT relid, indexid, stat_name, stat_value, sample_size, updated_at
+SELECT relid, indexid, stat_name, CASE WHEN statkeeper._sees_index_figure(relid, stat_name) THEN stat_value END AS stat_value,
+       sample_size, updated_at
 FROM statkeeper._index_samples
 WHERE statkeeper._sees(relid);
-GRANT SELECT ON statkeeper._sample_rows TO PUBLIC;
 
 CREATE FUNCTION statkeeper._index_counts(table_id oid) RETURNS SETOF statkeeper._index_stats LANGUAGE sql STABLE
 BEGIN ATOMIC
@@ -32,10 +32,10 @@ BEGIN ATOMIC
     SELECT * FROM statkeeper._on_primary(NULL::statkeeper._sample_rows, table_id);
 END;
 COMMENT ON FUNCTION statkeeper._index_counts IS 'Internal: the stored and the sampled figures of a table''s indexes.';
-REVOKE ALL ON FUNCTION statkeeper._index_counts FROM PUBLIC;
 
 CREATE VIEW statkeeper.index_stats WITH (security_barrier) AS
-SELECT s.relid::regclass AS rel, c.relname::text COLLATE "default" AS index_name, s.stat_name, s.stat_value, s.sample_size,
+SELECT s.relid::regclass AS rel, c.relname::text COLLATE "default" AS index_name, s.stat_name,
+       CASE WHEN statkeeper._sees_index_figure(s.relid, s.stat_name) THEN s.stat_value END AS stat_value, s.sample_size,
        CASE s.stat_name
            WHEN 'size' THEN 'Pages in the index'
            WHEN 'n_leaf_pages' THEN 'Leaf pages in the index'
@@ -50,21 +50,19 @@ FROM (SELECT * FROM statkeeper._index_stats
 JOIN pg_index i ON i.indexrelid = s.indexid AND i.indrelid = s.relid
 JOIN pg_class c ON c.oid = s.indexid
 WHERE statkeeper._sees(s.relid);
-GRANT SELECT ON statkeeper.index_stats TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.index_stats',
     'What samples of B-trees found. An UPDATE or INSERT locks the table''s statistics, and one of n_diff_pfx01 reaches the planner.',
     'rel', 'The table.',
     'index_name', 'The index.',
     'stat_name', 'size, n_leaf_pages, or n_diff_pfxNN for the distinct values of the first NN key columns.',
-    'stat_value', 'Pages, or distinct values that have a live row. NULL counts as one value.',
+    'stat_value', 'Pages, or distinct values that have a live row, where NULL counts as one. The latter are shown to the owner and to roles that may read the table.',
     'sample_size', 'The leaf pages that a distinct count was taken from.',
     'description', 'The columns of the prefix, or what is counted.',
     'updated_at', 'When it was sampled or edited.');
 
 CREATE FUNCTION statkeeper._edit_index() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_edit_index';
 COMMENT ON FUNCTION statkeeper._edit_index IS 'Internal: carries out a change to a row of index_stats.';
-REVOKE ALL ON FUNCTION statkeeper._edit_index FROM PUBLIC;
 
 CREATE TRIGGER edit INSTEAD OF INSERT OR UPDATE OR DELETE ON statkeeper.index_stats
 FOR EACH ROW EXECUTE FUNCTION statkeeper._edit_index();

@@ -45,4 +45,3 @@ BEGIN ATOMIC
 END;
 COMMENT ON FUNCTION statkeeper._dependent_prefixes IS
     'Internal: key prefixes whose columns depend on each other, and that no extended statistics cover.';
-REVOKE ALL ON FUNCTION statkeeper._dependent_prefixes FROM PUBLIC;

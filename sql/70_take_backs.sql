@@ -13,7 +13,6 @@ SELECT id, role::regrole, tables::regclass[], query, kind, state, taken_back_at,
        cpu_ms_before, cpu_ms_slow, cpu_ms_after, pages_before, pages_slow, pages_after, query_id
 FROM statkeeper._take_backs()
 ORDER BY taken_back_at DESC;
-GRANT SELECT ON statkeeper.take_backs TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.take_backs',
     'Statements that were denied a slow plan. A role sees its own, and pg_read_all_stats sees all.',

@@ -20,7 +20,6 @@ SELECT c.oid::regclass AS rel, coalesce(plannings, 0) AS plannings, coalesce(com
 FROM pg_class c LEFT JOIN statkeeper._benefits() b ON b.relid = c.oid
 WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace) AND statkeeper._sees(c.oid)
 ORDER BY b.plans_changed DESC NULLS LAST, b.plannings DESC NULLS LAST, c.oid;
-GRANT SELECT ON statkeeper.benefits TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.benefits',
     'What was done for each table since the server started, and what that took.',
@@ -54,7 +53,6 @@ SELECT query_id, role::regrole, tables::regclass[], query, misestimates, worst_q
 FROM statkeeper._statements()
 ORDER BY cpu_ms_saved DESC NULLS LAST, plans_changed > 0 DESC, largest_factor DESC NULLS LAST,
          worst_q_error DESC NULLS LAST;
-GRANT SELECT ON statkeeper.statements TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.statements',
     'Statements that were misestimated or helped, largest gain first. A role sees its own, and pg_read_all_stats all.',

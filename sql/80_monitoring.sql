@@ -12,7 +12,6 @@ SELECT relid::regclass AS rel, kind, reason, state, not_before, score, change, f
 FROM statkeeper._queue()
 WHERE statkeeper._sees(relid)
 ORDER BY score DESC, cost_ms;
-GRANT SELECT ON statkeeper.queue TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.queue', 'The work that is due in this database, most urgent first.',
     'rel', 'The table.',
@@ -72,7 +71,6 @@ SELECT oid::regclass AS rel,
        trusted, reason AS trust_reason
 FROM tables
 ORDER BY trusted IS TRUE, trusted IS NULL, health, modified DESC, oid;
-GRANT SELECT ON statkeeper.health TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.health',
     'How far each table has changed since its full analysis, and whether the planner can be trusted on it. Untrusted first.',
@@ -96,7 +94,6 @@ FROM statkeeper._on_primary(NULL::statkeeper._table_rows) t
 CROSS JOIN unnest(t.pause_starts, t.pause_lengths) WITH ORDINALITY p (start, length, place),
 LATERAL (SELECT to_timestamp(start + 946684800) AS analyzed_at, make_interval(secs => length) AS cooldown) pause
 ORDER BY t.relid, place;
-GRANT SELECT ON statkeeper.cooldown_history TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.cooldown_history',
     'The last 100 automatic full analyses of each table, oldest first, with the pause that each began. None on a standby.',
@@ -113,7 +110,6 @@ LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_status';
 COMMENT ON FUNCTION statkeeper._status IS 'Internal: the row of status.';
 
 CREATE VIEW statkeeper.status AS SELECT * FROM statkeeper._status();
-GRANT SELECT ON statkeeper.status TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.status', 'One row on the whole server. Counts start with the server.',
     'launcher_running', 'Whether the launcher runs. It does not on a standby.',
@@ -136,7 +132,6 @@ LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'statkeeper_memory';
 COMMENT ON FUNCTION statkeeper._memory IS 'Internal: the rows of memory.';
 
 CREATE VIEW statkeeper.memory AS SELECT * FROM statkeeper._memory() ORDER BY dropped DESC, name;
-GRANT SELECT ON statkeeper.memory TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper.memory',
     'Each piece of shared memory that can fill, for the whole server. The one that has dropped most comes first.',

@@ -12,8 +12,6 @@ CREATE TABLE statkeeper._dumped (
     -- Everyone can read this table, so a row that got past a disabled trigger must not stay.
     CONSTRAINT restore_needs_triggers_enabled CHECK (false)
 );
-GRANT SELECT ON statkeeper._dumped TO PUBLIC;
-GRANT INSERT ON statkeeper._dumped TO pg_database_owner;
 
 CREATE VIEW statkeeper._usage_to_dump WITH (security_barrier) AS
 SELECT relid, jsonb_agg(jsonb_build_object('column_name', attname, 'uses', uses, 'child_uses', child_uses,
@@ -21,7 +19,21 @@ SELECT relid, jsonb_agg(jsonb_build_object('column_name', attname, 'uses', uses,
 FROM statkeeper._usage u JOIN pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
 WHERE NOT attisdropped AND statkeeper._sees(relid)
 GROUP BY relid;
-GRANT SELECT ON statkeeper._usage_to_dump TO PUBLIC;
+
+-- The real size and the indexes' definitions take the table's lock. Waiting for it behind DDL that waits for a parallel
+-- dump is a deadlock that the server cannot see, so the last known size and the stored definitions then have to do.
+CREATE FUNCTION statkeeper._lock_to_dump(relid oid, known_pages bigint, document jsonb) RETURNS jsonb
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '1ms' AS $$
+BEGIN
+    RETURN jsonb_build_object('real_pages', pg_relation_size(relid) / current_setting('block_size')::int,
+                              'document', statkeeper._renamed(relid, document));
+EXCEPTION WHEN lock_not_available THEN
+    SET LOCAL lock_timeout = 0;
+    RETURN jsonb_build_object('real_pages', known_pages, 'document', jsonb_set(
+        document, '{columns}', statkeeper._renamed(relid, jsonb_build_object('columns', document -> 'columns')) -> 'columns'));
+END $$;
+COMMENT ON FUNCTION statkeeper._lock_to_dump IS
+    'Internal: a locked table''s real size, and its document under today''s names. It never waits for the table.';
 
 CREATE VIEW statkeeper._to_dump WITH (security_barrier) AS
 SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_object(
@@ -32,17 +44,15 @@ SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_ob
                     HAVING column_list IS NOT NULL))
                 FROM statkeeper._options o WHERE relid = c.oid),
     'usage', coalesce(u.usage, '[]'),
-    'lock', (SELECT jsonb_build_object(
-                 'own', own, 'threshold', threshold,
-                 'real_pages', pg_relation_size(c.oid) / current_setting('block_size')::int,
-                 'document', CASE WHEN statkeeper._reads(c.oid) THEN statkeeper._renamed(c.oid, document) END)
+    'lock', (SELECT jsonb_build_object('own', own, 'threshold', threshold) || statkeeper._lock_to_dump(
+                 c.oid, greatest(c.relpages, coalesce(sizes #>> '{table,real_pages}', sizes #>> '{table,pages}')::bigint),
+                 CASE WHEN statkeeper._reads(c.oid) THEN document END)
              FROM statkeeper._locks WHERE relid = c.oid)) AS content
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
 LEFT JOIN statkeeper._on_primary(NULL::statkeeper._usage_to_dump) u ON u.relid = c.oid
 WHERE (u.relid IS NOT NULL OR c.oid IN (SELECT relid FROM statkeeper._options UNION SELECT relid FROM statkeeper._locks))
   AND statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
   AND statkeeper._sees(c.oid);
-GRANT SELECT ON statkeeper._to_dump TO PUBLIC;
 
 CALL statkeeper._describe('statkeeper._to_dump', 'Internal: what pg_dump keeps of each table that the caller sees.',
     'schema_name', 'The table''s schema.',
@@ -66,7 +76,6 @@ SELECT pg_extension_config_dump('statkeeper._dumped', 'WHERE false UNION ALL SEL
 
 CREATE FUNCTION statkeeper._restore() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_restore_dumped';
 COMMENT ON FUNCTION statkeeper._restore IS 'Internal: takes in one row of a dump.';
-REVOKE ALL ON FUNCTION statkeeper._restore FROM PUBLIC;
 
 CREATE TRIGGER restore BEFORE INSERT ON statkeeper._dumped FOR EACH ROW EXECUTE FUNCTION statkeeper._restore();
 ALTER TABLE statkeeper._dumped ENABLE ALWAYS TRIGGER restore;

@@ -37,7 +37,6 @@ BEGIN
     END LOOP;
 END $$;
 COMMENT ON FUNCTION statkeeper._guard_tables IS 'Internal: makes each of our tables discard replicated rows.';
-REVOKE ALL ON FUNCTION statkeeper._guard_tables FROM PUBLIC;
 
 SELECT statkeeper._guard_tables();
 SELECT statkeeper._warn_of_publication(pubname) FROM pg_publication;

@@ -1,4 +1,4 @@
--- Comments on the internal tables, and on the views between them and the public ones
+-- Comments on the internal tables, and on the views between them and the public ones. Both scripts include them.
 
 -- A column that is not listed is `relid`, or has the comment of its namesake in the view that shows the table.
 CREATE PROCEDURE statkeeper._describe_table(stored regclass, shown regclass, summary text, VARIADIC pairs text[] DEFAULT '{}')
@@ -16,7 +16,8 @@ BEGIN
     END LOOP;
 END $$;
 
-CALL statkeeper._describe_table('statkeeper._jobs', 'statkeeper.jobs', 'finished jobs, shown by jobs.');
+CALL statkeeper._describe_table('statkeeper._jobs', 'statkeeper.jobs', 'finished jobs, shown by jobs.',
+    'private', 'Whether the error may quote what a query searched for.');
 
 CALL statkeeper._describe_table('statkeeper._options', 'statkeeper.options', 'the options of tables, shown by options.');
 

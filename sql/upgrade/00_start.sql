@@ -1,4 +1,3 @@
-\echo Use "ALTER EXTENSION pg_statkeeper UPDATE" to load this file. \quit
 
 -- Running backends notice the new version by this table's invalidation.
 ALTER TABLE statkeeper._jobs RESET (fillfactor);

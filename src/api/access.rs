@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use crate::pg::catalog::{self, Entry};
 use crate::pg::extension;
-use crate::pg::{Code, Column, Error, IndexShape, Lock, Oid, Relation, Timestamp, locks, security, sql};
+use crate::pg::{Code, Column, Error, IndexShape, Lock, Oid, Relation, Timestamp, locks, security, sql, visibility};
 
 fn gone(oid: Oid) -> ! {
     Error::new(Code::ERRCODE_UNDEFINED_TABLE, format!("relation with OID {} does not exist", oid.to_u32())).raise()
@@ -69,12 +69,12 @@ pub fn storable(oid: Oid) -> Relation {
 /// Raises an error unless the caller sees the table in the views. Takes no lock.
 pub fn visible(oid: Oid) {
     let entry = looked_after(oid);
-    if !security::may_see(oid) {
+    if !visibility::sees(oid) {
         denied(&entry.name, "Only a role with a privilege on the table, or pg_monitor, can look at its statistics.");
     }
 }
 
-/// Opens a table that is [`visible`]. Showing values needs `security::may_read` as well.
+/// Opens a table that is [`visible`]. Showing values needs `visibility::reads` as well.
 pub fn readable(oid: Oid) -> Relation {
     visible(oid);
     Relation::open(oid, Lock::Read).unwrap_or_else(|| gone(oid))

@@ -1,6 +1,6 @@
 //! What was done for each table and each statement.
 
-use crate::pg::{Oid, Timestamp, catalog, extension, security, text};
+use crate::pg::{Oid, Timestamp, catalog, extension, text, visibility};
 use crate::planning::benefits::{self, Means};
 use crate::planning::statements::{Usual, memory};
 use crate::store;
@@ -8,7 +8,7 @@ use crate::store;
 crate::sql_function!(statkeeper_benefits, |call| {
     let mut rows = call.rows();
     benefits::flush();
-    for (table, benefit) in store::benefits::all().into_iter().filter(|(table, _)| security::may_see(*table)) {
+    for (table, benefit) in store::benefits::all().into_iter().filter(|(table, _)| visibility::sees(*table)) {
         let (counts, since) = (benefit.counts, Timestamp::from_seconds(benefit.since));
         let factor = |factor: f64| (counts.corrected > 0).then(|| rounded(factor));
         let (typical, largest) = (factor((counts.log_sum / counts.corrected as f64).exp()), factor(counts.largest));
@@ -41,7 +41,7 @@ crate::sql_function!(statkeeper_statements, |call| {
     // Our views run queries of their own.
     let is_ours = |table| catalog::entry(table).is_some_and(|entry| Some(entry.schema) == extension::schema());
     shown.retain(|(_, statement)| !statement.tables().all(is_ours));
-    for (key, statement) in shown.into_iter().filter(|(key, _)| security::reads_searches(Some(key[1].into()))) {
+    for (key, statement) in shown.into_iter().filter(|(key, _)| visibility::reads_searches(Some(key[1].into()))) {
         let (gain, plans) = (&statement.gain, &statement.plans);
         let (query_id, role) = (Some(statement.query_id).filter(|id| *id != 0), Oid::from(key[1]));
         let (tables, query) = (Vec::from_iter(statement.tables()), text::from_server(statement.text.bytes()));

@@ -1,8 +1,8 @@
-//! What the views show from shared memory. Anyone can call these, so each applies its view's rules itself.
+//! What the views show from shared memory. Anyone can call these, so each hides what the caller may not see.
 
 use crate::pg::statistic::{COMMON_VALUES, HISTOGRAM, Key};
 use crate::pg::value::Value;
-use crate::pg::{Oid, Relation, security};
+use crate::pg::{Oid, Relation, visibility};
 use crate::publish::Overlay;
 use crate::refresh::partial;
 use crate::sql_function;
@@ -19,7 +19,7 @@ fn with_overlay<T>(oid: Oid, inherited: bool, read: impl FnOnce(&Relation, Overl
 
 sql_function!(statkeeper_cached_jobs, |call| {
     let mut rows = call.rows();
-    for table in cache::tables(Kind::Jobs).into_iter().filter(|table| security::may_see(*table)) {
+    for table in cache::tables(Kind::Jobs).into_iter().filter(|table| visibility::sees(*table)) {
         for JobRow { id, kind, reason, columns, state, started_at, finished_at, pages_read, cpu_ms, .. } in
             jobs::cached(table)
         {
@@ -37,6 +37,7 @@ sql_function!(statkeeper_cached_jobs, |call| {
                 &pages_read,
                 &cpu_ms,
                 &no_problem,
+                &false,
             ]);
         }
     }
@@ -47,7 +48,7 @@ sql_function!(statkeeper_cached_table, |call| {
     let size =
         [false, true].into_iter().find_map(|inherited| with_overlay(table, inherited, |_, overlay| overlay.size()));
     let last_partial = tables::progress(table).and_then(|progress| progress.last_partial);
-    if (size.is_some() || last_partial.is_some()) && security::may_see(table) {
+    if (size.is_some() || last_partial.is_some()) && visibility::sees(table) {
         rows.push(&[&size.map(|size| size.rows), &size.map(|size| i64::from(size.pages)), &last_partial]);
     }
 });
@@ -56,20 +57,20 @@ sql_function!(statkeeper_cached_column, |call| {
     let (mut rows, oid, number, inherited) = (call.rows(), call.arg(0), call.arg(1), call.arg(2));
     with_overlay(oid, inherited, |table, overlay| {
         let row = overlay.tuple(Key::new(oid, number, inherited))?.deform();
-        let reads = security::may_read(oid, Some(number));
+        let reads = visibility::reads(oid, Some(number));
         let slot = |kind| row.slot(kind).filter(|_| reads);
         let texts = |kind| slot(kind).map(|slot| slot.values.iter().map(Value::to_string).collect::<Vec<_>>());
         let [values, bounds] = table.as_owner(|| [COMMON_VALUES, HISTOGRAM].map(texts));
         let shares = slot(COMMON_VALUES).map(|slot| &slot.numbers);
-        (reads || security::oversees(oid))
+        visibility::sees_findings(oid, Some(number))
             .then(|| rows.push(&[&row.null_frac, &row.width, &row.n_distinct, &values, &shares, &bounds]))
     });
 });
 
 sql_function!(statkeeper_cached_results, |call| {
-    let (mut rows, monitors) = (call.rows(), security::monitors());
+    let mut rows = call.rows();
     for inherited in [false, true] {
-        for table in cache::tables(Kind::statistics(inherited)).into_iter().filter(|table| security::may_see(*table)) {
+        for table in cache::tables(Kind::statistics(inherited)).into_iter().filter(|table| visibility::sees(*table)) {
             for row in partial::cached_results(table, inherited) {
                 let ResultRow {
                     key,
@@ -84,11 +85,11 @@ sql_function!(statkeeper_cached_results, |call| {
                     private,
                 } = row;
                 let source = Oid::from(key.0);
-                let reads = security::may_read(table, (source == table).then_some(key.1));
-                let counts = reads || kind != "range" || monitors;
+                let column = (source == table).then_some(key.1);
+                let counts = visibility::sees_findings(table, column);
                 let (count, distinct, prefixes) =
                     (counts.then_some(count), counts.then_some(distinct), prefixes.filter(|_| counts));
-                let predicate = (reads && (!private || security::reads_searches(None))).then_some(predicate);
+                let predicate = visibility::reads_condition(table, column, private, None).then_some(predicate);
                 rows.push(&[
                     &table,
                     &inherited,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::pg::planner::{Estimates, Mode, Plan, Statement};
-use crate::pg::{Oid, Relation, clock, security};
+use crate::pg::{Oid, Relation, clock, visibility};
 use crate::planning::benefits::{self, Mark, Means};
 use crate::planning::early_stop;
 use crate::settings::{OBSERVE_ONLY, PLANNER};
@@ -83,7 +83,7 @@ fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<Strin
 
 /// None for a table that only a function of the query has planned on, or that a view hides from the caller.
 fn name_of(table: Oid, plan: Plan) -> Option<String> {
-    (plan.tables().any(|own| own == table) && security::may_see(table))
+    (plan.tables().any(|own| own == table) && visibility::sees(table))
         .then(|| Relation::locked_already(table).sql_name())
 }
 

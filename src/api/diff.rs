@@ -3,7 +3,7 @@
 use super::{access, manage};
 use crate::document::diff::{self, Subject};
 use crate::manage::capture::{Layout, canonically, capture};
-use crate::pg::{self, security};
+use crate::pg::{self, visibility};
 use crate::sql_function;
 
 /// How far two histograms lie apart, in the order of the type that the subject has today.
@@ -29,17 +29,15 @@ sql_function!(statkeeper_diff_stats, |call| {
         let layout = Layout::of(&table);
         diff::changes(&from, &to, &|subject, old, new| measure(&layout, subject, old, new))
     });
-    let (columns, oversees) = (table.columns(), security::oversees(table.oid()));
-    let reads = |column| security::may_read(table.oid(), column);
-    let mut rows = call.rows();
+    let (mut rows, oid, columns) = (call.rows(), table.oid(), table.columns());
     for change in changes {
-        let (name, readable) = match change.subject {
-            Subject::Table => (None, true),
-            Subject::Column(name) => (Some(name), reads(columns.iter().find(|it| it.name == name).map(|it| it.number))),
-            Subject::Expression(index, _) => (Some(index), reads(None)),
+        let (name, column) = match change.subject {
+            Subject::Table => (None, None),
+            Subject::Column(name) => (Some(name), columns.iter().find(|it| it.name == name).map(|it| it.number)),
+            Subject::Expression(index, _) => (Some(index), None),
         };
-        // The rule of `column_stats`.
-        if readable || oversees {
+        if name.is_none() || visibility::sees_findings(oid, column) {
+            let readable = visibility::reads_past(oid, column);
             let [old, new] = [change.old, change.new].map(|text| text.filter(|_| readable || !change.shows_values));
             rows.push(&[&name, &change.inherited, &change.statistic, &old, &new, &change.amount]);
         }

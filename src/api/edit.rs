@@ -6,7 +6,7 @@ use super::{access, manage};
 use crate::document::{MAX_PAGES, MAX_ROWS};
 use crate::manage::edit::{self, ColumnEdit, SizeEdit};
 use crate::pg::sql::{self, Row};
-use crate::pg::{Code, Error, FromSql, Oid, Relation, RelationKind, security};
+use crate::pg::{Code, Error, FromSql, Oid, Relation, RelationKind, visibility};
 use crate::sql_function;
 use crate::store::deleted::{self, TABLE_ROW};
 
@@ -126,7 +126,7 @@ sql_function!(statkeeper_edit_column, |call| {
     let table = table_of(row);
     let column = access::column(&table, &not_null::<String>(row.get(COLUMN_NAME.0), COLUMN_NAME.1));
     let subject = format!("column \"{}\" of table \"{}\"", column.name, table.name());
-    if !security::may_read(table.oid(), Some(column.number)) {
+    if !visibility::reads(table.oid(), Some(column.number)) {
         Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for {subject}")).raise();
     }
     let inherited = row.get::<Option<bool>>(INHERITED.0).unwrap_or(table.kind() == RelationKind::Partitioned);

@@ -2,11 +2,11 @@
 
 use crate::assess::{self, Assessment, Replayed};
 use crate::pg::clock::now;
-use crate::pg::{Oid, Relation, Unavailable, catalog, security};
+use crate::pg::{Oid, Relation, Unavailable, catalog, visibility};
 
 /// A view must not wait for a table's lock, nor keep it.
 fn with_table<T>(oid: Oid, read: impl FnOnce(&Relation) -> T) -> Result<T, Unavailable> {
-    if !catalog::entry(oid).is_some_and(|entry| assess::looks_after(&entry)) || !security::may_see(oid) {
+    if !catalog::entry(oid).is_some_and(|entry| assess::looks_after(&entry)) || !visibility::sees(oid) {
         return Err(Unavailable::Gone);
     }
     Relation::peek(oid, read)

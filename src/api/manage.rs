@@ -3,7 +3,7 @@
 use super::access;
 use crate::document::{Document, MAX_BYTES, make_whole};
 use crate::manage::{locks, transfer};
-use crate::pg::{Call, Code, Error, Oid, Relation, ToSql, catalog, security};
+use crate::pg::{Call, Code, Error, Oid, Relation, ToSql, catalog, visibility};
 use crate::sql_function;
 use crate::store::history::{self, Version};
 use crate::store::locks::{claim, is_locked};
@@ -65,7 +65,7 @@ fn too_large(hint: &str) -> ! {
 
 fn export(oid: Oid) -> Document {
     let table = access::readable(oid);
-    if !table.columns().iter().all(|column| security::may_read(oid, Some(column.number))) {
+    if !table.columns().iter().all(|column| visibility::reads(oid, Some(column.number))) {
         Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for table \"{}\"", table.name()))
             .detail("Statistics hold values of every column, so row security must not apply and all must be readable.")
             .raise();

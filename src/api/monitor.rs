@@ -1,7 +1,7 @@
-//! What the monitoring views read from shared memory. The views decide who sees which row.
+//! What the monitoring views read from shared memory. Anyone can call these, so each hides what the caller may not see.
 
 use crate::pg::clock::now;
-use crate::pg::{Timestamp, catalog, cluster, shared};
+use crate::pg::{Timestamp, catalog, cluster, shared, visibility};
 use crate::schedule::queue;
 use crate::schedule::workers;
 use crate::store::jobs::Kind;
@@ -9,7 +9,9 @@ use crate::{assess, settings};
 
 crate::sql_function!(statkeeper_queue, |call| {
     let (mut rows, gate) = (call.rows(), workers::gate(now()));
-    for (key, entry) in queue::entries(Some(catalog::database())) {
+    for (key, entry) in
+        queue::entries(Some(catalog::database())).into_iter().filter(|it| visibility::sees(it.0[1].into()))
+    {
         let [change, failure, event, wait] = entry.factors(gate.now);
         let (table, need) = (crate::pg::Oid::from(key[1]), entry.need);
         let [not_before, since] =
@@ -35,7 +37,8 @@ crate::sql_function!(statkeeper_queue, |call| {
 
 crate::sql_function!(statkeeper_running_jobs, |call| {
     let (mut rows, pool) = (call.rows(), workers::snapshot());
-    for job in pool.slots().filter(|(_, slot)| slot.database == catalog::database()).filter_map(|(_, slot)| slot.job) {
+    let jobs = pool.slots().filter(|(_, slot)| slot.database == catalog::database()).filter_map(|(_, slot)| slot.job);
+    for job in jobs.filter(|job| visibility::sees(job.table)) {
         rows.push(&[&job.id, &job.table, &Kind::of(job.task).name(), &job.reason.text(), &job.started]);
     }
 });

@@ -1,13 +1,13 @@
 //! The statements whose plans were taken back.
 
-use crate::pg::{Code, Error, Oid, Timestamp, security, text};
+use crate::pg::{Code, Error, Oid, Timestamp, security, text, visibility};
 use crate::planning::statements::guard::State;
 use crate::planning::statements::{Usual, memory};
 use crate::settings::OBSERVE_ONLY;
 
 crate::sql_function!(statkeeper_take_backs, |call| {
     let mut rows = call.rows();
-    let visible = |key: &memory::Key| security::reads_searches(Some(key[1].into()));
+    let visible = |key: &memory::Key| visibility::reads_searches(Some(key[1].into()));
     for (key, statement) in memory::decided().into_iter().filter(|(key, _)| visible(key)) {
         let (id, role, tables) = (memory::id(&key), Oid::from(key[1]), Vec::from_iter(statement.tables()));
         let query_id = Some(statement.query_id).filter(|id| *id != 0);

@@ -3,13 +3,13 @@
 use super::access;
 use crate::assess::{Assessment, Replayed, cooldown_rules};
 use crate::pg::clock::now;
-use crate::pg::{Lock, Relation, Unavailable, catalog, security, text};
-use crate::schedule::due::{Facts, Reason};
+use crate::pg::{Lock, Relation, Unavailable, catalog, locks, text, visibility};
+use crate::schedule::due::Facts;
 use crate::schedule::entry::{Entry, Gate, State, Task};
 use crate::schedule::queue;
 use crate::schedule::workers;
 use crate::settings::OBSERVE_ONLY;
-use crate::store::jobs::{self, JobRow, JobState};
+use crate::store::jobs::{self, JobRow};
 use crate::{refresh, settings, store};
 
 const MAX_NAMES: usize = 12;
@@ -34,12 +34,18 @@ crate::sql_function!(statkeeper_why, |call| {
         Vec::from_iter((!on_standby).then(|| watched(&state))),
         last_jobs(&state, now),
         outlook(&state, &facts, now),
-        store::misestimates::advice(oid),
-        refresh::index::advice(&table),
+        advice(&table),
     ];
     let mut rows = call.rows();
     lines.iter().flatten().for_each(|line| rows.push(&[line]));
 });
+
+fn advice(table: &Relation) -> Vec<String> {
+    if !visibility::sees_findings(table.oid(), None) {
+        return Vec::new();
+    }
+    [store::misestimates::advice(table.oid()), refresh::index::advice(table)].concat()
+}
 
 pub(super) fn span(seconds: f64) -> String {
     match seconds.max(0.0) {
@@ -98,13 +104,10 @@ fn watched(state: &Assessment) -> String {
 }
 
 fn last_jobs(state: &Assessment, now: f64) -> Vec<String> {
-    let (table, shows_errors) = (state.table.oid(), security::may_read(state.table.oid(), None));
-    let line = |JobRow { kind, reason, state, finished_at, problem, .. }| {
+    let table = state.table.oid();
+    let line = |JobRow { kind, reason, state, finished_at, problem, private, .. }| {
         let ago = span(now - finished_at.seconds());
-        // The rule of `jobs`.
-        let may_quote_search = reason == Reason::Misestimate.text() && state == JobState::Failed;
-        let shown = shows_errors && (!may_quote_search || security::reads_searches(None));
-        let problem = problem.filter(|_| shown).map(|problem| format!(": {problem}"));
+        let problem = problem.filter(|_| visibility::reads_error(table, private)).map(|problem| format!(": {problem}"));
         format!("Job {ago} ago: {kind} ({reason}), {}{}.", state.name(), problem.unwrap_or_default())
     };
     jobs::latest(table, LAST_JOBS).into_iter().map(line).collect()
@@ -165,7 +168,11 @@ fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
     if !settings::AUTO_PARTIAL.get() {
         lines.push("Partial refreshes are switched off, because statkeeper.auto_partial is off.".into());
     }
-    if !needs.is_empty() {
+    if needs.iter().any(|need| need.task == Task::Full) && locks::held_by_vacuum(state.table.oid()) {
+        let line = "No analysis can start while the vacuum runs. Until then, estimates miss the changes that partial \
+                    refreshes and repairs do not cover.";
+        lines.push(line.into());
+    } else if !needs.is_empty() {
         lines.push(format!("To analyze it now: SELECT statkeeper.analyze_table({name});"));
     }
     lines

@@ -1,7 +1,7 @@
 //! The queue entries that an assessment calls for.
 
 use super::Assessment;
-use crate::pg::{RelationKind, catalog};
+use crate::pg::{RelationKind, catalog, locks};
 use crate::schedule::budget::CHEAP;
 use crate::schedule::due::{self, Facts, Reason};
 use crate::schedule::entry::{Need, Task};
@@ -88,7 +88,7 @@ impl Assessment<'_> {
         let full_comes_at_once = needs.first().is_some_and(|full| {
             window_is_open && full.cost <= CHEAP && full.cooldown_until <= now && full.back_off.until(now).is_none()
         });
-        if full_comes_at_once {
+        if full_comes_at_once && !locks::is_taken(self.table.oid()) {
             return needs;
         }
         if due.partial {

@@ -3,7 +3,7 @@
 use super::{Assessment, Replayed};
 use crate::feedback::misestimate::Misestimate;
 use crate::feedback::{self, policy::Verdict};
-use crate::pg::catalog;
+use crate::pg::{catalog, visibility};
 use crate::schedule::due::{self, Facts};
 use crate::schedule::trust::{self, Doubt, Upkeep};
 use crate::schedule::{elapsed, workers};
@@ -64,6 +64,9 @@ impl Assessment<'_> {
         let mut rows = misestimates::load(table);
         rows.retain(|row| self.record.last_full.is_none_or(|analyzed| row.last_seen_at > analyzed));
         rows.retain(|row| row.columns.iter().all(|column| catalog::column_type(table, *column).is_some()));
+        if rows.is_empty() || !visibility::sees_repairs(table) {
+            return upkeep;
+        }
         for Misestimate { case, .. } in rows.iter().filter_map(Misestimate::from_row) {
             use Verdict::*;
             match case.verdict {

@@ -22,6 +22,12 @@ pub fn install() {
         after_publication: |name| {
             _ = quietly(|| sql::execute("SELECT statkeeper._warn_of_publication($1::name)", &[&name]))
         },
+        after_grant,
+        skipped_grant: |name| {
+            let message =
+                format!("skipping privileges on \"{name}\" --- this version of pg_statkeeper has no such object");
+            Error::new(Code::ERRCODE_WARNING, message).warn()
+        },
         before_removal: locks::release_all,
         after_copy: planning::growth::note_inserts,
         explains: planning::explain::set_active,
@@ -103,5 +109,19 @@ fn after_analyze(analyze: &Analyze) {
 fn after_change(table: Oid) {
     if may_write() && is_looked_after(&table) && is_held(&table) {
         quietly(|| locks::repair_idle(&catalog::family(table)));
+    }
+}
+
+/// A dump of an earlier version grants whatever default privileges had given away, triggers on our tables included.
+fn after_grant() {
+    let roles: Vec<String> =
+        sql::column("SELECT DISTINCT role FROM statkeeper._close_internals() role ORDER BY 1", &[]);
+    if !roles.is_empty() {
+        let message =
+            format!("privileges on internal objects of pg_statkeeper were not granted to {}", roles.join(", "));
+        Error::new(Code::ERRCODE_WARNING_PRIVILEGE_NOT_GRANTED, message)
+            .detail("They would expose the statistics of every table, or let code run as a superuser.")
+            .hint("A role that copies all tables for a subscription needs pg_read_all_data instead.")
+            .warn();
     }
 }

@@ -62,6 +62,11 @@ pub fn held_by_vacuum(table: Oid) -> bool {
     statistics_holder(table, pg_sys::PROC_IS_AUTOVACUUM | pg_sys::PROC_IN_VACUUM).is_some()
 }
 
+/// Whether anyone else holds that lock, as a vacuum or an index build may for hours.
+pub fn is_taken(table: Oid) -> bool {
+    !holders(table, Lock::Statistics as u32).is_empty()
+}
+
 /// The most locks that one job may hold on partitions and their indexes: a small part of the server's lock table.
 pub fn allowance() -> usize {
     // SAFETY: reads two settings, which are fixed at start-up.

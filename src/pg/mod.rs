@@ -44,6 +44,7 @@ pub mod text;
 pub mod trigger;
 pub mod utility;
 pub mod value;
+pub mod visibility;
 pub mod waiters;
 pub mod xact;
 

@@ -1,4 +1,4 @@
-//! Who is asking, what they may do, and running as someone else.
+//! Who is asking, what they may change, and running as someone else.
 
 use std::cell::Cell;
 
@@ -98,26 +98,32 @@ pub fn is_superuser() -> bool {
 
 /// ANALYZE's own rule. Needs no lock, so that a stranger cannot queue for one.
 pub fn may_analyze(table: Oid) -> bool {
-    // SAFETY: catalog lookups, which raise an error if the table is gone.
-    #[cfg(feature = "pg15")]
-    return unsafe {
-        pg_sys::pg_class_ownercheck(table, caller()) || pg_sys::pg_database_ownercheck(pg_sys::MyDatabaseId, caller())
-    };
-    #[cfg(not(feature = "pg15"))]
-    {
-        // SAFETY: as above.
-        let owns = |class, object| unsafe { pg_sys::object_ownercheck(class, object, caller()) };
+    // SAFETY: a catalog lookup, which raises an error if the table is gone.
+    let maintains = unsafe {
+        #[cfg(feature = "pg15")]
+        let maintains = pg_sys::pg_class_ownercheck(table, caller());
         #[cfg(feature = "pg16")]
-        let maintains = owns(pg_sys::RelationRelationId, table);
-        #[cfg(not(feature = "pg16"))]
-        // SAFETY: as above.
-        let maintains = unsafe { pg_sys::pg_class_aclcheck(table, caller(), pg_sys::ACL_MAINTAIN as _) }
-            == pg_sys::AclResult::ACLCHECK_OK;
-        maintains || owns(pg_sys::DatabaseRelationId, super::catalog::database())
+        let maintains = pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, caller());
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        let maintains =
+            pg_sys::pg_class_aclcheck(table, caller(), pg_sys::ACL_MAINTAIN as _) == pg_sys::AclResult::ACLCHECK_OK;
+        maintains
+    };
+    maintains || owns_database(super::catalog::database())
+}
+
+pub(super) fn owns_database(database: Oid) -> bool {
+    // SAFETY: a catalog lookup, which raises an error if the database is gone.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_database_ownercheck(database, caller());
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, caller());
     }
 }
 
-/// The rule of `pg_stats` for a column's values, or without a column for all of the table's.
+/// The planner's own test for handing a column's statistics, or all of a table's, to a function that may leak them.
+/// What is shown to the caller is for [`super::visibility`] to say.
 pub fn may_read(table: Oid, column: Option<i16>) -> bool {
     let (select, allowed, mut gone) = (pg_sys::ACL_SELECT as _, pg_sys::AclResult::ACLCHECK_OK, false);
     // SAFETY: catalog lookups. They refuse a table or column that is gone, so it need not be locked.
@@ -131,41 +137,16 @@ pub fn may_read(table: Oid, column: Option<i16>) -> bool {
     }
 }
 
-/// The rule of `statkeeper._sees`, for what shows no values.
-pub fn may_see(table: Oid) -> bool {
-    let role = caller();
-    sql::one("SELECT statkeeper._sees($1, pg_get_userbyid($2))", &[&table, &role]).unwrap_or(false)
-}
-
-/// The rule of `statkeeper._reads_searches`, for the constants in a role's queries, or without a role in anyone's.
-pub fn reads_searches(role: Option<Oid>) -> bool {
-    // SAFETY: catalog lookups, which take a role that is gone.
-    let is_member = |role| unsafe { pg_sys::has_privs_of_role(caller(), role) };
-    is_member(pg_sys::ROLE_PG_READ_ALL_STATS.into()) || role.is_some_and(is_member)
-}
-
 /// Whether the caller is that role, or has its privileges.
 pub fn acts_as(role: Oid) -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::has_privs_of_role(caller(), role) }
 }
 
-pub fn monitors() -> bool {
-    // SAFETY: a catalog lookup.
-    unsafe { pg_sys::has_privs_of_role(caller(), pg_sys::ROLE_PG_MONITOR.into()) }
-}
-
 /// Whether the caller may give a table statistics of their own making.
 pub fn may_import() -> bool {
     let statement = "SELECT has_function_privilege($1, 'statkeeper.import_stats(regclass, jsonb, boolean)', 'EXECUTE')";
     sql::one(statement, &[&caller()]).unwrap_or(false)
-}
-
-/// Whether the caller is the owner or `pg_monitor`, who see the figures of columns whose values they may not read.
-pub fn oversees(table: Oid) -> bool {
-    let statement = "SELECT pg_has_role($2, relowner, 'USAGE') OR pg_has_role($2, 'pg_monitor', 'USAGE')
-                     FROM pg_class WHERE oid = $1";
-    sql::one(statement, &[&table, &caller()]).unwrap_or(false)
 }
 
 /// Raises the server's own error on a standby or in a read-only transaction.

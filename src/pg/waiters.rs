@@ -1,8 +1,11 @@
 //! Whether a worker stands in someone's way. Asked several times a second, so the usual answer takes no lock table.
 
+use std::ffi::CStr;
+use std::time::{Duration, Instant};
+
 use pgrx::pg_sys::{self, LockTagType, Oid};
 
-use super::{FromSql, Raw};
+use super::{FromSql, Raw, clock};
 
 /// Whether DROP DATABASE, CREATE DATABASE … TEMPLATE or the like waits for a database's connections to leave.
 pub fn database_is_wanted(database: Oid) -> bool {
@@ -21,6 +24,31 @@ pub fn database_is_wanted(database: Oid) -> bool {
             pg_sys::LockRelease(&tag, mode, true);
         }
         wanted
+    }
+}
+
+/// Takes the lock of DROP DATABASE ahead of the statement, which makes [`database_is_wanted`] true, and waits for our
+/// workers to leave. With FORCE the server does not wait: it refuses at once if it may not terminate one of them.
+pub fn see_workers_out(database: Oid) {
+    /// As long as the server waits for a database's other connections.
+    const PATIENCE: Duration = Duration::from_secs(5);
+    // SAFETY: processes lie in shared memory that is never unmapped. A worker's type is copied to a static buffer.
+    let is_our_worker = |at| unsafe {
+        let process = (*pg_sys::ProcGlobal).allProcs.add(at);
+        let pid = (&raw const (*process).pid).read_volatile();
+        pid != 0 && (&raw const (*process).databaseId).read_volatile() == database && {
+            let kind = pg_sys::GetBackgroundWorkerTypeByPid(pid);
+            !kind.is_null() && CStr::from_ptr(kind).to_bytes().starts_with(b"pg_statkeeper ")
+        }
+    };
+    // SAFETY: the transaction releases the lock. The number of processes is fixed at start-up.
+    let processes = unsafe {
+        pg_sys::LockSharedObject(pg_sys::DatabaseRelationId, database, 0, pg_sys::AccessExclusiveLock as i32);
+        pg_sys::MaxBackends as usize
+    };
+    let start = Instant::now();
+    while (0..processes).any(is_our_worker) && start.elapsed() < PATIENCE {
+        clock::sleep(Duration::from_millis(10));
     }
 }
 

@@ -108,6 +108,8 @@ pub struct JobRow {
     pub pages_read: i64,
     pub cpu_ms: Option<f64>,
     pub problem: Option<String>,
+    /// Whether the problem may quote what a query searched for, as a repair's does.
+    pub private: bool,
 }
 
 /// A sequence would write WAL, and take a transaction id for that.
@@ -142,6 +144,7 @@ impl Job {
             kind: outcome.kind.name().into(),
             reason: self.reason.into(),
             automatic: self.automatic,
+            private: problem.is_some() && outcome.kind == Kind::of(Task::Repair),
             columns: outcome.columns,
             state,
             started_at: self.started,
@@ -155,13 +158,25 @@ impl Job {
 }
 
 pub fn insert(table: Oid, rows: &[JobRow]) {
-    for JobRow { id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, problem } in
-        rows
+    for JobRow {
+        id,
+        kind,
+        reason,
+        automatic,
+        columns,
+        state,
+        started_at,
+        finished_at,
+        pages_read,
+        cpu_ms,
+        problem,
+        private,
+    } in rows
     {
         sql::execute(
             "INSERT INTO statkeeper._jobs (id, relid, kind, reason, automatic, columns, state, started_at, finished_at,
-                                           pages_read, cpu_ms, fail_reason)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) ON CONFLICT DO NOTHING",
+                                           pages_read, cpu_ms, fail_reason, private)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13) ON CONFLICT DO NOTHING",
             &[
                 id,
                 &table,
@@ -175,6 +190,7 @@ pub fn insert(table: Oid, rows: &[JobRow]) {
                 pages_read,
                 cpu_ms,
                 problem,
+                private,
             ],
         );
     }
@@ -212,8 +228,9 @@ pub fn write_back(table: Oid) {
 /// Newest first.
 pub fn latest(table: Oid, count: usize) -> Vec<JobRow> {
     let statement =
-        "SELECT id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, fail_reason
-                     FROM statkeeper._jobs WHERE relid = $1 ORDER BY id DESC LIMIT $2";
+        "SELECT id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, fail_reason,
+                private
+         FROM statkeeper._jobs WHERE relid = $1 ORDER BY id DESC LIMIT $2";
     let mut rows = cached(table);
     rows.extend(super::query_unlogged(statement, &[&table, &(count as i64)], |row| JobRow {
         id: row.named(c"id"),
@@ -227,6 +244,7 @@ pub fn latest(table: Oid, count: usize) -> Vec<JobRow> {
         pages_read: row.named(c"pages_read"),
         cpu_ms: row.named(c"cpu_ms"),
         problem: row.named(c"fail_reason"),
+        private: row.named(c"private"),
     }));
     rows.sort_by_key(|row| -row.id);
     rows.dedup_by_key(|row| row.id);

@@ -87,7 +87,8 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
     }
     match running {
         Some(job) if job.task == Task::Full => assessor.assess_with_parents(table),
-        None if retry.is_some() => {}
+        // A refresh may stand in for an analysis that has met a new obstacle.
+        None if retry.is_some_and(|(obstacle, _)| obstacle == entry.obstacle) => {}
         _ => assessor.assess(table),
     }
     true

@@ -1,6 +1,7 @@
 //! The hook on utility statements. It can keep tables out of an ANALYZE, and reports what concerns statistics.
 
 mod analyze;
+mod grant;
 
 use std::cell::{Cell, OnceCell};
 use std::ffi::{CStr, c_char};
@@ -11,7 +12,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt};
 pub use analyze::Analyze;
 
 use super::extension::{self, State};
-use super::{Global, IndexShape, Timestamp, catalog, guc, nodes, security, text};
+use super::{Global, IndexShape, Timestamp, catalog, guc, nodes, security, text, waiters};
 
 /// Called only where the extension exists and may write. An error in one is the statement's error.
 #[derive(Clone, Copy)]
@@ -22,6 +23,10 @@ pub struct Handlers {
     /// The table's options, columns, indexes or partitions may have changed.
     pub after_change: fn(Oid),
     pub after_publication: fn(&str),
+    /// A superuser may have granted something on the extension's objects.
+    pub after_grant: fn(),
+    /// A superuser's GRANT or REVOKE is skipped, because it names an internal object that does not exist.
+    pub skipped_grant: fn(&str),
     /// A superuser is about to drop the extension.
     pub before_removal: fn(),
     /// These two are called wherever the library is loaded, and must not fail. COPY has added rows to the table.
@@ -137,6 +142,17 @@ unsafe extern "C-unwind" fn hook(
                 let name = (*node.cast::<pg_sys::CreatePublicationStmt>()).pubname;
                 afterwards(|| (handlers.after_publication)(&text::from_pointer(name)));
             }
+            NodeTag::T_GrantStmt if pgrx_extern_c_guard(|| active() && security::is_superuser()) => {
+                let skips = || grant::retired_object(&*node.cast()).map(|name| (handlers.skipped_grant)(&name));
+                if pgrx_extern_c_guard(skips).is_none() {
+                    run(statement);
+                    afterwards(|| _ = grant::may_open_schema(&*node.cast()).then(handlers.after_grant));
+                }
+            }
+            NodeTag::T_DropdbStmt if context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL => {
+                pgrx_extern_c_guard(|| forced_database(&*node.cast()).map(waiters::see_workers_out));
+                run(statement);
+            }
             NodeTag::T_DropStmt | NodeTag::T_DropOwnedStmt => {
                 pgrx_extern_c_guard(|| {
                     if removes_extension(node) && active() && security::is_superuser() {
@@ -174,6 +190,17 @@ unsafe fn is_verbose(explain: &pg_sys::ExplainStmt) -> bool {
             }
         })
     }
+}
+
+/// The database of a DROP DATABASE … WITH (FORCE), if the caller owns it and could not terminate a superuser's process.
+/// None wherever the server refuses the statement anyway.
+fn forced_database(drop: &pg_sys::DropdbStmt) -> Option<Oid> {
+    // SAFETY: flags, and a catalog lookup by the statement's name. FORCE is the only option that the grammar has.
+    let database = unsafe {
+        let proceeds = !(drop.options.is_null() || pg_sys::IsTransactionBlock() || pg_sys::XactReadOnly);
+        (proceeds && !security::is_superuser()).then(|| pg_sys::get_database_oid(drop.dbname, true))?
+    };
+    (![Oid::INVALID, catalog::database()].contains(&database) && security::owns_database(database)).then_some(database)
 }
 
 fn active() -> bool {

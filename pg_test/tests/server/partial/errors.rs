@@ -74,7 +74,7 @@ fn values_are_shown_only_to_those_who_may_read_them() {
     };
     assert_eq!(seen("stranger"), "");
     assert_eq!(seen("clerk"), "NULL|NULL\ntenant = '10'|2500");
-    assert_eq!(seen("watcher"), "NULL|0\nNULL|2500");
+    assert_eq!(seen("watcher"), "NULL|NULL\nNULL|NULL");
     db.run("ALTER TABLE t ENABLE ROW LEVEL SECURITY");
     assert_eq!(seen("clerk"), "NULL|NULL\nNULL|NULL");
     let clerk = cluster.connect_as("clerk", "postgres");

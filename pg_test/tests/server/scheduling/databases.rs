@@ -31,6 +31,30 @@ fn a_job_does_not_keep_its_database_from_being_copied_or_dropped() {
 }
 
 #[test]
+fn an_ordinary_owner_can_force_a_drop_past_an_idle_or_a_stubborn_worker() {
+    let cluster = eager().start();
+    cluster.connect().run("CREATE ROLE owner LOGIN; CREATE ROLE stranger LOGIN");
+    let [owner, stranger] = ["owner", "stranger"].map(|role| cluster.connect_as(role, "postgres"));
+    for trap in [Trap::Pass, Trap::Stubborn] {
+        let db = cluster.create_database("scratch");
+        db.run("ALTER DATABASE scratch OWNER TO owner");
+        db.trapped("t", trap);
+        if matches!(trap, Trap::Pass) {
+            _ = db.analysis("t", 1)
+        } else {
+            db.running("t")
+        }
+        let pid = db.backend().0;
+        drop(db);
+        owner.wait_for(&format!("NOT EXISTS (SELECT FROM pg_stat_activity WHERE pid = {pid})"));
+        let _own_connection = cluster.connect_as("owner", "scratch");
+        assert_eq!(stranger.error("DROP DATABASE scratch WITH (FORCE)").code(), &SqlState::INSUFFICIENT_PRIVILEGE);
+        owner.run("DROP DATABASE scratch WITH (FORCE)");
+    }
+    owner.run("DROP DATABASE IF EXISTS scratch WITH (FORCE)");
+}
+
+#[test]
 fn a_databases_own_settings_do_not_stop_the_worker() {
     let cluster = eager().start();
     let db = cluster.create_database("odd");

@@ -15,6 +15,7 @@ mod order;
 mod parents;
 mod rights;
 mod special_types;
+mod vacuum;
 mod work_tables;
 
 use pg_test::{Builder, Cluster, Connection};

@@ -26,7 +26,7 @@ fn values_are_hidden_as_in_pg_stats() {
         "SELECT export_stats('fence')".into(),
     ];
     assert!(queries.iter().all(|query| db.text(query).contains("secret")));
-    for (role, columns) in [("stranger", 0), ("partly", 1), ("fenced", 0), ("owner", 2), ("watcher", 4)] {
+    for (role, columns) in [("stranger", 0), ("partly", 1), ("fenced", 0), ("owner", 2), ("watcher", 0)] {
         let db = cluster.connect_as(role, "postgres");
         for query in &queries {
             let seen = db.try_rows(query).inspect_err(|error| assert_eq!(error.code(), Some(&DENIED)));
@@ -37,8 +37,13 @@ fn values_are_hidden_as_in_pg_stats() {
         assert_eq!(db.count("TABLE stats_history") > 0.0, role != "stranger");
         assert_refused(&db, "TABLE _history", DENIED, "_history");
     }
-    assert!(cluster.connect_as("partly", "postgres").text(&diff("t")).contains("1: 100.00%"));
-    assert!(cluster.connect_as("watcher", "postgres").text(&diff("t")).contains("closed|f|n_distinct|2|1"));
+    let changes = |role, table| cluster.connect_as(role, "postgres").text(&diff(table));
+    assert!(changes("owner", "fence").contains("closed|f|n_distinct|2|1"));
+    assert!(!changes("watcher", "t").contains("n_distinct"));
+    // Earlier values may have been deleted before a reader got its grant.
+    assert!(changes("partly", "t").contains("open|f|n_distinct|2|1") && !changes("partly", "t").contains("1: 100.00%"));
+    db.run("ALTER TABLE t OWNER TO owner");
+    assert!(changes("owner", "t").contains("1: 100.00%"));
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! Checks that hold for every object of the schema. They walk the catalog, so a new object is covered unasked.
 
 mod arguments;
+mod privileges;
 mod secrets;
+mod waiting;
 
 use pg_test::{Connection, DbError};
 
@@ -50,6 +52,14 @@ impl Function {
         };
         value.into()
     }
+}
+
+/// The views that everyone may read, internal ones too.
+fn public_views(db: &Connection) -> Vec<String> {
+    db.column(
+        "SELECT oid::regclass::text FROM pg_class
+         WHERE relnamespace = 'statkeeper'::regnamespace AND relkind = 'v' AND has_table_privilege('public', oid, 'SELECT')",
+    )
 }
 
 /// Runs a statement and takes its changes back. The connection must survive it.

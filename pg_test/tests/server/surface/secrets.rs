@@ -78,3 +78,45 @@ fn no_object_shows_a_value_to_a_role_that_cannot_read_it() {
     db.run("SELECT statkeeper.lock_stats('t'); ANALYZE statkeeper._jobs, statkeeper._misestimates");
     check(&["_to_dump", "_dump", "_locks", "diff_stats"]);
 }
+
+#[test]
+fn a_role_under_row_security_cannot_tell_a_hidden_value_from_a_missing_one() {
+    let builder = Cluster::builder().set("statkeeper.cooldown_min", "1h").set("statkeeper.auto_partial", "off");
+    let builder = builder.without_autovacuum("its analysis would hide the repairs' results");
+    let cluster = builder.without_samples("both searches must be misestimated").start();
+    let db = cluster.connect();
+    db.run("CREATE ROLE app LOGIN IN ROLE pg_monitor");
+    let app = cluster.connect_as("app", "postgres");
+    let searches = [("one", "rival"), ("two", "nobody")];
+    for (table, value) in searches {
+        db.change(&format!(
+            "CREATE TABLE {table} AS SELECT 1 + i % 2 AS tenant, 'p' || i / 2 % 50 AS who FROM generate_series(1, 24000) i;
+             CREATE INDEX {table}_who ON {table} (who); ALTER TABLE {table} ALTER who SET STATISTICS 10"
+        ));
+        db.run(&format!("SELECT statkeeper.analyze_table('{table}'), statkeeper.analyze_index('{table}_who')"));
+        db.change(&format!(
+            "INSERT INTO {table} SELECT 2, 'rival' FROM generate_series(1, 500); GRANT SELECT ON {table} TO app;
+             ALTER TABLE {table} ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON {table} USING (tenant = 1)"
+        ));
+        app.run(&format!("SELECT count(*) FROM {table} WHERE who = '{value}'"));
+        db.wait_for(&format!(
+            "EXISTS (SELECT FROM statkeeper.misestimates WHERE rel = '{table}'::regclass AND outcome <> 'pending')"
+        ));
+    }
+    let seen = |db: &Connection| {
+        searches.map(|(table, _)| {
+            let shown = [
+                "outcome, predicate FROM statkeeper.misestimates",
+                "predicate, n_rows, n_distinct FROM statkeeper.partial_stats",
+                "trusted, trust_reason FROM statkeeper.health",
+            ];
+            shown.map(|shown| db.text(&format!("SELECT {shown} WHERE rel = '{table}'::regclass ORDER BY 1, 2")))
+        })
+    };
+    let [[hidden, missing], [one, two]] = [seen(&db), seen(&app)];
+    assert!(hidden[0] != missing[0] && hidden[1] != missing[1], "{hidden:?} {missing:?}");
+    assert_eq!(one, two);
+    let figures = "SELECT (SELECT count(*) FROM statkeeper.column_stats) > 0, count(stat_value) > 0
+                   FROM statkeeper.index_stats WHERE stat_name = 'n_diff_pfx01'";
+    assert_eq!([db.text(figures), app.text(figures)], ["t|t", "f|f"]);
+}

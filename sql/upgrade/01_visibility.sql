@@ -1,0 +1,1 @@
+../01_visibility.sql

@@ -1,0 +1,34 @@
+
+-- The real size and the indexes' definitions take the table's lock. Waiting for it behind DDL that waits for a parallel
+-- dump is a deadlock that the server cannot see, so the last known size and the stored definitions then have to do.
+CREATE FUNCTION statkeeper._lock_to_dump(relid oid, known_pages bigint, document jsonb) RETURNS jsonb
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '1ms' AS $$
+BEGIN
+    RETURN jsonb_build_object('real_pages', pg_relation_size(relid) / current_setting('block_size')::int,
+                              'document', statkeeper._renamed(relid, document));
+EXCEPTION WHEN lock_not_available THEN
+    SET LOCAL lock_timeout = 0;
+    RETURN jsonb_build_object('real_pages', known_pages, 'document', jsonb_set(
+        document, '{columns}', statkeeper._renamed(relid, jsonb_build_object('columns', document -> 'columns')) -> 'columns'));
+END $$;
+COMMENT ON FUNCTION statkeeper._lock_to_dump IS
+    'Internal: a locked table''s real size, and its document under today''s names. It never waits for the table.';
+
+CREATE OR REPLACE VIEW statkeeper._to_dump WITH (security_barrier) AS
+SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_object(
+    'format_version', 1,
+    'options', (SELECT to_jsonb(o) - 'relid' || jsonb_build_object('column_list', (
+                    SELECT coalesce(jsonb_agg(attname ORDER BY array_position(column_list, attnum)), '[]')
+                    FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (column_list) AND NOT attisdropped
+                    HAVING column_list IS NOT NULL))
+                FROM statkeeper._options o WHERE relid = c.oid),
+    'usage', coalesce(u.usage, '[]'),
+    'lock', (SELECT jsonb_build_object('own', own, 'threshold', threshold) || statkeeper._lock_to_dump(
+                 c.oid, greatest(c.relpages, coalesce(sizes #>> '{table,real_pages}', sizes #>> '{table,pages}')::bigint),
+                 CASE WHEN statkeeper._reads(c.oid) THEN document END)
+             FROM statkeeper._locks WHERE relid = c.oid)) AS content
+FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+LEFT JOIN statkeeper._on_primary(NULL::statkeeper._usage_to_dump) u ON u.relid = c.oid
+WHERE (u.relid IS NOT NULL OR c.oid IN (SELECT relid FROM statkeeper._options UNION SELECT relid FROM statkeeper._locks))
+  AND statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
+  AND statkeeper._sees(c.oid);

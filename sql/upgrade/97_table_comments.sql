@@ -1,0 +1,1 @@
+../97_table_comments.sql

@@ -1,0 +1,1 @@
+../98_privileges.sql
