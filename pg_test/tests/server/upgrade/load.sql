@@ -3,7 +3,10 @@ CREATE PROCEDURE pg_temp.load(recording text) LANGUAGE plpgsql AS $$
 DECLARE
     name text;
     j jsonb;
+    history_kind CONSTANT "char" := relkind FROM pg_class WHERE oid = 'statkeeper._history'::regclass;
 BEGIN
+    -- No statement can add to a materialized view.
+    UPDATE pg_class SET relkind = 'r' WHERE oid = 'statkeeper._history'::regclass;
     FOR name, j IN SELECT split_part(line, E'\t', 1), split_part(line, E'\t', 2)
                    FROM string_to_table(rtrim(pg_temp.fill(recording), E'\n'), E'\n') line
     LOOP
@@ -22,6 +25,7 @@ BEGIN
                             SELECT * FROM jsonb_populate_record(NULL::statkeeper.%1$I, $1)', name) USING j;
         END IF;
     END LOOP;
+    UPDATE pg_class SET relkind = history_kind WHERE oid = 'statkeeper._history'::regclass;
 END $$;
 
 DO $$ BEGIN
@@ -32,8 +36,9 @@ END $$;
 -- Takes the sequences and the transaction ids past those of the recording.
 CREATE PROCEDURE pg_temp.catch_up() LANGUAGE plpgsql AS $$
 BEGIN
-    PERFORM setval('statkeeper._job_ids', max(id)) FROM statkeeper._jobs;
-    PERFORM setval(pg_get_serial_sequence('statkeeper._history', 'version'), max(version)) FROM statkeeper._history;
+    PERFORM setval(to_regclass('statkeeper._job_ids'), max(id)) FROM statkeeper._jobs;
+    PERFORM setval(coalesce(pg_get_serial_sequence('statkeeper._history', 'version'), 'statkeeper._versions'), max(version))
+    FROM statkeeper._history;
     WHILE txid_current() < 2500 LOOP
         COMMIT;
     END LOOP;

@@ -1,5 +1,5 @@
 -- What differs between two databases with the same tables: OIDs, and stamps of rows of pg_statistic. A recording has
--- a mark in place of each. `pg_temp.marks` uses the objects of 0.1.0, so it works only before the update.
+-- a mark in place of each. `pg_temp.marks` uses the release's own objects, so it works only before the update.
 
 -- A number as it lies in the state of partial refreshes, in hex.
 CREATE FUNCTION pg_temp.varint(n bigint) RETURNS text LANGUAGE plpgsql AS $$

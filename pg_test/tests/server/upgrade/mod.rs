@@ -1,4 +1,20 @@
-//! Data that 0.1.0 stored, dumped and exported. `record.sql` made the files in `0.1.0/` with the released library.
+//! Data that each release stored, dumped and exported. `record.sql` made its folder's files with the released library.
+
+/// Makes each function a test for each release.
+macro_rules! for_each_release {
+    ($($test:ident),* $(,)?) => {
+        for_each_release!(from_0_1_0 = FIRST: $($test)*);
+        for_each_release!(from_0_2_0 = SECOND: $($test)*);
+    };
+    ($module:ident = $release:ident: $($test:ident)*) => {
+        mod $module {
+            $(#[test]
+            fn $test() {
+                super::$test(&super::$release)
+            })*
+        }
+    };
+}
 
 mod after;
 mod before;
@@ -11,8 +27,32 @@ use serde_json::Value;
 
 const TABLES: &str = concat!(include_str!("tables.sql"), include_str!("growth.sql"));
 const UPDATE: &str = "ALTER EXTENSION pg_statkeeper UPDATE";
-/// A moment after the recording, in seconds since 1970.
-const RECORDED_AT: i64 = 1_798_106_220;
+
+pub struct Release {
+    version: &'static str,
+    /// A moment after the recording, in seconds since 1970.
+    recorded_at: i64,
+    tables: [&'static str; 2],
+    shown: &'static str,
+    exports: &'static str,
+    dump: &'static str,
+}
+
+macro_rules! release {
+    ($version:literal, $recorded_at:literal) => {
+        Release {
+            version: $version,
+            recorded_at: $recorded_at,
+            tables: [include_str!(concat!($version, "/catalogs.tsv")), include_str!(concat!($version, "/stored.tsv"))],
+            shown: include_str!(concat!($version, "/shown.tsv")),
+            exports: include_str!(concat!($version, "/exports.tsv")),
+            dump: include_str!(concat!($version, "/dump.sql")),
+        }
+    };
+}
+
+const FIRST: Release = release!("0.1.0", 1_798_106_220);
+const SECOND: Release = release!("0.2.0", 1_798_192_149);
 
 /// The JSON of a recording's lines, each with the name before it.
 fn lines(recording: &str) -> impl Iterator<Item = (&str, &str)> {
@@ -20,11 +60,11 @@ fn lines(recording: &str) -> impl Iterator<Item = (&str, &str)> {
 }
 
 /// A server on the day of the recording, so that nothing in it has expired.
-fn back_then(builder: Builder) -> Cluster {
+fn back_then(release: &Release, builder: Builder) -> Cluster {
     let builder = builder.without_autovacuum("its analyses would replace the recorded statistics");
     let cluster = builder.set("search_path", "public, statkeeper").fake_clock().create();
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
-    cluster.shift_clock(RECORDED_AT - now.cast_signed());
+    cluster.shift_clock(release.recorded_at - now.cast_signed());
     cluster.start();
     cluster
 }
@@ -33,16 +73,16 @@ fn quiet() -> Builder {
     Cluster::builder().without_workers()
 }
 
-/// A server that has been restarted with today's library, on a database as 0.1.0 left it.
-fn outdated(builder: Builder) -> (Cluster, Connection) {
+/// A server that has been restarted with today's library, on a database as the release left it.
+fn outdated(release: &Release, builder: Builder) -> (Cluster, Connection) {
     crate::versions::stage_released();
-    let cluster = back_then(builder.set("shared_preload_libraries", ""));
+    let cluster = back_then(release, builder.set("shared_preload_libraries", ""));
     let db = cluster.connect();
     db.run(TABLES);
-    db.run("CREATE EXTENSION pg_statkeeper VERSION '0.1.0'");
+    db.run(&format!("CREATE EXTENSION pg_statkeeper VERSION '{}'", release.version));
     db.run(include_str!("marks.sql"));
     db.run(include_str!("load.sql"));
-    for recording in [include_str!("0.1.0/catalogs.tsv"), include_str!("0.1.0/stored.tsv")] {
+    for recording in release.tables {
         db.run(&format!("CALL pg_temp.load({})", quote_literal(recording)));
     }
     db.run("CALL pg_temp.catch_up()");
@@ -53,10 +93,10 @@ fn outdated(builder: Builder) -> (Cluster, Connection) {
     (cluster, db)
 }
 
-/// Whether a view has the rows that it had under 0.1.0. It may have gained columns.
+/// Whether a view has the rows that it had under the release. It may have gained columns.
 #[track_caller]
-fn assert_shows_the_same(db: &Connection, view: &str, except: &[&str]) {
-    let recorded = lines(include_str!("0.1.0/shown.tsv")).filter(|(name, _)| *name == view);
+fn assert_shows_the_same(release: &Release, db: &Connection, view: &str, except: &[&str]) {
+    let recorded = lines(release.shown).filter(|(name, _)| *name == view);
     let recorded: Vec<Value> = recorded.map(|(_, row)| row.parse().unwrap()).collect();
     let columns = recorded[0].as_object().unwrap().keys().filter(|column| !except.contains(&column.as_str()));
     let columns: Vec<&String> = columns.collect();

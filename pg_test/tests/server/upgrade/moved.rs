@@ -1,11 +1,13 @@
-//! A dump and exported documents of 0.1.0, in a new installation.
+//! A dump and exported documents of a release, in a new installation.
 
 use super::*;
 
+for_each_release!(an_old_dump_is_restored, old_exports_are_imported,);
+
 #[track_caller]
-pub fn assert_restored(db: &Connection) {
-    assert_shows_the_same(db, "options", &[]);
-    assert_shows_the_same(db, "column_usage", &["last_analyzed_at"]);
+pub fn assert_restored(release: &Release, db: &Connection) {
+    assert_shows_the_same(release, db, "options", &[]);
+    assert_shows_the_same(release, db, "column_usage", &["last_analyzed_at"]);
     db.run("ANALYZE");
     assert_plans_as_locked(db);
     db.run("SELECT unlock_stats('held'), unlock_stats('edited'), unlock_stats('parted')");
@@ -14,20 +16,18 @@ pub fn assert_restored(db: &Connection) {
     assert_eq!(thresholds(db), OWN_THRESHOLDS);
 }
 
-#[test]
-fn an_old_dump_is_restored() {
-    let cluster = back_then(quiet());
-    std::fs::write(cluster.folder().join("dump.sql"), include_str!("0.1.0/dump.sql")).unwrap();
+fn an_old_dump_is_restored(release: &Release) {
+    let cluster = back_then(release, quiet());
+    std::fs::write(cluster.folder().join("dump.sql"), release.dump).unwrap();
     cluster.run("psql", &["-X", "-v", "ON_ERROR_STOP=1", "-f", "dump.sql"]);
-    assert_restored(&cluster.connect());
+    assert_restored(release, &cluster.connect());
 }
 
-#[test]
-fn old_exports_are_imported() {
+fn old_exports_are_imported(release: &Release) {
     let cluster = quiet().set("search_path", "public, statkeeper").start();
     let db = cluster.connect();
     db.run(&format!("{TABLES} TRUNCATE held, edited, events, parted"));
-    for (table, document) in lines(include_str!("0.1.0/exports.tsv")) {
+    for (table, document) in lines(release.exports) {
         db.run(&format!("SELECT import_stats('{table}', {})", quote_literal(document)));
         let [old, new]: [Value; 2] = [document.parse().unwrap(), db.one(&format!("SELECT export_stats('{table}')"))];
         assert_eq!(new["columns"], old["columns"], "{table}");
@@ -35,5 +35,5 @@ fn old_exports_are_imported() {
     assert!(db.notices().iter().all(|notice| notice.severity() != "WARNING"));
     assert_plans_as_locked(&db);
     assert_eq!(db.estimate("SELECT FROM events WHERE shop = 99"), 500.0);
-    assert_shows_the_same(&db, "index_stats", &["updated_at"]);
+    assert_shows_the_same(release, &db, "index_stats", &["updated_at"]);
 }

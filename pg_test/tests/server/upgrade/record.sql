@@ -1,10 +1,13 @@
--- Made the files in 0.1.0/. Run it with psql in that folder, on a new cluster with locale C and encoding UTF8 that
--- preloads the released library, with autovacuum off.
+-- Records what a release stores. Run it with psql in a folder named for the version, on a new cluster with locale C and
+-- encoding UTF8 that preloads the released library, with autovacuum off. Then add the release to mod.rs.
 \set ON_ERROR_STOP on
 CREATE EXTENSION pg_statkeeper;
 SET search_path = public, statkeeper;
 SET TimeZone = 'UTC';
 ALTER SYSTEM SET statkeeper.enabled = off;
+-- So that all is written, and the misestimate below happens.
+ALTER SYSTEM SET statkeeper.write_interval = 0;
+ALTER SYSTEM SET statkeeper.sample_estimates = off;
 ALTER SYSTEM SET default_statistics_target = 10;
 SELECT pg_reload_conf(), pg_sleep(2);
 \ir tables.sql
@@ -63,11 +66,12 @@ SELECT pg_temp.fill(pg_temp.lines('pg_statistic', $$
     WHERE starelid IN (SELECT oid FROM pg_class WHERE relnamespace = 'public'::regnamespace)$$), back => true);
 \o stored.tsv
 SELECT pg_temp.fill(pg_temp.lines(relname, 'TABLE ' || relname), back => true)
-FROM pg_class WHERE relnamespace = 'statkeeper'::regnamespace AND relkind = 'r' ORDER BY relname;
+FROM pg_class WHERE relnamespace = 'statkeeper'::regnamespace AND relkind IN ('r', 'm') ORDER BY relname;
 \o shown.tsv
 SELECT pg_temp.lines(name, format('TABLE %I', name))
 FROM unnest('{options, column_usage, partial_stats, misestimates, jobs, table_stats, column_stats, index_stats,
               stats_history}'::text[]) name;
+SELECT pg_temp.lines('histogram', $$SELECT line FROM show_histogram('events', 'shop') line$$);
 \o exports.tsv
 SELECT name || E'\t' || export_stats(name) FROM unnest('{held, edited, events, parted}'::text[]) name;
 \o
