@@ -121,8 +121,11 @@ impl Trial<'_> {
     fn probe(&mut self, what: &str, condition: &str) {
         let query = format!("SELECT FROM t WHERE {} {condition}", self.operand());
         let (estimate, actual) = (self.db.stats_estimate(&query), self.db.count(&query));
+        // A limit that the manual states: under ICU, new keys at an end may get half of the next bucket too.
+        let shares_a_bucket = self.kind.0.contains("natural_order") && ["above", "below"].contains(&what);
+        let bar = if shares_a_bucket && estimate > actual { 1.7 } else { self.bar };
         // The planner expects at least one row from each partition.
-        if q_error(estimate, actual) > self.bar && estimate.max(actual) > 2.0 {
+        if q_error(estimate, actual) > bar && estimate.max(actual) > 2.0 {
             self.misses.push(format!("{} {:?}, {what}: {estimate} for {actual} {condition}", self.kind.0, self.shape));
         }
     }
@@ -199,8 +202,6 @@ fn run_trials(kinds: &[Kind], bar: f64, rounds: u64) {
     let has_icu = db.try_run("CREATE COLLATION natural_order (provider = icu, locale = 'und')").is_ok();
     let mut misses = Vec::new();
     for (kind, at) in kinds.iter().zip(0..).filter(|(kind, _)| has_icu || !kind.0.contains("natural_order")) {
-        // The planner interpolates these by their bytes, and so may give new keys all of a bucket that they share.
-        let bar = if kind.0.contains("natural_order") { 1.7 } else { bar };
         for seed in at * rounds..(at + 1) * rounds {
             let (shape, rng) = (SHAPES[seed as usize % SHAPES.len()], Rng::with_seed(seed));
             misses.extend(Trial { db: &db, kind: *kind, shape, rng, bar, misses: Vec::new() }.run());

@@ -70,8 +70,7 @@ fn uncounted(
     let listed: Vec<Value> =
         believed.buckets().iter().filter(|it| is_list && it.equal > 0.0).map(|it| it.upper.clone()).collect();
     let is_unknown = |value: &Value| is_list && listed.binary_search(value).is_err();
-    let covered: Vec<_> =
-        column.state.covered.iter().map(|(region, horizon)| (column.region(region), horizon)).collect();
+    let covered: Vec<_> = column.state.covered.iter().map(|it| (column.region(&it.region), &it.horizon)).collect();
     let mut owed = 0.5;
     let mut is_uncounted = |row: &&Record| {
         let value = row.cells[cell].value();

@@ -1,7 +1,7 @@
 //! One column or index expression during a refresh: what is believed about it, and how that is published.
 
 use super::results::PartialResult;
-use super::state::{ColumnState, Tuning};
+use super::state::{ColumnState, Covered, Tuning};
 use crate::pg::Relation;
 use crate::pg::scan::{Field, Horizon};
 use crate::pg::statistic::{Key, Stamp, Statistic, Tuple};
@@ -125,8 +125,10 @@ impl Column {
         for (region, _) in measured {
             if self.state.since != *horizon {
                 let covered = std::mem::take(&mut self.state.covered);
-                self.state.covered = covered.into_iter().filter(|old| !region.covers(&self.region(&old.0))).collect();
-                self.state.covered.push((region.map(Value::to_raw), horizon.clone()));
+                self.state.covered =
+                    covered.into_iter().filter(|old| !region.covers(&self.region(&old.region))).collect();
+                let region = region.map(Value::to_raw);
+                self.state.covered.push(Covered { region, horizon: horizon.clone(), is_scaled: false });
             }
             self.measured.push(region);
         }
@@ -146,8 +148,10 @@ impl Column {
 
     /// The regions of earlier refreshes, unless the table has grown or shrunk since, for all we know in them too.
     fn still_true(&mut self, rows: f64) -> Vec<Region<Value>> {
-        let same_size = (self.believed(rows).rows() - rows).abs() <= rows / 100.0;
-        self.state.covered.iter().filter(|_| same_size).map(|(region, _)| self.region(region)).collect()
+        if (self.believed(rows).rows() - rows).abs() > rows / 100.0 {
+            self.state.covered.iter_mut().for_each(|covered| covered.is_scaled = true);
+        }
+        self.state.covered.iter().filter(|it| !it.is_scaled).map(|it| self.region(&it.region)).collect()
     }
 
     /// Whether this refresh has measured all of the region.

@@ -20,7 +20,7 @@ use crate::store::locks;
 use crate::store::partial::{self, ResultRow};
 
 /// Raise it whenever the layout of anything in [`State`] changes. A state in another format is ignored.
-const FORMAT: i16 = 2;
+const FORMAT: i16 = 3;
 
 #[derive(Serialize, Deserialize)]
 pub struct State {
@@ -51,13 +51,22 @@ pub struct ColumnState {
     /// Rows written before this are counted.
     pub since: Horizon,
     /// So are the rows of each of these regions that were written before its horizon.
-    pub covered: Vec<(Region<RawValue>, Horizon)>,
+    pub covered: Vec<Covered>,
     /// Regions that queries misestimated, oldest first, with the rows found in them. They outlive an analysis.
     pub learned: Vec<(Region<RawValue>, f64)>,
     /// Whether the base has yet to be checked for what its sample missed.
     pub unchecked: bool,
     /// The column's rows of `partial_stats`, oldest first.
     pub shown: Vec<Shown>,
+}
+
+/// A region that a refresh has measured.
+#[derive(Serialize, Deserialize)]
+pub struct Covered {
+    pub region: Region<RawValue>,
+    pub horizon: Horizon,
+    /// Its rows have since been scaled with the table's size, so they are a guess again.
+    pub is_scaled: bool,
 }
 
 /// What the user has set for a column.

@@ -80,6 +80,18 @@ fn a_range_or_a_value_replaces_what_was_believed() {
 }
 
 #[test]
+fn a_measured_range_gets_back_its_share_of_a_purge_once_that_is_found_elsewhere() {
+    let (_cluster, db) = manual();
+    orders(&db);
+    add_orders(&db, 1, 5000);
+    db.run("SELECT statkeeper.analyze_extremes('t', 'at')");
+    db.change("DELETE FROM t WHERE at >= '2026-01-03' AND at < '2026-01-08'");
+    db.run("SELECT statkeeper.analyze_extremes('t', 'at')");
+    db.run("SELECT statkeeper.analyze_range('t', 'at', '2026-01-03', '2026-01-08')");
+    assert_close(&db, JUNE, 1.15);
+}
+
+#[test]
 fn only_live_rows_count() {
     let (cluster, db) = manual();
     orders(&db);

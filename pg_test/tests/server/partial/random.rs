@@ -42,10 +42,10 @@ fn changes_are_followed(seed: u64) {
         let insert = |first: u32, last: u32| {
             db.change(&format!("INSERT INTO t SELECT n, {cast} FROM generate_series({first}, {last}) n"))
         };
-        let within = |condition: String, factor: f64| {
-            assert_close(&db, &format!("t WHERE {key} {condition} /* {sql_type} {keys} {seed} */"), factor)
+        let check = |condition: String| {
+            assert_close(&db, &format!("t WHERE {key} {condition} /* {sql_type} {keys} {seed} */"), 1.5)
         };
-        let check = |condition: String| within(condition, 1.5);
+
         let refresh = |call: &str| db.run(&format!("SELECT statkeeper.analyze_{call}"));
         db.run(&format!("CREATE TABLE t (n int, v {sql_type}, w {sql_type}); CREATE INDEX i ON t {keys}"));
         insert(50_000, 62_000);
@@ -69,8 +69,7 @@ fn changes_are_followed(seed: u64) {
         refresh("appended('t')");
         check(format!("BETWEEN {} AND {}", value(hole), value(hole + 3000)));
         check(format!("< {}", value(51_000)));
-        // The first refresh could not find the hole, a fifth of the rows, and took that share from these too.
-        within(format!(">= {}", value(above)), 1.5 / 0.8);
+        check(format!(">= {}", value(above)));
         check("IS NOT NULL".into());
         db.run("DROP TABLE t");
     }
