@@ -3,7 +3,6 @@
 mod chart;
 pub mod demo;
 mod events;
-mod generator;
 mod instructions;
 pub mod measure;
 pub mod options;

@@ -25,6 +25,7 @@ mod misleading;
 mod monitoring;
 mod owners_code;
 mod partial;
+mod plan_quality;
 mod plans;
 mod quiet;
 mod random_estimates;

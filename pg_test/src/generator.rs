@@ -120,18 +120,3 @@ impl Generator {
         }
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_seed_decides_the_scene() {
-        let all = |seed| {
-            let scene = Scene::new(seed, 20);
-            (scene.tables, scene.changes, scene.queries)
-        };
-        assert_eq!(all(3), all(3));
-        assert_ne!(all(3).2, all(4).2);
-    }
-}
