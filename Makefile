@@ -11,7 +11,8 @@ Targets
   test-unit    the pure tests only
   test-pgrx    the pure tests, and those that run inside a backend
   test-server  the tests that drive a server
-  test-all     all tests on PostgreSQL 15 to 18
+  test-part    those of them that depend on the server's version
+  test-all     test on PostgreSQL 15, test-server on 18, and test-part on 16 and 17
   test-beside  the tests beside Citus, TimescaleDB and pg_hint_plan, as far as the server has them
   soak         the long tests (MINUTES=60 for an hour of them)
   regress      PostgreSQL's own test suites, without and with the extension
@@ -28,7 +29,7 @@ Variables
 endef
 export HELP
 
-.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-all test-beside soak regress lint bench deb stage clean
+.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-part test-all test-beside soak regress lint bench deb stage clean
 .NOTPARALLEL:
 
 help:
@@ -46,7 +47,7 @@ demo bench:
 test:
 	@scripts/test.sh pgrx server bench
 
-test-unit test-pgrx test-server test-all test-beside soak:
+test-unit test-pgrx test-server test-part test-all test-beside soak:
 	@scripts/test.sh $(@:test-%=%)
 
 clean:

@@ -19,7 +19,10 @@ shellcheck --external-sources .ci/run scripts/*.sh scripts/lib/*.sh
 for wanted in "${tested_majors[@]}"; do
     PG=$wanted choose_server
     say "Running clippy for PostgreSQL $major"
-    cargo_extension clippy --all-targets --features pg_test -- -D warnings
+    # The unit tests are the same for every server, and their dependencies would have pgrx built a second time.
+    targets=(--lib)
+    [[ $wanted != "${tested_majors[-1]}" ]] || targets=(--all-targets)
+    cargo_extension clippy "${targets[@]}" --features pg_test -- -D warnings
 done
 say "Running clippy on the tests and the benchmark"
 cargo_harness clippy --workspace --exclude pg_statkeeper --all-targets -- -D warnings

@@ -1,10 +1,26 @@
 #!/usr/bin/env bash
-# Runs the named groups of tests: unit, pgrx, server, beside, bench, soak or all. $T picks tests by name.
+# Runs the named groups of tests: unit, pgrx, server, part, beside, bench, soak or all. $T picks tests by name.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/lib/extension.sh
 
 read -ra filters <<<"${T-}"
+
+# The tests spend half their time waiting for a server.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$((2 * $(getconf _NPROCESSORS_ONLN)))}
+
+# What test-all leaves to the oldest and the newest server: policy, arithmetic and documents, which meet no code of the
+# server that differs in between. A new module runs on every server until it is listed here.
+same_on_every_server=(
+    column_lifetime:: docs:: feedback_memory:: feedback_repair:: merge_stats:: misleading:: monitoring::
+    quiet::writing:: random_estimates:: search_terms:: show_histogram:: soak::memory:: surface::arguments::
+    faults::{crashes,encodings,idle,limits}:: partial::{errors,publishing,random,real_values}::
+    scheduling::{cooldown,due,failures,hung_chores,limits,opt_out,options,order,work_tables}::
+    stored::{edit,history,replication}::
+)
+
+# Optimizing the extension's own crate takes longer than the tests that do not need it.
+quick_build=(--config profile.release.package.pg_statkeeper.opt-level=1)
 
 test_unit() {
     cargo_extension test --lib -- "${filters[@]}"
@@ -21,7 +37,8 @@ declare_backend_tests() {
 # install the extension, with generated SQL in place of ours. The server's copy has it already, so that step is `true`.
 test_pgrx() {
     local copy=$scratch/pgrx runner
-    stage_server "$copy" --features pg_test
+    # With --tests, the library and the test binary share one build of pgrx.
+    stage_server "$copy" --tests --features pg_test "${quick_build[@]}"
     declare_backend_tests >>"$staged_share/extension/pg_statkeeper--$version.sql"
     install -d -m 1777 "$copy/data"
     # pgrx-tests only speaks TCP. A port of its own, below those that the kernel hands out, lets runs overlap.
@@ -35,16 +52,22 @@ test_pgrx() {
         need sudo sudo
         runner+=(CARGO_PGRX_TEST_RUNAS=nobody)
     fi
-    cargo_extension test --lib --features pg_test \
+    cargo_extension test --lib --features pg_test "${quick_build[@]}" \
         --config "target.'cfg(unix)'.runner = ['env'$(printf ", '''%s'''" "${runner[@]}")]" -- "${filters[@]}"
 }
 
-# test_server [OPTION...]: the options go to the test binary.
+# test_server [OPTION...]: the options go to the test binary, and `build_options` to cargo.
+build_options=()
 test_server() {
     need_file libfaketime /usr/lib{,64,/*}/faketime/libfaketime.so.1
-    stage_server "$scratch/server-$major"
+    stage_server "$scratch/server-$major" "${build_options[@]}"
     say "Testing on PostgreSQL $major"
     cargo_harness test --package pg_test --test server -- "$@" "${filters[@]}"
+}
+
+test_part() {
+    local build_options=("${quick_build[@]}")
+    test_server "${same_on_every_server[@]/#/--skip=}"
 }
 
 # The tests of each other extension are in a module of its name.
@@ -77,7 +100,10 @@ test_all() {
     local wanted
     for wanted in "${tested_majors[@]}"; do
         PG=$wanted choose_server
-        test_server
+        case $wanted in
+        "${tested_majors[0]}" | "${tested_majors[-1]}") test_server ;;
+        *) test_part ;;
+        esac
         export STATKEEPER_UPGRADE_SERVER=${STATKEEPER_UPGRADE_SERVER:-$STATKEEPER_SERVER}
     done
     test_pgrx
@@ -87,7 +113,7 @@ test_all() {
 for group in "$@"; do
     [[ $group == all ]] || choose_server
     case $group in
-    unit | pgrx | server | beside | bench | all) "test_$group" ;;
+    unit | pgrx | server | part | beside | bench | all) "test_$group" ;;
     soak) test_server --ignored --nocapture ;;
     *) die "no group of tests is named \"$group\"" ;;
     esac
