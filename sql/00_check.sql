@@ -1,6 +1,6 @@
 \echo Use "CREATE EXTENSION pg_statkeeper" or "ALTER EXTENSION pg_statkeeper UPDATE" to load this file. \quit
 
--- Both scripts begin with this file. They run as a superuser, and so does the worker, so nobody else may have left
+-- Every script begins with this file. It runs as a superuser, and so does the worker, so nobody else may have left
 -- anything where it could be called: an overload in the schema, or a trigger on a table.
 SET LOCAL search_path = pg_catalog, pg_temp;
 

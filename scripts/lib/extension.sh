@@ -41,7 +41,7 @@ build_library() {
 
 # build_extension [CARGO_OPTION...]: sets `built` to a folder with the library, the control file and the scripts.
 build_extension() {
-    local LC_ALL=C
+    local LC_ALL=C step
     built=$scratch/built-$major
     mkdir -p "$built/extension"
     say "Building pg_statkeeper $version for PostgreSQL $major"
@@ -49,7 +49,10 @@ build_extension() {
     cp pg_statkeeper.control "$built/extension"
     cat sql/[0-9]*.sql >"$built/extension/pg_statkeeper--$version.sql"
     cat sql/upgrade/*.sql >"$built/extension/pg_statkeeper--$last_release--$version.sql"
-    find sql -name 'pg_statkeeper--*--*.sql' -exec cp -t "$built/extension" {} +
+    # An update from an older release runs these first, and so needs the check here already.
+    for step in sql/pg_statkeeper--*--*.sql; do
+        cat sql/00_check.sql "$step" >"$built/extension/${step#sql/}"
+    done
 }
 
 # write_in FOLDER COMMAND...: runs the command, as root only if the folder cannot be written otherwise.

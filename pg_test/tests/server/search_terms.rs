@@ -45,6 +45,7 @@ fn a_search_is_shown_to_its_own_role_and_a_repaired_range_to_no_plain_one() {
     assert_eq!(readers(&db, "TABLE statkeeper.misestimates"), ["one", "member", "auditor"]);
     assert_eq!(readers(&db, "TABLE statkeeper.partial_stats"), ["auditor"]);
     assert_eq!(readers(&db, "SELECT statkeeper.why('t')"), [""; 0]);
+    assert!(!db.text("SELECT statkeeper.show_histogram('t', 'who'), statkeeper.export_stats('t')").contains(TERM));
 
     // A range that is measured by hand is published on purpose.
     db.run(&format!("SELECT statkeeper.analyze_range('t', 'who', '{TERM}', 'q')"));

@@ -2,6 +2,8 @@
 
 use pg_test::{Cluster, Connection, SqlState};
 
+/// A database's name for each.
+const RELEASES: [(&str, &str); 2] = [("first", "0.1.0"), ("second", "0.2.0")];
 const UPDATE: &str = "ALTER EXTENSION pg_statkeeper UPDATE";
 const DEFAULTS: &str = "
     ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO app WITH GRANT OPTION;
@@ -70,6 +72,9 @@ fn a_new_installation_ignores_default_privileges() {
     let db = database(&cluster, "new", &format!("{DEFAULTS}; {NO_FUNCTIONS}; CREATE EXTENSION pg_statkeeper"));
     assert_eq!(warnings(&db), "");
     assert_same_privileges(&db, &cluster.connect());
+    let for_schema =
+        "CREATE SCHEMA statkeeper; ALTER DEFAULT PRIVILEGES IN SCHEMA statkeeper GRANT ALL ON TABLES TO app";
+    assert_same_privileges(&database(&cluster, "own", &format!("{for_schema}; CREATE EXTENSION pg_statkeeper")), &db);
     assert!(!cluster.run("pg_dump", &["new"]).contains("statkeeper TO app"));
 
     let stored =
@@ -90,7 +95,7 @@ fn an_update_takes_default_privileges_back_and_keeps_deliberate_ones_also_in_lat
     let cluster = start();
     let expected = cluster.connect();
     expected.run(DELIBERATE);
-    for (name, version) in [("first", "0.1.0"), ("second", "0.2.0")] {
+    for (name, version) in RELEASES {
         let install = format!("CREATE EXTENSION pg_statkeeper VERSION '{version}'");
         let db = database(&cluster, name, &format!("{DEFAULTS}; {NO_FUNCTIONS}; {install}; {DELIBERATE}"));
         db.run("SET ROLE app; GRANT ALL ON statkeeper._locks, statkeeper.table_stats TO friend; RESET ROLE");
@@ -98,6 +103,11 @@ fn an_update_takes_default_privileges_back_and_keeps_deliberate_ones_also_in_lat
         assert!(warnings(&db).contains("revoked privileges on objects of pg_statkeeper from app"), "{version}");
         assert_same_privileges(&db, &expected);
         assert_same_privileges(&restored(&cluster, name), &expected);
+        // From 17 on, a role that is named in the extension's initial privileges cannot be dropped.
+        assert_eq!(
+            db.text("SELECT objid FROM pg_shdepend WHERE deptype = 'i' AND refobjid <> 'postgres'::regrole"),
+            ""
+        );
     }
 }
 
@@ -117,26 +127,29 @@ fn an_update_keeps_a_function_closed_that_the_dba_has_closed() {
 #[test]
 fn an_update_removes_strangers_triggers_and_refuses_their_functions() {
     let cluster = start();
-    let db = database(&cluster, "old", &format!("{DEFAULTS}; CREATE EXTENSION pg_statkeeper VERSION '0.2.0'"));
-    db.run(
-        "CREATE SCHEMA app AUTHORIZATION app; SET ROLE app;
-         CREATE FUNCTION app.audit() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'ran as %', current_user; END $$;
-         CREATE TRIGGER audit BEFORE INSERT OR UPDATE ON statkeeper._jobs EXECUTE FUNCTION app.audit();
-         CREATE TABLE app.notes (relid oid REFERENCES statkeeper._locks);
-         CREATE FUNCTION statkeeper.helper() RETURNS int RETURN 1; RESET ROLE",
-    );
-    assert!(db.error(UPDATE).detail().unwrap().contains("statkeeper.helper()"));
-    db.run(&format!("ALTER FUNCTION statkeeper.helper SET SCHEMA app; {UPDATE}"));
-    let warnings = warnings(&db);
-    assert!(warnings.contains("CREATE TRIGGER audit") && warnings.contains("FOREIGN KEY (relid)"), "{warnings}");
-    db.run("CREATE TABLE t (a int); SELECT statkeeper.analyze_table('t'); INSERT INTO app.notes VALUES (1)");
+    for (name, version) in RELEASES {
+        let db = database(&cluster, name, &format!("{DEFAULTS}; CREATE EXTENSION pg_statkeeper VERSION '{version}'"));
+        db.run(
+            "CREATE SCHEMA app AUTHORIZATION app; SET ROLE app;
+             CREATE FUNCTION app.audit() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'ran as %', current_user; END $$;
+             CREATE TRIGGER audit BEFORE INSERT OR UPDATE ON statkeeper._jobs EXECUTE FUNCTION app.audit();
+             CREATE TRIGGER audit BEFORE DELETE ON statkeeper._index_stats EXECUTE FUNCTION app.audit();
+             CREATE TABLE app.notes (relid oid REFERENCES statkeeper._locks);
+             CREATE FUNCTION statkeeper.helper() RETURNS int RETURN 1; RESET ROLE",
+        );
+        assert!(db.error(UPDATE).detail().unwrap().contains("statkeeper.helper()"));
+        db.run(&format!("ALTER FUNCTION statkeeper.helper SET SCHEMA app; {UPDATE}"));
+        let warnings = warnings(&db);
+        assert!(warnings.contains("CREATE TRIGGER audit") && warnings.contains("FOREIGN KEY (relid)"), "{warnings}");
+        db.run("CREATE TABLE t (a int); SELECT statkeeper.analyze_table('t'); INSERT INTO app.notes VALUES (1)");
+    }
 }
 
 #[test]
 fn an_old_dump_opens_no_internal_object() {
     let cluster = start();
     let shipped = privileges(&cluster.connect());
-    for (name, version) in [("first", "0.1.0"), ("second", "0.2.0")] {
+    for (name, version) in RELEASES {
         database(
             &cluster,
             name,
