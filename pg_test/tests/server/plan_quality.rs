@@ -26,12 +26,14 @@ fn warm_up(db: &Connection, scenes: &[Scene]) {
     const PROGRESS: &str = "
         SELECT (SELECT count(*) FROM statkeeper.jobs), used FROM statkeeper.memory WHERE name = 'samples' AND used > 0
         AND NOT EXISTS (SELECT FROM statkeeper.queue WHERE state IN ('ready', 'running', 'budget'))";
-    db.wait_until("a round of queries that changes nothing", || {
+    let changes_nothing = |_| {
         let before = db.text(PROGRESS);
         work::run_all(db, scenes);
         db.run("SELECT statkeeper.flush()");
         !before.is_empty() && db.text(PROGRESS) == before
-    });
+    };
+    // A count of rounds, unlike a time, also holds on a busy machine. About eight are usual.
+    assert!((0..60).any(changes_nothing), "jobs or samples never settled:\n{}", db.text("TABLE statkeeper.queue"));
 }
 
 fn broken_bounds(stock: &[Run], ours: &[Run]) -> Vec<&'static str> {
