@@ -27,6 +27,13 @@ CREATE OR REPLACE FUNCTION statkeeper._owns(relid oid) RETURNS boolean LANGUAGE 
 RETURN EXISTS (SELECT FROM pg_class WHERE oid = relid AND pg_has_role(relowner, 'USAGE'));
 COMMENT ON FUNCTION statkeeper._owns IS 'Internal: whether the caller has the rights of a table''s owner.';
 
+-- Extended statistics may hold the results of functions that only the table's owner can call.
+CREATE OR REPLACE FUNCTION statkeeper._reads_extended(relid oid) RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
+RETURN statkeeper._reads(relid)
+       AND (statkeeper._owns(relid) OR has_table_privilege('pg_catalog.pg_statistic_ext_data', 'SELECT'));
+COMMENT ON FUNCTION statkeeper._reads_extended IS
+    'Internal: whether the caller may see a table''s extended statistics, by the rule of pg_stats_ext or in the catalog.';
+
 -- A count or a verdict tells whether a value exists. An owner could lift row security and look.
 CREATE OR REPLACE FUNCTION statkeeper._sees_findings(relid oid, attnum smallint DEFAULT NULL) RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE

@@ -12,7 +12,8 @@ CREATE TABLE statkeeper._options (
     index_sample_pages int,
     full_ratio float8,
     full_min_rows int,
-    auto boolean
+    auto boolean,
+    inherit boolean
 );
 
 CREATE VIEW statkeeper.options WITH (security_barrier) AS
@@ -21,11 +22,11 @@ SELECT relid::regclass AS rel, column_choice,
            SELECT a.attname::text FROM unnest(column_list) WITH ORDINALITY l (attnum, place)
            JOIN pg_attribute a ON a.attrelid = relid AND a.attnum = l.attnum AND NOT a.attisdropped
            ORDER BY l.place) END AS column_list,
-       sample_rows, sample_rate, buckets, top_values, index_sample_pages, full_ratio, full_min_rows, auto
+       sample_rows, sample_rate, buckets, top_values, index_sample_pages, full_ratio, full_min_rows, auto, inherit
 FROM statkeeper._options
 WHERE statkeeper._sees(relid);
 
-CALL statkeeper._describe('statkeeper.options', 'Tables with options of their own. NULL follows the settings.',
+CALL statkeeper._describe('statkeeper.options', 'Tables with options of their own. NULL follows the parents'' options, and then the settings.',
     'rel', 'The table.',
     'column_choice', 'all, predicate, list or adaptive.',
     'column_list', 'The columns that the choice "list" analyzes, beside the indexed ones.',
@@ -36,7 +37,14 @@ CALL statkeeper._describe('statkeeper.options', 'Tables with options of their ow
     'index_sample_pages', 'Replaces statkeeper.index_sample_pages.',
     'full_ratio', 'Replaces statkeeper.full_ratio.',
     'full_min_rows', 'Replaces statkeeper.full_min_rows.',
-    'auto', 'Whether automatic jobs run. They do by default, except on foreign tables.');
+    'auto', 'Whether automatic jobs run. They do by default, except on foreign tables.',
+    'inherit', 'Whether its partitions and children inherit these options. They do by default.');
+
+CREATE FUNCTION statkeeper._edit_options() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_edit_options';
+COMMENT ON FUNCTION statkeeper._edit_options IS 'Internal: checks and carries out a change to a row of options.';
+
+CREATE TRIGGER edit INSTEAD OF UPDATE OR DELETE ON statkeeper.options
+FOR EACH ROW EXECUTE FUNCTION statkeeper._edit_options();
 
 CREATE FUNCTION statkeeper.set_options(
     rel regclass, column_choice text DEFAULT NULL, column_list text[] DEFAULT NULL, sample_rows int DEFAULT NULL,
@@ -48,4 +56,14 @@ COMMENT ON FUNCTION statkeeper.set_options IS 'Sets the options named for a tabl
 
 CREATE FUNCTION statkeeper.reset_options(rel regclass) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_reset_options';
-COMMENT ON FUNCTION statkeeper.reset_options IS 'Removes all options of a table, which then follows the settings.';
+COMMENT ON FUNCTION statkeeper.reset_options(regclass) IS
+    'Removes all options of a table, which then follows its parents and the settings.';
+
+CREATE FUNCTION statkeeper.reset_options(rel regclass, option text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_reset_option';
+COMMENT ON FUNCTION statkeeper.reset_options(regclass, text) IS 'Removes one option of a table, and keeps the others.';
+
+CREATE FUNCTION statkeeper.inherit_options(rel regclass, inherit boolean) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_inherit_options';
+COMMENT ON FUNCTION statkeeper.inherit_options IS
+    'Says whether a table''s partitions and children inherit its options, as they do by default.';

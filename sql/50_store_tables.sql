@@ -1,4 +1,4 @@
--- Stored statistics. A `document` is in the format of export_stats, with an "id" on each column and index.
+-- Stored statistics. A `document` is in the format of export_stats, with an "id" on each of its parts.
 
 CREATE TABLE statkeeper._locks (
     relid oid PRIMARY KEY,
@@ -36,27 +36,43 @@ COMMENT ON FUNCTION statkeeper._history_to_keep IS 'Internal: the rows that a re
 CREATE MATERIALIZED VIEW statkeeper._history USING heap AS SELECT * FROM statkeeper._history_to_keep();
 CREATE INDEX _history_of_table ON statkeeper._history (relid, version);
 
--- A table keeps its last measured version, and up to 100 others: beyond the last two, no more than fit in 32 MB.
--- A version's age counts from when the next one replaced it. Otherwise the analysis that flips a plan on a quiet table
--- would expire the very version to go back to.
+-- A table keeps its last measured version, its last 100, and of the older ones the first and the last of each period.
+-- Periods grow with age, each a multiple of the one before, so that a version which has expired never counts again.
+-- Beyond the last two, no more are kept than fit in 32 MB and 300 versions, and those that bound a longer period first.
+--
+-- For the retention, a version's age counts from when the next one replaced it. Otherwise the analysis that flips a plan
+-- on a quiet table would expire the very version to go back to.
 CREATE VIEW statkeeper._kept_history AS
+WITH ranked AS (
+    SELECT *, row_number() OVER newer AS place, lag(saved_at) OVER newer AS replaced_at,
+           lead(saved_at) OVER newer AS previous_at,
+           max(version) FILTER (WHERE source IN ('full', 'core', 'partial')) OVER newer AS measured
+    FROM statkeeper._history
+    WINDOW newer AS (PARTITION BY relid ORDER BY version DESC)
+), thinned AS (
+    SELECT *, row_number() OVER precedence AS rank, sum(pg_column_size(document)) OVER precedence AS bytes
+    FROM ranked,
+         LATERAL (SELECT max(until_age) FROM (VALUES (interval '5 min', interval '2 h'), ('1 h', '1 day'),
+                                                     ('1 day', '32 days'), ('7 days', '1000 years')) periods (length, until_age)
+                  WHERE date_bin(length, previous_at, '2001-01-01 00:00+00')
+                        IS DISTINCT FROM date_bin(length, replaced_at, '2001-01-01 00:00+00')) bound (until_age)
+    WHERE place = 1 OR version = measured
+       OR (place <= 100 OR now() - saved_at < until_age)
+          AND replaced_at >= now() - coalesce(current_setting('statkeeper.history_retention', true), '31d')::interval
+    WINDOW precedence AS (PARTITION BY relid ORDER BY place > 2, until_age DESC NULLS LAST, version DESC)
+)
 SELECT relid, version, saved_at, source, stamp, analyzed_at, n_rows, document
-FROM (SELECT *, row_number() OVER newer AS place, lag(saved_at) OVER newer AS replaced_at,
-             sum(pg_column_size(document)) OVER newer AS bytes,
-             max(version) FILTER (WHERE source IN ('full', 'core', 'partial')) OVER newer AS measured
-      FROM statkeeper._history
-      WINDOW newer AS (PARTITION BY relid ORDER BY version DESC)) ranked
-WHERE EXISTS (SELECT FROM pg_class WHERE oid = relid)
-  AND (place = 1 OR version = measured
-       OR place <= 100 AND (place = 2 OR bytes <= 32 << 20)
-          AND replaced_at >= now() - coalesce(current_setting('statkeeper.history_retention', true), '31d')::interval);
+FROM thinned
+WHERE EXISTS (SELECT FROM pg_class WHERE oid = relid) AND (place <= 2 OR version = measured OR rank <= 300 AND bytes <= 32 << 20);
 
 -- Tables whose row was deleted from table_stats.
 CREATE TABLE statkeeper._deleted (
     relid oid PRIMARY KEY,
     analyzed_at timestamptz,
     -- The columns whose rows have been inserted since, with 0 for the table's own row.
-    inserted smallint[] NOT NULL DEFAULT '{}'
+    inserted smallint[] NOT NULL DEFAULT '{}',
+    -- True if the deletion undid an edit or a lock, and so hides nothing.
+    shown boolean NOT NULL DEFAULT false
 );
 
 CREATE FUNCTION statkeeper._analyzed_at(relid oid) RETURNS timestamptz
@@ -68,7 +84,7 @@ COMMENT ON FUNCTION statkeeper._analyzed_at IS 'Internal: when anyone last analy
 CREATE VIEW statkeeper._hidden AS
 SELECT relid, inserted
 FROM statkeeper._deleted
-WHERE statkeeper._analyzed_at(relid) IS NULL OR statkeeper._analyzed_at(relid) = analyzed_at;
+WHERE NOT shown AND (statkeeper._analyzed_at(relid) IS NULL OR statkeeper._analyzed_at(relid) = analyzed_at);
 COMMENT ON VIEW statkeeper._hidden IS 'Internal: tables whose statistics were deleted, and not collected again since.';
 COMMENT ON COLUMN statkeeper._hidden.relid IS 'The table.';
 COMMENT ON COLUMN statkeeper._hidden.inserted IS 'The columns whose rows were inserted since, with 0 for the table.';
@@ -76,7 +92,10 @@ COMMENT ON COLUMN statkeeper._hidden.inserted IS 'The columns whose rows were in
 CREATE FUNCTION statkeeper._stamp(relid oid) RETURNS bigint
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN (SELECT hashtextextended(coalesce(string_agg(concat(s.xmin, s.ctid), '' ORDER BY s.ctid), ''), 0)
+    RETURN (SELECT hashtextextended(concat(
+                string_agg(concat(s.xmin, s.ctid), '' ORDER BY s.ctid),
+                (SELECT string_agg(concat(d.xmin, d.ctid), '' ORDER BY d.ctid)
+                 FROM pg_statistic_ext e JOIN pg_statistic_ext_data d ON stxoid = e.oid WHERE stxrelid = relid)), 0)
             FROM pg_statistic s
             WHERE starelid = ANY (relid || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = relid)));
 END $$;
@@ -111,5 +130,6 @@ CREATE FUNCTION statkeeper._lock_stamp(relid oid) RETURNS bigint
 LANGUAGE sql STABLE
 RETURN hashtextextended(concat(
     statkeeper._stamp(relid), statkeeper._children(relid), statkeeper._threshold(relid),
-    ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = relid AND indisvalid ORDER BY 1)), 0);
+    ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = relid AND indisvalid ORDER BY 1),
+    (SELECT array_agg(oid ORDER BY oid) FROM pg_statistic_ext WHERE stxrelid = relid)), 0);
 COMMENT ON FUNCTION statkeeper._lock_stamp IS 'Internal: a number that changes whenever a lock may need repair.';

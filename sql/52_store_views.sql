@@ -35,6 +35,11 @@ LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_cached_column';
 COMMENT ON FUNCTION statkeeper._cached_column IS
     'Internal: a column''s statistics, if shared memory has newer ones than the catalog, less what the caller may not see.';
 
+-- A cast through text would not do, because a type may separate its values with something else than a comma.
+CREATE FUNCTION statkeeper._texts(list anyarray) RETURNS text[]
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'statkeeper_texts';
+COMMENT ON FUNCTION statkeeper._texts IS 'Internal: each element of an array as text.';
+
 CREATE VIEW statkeeper.column_stats WITH (security_barrier) AS
 SELECT c.oid::regclass AS rel,
        a.attname::text COLLATE "default" AS column_name,
@@ -42,15 +47,15 @@ SELECT c.oid::regclass AS rel,
        coalesce(m.null_frac, s.stanullfrac) AS null_frac,
        coalesce(m.avg_width, s.stawidth) AS avg_width,
        coalesce(m.n_distinct, s.stadistinct) AS n_distinct,
-       CASE WHEN m.null_frac IS NOT NULL THEN m.common_vals WHEN readable THEN (CASE 1
+       CASE WHEN m.null_frac IS NOT NULL THEN m.common_vals WHEN readable THEN statkeeper._texts(CASE 1
            WHEN stakind1 THEN stavalues1 WHEN stakind2 THEN stavalues2 WHEN stakind3 THEN stavalues3
-           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END)::text::text[] END AS most_common_vals,
+           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END) END AS most_common_vals,
        CASE WHEN m.null_frac IS NOT NULL THEN m.common_freqs WHEN readable THEN CASE 1
            WHEN stakind1 THEN stanumbers1 WHEN stakind2 THEN stanumbers2 WHEN stakind3 THEN stanumbers3
            WHEN stakind4 THEN stanumbers4 WHEN stakind5 THEN stanumbers5 END END AS most_common_freqs,
-       CASE WHEN m.null_frac IS NOT NULL THEN m.bounds WHEN readable THEN (CASE 2
+       CASE WHEN m.null_frac IS NOT NULL THEN m.bounds WHEN readable THEN statkeeper._texts(CASE 2
            WHEN stakind1 THEN stavalues1 WHEN stakind2 THEN stavalues2 WHEN stakind3 THEN stavalues3
-           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END)::text::text[] END AS histogram_bounds,
+           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END) END AS histogram_bounds,
        CASE 3
            WHEN stakind1 THEN stanumbers1[1] WHEN stakind2 THEN stanumbers2[1] WHEN stakind3 THEN stanumbers3[1]
            WHEN stakind4 THEN stanumbers4[1] WHEN stakind5 THEN stanumbers5[1] END AS correlation

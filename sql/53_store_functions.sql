@@ -27,13 +27,47 @@ COMMENT ON FUNCTION statkeeper.restore_stats(regclass, text, boolean) IS 'The sa
 CREATE FUNCTION statkeeper.diff_stats(rel regclass, from_version bigint, to_version bigint DEFAULT NULL)
 RETURNS TABLE (column_name text, inherited boolean, statistic text, old_value text, new_value text, change float8)
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_diff_stats';
-COMMENT ON FUNCTION statkeeper.diff_stats IS
+COMMENT ON FUNCTION statkeeper.diff_stats(regclass, bigint, bigint) IS
     'What differs between two versions of a table''s statistics, largest change (0 to 1) first. A NULL to_version is the present.';
+
+CREATE FUNCTION statkeeper.diff_stats(rel regclass, from_time timestamptz, to_time timestamptz DEFAULT NULL)
+RETURNS TABLE (column_name text, inherited boolean, statistic text, old_value text, new_value text, change float8)
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_diff_as_of';
+COMMENT ON FUNCTION statkeeper.diff_stats(regclass, timestamptz, timestamptz) IS
+    'The same for the last versions saved by those times.';
+
+-- The server picks this one for anything in quotes, so it must take the number of a version too.
+CREATE FUNCTION statkeeper.diff_stats(rel regclass, from_time text, to_time text DEFAULT NULL)
+RETURNS TABLE (column_name text, inherited boolean, statistic text, old_value text, new_value text, change float8)
+LANGUAGE sql
+BEGIN ATOMIC
+    SELECT * FROM statkeeper.diff_stats(rel, CASE WHEN from_time ~ '^ *[0-9]+ *$' THEN from_time::bigint END,
+                                             CASE WHEN from_time ~ '^ *[0-9]+ *$' THEN to_time::bigint END)
+    WHERE from_time ~ '^ *[0-9]+ *$'
+    UNION ALL
+    SELECT * FROM statkeeper.diff_stats(rel, from_time::timestamptz, to_time::timestamptz)
+    WHERE (from_time ~ '^ *[0-9]+ *$') IS NOT TRUE;
+END;
+COMMENT ON FUNCTION statkeeper.diff_stats(regclass, text, text) IS 'The same for times or versions in quotes, with no cast.';
 
 CREATE FUNCTION statkeeper.export_stats(rel regclass) RETURNS jsonb
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_export_stats';
-COMMENT ON FUNCTION statkeeper.export_stats IS
+COMMENT ON FUNCTION statkeeper.export_stats(regclass) IS
     'The statistics of a table, its indexes and its partitions as one document for import_stats. The caller must be able to read every column.';
+
+CREATE FUNCTION statkeeper.export_stats(rel regclass, version bigint) RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_export_version';
+COMMENT ON FUNCTION statkeeper.export_stats(regclass, bigint) IS
+    'The same for a version from stats_history, with the partitions'' versions of that time. For the table''s owner.';
+
+CREATE FUNCTION statkeeper.export_stats(rel regclass, as_of timestamptz) RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_export_as_of';
+COMMENT ON FUNCTION statkeeper.export_stats(regclass, timestamptz) IS 'The same for the last version saved by that time.';
+
+CREATE FUNCTION statkeeper.export_stats(rel regclass, as_of text) RETURNS jsonb
+LANGUAGE sql RETURN CASE WHEN as_of ~ '^ *[0-9]+ *$' THEN statkeeper.export_stats(rel, as_of::bigint)
+                         ELSE statkeeper.export_stats(rel, as_of::timestamptz) END;
+COMMENT ON FUNCTION statkeeper.export_stats(regclass, text) IS 'The same for a time or a version in quotes, with no cast.';
 
 CREATE FUNCTION statkeeper.import_stats(rel regclass, stats jsonb, lock boolean DEFAULT true) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_import_stats';

@@ -1,13 +1,13 @@
 
 -- For each index, the longest prefix whose last column adds far fewer combinations than chance would.
 -- p equally likely combinations leave p * (1 - e^(-rows / p)) distinct ones.
-CREATE FUNCTION statkeeper._dependent_prefixes(table_id oid)
-RETURNS TABLE (index_name name, keys text, found bigint, expected bigint, stats_name text)
+CREATE FUNCTION statkeeper._dependent_prefixes(table_id oid, targets oid[])
+RETURNS TABLE (index_name name, keys text, found bigint, expected bigint, target oid, statement text)
 LANGUAGE sql STABLE
 BEGIN ATOMIC
     WITH prefix AS (
         SELECT i.indexrelid, k, i.indkey[k - 1] AS attnum, s.stat_value AS found, t.reltuples::float8 AS n_rows,
-               t.relnamespace, lag(s.stat_value) OVER shorter AS found_before,
+               lag(s.stat_value) OVER shorter AS found_before,
                array_agg(i.indkey[k - 1]) OVER shorter AS attnums,
                array_agg(coalesce(quote_ident(a.attname), '(' || pg_get_indexdef(i.indexrelid, k, true) || ')'))
                    OVER shorter AS keys,
@@ -30,18 +30,22 @@ BEGIN ATOMIC
         WHERE found > 0 AND by_chance >= 2 * found AND cardinality(keys) = k
         ORDER BY indexrelid, k DESC
     )
-    SELECT c.relname, array_to_string(once, ', '), found, by_chance::bigint,
-           relnamespace_name || '.' || quote_ident(
-               CASE WHEN EXISTS (SELECT FROM pg_statistic_ext WHERE stxname = (c.relname || '_stats')::name)
-                    THEN 'stats_' || indexrelid || '_' || k ELSE (c.relname || '_stats')::name::text END)
+    SELECT c.relname, array_to_string(once, ', '), found, by_chance::bigint, t.oid,
+           format('CREATE STATISTICS %1$s.%2$I ON %3$s FROM %1$s.%4$I;', t.relnamespace::regnamespace,
+                  CASE WHEN t.oid <> table_id OR EXISTS (SELECT FROM pg_statistic_ext WHERE stxname = usual_name)
+                       THEN concat_ws('_', 'stats', nullif(t.oid, table_id), indexrelid, k) ELSE usual_name::text END,
+                  array_to_string(once, ', '), t.relname)
     FROM dependent d
-    JOIN pg_class c ON c.oid = indexrelid,
-         LATERAL (SELECT d.relnamespace::regnamespace::text AS relnamespace_name) named
+    JOIN pg_class c ON c.oid = indexrelid
+    JOIN pg_class t ON t.oid = ANY (targets) AND (t.oid = table_id OR t.relkind <> 'p'),
+         LATERAL (SELECT (c.relname || '_stats')::name) named (usual_name)
     WHERE cardinality(once) > 1
       AND NOT EXISTS (SELECT FROM pg_statistic_ext e
-                      WHERE stxrelid = table_id AND array_remove(attnums, 0::smallint) <@ stxkeys::smallint[]
-                        AND (0 <> ALL (attnums) OR stxexprs IS NOT NULL))
+                      WHERE stxrelid = t.oid AND (0 <> ALL (attnums) OR stxexprs IS NOT NULL)
+                        AND stxkeys::smallint[] @> ARRAY(
+                            SELECT own.attnum FROM pg_attribute own JOIN pg_attribute parent USING (attname)
+                            WHERE own.attrelid = t.oid AND parent.attrelid = table_id AND parent.attnum = ANY (attnums)))
     ORDER BY c.relname;
 END;
 COMMENT ON FUNCTION statkeeper._dependent_prefixes IS
-    'Internal: key prefixes whose columns depend on each other, and that no extended statistics cover.';
+    'Internal: key prefixes whose columns depend on each other, for each of the targets on which no extended statistics cover them.';

@@ -46,7 +46,8 @@ SELECT nspname::text AS schema_name, relname::text AS table_name, jsonb_build_ob
     'usage', coalesce(u.usage, '[]'),
     'lock', (SELECT jsonb_build_object('own', own, 'threshold', threshold) || statkeeper._lock_to_dump(
                  c.oid, greatest(c.relpages, coalesce(sizes #>> '{table,real_pages}', sizes #>> '{table,pages}')::bigint),
-                 CASE WHEN statkeeper._reads(c.oid) THEN document END)
+                 CASE WHEN statkeeper._reads_extended(c.oid) THEN document
+                      WHEN statkeeper._reads(c.oid) THEN document - 'extended' END)
              FROM statkeeper._locks WHERE relid = c.oid)) AS content
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
 LEFT JOIN statkeeper._on_primary(NULL::statkeeper._usage_to_dump) u ON u.relid = c.oid

@@ -94,7 +94,8 @@ CALL statkeeper._describe_table('statkeeper._history', 'statkeeper.stats_history
 
 CALL statkeeper._describe_table('statkeeper._deleted', NULL, 'tables whose row was deleted from table_stats.',
     'analyzed_at', 'The last analysis by then.',
-    'inserted', 'The columns whose rows were inserted since, with 0 for the table''s own.');
+    'inserted', 'The columns whose rows were inserted since, with 0 for the table''s own.',
+    'shown', 'True if the deletion undid an edit or a lock, and so hides nothing.');
 
 CALL statkeeper._describe_table('statkeeper._index_stats', 'statkeeper.index_stats', 'figures of B-trees that users stored, shown by index_stats.',
     'indexid', 'The index.');

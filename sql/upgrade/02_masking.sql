@@ -47,6 +47,10 @@ COMMENT ON COLUMN statkeeper.partial_stats.n_rows IS
 COMMENT ON COLUMN statkeeper.misestimates.outcome IS
     'pending, repaired, no such value, or why fresh statistics do not help and what would. Shown to the owner and to roles that may read the columns.';
 
+CREATE FUNCTION statkeeper._texts(list anyarray) RETURNS text[]
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'statkeeper_texts';
+COMMENT ON FUNCTION statkeeper._texts IS 'Internal: each element of an array as text.';
+
 CREATE OR REPLACE VIEW statkeeper.column_stats WITH (security_barrier) AS
 SELECT c.oid::regclass AS rel,
        a.attname::text COLLATE "default" AS column_name,
@@ -54,15 +58,15 @@ SELECT c.oid::regclass AS rel,
        coalesce(m.null_frac, s.stanullfrac) AS null_frac,
        coalesce(m.avg_width, s.stawidth) AS avg_width,
        coalesce(m.n_distinct, s.stadistinct) AS n_distinct,
-       CASE WHEN m.null_frac IS NOT NULL THEN m.common_vals WHEN readable THEN (CASE 1
+       CASE WHEN m.null_frac IS NOT NULL THEN m.common_vals WHEN readable THEN statkeeper._texts(CASE 1
            WHEN stakind1 THEN stavalues1 WHEN stakind2 THEN stavalues2 WHEN stakind3 THEN stavalues3
-           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END)::text::text[] END AS most_common_vals,
+           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END) END AS most_common_vals,
        CASE WHEN m.null_frac IS NOT NULL THEN m.common_freqs WHEN readable THEN CASE 1
            WHEN stakind1 THEN stanumbers1 WHEN stakind2 THEN stanumbers2 WHEN stakind3 THEN stanumbers3
            WHEN stakind4 THEN stanumbers4 WHEN stakind5 THEN stanumbers5 END END AS most_common_freqs,
-       CASE WHEN m.null_frac IS NOT NULL THEN m.bounds WHEN readable THEN (CASE 2
+       CASE WHEN m.null_frac IS NOT NULL THEN m.bounds WHEN readable THEN statkeeper._texts(CASE 2
            WHEN stakind1 THEN stavalues1 WHEN stakind2 THEN stavalues2 WHEN stakind3 THEN stavalues3
-           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END)::text::text[] END AS histogram_bounds,
+           WHEN stakind4 THEN stavalues4 WHEN stakind5 THEN stavalues5 END) END AS histogram_bounds,
        CASE 3
            WHEN stakind1 THEN stanumbers1[1] WHEN stakind2 THEN stanumbers2[1] WHEN stakind3 THEN stanumbers3[1]
            WHEN stakind4 THEN stanumbers4[1] WHEN stakind5 THEN stanumbers5[1] END AS correlation

@@ -94,3 +94,13 @@ pub fn index(oid: Oid) -> IndexShape {
         Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{}\" is not an index", entry.name)).raise()
     })
 }
+
+/// The table of that name, if it is one that the extension looks after. Takes no lock, and checks no privilege.
+pub fn find(schema: Option<&str>, name: Option<&str>) -> Option<Oid> {
+    sql::one(
+        "SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+         WHERE nspname = $1::name AND relname = $2::name
+           AND statkeeper._looks_after(c.oid, relkind, relpersistence, relnamespace)",
+        &[&schema, &name],
+    )
+}

@@ -3,28 +3,37 @@
 use super::{access, manage};
 use crate::document::diff::{self, Subject};
 use crate::manage::capture::{Layout, canonically, capture};
-use crate::pg::{self, visibility};
+use crate::pg::{self, Call, FromSql, Relation, visibility};
 use crate::sql_function;
+use crate::store::history::Version;
 
 /// How far two histograms lie apart, in the order of the type that the subject has today.
 fn measure(layout: &Layout, subject: Subject, old: &[String], new: &[String]) -> Option<f64> {
-    let place = match subject {
-        Subject::Table => return None,
-        Subject::Column(name) => &layout.columns[layout.document.columns.iter().position(|it| it.name == name)?],
+    let kind = match subject {
+        Subject::Table | Subject::Extended(_, None) => return None,
+        Subject::Column(name) => &layout.columns[layout.document.columns.iter().position(|it| it.name == name)?].kind,
+        Subject::Extended(name, Some(key)) => {
+            layout.extended[layout.document.extended.iter().position(|it| it.name == name)?].expressions().get(key)?
+        }
         Subject::Expression(name, key) => {
-            layout.expressions[layout.document.indexes.iter().position(|it| it.name == name)?].get(key)?
+            &layout.expressions[layout.document.indexes.iter().position(|it| it.name == name)?].get(key)?.kind
         }
     };
-    let kind = place.kind.ranges().unwrap_or_else(|| place.kind.clone());
+    let kind = kind.ranges().unwrap_or_else(|| kind.clone());
     let parse = |bounds: &[String]| bounds.iter().map(|bound| kind.parse(bound)).collect::<Vec<_>>();
     pg::attempt(|| diff::distance(&parse(old), &parse(new))).ok()
 }
 
-sql_function!(statkeeper_diff_stats, |call| {
+sql_function!(statkeeper_diff_stats, |call| compare(call, "from_version", manage::version));
+
+sql_function!(statkeeper_diff_as_of, |call| compare(call, "from_time", manage::version_at));
+
+/// `find` gives the version that an argument stands for.
+fn compare<T: FromSql>(call: &Call, first: &str, find: fn(&Relation, T) -> Version) {
     let table = access::readable(call.required(0, "rel"));
-    let version = |number| manage::version(&table, number).document;
-    let from = version(call.required(1, "from_version"));
-    let to = call.arg::<Option<i64>>(2).map_or_else(|| capture(&table), version);
+    let version = |which| find(&table, which).document;
+    let from = version(call.required(1, first));
+    let to = call.arg::<Option<T>>(2).map_or_else(|| capture(&table), version);
     let changes = canonically(&table, || {
         let layout = Layout::of(&table);
         diff::changes(&from, &to, &|subject, old, new| measure(&layout, subject, old, new))
@@ -35,6 +44,8 @@ sql_function!(statkeeper_diff_stats, |call| {
             Subject::Table => (None, None),
             Subject::Column(name) => (Some(name), columns.iter().find(|it| it.name == name).map(|it| it.number)),
             Subject::Expression(index, _) => (Some(index), None),
+            Subject::Extended(object, _) if visibility::reads_extended(oid) => (Some(object), None),
+            Subject::Extended(..) => continue,
         };
         if name.is_none() || visibility::sees_findings(oid, column) {
             let readable = visibility::reads_past(oid, column);
@@ -42,4 +53,4 @@ sql_function!(statkeeper_diff_stats, |call| {
             rows.push(&[&name, &change.inherited, &change.statistic, &old, &new, &change.amount]);
         }
     }
-});
+}

@@ -6,7 +6,7 @@ use super::{access, manage};
 use crate::document::{MAX_PAGES, MAX_ROWS};
 use crate::manage::edit::{self, ColumnEdit, SizeEdit};
 use crate::pg::sql::{self, Row};
-use crate::pg::{Code, Error, FromSql, Oid, Relation, RelationKind, visibility};
+use crate::pg::{Code, Error, FromSql, Oid, Relation, RelationKind, security, statistic, visibility};
 use crate::sql_function;
 use crate::store::deleted::{self, TABLE_ROW};
 
@@ -100,10 +100,10 @@ fn write_table(change: &Change) {
         index_pages: pages(SIZES[2]),
     };
     if change.old.is_none() {
-        if sql::one("SELECT true FROM statkeeper.table_stats WHERE rel = $1", &[&table.oid()]) == Some(true) {
+        let shown = sql::one("SELECT true FROM statkeeper.table_stats WHERE rel = $1", &[&table.oid()]) == Some(true);
+        if !deleted::reveal_row(table.oid(), TABLE_ROW) && shown {
             exists(format!("table \"{}\"", table.name()));
         }
-        deleted::reveal_row(table.oid(), TABLE_ROW);
         return edit::set_size(&table, &edit);
     }
     let changed = edit != SizeEdit::default();
@@ -140,10 +140,10 @@ sql_function!(statkeeper_edit_column, |call| {
     change.keeps::<bool>(INHERITED);
     if change.old.is_none() {
         let shown = "SELECT true FROM statkeeper.column_stats WHERE rel = $1 AND column_name = $2 AND inherited = $3";
-        if sql::one(shown, &[&table.oid(), &column.name, &inherited]) == Some(true) {
+        let shown = sql::one(shown, &[&table.oid(), &column.name, &inherited]) == Some(true);
+        if !deleted::reveal_row(table.oid(), column.number) && shown {
             exists(subject);
         }
-        deleted::reveal_row(table.oid(), column.number);
     }
     let edit = ColumnEdit {
         fresh: change.old.is_none(),
@@ -163,4 +163,8 @@ sql_function!(statkeeper_finish_edits, |call| {
     let trigger = call.trigger();
     edit::finish();
     trigger.skip()
+});
+
+sql_function!(statkeeper_texts, |call| {
+    security::as_caller(|| Some(statistic::elements(call.arg(0))?.iter().map(ToString::to_string).collect::<Vec<_>>()))
 });

@@ -5,6 +5,7 @@
 mod access;
 mod analyze;
 mod benefits;
+mod bulk;
 mod cached;
 mod compare;
 mod diff;

@@ -1,11 +1,11 @@
-//! `set_options` and `reset_options`.
+//! `set_options`, `reset_options`, `inherit_options`, and changes to the view `options`.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
-use super::access;
+use super::{access, edit};
 use crate::assess::Columns;
-use crate::pg::{Code, Error, Relation};
+use crate::pg::{Code, Error, Oid, Relation, catalog};
 use crate::store::options::{self, ColumnChoice, Options};
 use crate::store::usage;
 
@@ -36,38 +36,45 @@ pub fn columns(table: &Relation, argument: &str, names: &[Option<String>]) -> Ve
     numbers
 }
 
-fn check_range<T: PartialOrd + Display>(value: Option<T>, name: &str, range: RangeInclusive<T>) {
-    if let Some(value) = value.filter(|value| !range.contains(value)) {
-        invalid(format!("value {value} is out of range for option \"{name}\""))
-            .detail(format!("Valid values are between {} and {}.", range.start(), range.end()))
-            .raise();
-    }
+/// An option that makes no sense, and why.
+type Fault = (&'static str, Error);
+
+fn out_of_range<T: PartialOrd + Display>(
+    value: Option<T>,
+    name: &'static str,
+    range: RangeInclusive<T>,
+) -> Option<Fault> {
+    let value = value.filter(|value| !range.contains(value))?;
+    let error = invalid(format!("value {value} is out of range for option \"{name}\""));
+    Some((name, error.detail(format!("Valid values are between {} and {}.", range.start(), range.end()))))
 }
 
-/// Raises an error for options that make no sense, whether a caller or a dump brings them.
-pub fn check(options: &Options) {
-    check_range(options.sample_rows, "sample_rows", 1..=3_000_000);
-    check_range(options.sample_rate, "sample_rate", 0.000_000_001..=1.0);
-    check_range(options.buckets, "buckets", 1..=10_000);
-    check_range(options.top_values, "top_values", 0..=10_000);
-    check_range(options.index_sample_pages, "index_sample_pages", 1..=100_000);
-    check_range(options.full_ratio, "full_ratio", 0.0..=100.0);
-    check_range(options.full_min_rows, "full_min_rows", 0..=i32::MAX);
-    if options.column_choice == Some(ColumnChoice::List) && options.column_list.is_none() {
-        invalid("column_choice \"list\" needs the option \"column_list\"").raise();
-    }
+/// The first, whether a caller or a dump brings the options.
+pub fn fault(options: &Options) -> Option<Fault> {
+    let lacks_list = options.column_choice == Some(ColumnChoice::List) && options.column_list.is_none();
+    let both_samples = options.sample_rows.is_some() && options.sample_rate.is_some();
+    let faults = [
+        out_of_range(options.sample_rows, "sample_rows", 1..=3_000_000),
+        out_of_range(options.sample_rate, "sample_rate", 0.000_000_001..=1.0),
+        out_of_range(options.buckets, "buckets", 1..=10_000),
+        out_of_range(options.top_values, "top_values", 0..=10_000),
+        out_of_range(options.index_sample_pages, "index_sample_pages", 1..=100_000),
+        out_of_range(options.full_ratio, "full_ratio", 0.0..=100.0),
+        out_of_range(options.full_min_rows, "full_min_rows", 0..=i32::MAX),
+        lacks_list.then(|| ("column_choice", invalid("column_choice \"list\" needs the option \"column_list\""))),
+        both_samples
+            .then(|| ("sample_rate", invalid("options \"sample_rows\" and \"sample_rate\" cannot be used together"))),
+    ];
+    faults.into_iter().flatten().next()
 }
 
 crate::sql_function!(statkeeper_set_options, |call| {
     let table = access::storable(call.required(0, "rel"));
-    let old = options::of(table.oid());
+    let old = options::own(table.oid());
     let choice = call.arg::<Option<String>>(1).map(|name| column_choice(&name));
     let list = call.arg::<Option<Vec<_>>>(2).map(|names| columns(&table, "column_list", &names));
     let rows = call.arg::<Option<_>>(3);
     let rate = call.arg::<Option<_>>(4);
-    if rows.is_some() && rate.is_some() {
-        invalid("options \"sample_rows\" and \"sample_rate\" cannot be used together").raise();
-    }
     if list.is_some() && choice.is_some_and(|choice| choice != Some(ColumnChoice::List)) {
         invalid("option \"column_list\" needs \"column_choice\" to be \"list\"").raise();
     }
@@ -84,8 +91,8 @@ crate::sql_function!(statkeeper_set_options, |call| {
         full_ratio: call.arg::<Option<_>>(8).or(old.full_ratio),
         full_min_rows: call.arg::<Option<_>>(9).or(old.full_min_rows),
         auto: call.arg::<Option<bool>>(10).or(old.auto),
+        inherit: old.inherit,
     };
-    check(&new);
     save(&table, &new);
     if names_columns {
         tell_of_unlisted(&table, &new);
@@ -112,8 +119,45 @@ crate::sql_function!(statkeeper_reset_options, |call| {
     save(&access::storable(call.required(0, "rel")), &Options::default());
 });
 
+crate::sql_function!(statkeeper_reset_option, |call| {
+    let (table, name) = (access::storable(call.required(0, "rel")), call.required::<String>(1, "option"));
+    let mut options = options::own(table.oid());
+    if !options.reset(&name.to_ascii_lowercase()) {
+        invalid(format!("unrecognized option \"{name:.64}\""))
+            .hint(format!("The options are {}.", Options::NAMES))
+            .raise();
+    }
+    save(&table, &options);
+});
+
+crate::sql_function!(statkeeper_inherit_options, |call| {
+    let (table, inherit) = (access::storable(call.required(0, "rel")), call.required::<bool>(1, "inherit"));
+    save(&table, &Options { inherit: (!inherit).then_some(false), ..options::own(table.oid()) });
+});
+
+crate::sql_function!(statkeeper_edit_options, |call| {
+    let trigger = call.trigger();
+    let Some(old) = &trigger.old else { return trigger.skip() };
+    let table = edit::table_of(old);
+    let options = trigger.new.as_ref().map(|new| {
+        edit::Change { old: Some(old), new }.keeps::<Oid>(edit::REL);
+        let [was, names] = [old, new].map(|row| row.get::<Option<Vec<Option<String>>>>(2));
+        let list = match names {
+            _ if names == was => options::own(table.oid()).column_list,
+            names => names.map(|names| columns(&table, "column_list", &names)),
+        };
+        options::read(new, new.get::<Option<String>>(1).and_then(|name| column_choice(&name)), list)
+    });
+    save(&table, &options.unwrap_or_default());
+    trigger.accept()
+});
+
 fn save(table: &Relation, new: &Options) {
+    if let Some((_, error)) = fault(new) {
+        error.raise();
+    }
     options::save(table.oid(), new);
-    // The invalidation also has the worker assess the table again.
+    // The invalidation also has the worker assess the tables again.
+    table.descendants().into_iter().for_each(catalog::invalidate);
     crate::publish::invalidate(table);
 }

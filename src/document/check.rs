@@ -3,11 +3,15 @@
 //! The planner trusts statistics blindly, and reads past the end of a list that is shorter than its partner.
 
 use std::collections::HashSet;
+use std::fmt::Display;
 
-use super::{Column, Document, FORMAT_VERSION, Index, Stats};
+use super::{Column, Document, Extended, FORMAT_VERSION, Index, JointStats, MAX_ROWS, Stats};
 
 /// Ten times what ANALYZE collects at the largest statistics target, as it does for an array's elements.
 const MAX_ENTRIES: usize = 100_003;
+/// What the server allows in extended statistics.
+const MAX_KEYS: usize = 8;
+const MAX_COMBINATIONS: usize = 10_000;
 /// A row of 1,600 such columns still has a width that fits the planner's integers.
 const MAX_WIDTH: i32 = 1_000_000;
 /// Sums of single-precision shares may pass 1 by this much.
@@ -28,9 +32,9 @@ fn distinct<'a>(what: &str, mut names: impl Iterator<Item = &'a String>) -> Chec
     names.try_for_each(|name| within(what, name, require(seen.insert(name), || "it appears twice".into())))
 }
 
-fn shares<'a>(name: &str, shares: impl IntoIterator<Item = &'a f32>) -> Checked {
-    shares.into_iter().try_for_each(|share| {
-        require((0.0..=1.0).contains(share), || format!("{name} must be between 0 and 1, but is {share}"))
+fn shares<'a, N: Copy + Display + Into<f64> + 'a>(name: &str, shares: impl IntoIterator<Item = &'a N>) -> Checked {
+    shares.into_iter().try_for_each(|&share| {
+        require((0.0..=1.0).contains(&share.into()), || format!("{name} must be between 0 and 1, but is {share}"))
     })
 }
 
@@ -49,6 +53,7 @@ impl Document {
         distinct("column", self.columns.iter().map(|column| &column.name))?;
         distinct("index", self.indexes.iter().map(|index| &index.name))?;
         self.columns.iter().try_for_each(Column::check)?;
+        self.extended.iter().try_for_each(|object| within("statistics object", &object.name, object.check()))?;
         self.indexes.iter().try_for_each(|index| within("index", &index.name, index.check()))
     }
 }
@@ -67,9 +72,84 @@ impl Index {
     }
 }
 
+impl Extended {
+    /// The cause never quotes a column's value.
+    pub fn check(&self) -> Checked {
+        let (keys, expressions) = (self.keys.len(), self.expressions.len());
+        require((1..=MAX_KEYS).contains(&keys) && expressions <= keys, || {
+            format!("it must have 1 to {MAX_KEYS} keys, and no more expressions than keys")
+        })?;
+        distinct("key", self.columns().iter())?;
+        require(self.kinds.iter().all(|kind| ["ndistinct", "dependencies", "mcv"].contains(&kind.as_str())), || {
+            "its kinds must be among ndistinct, dependencies and mcv".into()
+        })?;
+        self.expressions.iter().try_for_each(Column::check)?;
+        [false, true].into_iter().try_for_each(|inherited| {
+            let (row, described) =
+                (self.row(inherited), self.expressions.iter().filter_map(|it| it.row(inherited)).count());
+            require(described == 0 || described == expressions && row.is_some(), || {
+                "either it and all of its expressions must have statistics, or none of its expressions".into()
+            })?;
+            row.map_or(Ok(()), |stats| stats.check_groups(keys).and_then(|()| stats.check_common_values(keys)))
+        })
+    }
+}
+
+/// A bit for each key. None unless they are different ones of an object's `keys`.
+fn key_set<'a>(numbers: impl IntoIterator<Item = &'a u8>, keys: usize) -> Option<u32> {
+    numbers.into_iter().try_fold(0, |set, &number| {
+        let bit = (1..=keys).contains(&number.into()).then(|| 1 << number)?;
+        (set & bit == 0).then_some(set | bit)
+    })
+}
+
+impl JointStats {
+    fn check_groups(&self, keys: usize) -> Checked {
+        let group = |set: Option<u32>| set.filter(|set| set.count_ones() >= 2);
+        let counted: HashSet<u32> = self.n_distinct.iter().filter_map(|it| group(key_set(&it.keys, keys))).collect();
+        // The planner raises an error for a set of keys that it does not find.
+        let all = (1 << keys) - keys - 1;
+        require(self.n_distinct.is_empty() || (self.n_distinct.len(), counted.len()) == (all, all), || {
+            format!("n_distinct must have one entry for each set of two or more of the keys 1 to {keys}")
+        })?;
+        require(self.n_distinct.iter().all(|it| (0.0..=MAX_ROWS).contains(&it.count)), || {
+            format!("each count of n_distinct must be between 0 and {MAX_ROWS:e}")
+        })?;
+        let sets = self
+            .dependencies
+            .iter()
+            .map(|it| (group(key_set(it.keys.iter().chain([&it.dependent]), keys)), it.dependent));
+        let sets: HashSet<_> = sets.filter(|(set, _)| set.is_some()).collect();
+        require(sets.len() == self.dependencies.len(), || {
+            format!("each of dependencies must appear once, and name different ones of the keys 1 to {keys}")
+        })?;
+        shares("each degree of dependencies", self.dependencies.iter().map(|it| &it.degree))
+    }
+
+    fn check_common_values(&self, keys: usize) -> Checked {
+        let count = self.most_common_vals.len();
+        require(count <= MAX_COMBINATIONS, || {
+            format!("most_common_vals must have at most {MAX_COMBINATIONS} entries, but has {count}")
+        })?;
+        require(self.most_common_vals.iter().all(|values| values.len() == keys), || {
+            format!("each of most_common_vals must have a value or null for each of the {keys} keys")
+        })?;
+        let lists =
+            [("most_common_freqs", &self.most_common_freqs), ("most_common_base_freqs", &self.most_common_base_freqs)];
+        lists.into_iter().try_for_each(|(name, list)| {
+            require(list.len() == count, || {
+                format!("most_common_vals has {count} entries, but {name} has {}", list.len())
+            })?;
+            shares(&format!("each of {name}"), list)?;
+            let sum: f64 = list.iter().sum();
+            require(sum <= 1.0 + ROUNDING, || format!("{name} must add up to at most 1, but add up to {sum:.4}"))
+        })
+    }
+}
+
 impl Column {
     fn check(&self) -> Checked {
-        within("column", &self.name, self.rows().iter().filter_map(|(_, stats)| *stats).try_for_each(Stats::check))
+        within("column", &self.name, self.stats.iter().chain(&self.inherited_stats).try_for_each(Stats::check))
     }
 }
 

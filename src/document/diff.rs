@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Column, Document, Stats};
+use super::{Column, Document, Extended, JointStats, Stats};
 
 /// How many values stand for a list of common values.
 const SHOWN_VALUES: usize = 3;
@@ -15,6 +15,8 @@ pub enum Subject<'a> {
     Column(&'a str),
     /// An index of the later document, and the place among its expressions.
     Expression(&'a str, usize),
+    /// Extended statistics of the later document, and with a place one of their expressions.
+    Extended(&'a str, Option<usize>),
 }
 
 #[derive(Debug, PartialEq)]
@@ -38,7 +40,8 @@ pub fn changes<'a>(from: &Document, to: &'a Document, measure: Measure) -> Vec<C
     diff.number("n_rows", from.size.n_rows, to.size.n_rows, ratio);
     diff.number("heap_pages", Some(from.size.pages), Some(to.size.pages), |a, b| ratio(a.into(), b.into()));
     for column in &to.columns {
-        diff.column(Subject::Column(&column.name), from.columns.iter().find(|old| old.name == column.name), column);
+        let old = from.column(&column.name).filter(|old| old.type_name == column.type_name);
+        diff.column(Subject::Column(&column.name), old, column);
     }
     for index in &to.indexes {
         let old = from.entry_for(index, to.server_version);
@@ -46,6 +49,7 @@ pub fn changes<'a>(from: &Document, to: &'a Document, measure: Measure) -> Vec<C
             diff.column(Subject::Expression(&index.name, place), old.map(|old| &old.expressions[place]), key);
         }
     }
+    to.extended.iter().for_each(|object| diff.extended(object));
     diff.changes.sort_by(|a, b| b.amount.total_cmp(&a.amount));
     diff.changes
 }
@@ -93,19 +97,59 @@ impl<'a> Diff<'a, '_> {
         }
     }
 
+    /// Both rows, if both are there. A row that only one side has is a change in itself.
+    fn both<'r, T>(&mut self, old: Option<&'r T>, new: Option<&'r T>) -> Option<(&'r T, &'r T)> {
+        if old.is_some() != new.is_some() {
+            let state = |row: Option<&T>| Some(if row.is_some() { "present" } else { "missing" }.into());
+            self.push("all", [old, new].map(state), false, 1.0);
+        }
+        old.zip(new)
+    }
+
     fn column(&mut self, subject: Subject<'a>, old: Option<&Column>, new: &Column) {
-        for (row, (inherited, new)) in new.rows().into_iter().enumerate() {
+        for inherited in [false, true] {
             (self.subject, self.inherited) = (subject, inherited);
-            match (old.and_then(|old| old.rows()[row].1), new) {
-                (Some(old), Some(new)) => self.stats(old, new),
-                (None, None) => {}
-                (old, new) => {
-                    let state =
-                        |stats: Option<&Stats>| Some(if stats.is_some() { "present" } else { "missing" }.into());
-                    self.push("all", [old, new].map(state), false, 1.0);
-                }
+            if let Some((old, new)) = self.both(old.and_then(|old| old.row(inherited)), new.row(inherited)) {
+                self.stats(old, new);
             }
         }
+    }
+
+    fn extended(&mut self, object: &'a Extended) {
+        let found = self.from.extended_for(object, self.to.server_version);
+        let old = found.filter(|(_, places)| places.is_sorted()).map(|(old, _)| old);
+        for inherited in [false, true] {
+            (self.subject, self.inherited) = (Subject::Extended(&object.name, None), inherited);
+            if let Some((old, new)) = self.both(old.and_then(|old| old.row(inherited)), object.row(inherited)) {
+                self.joint_stats([old, new]);
+            }
+        }
+        for (place, key) in object.expressions.iter().enumerate() {
+            self.column(Subject::Extended(&object.name, Some(place)), old.map(|old| &old.expressions[place]), key);
+        }
+    }
+
+    /// Of the counts and the dependencies, the one that moved most stands for all.
+    fn joint_stats(&mut self, both: [&JointStats; 2]) {
+        let mut largest = |statistic, lists: [BTreeMap<(&Vec<u8>, u8), f64>; 2], amount: fn(f64, f64) -> f64| {
+            let pairs = lists
+                .iter()
+                .flat_map(BTreeMap::keys)
+                .map(|keys| lists.each_ref().map(|it| *it.get(keys).unwrap_or(&0.0)));
+            if let Some([old, new]) = pairs.max_by(|a, b| amount(a[0], a[1]).total_cmp(&amount(b[0], b[1]))) {
+                self.number(statistic, Some(old), Some(new), amount);
+            }
+        };
+        largest("n_distinct", both.map(|it| it.n_distinct.iter().map(|it| ((&it.keys, 0), it.count)).collect()), ratio);
+        let degrees = both.map(|it| it.dependencies.iter().map(|it| ((&it.keys, it.dependent), it.degree)).collect());
+        largest("dependencies", degrees, |a, b| (a - b).abs());
+        let row = |values: &Vec<Option<String>>| {
+            format!("({})", values.iter().map(|it| it.as_deref().unwrap_or("NULL")).collect::<Vec<_>>().join(", "))
+        };
+        let lists: [(Vec<String>, Vec<f32>); 2] = both.map(|it| {
+            (it.most_common_vals.iter().map(row).collect(), it.most_common_freqs.iter().map(|it| *it as f32).collect())
+        });
+        self.common("most_common_vals", lists.each_ref().map(|(values, shares)| (values, shares)));
     }
 
     fn stats(&mut self, old: &Stats, new: &Stats) {

@@ -7,6 +7,7 @@
 
 mod check;
 pub mod diff;
+mod extended;
 mod size;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,7 @@ use std::collections::HashMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use extended::{Dependency, DistinctCount, Extended, JointStats};
 pub use size::{MAX_PAGES, MAX_ROWS, Size, Sizes, apportion};
 
 pub const FORMAT_VERSION: u32 = 1;
@@ -27,6 +29,9 @@ pub const MAX_BYTES: usize = 64 << 20;
 pub struct Document {
     pub format_version: u32,
     pub server_version: u32,
+    /// Only in an export of many tables.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schema: Option<String>,
     pub table: String,
     /// Of a partition.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -34,6 +39,8 @@ pub struct Document {
     pub size: Size,
     pub columns: Vec<Column>,
     pub indexes: Vec<Index>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub extended: Vec<Extended>,
     /// Of every level, in one list. Only exports have them.
     pub partitions: Vec<Document>,
 }
@@ -121,10 +128,15 @@ impl Document {
         serde_json::to_string(self).and_then(|text| text.parse()).expect("a document is valid JSON")
     }
 
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
     /// Removes what means nothing in another database.
     pub fn forget_ids(&mut self) {
         self.columns.iter_mut().for_each(|column| column.id = None);
         self.indexes.iter_mut().for_each(|index| index.id = None);
+        self.extended.iter_mut().for_each(|object| object.id = None);
     }
 
     /// The sizes of the table and of the indexes that have an id.
@@ -199,9 +211,13 @@ impl IndexCount {
 }
 
 impl Column {
-    /// Its two rows of `pg_statistic`, each with whether it is the inherited one.
-    pub fn rows(&self) -> [(bool, Option<&Stats>); 2] {
-        [(false, self.stats.as_ref()), (true, self.inherited_stats.as_ref())]
+    /// Its own row of `pg_statistic`, or the inherited one.
+    pub fn row(&self, inherited: bool) -> Option<&Stats> {
+        if inherited { &self.inherited_stats } else { &self.stats }.as_ref()
+    }
+
+    pub fn has_stats(&self) -> bool {
+        self.stats.is_some() || self.inherited_stats.is_some()
     }
 }
 
@@ -225,6 +241,11 @@ pub fn read_versioned<T: DeserializeOwned>(json: &serde_json::Value) -> Result<T
             return Err(format!("its format_version is {version}, and only {FORMAT_VERSION} is supported"));
         }
     }
+    read_part(json)
+}
+
+/// The error names the cause and its place.
+pub fn read_part<T: DeserializeOwned>(json: &serde_json::Value) -> Result<T, String> {
     serde_path_to_error::deserialize(json).map_err(|error| shortened(in_json_terms(&error.to_string())))
 }
 

@@ -73,6 +73,25 @@ impl Size {
         Self { n_rows, pages: self.pages_at(real), real_pages: Some(real), ..self.clone() }
     }
 
+    /// The factor by which the rows have grown since this size was measured, if the table's `real` pages give a wrong
+    /// idea of it, as after bloat. The `counted` rows may be the very mistake that is being undone, so they only choose
+    /// between no growth and that of the pages.
+    pub fn growth_despite_pages(&self, real: u32, counted: f64) -> Option<f64> {
+        /// Two counts of one table differ by less than this share.
+        const NOISE: f64 = 0.1;
+        let rows = self.n_rows.filter(|rows| *rows > 0.0 && self.pages > 0 && real > 0 && self.real_pages.is_none())?;
+        let by_pages = f64::from(real) / f64::from(self.pages);
+        let growth = (counted / rows).clamp(by_pages.min(1.0), by_pages.max(1.0));
+        let [off_pages, off_none] = [by_pages, 1.0].map(|other| (growth / other - 1.0).abs());
+        (off_pages > off_none.min(NOISE)).then_some(if off_none <= NOISE { 1.0 } else { growth })
+    }
+
+    /// This size times `growth`, as what holds while the relation really has `real` pages.
+    pub fn grown(&self, growth: f64, real: u32) -> Self {
+        let n_rows = self.n_rows.map(|rows| (rows * growth).round().min(MAX_ROWS));
+        Self { n_rows, pages: to_pages(f64::from(self.pages) * growth), real_pages: Some(real), ..self.clone() }
+    }
+
     /// Changes the pages, and keeps the share of them that is all-visible.
     pub fn resize(&mut self, pages: u32) {
         let share = (f64::from(self.all_visible_pages) / f64::from(self.pages.max(1))).min(1.0);

@@ -94,6 +94,26 @@ fn any_valid_size_gives_finite_figures_that_restating_keeps() {
 }
 
 #[test]
+fn counted_rows_tell_bloat_from_growth() {
+    // The real pages and the counted rows of a table that had 1,000 rows in 10 pages.
+    for (real, counted, growth) in [
+        (20, 1000.0, Some(1.0)),
+        (20, 1050.0, Some(1.0)),
+        (20, 0.0, Some(1.0)),
+        (20, 1500.0, Some(1.5)),
+        (20, 1900.0, None),
+        (20, 9000.0, None),
+        (10, 5.0, None),
+        (5, 1000.0, Some(1.0)),
+        (5, 500.0, None),
+        (0, 1000.0, None),
+    ] {
+        assert_eq!(size(Some(1000.0), 10, None).growth_despite_pages(real, counted), growth, "{real}, {counted}");
+    }
+    assert_eq!(size(Some(1e6), 10, Some(10)).growth_despite_pages(20, 1000.0), None, "an edited size is no count");
+}
+
+#[test]
 fn a_total_is_split_without_loss() {
     assert_eq!(apportion(100.0, &[1.0, 0.0, 3.0]), [25.0, 0.0, 75.0]);
     assert_eq!(apportion(10.0, &[0.0; 3]), [3.0, 4.0, 3.0]);

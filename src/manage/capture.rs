@@ -2,9 +2,10 @@
 
 use serde_json::json;
 
-use super::slots;
+use super::{joint, slots};
 use crate::document::{Column, Document};
 use crate::pg::statistic::Key;
+use crate::pg::statistic::extended::Object;
 use crate::pg::value::{ValueType, with_canonical_formats};
 use crate::pg::{Lock, Oid, Relation, sql};
 use crate::publish::Overlay;
@@ -29,6 +30,7 @@ pub struct Layout {
     pub columns: Vec<Place>,
     /// For each index.
     pub expressions: Vec<Vec<Place>>,
+    pub extended: Vec<Object>,
 }
 
 /// Runs `work` as the table's owner, whose code a type's input and order may call, with fixed text forms.
@@ -51,6 +53,16 @@ impl Layout {
             attnum: column.number,
             kind: ValueType::new(column.sql_type, column.collation),
         });
+        let mut extended = Vec::new();
+        document.extended.retain_mut(|entry| {
+            let oid = entry.id.as_ref().and_then(|id| id.split(' ').next()?.parse::<u32>().ok());
+            let Some(object) = oid.and_then(|oid| Object::of(table, oid.into())) else { return false };
+            let numbers = object.keys.len() - object.expressions().len() + 1..;
+            entry.expressions =
+                numbers.zip(object.expressions()).map(|(at, kind)| describe_expression(at, kind)).collect();
+            extended.push(object);
+            true
+        });
         let shapes = table.indexes();
         let expressions = document.indexes.iter_mut().map(|entry| {
             let shape = shapes.iter().find(|shape| Some(shape.oid.to_u32()) == entry.id && shape.keys.contains(&0));
@@ -58,16 +70,17 @@ impl Layout {
             let places =
                 index.expression_keys().into_iter().map(|(attnum, kind)| Place { relation: index.oid(), attnum, kind });
             let places: Vec<Place> = places.collect();
-            entry.expressions = places.iter().map(describe_expression).collect();
+            entry.expressions =
+                places.iter().map(|place| describe_expression(place.attnum as usize, &place.kind)).collect();
             places
         });
-        Self { columns: columns.collect(), expressions: expressions.collect(), document }
+        Self { columns: columns.collect(), expressions: expressions.collect(), extended, document }
     }
 }
 
-fn describe_expression(place: &Place) -> Column {
-    let name = json!({ "name": format!("key {}", place.attnum) });
-    let arguments: [&dyn crate::pg::ToSql; 3] = [&name, &place.kind.oid(), &place.kind.collation()];
+fn describe_expression(key: usize, kind: &ValueType) -> Column {
+    let name = json!({ "name": format!("key {key}") });
+    let arguments: [&dyn crate::pg::ToSql; 3] = [&name, &kind.oid(), &kind.collation()];
     let entry = sql::one("SELECT $1 || statkeeper._type_names($2, $3)", &arguments).unwrap_or_default();
     serde_json::from_value(entry).expect("a name and a type describe a column")
 }
@@ -76,7 +89,8 @@ fn describe_expression(place: &Place) -> Column {
 pub fn capture(table: &Relation) -> Document {
     let overlays = [false, true].map(|inherited| Overlay::of(table, inherited));
     let mut document = canonically(table, || {
-        let Layout { mut document, columns, expressions } = Layout::of(table);
+        let Layout { mut document, columns, expressions, extended } = Layout::of(table);
+        document.extended.iter_mut().zip(&extended).for_each(|(entry, object)| joint::capture(entry, object));
         let keys = document.indexes.iter_mut().flat_map(|index| &mut index.expressions);
         for (entry, place) in
             document.columns.iter_mut().chain(keys).zip(columns.iter().chain(expressions.iter().flatten()))

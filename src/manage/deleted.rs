@@ -1,8 +1,9 @@
-//! Deleting a table's statistics: the planner goes back to the last measured ones, and the views show none.
+//! Deleting a table's row of `table_stats`. That undoes its edits and its lock. If there is nothing to undo, the views
+//! show none of its statistics until it has been analyzed again.
 
 use super::apply::{self, Origin};
 use super::capture::{Layout, canonically};
-use super::{history, locks};
+use super::{history, locks, transfer};
 use crate::pg::Relation;
 use crate::publish;
 use crate::store::history::{is_altered, last_measured};
@@ -14,25 +15,26 @@ pub fn delete(table: &Relation) {
     if !was_locked {
         history::keep_present(table);
     }
-    locks::unlock(table).iter().for_each(|partition| undo_edits(partition, true));
-    undo_edits(table, was_locked);
+    locks::unlock(table).iter().for_each(|partition| _ = undo_edits(partition, true));
     index_stats::delete(table.oid(), None, None);
-    deleted::insert(table.oid());
+    deleted::insert(table.oid(), undo_edits(table, was_locked));
 }
 
-fn undo_edits(table: &Relation, was_locked: bool) {
+/// False if there was nothing to undo.
+fn undo_edits(table: &Relation, was_locked: bool) -> bool {
     let altered = is_altered(table.oid());
     if !was_locked && !altered {
-        return;
+        return false;
     }
     let measured = last_measured(table.oid()).map(|version| version.document);
     // A lock keeps its sizes to itself, so that `pg_class` has stayed true.
     if let Some(measured) = measured.as_ref().filter(|_| !was_locked) {
-        publish::restore_size(table, &measured.size);
+        publish::restore_size(table, &transfer::without_bloat(table, measured.sizes()).table);
     }
     let document = measured.unwrap_or_else(|| canonically(table, || Layout::of(table).document));
     apply::apply(table, &document, Origin::Stored);
     if altered {
         history::save(table, "restore");
     }
+    true
 }

@@ -8,19 +8,20 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::{history, locks};
-use crate::document::{Document, Size};
-use crate::pg::{Lock, Oid, Relation, RelationKind, clock, sql};
+use crate::document::{self, Document, Size};
+use crate::pg::{Lock, Oid, Relation, RelationKind, catalog, clock, sql};
 use crate::store::options::{ColumnChoice, Options};
 use crate::{publish, store};
 
 const POLL: Duration = Duration::from_millis(20);
 const POLLS: usize = 100;
 
+/// Each part is read on its own, so that a damaged one costs only itself.
 #[derive(Deserialize)]
 pub struct Content {
-    options: Option<DumpedOptions>,
-    usage: Vec<DumpedUse>,
-    pub lock: Option<DumpedLock>,
+    options: Option<serde_json::Value>,
+    usage: serde_json::Value,
+    lock: Option<serde_json::Value>,
 }
 
 #[derive(Deserialize)]
@@ -35,6 +36,7 @@ struct DumpedOptions {
     full_ratio: Option<f64>,
     full_min_rows: Option<i32>,
     auto: Option<bool>,
+    inherit: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -52,22 +54,29 @@ pub struct DumpedLock {
     threshold: Option<String>,
     real_pages: u32,
     /// None if whoever made the dump could not read the table.
-    pub document: Option<Document>,
+    document: Option<serde_json::Value>,
 }
 
 impl Content {
     pub fn read(json: &serde_json::Value) -> Result<Self, String> {
-        crate::document::read_versioned(json)
+        document::read_versioned(json)
     }
 
     /// Columns that the table lacks are left out.
-    pub fn options(&self, table: Oid) -> Option<Options> {
-        let dumped = self.options.as_ref()?;
+    pub fn options(&self, table: Oid) -> Result<Option<Options>, String> {
+        let Some(json) = &self.options else { return Ok(None) };
+        let dumped: DumpedOptions = document::read_part(json)?;
+        // Before 0.3.0 a parent's options held for itself alone.
+        let is_parent = || {
+            catalog::entry(table).is_some_and(|it| it.kind == RelationKind::Partitioned)
+                || catalog::family(table).len() > 1
+        };
+        let inherit = if json.get("inherit").is_none() && is_parent() { Some(false) } else { dumped.inherit };
         let number = |name: &String| {
             let statement = "SELECT attnum FROM pg_attribute WHERE attrelid = $1 AND attname = $2 AND attnum > 0";
             sql::one(statement, &[&table, name])
         };
-        Some(Options {
+        Ok(Some(Options {
             column_choice: dumped.column_choice.as_deref().and_then(ColumnChoice::parse).flatten(),
             column_list: dumped.column_list.as_ref().map(|names| names.iter().filter_map(number).collect()),
             sample_rows: dumped.sample_rows,
@@ -78,17 +87,34 @@ impl Content {
             full_ratio: dumped.full_ratio,
             full_min_rows: dumped.full_min_rows,
             auto: dumped.auto,
-        })
+            inherit,
+        }))
     }
 
-    pub fn restore_usage(&self, table: Oid) {
-        for used in &self.usage {
+    pub fn restore_usage(&self, table: Oid) -> Result<(), String> {
+        for used in document::read_part::<Vec<DumpedUse>>(&self.usage)? {
             store::usage::restore(table, &used.column_name, [used.uses, used.child_uses], used.last_used_at);
         }
+        Ok(())
+    }
+
+    pub fn lock(&self) -> Result<Option<DumpedLock>, String> {
+        let Some(mut lock) = self.lock.as_ref().map(document::read_part::<DumpedLock>).transpose()? else {
+            return Ok(None);
+        };
+        // It goes to `pg_class` as it is.
+        let is_valid = |text: &str| text.trim().parse().is_ok_and(|it: f64| (0.0..=i32::MAX.into()).contains(&it));
+        lock.threshold.take_if(|text| !is_valid(text));
+        Ok(Some(lock))
     }
 }
 
 impl DumpedLock {
+    pub fn document(&self) -> Result<Document, String> {
+        let json = self.document.as_ref().ok_or("the role that made the dump could not read the table")?;
+        Document::read(json).and_then(|document| document.check().map(|()| document))
+    }
+
     /// If the table stays in use, the statistics reach it with its next DDL, or through the worker.
     pub fn restore(&self, table: &Relation, mut document: Document) {
         document.forget_ids();
@@ -102,13 +128,6 @@ impl DumpedLock {
         }
     }
 
-    /// For a lock that cannot be restored: the table came with the lock's option, and would never be analyzed.
-    pub fn discard(&self, table: Oid) {
-        if let Some(table) = open_soon(table).filter(|table| !store::locks::is_locked(table.oid())) {
-            locks::put_threshold_back(&table, self.threshold.as_deref());
-        }
-    }
-
     /// The planner goes on with the size that it had at the dump, however much tighter the restored table is.
     fn size_for(&self, table: &Relation, size: &Size) -> Size {
         if size.n_rows.is_none() || table.kind() != RelationKind::Table {
@@ -118,6 +137,13 @@ impl DumpedLock {
         let settled = Relation::try_open(table.oid(), Lock::Still).map(Relation::release).is_ok();
         let real_pages = Some(if settled { table.pages() } else { 0 });
         Size { real_pages, ..size.restated(self.real_pages, || table.rows_per_page()) }
+    }
+}
+
+/// For a lock that cannot be restored: the table came with the lock's option, and would never be analyzed.
+pub fn discard(table: Oid, lock: Option<DumpedLock>) {
+    if let Some(table) = open_soon(table).filter(|table| !store::locks::is_locked(table.oid())) {
+        locks::put_threshold_back(&table, lock.and_then(|lock| lock.threshold).as_deref());
     }
 }
 

@@ -48,15 +48,14 @@ pub fn lock(table: &Relation) {
     }
     hold(table, &capture(table), own);
     if own && table.kind() != pg::RelationKind::Foreign {
-        tell_of_threshold(table);
+        let holder = if table.kind() == pg::RelationKind::Partitioned { "the partitions of table" } else { "table" };
+        tell_of_threshold(&format!("{holder} \"{}\"", table.name()));
     }
 }
 
 /// The option travels with the table, and only the extension takes it off again.
-fn tell_of_threshold(table: &Relation) {
-    let holder = if table.kind() == pg::RelationKind::Partitioned { "the partitions of table" } else { "table" };
-    let message =
-        format!("locking sets autovacuum_analyze_threshold of {holder} \"{}\" to {NEVER_ANALYZE}", table.name());
+pub fn tell_of_threshold(holder: &str) {
+    let message = format!("locking sets autovacuum_analyze_threshold of {holder} to {NEVER_ANALYZE}");
     Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message)
         .detail(
             "Unlocking puts it back. A copy that is restored without pg_statkeeper keeps it, and is never analyzed.",
@@ -85,6 +84,7 @@ fn hold(table: &Relation, document: &Document, own: bool) {
 /// Unlocks the table, and the partitions that were only locked through it. Returns those.
 pub fn unlock(table: &Relation) -> Vec<Relation> {
     let partitions = partitions(table);
+    partitions.iter().for_each(|partition| locks::drop_copied_threshold(partition.oid()));
     release(table);
     partitions.into_iter().filter(uncover).collect()
 }
@@ -105,6 +105,9 @@ pub fn put_threshold_back(table: &Relation, threshold: Option<&str>) {
 
 /// Gives every table its option back, before the extension goes.
 pub fn release_all() {
+    for child in locks::unmet_children().into_iter().filter_map(|oid| Relation::open(oid, Lock::Statistics)) {
+        locks::drop_copied_threshold(child.oid());
+    }
     for table in locks::all().into_iter().filter_map(|oid| Relation::open(oid, Lock::Statistics)) {
         release(&table);
     }
@@ -128,6 +131,10 @@ fn repair_within(table: &Relation, allowance: &mut Allowance) {
     let awaited = saved.indexes.into_iter().filter(|it| it.id.is_none() && applied.missing_indexes.contains(&it.name));
     let awaited: Vec<_> = awaited.filter(|it| document.indexes.iter().all(|index| index.name != it.name)).collect();
     document.indexes.extend(awaited);
+    // And before the extended statistics.
+    let awaited =
+        saved.extended.into_iter().filter(|it| it.id.is_none() && applied.missing_extended.contains(&it.name));
+    document.extended.extend(awaited);
     hold(table, &document, false);
 }
 
@@ -147,7 +154,15 @@ fn follow_partitions(before: &[Oid], now: &[Oid], allowance: &mut Allowance) -> 
         }
     };
     visit(before, now, locks::is_orphaned, |partition| _ = release(partition));
-    visit(now, before, |oid| !is_locked(oid), cover);
+    visit(
+        now,
+        before,
+        |oid| !is_locked(oid),
+        |partition| {
+            locks::drop_copied_threshold(partition.oid());
+            cover(partition);
+        },
+    );
     complete
 }
 

@@ -8,6 +8,7 @@ pub mod deleted;
 pub mod dump;
 pub mod edit;
 pub mod history;
+mod joint;
 pub mod locks;
 mod slots;
 mod texts;

@@ -50,8 +50,12 @@ pub fn to_row(
 ) -> Result<Statistic, String> {
     stats.check()?;
     let mut slots = pg::attempt(|| {
-        Ok([scalar_slots(stats, kind, unsorted)?, element_slots(stats, kind)?, range_slots(stats, kind, unsorted)?]
-            .concat())
+        Ok([
+            scalar_slots(stats, kind, unsorted)?,
+            element_slots(stats, kind, unsorted)?,
+            range_slots(stats, kind, unsorted)?,
+        ]
+        .concat())
     })
     .unwrap_or_else(|caught| Err(caught.message))?;
     slots.extend(present.into_iter().flat_map(|row| row.slots).filter(|slot| slot.kind > RANGE_BOUNDS));
@@ -115,13 +119,23 @@ fn scalar_slots(stats: &Stats, kind: &ValueType, unsorted: Unsorted) -> Result<V
     Ok(slots)
 }
 
-fn element_slots(stats: &Stats, kind: &ValueType) -> Result<Vec<Slot>, String> {
+fn element_slots(stats: &Stats, kind: &ValueType, unsorted: Unsorted) -> Result<Vec<Slot>, String> {
     if stats.most_common_elems.is_empty() && stats.elem_count_histogram.is_empty() {
         return Ok(Vec::new());
     }
-    let elements = kind.elements().filter(|elements| elements.equal_operator() != Oid::INVALID);
+    let elements = kind.elements().filter(ValueType::is_ordered);
     let elements = elements.ok_or_else(|| unfit("statistics of elements", kind))?;
-    let common = (COMMON_ELEMENTS, parse(&elements, &stats.most_common_elems), &stats.most_common_elem_freqs);
+    let (values, given) = (parse(&elements, &stats.most_common_elems), &stats.most_common_elem_freqs);
+    // The planner searches them by halves, and the order depends on the collation and the encoding.
+    let bytes =
+        |text: &String| (kind.has_lexemes()).then(|| pg::text::to_server(text)).map(|it| (it.count_bytes(), it));
+    let mut sorted: Vec<_> = stats.most_common_elems.iter().map(bytes).zip(values).zip(given).collect();
+    sorted.sort_by(|a, b| a.0.cmp(&b.0));
+    if unsorted == Unsorted::Refuse && sorted.windows(2).any(|pair| pair[0].0 == pair[1].0) {
+        return Err("most_common_elems holds an element twice".into());
+    }
+    let shares: Vec<f32> = sorted.iter().map(|it| it.1).chain(&given[sorted.len()..]).copied().collect();
+    let common = (COMMON_ELEMENTS, sorted.into_iter().map(|it| it.0.1).collect(), &shares);
     let counts = (ELEMENT_COUNTS, Vec::new(), &stats.elem_count_histogram);
     let present = [common, counts].into_iter().filter(|(_, _, numbers)| !numbers.is_empty());
     Ok(present

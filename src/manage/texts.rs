@@ -18,18 +18,23 @@ pub fn check(stats: &Stats, kind: &ValueType) -> Result<(), String> {
         ("range_length_histogram", &stats.range_length_histogram, Some(ValueType::lengths())),
     ];
     lists.into_iter().try_for_each(|(name, texts, kind)| match kind {
-        Some(kind) if !texts.is_empty() => check_list(name, texts, &kind),
+        Some(kind) if !texts.is_empty() => check_list(name, texts.iter().map(Some), &kind),
         _ => Ok(()),
     })
 }
 
-fn check_list(name: &str, texts: &[String], kind: &ValueType) -> Result<(), String> {
+/// The same for one list, in which None is a NULL.
+pub fn check_list<'a>(
+    name: &str,
+    mut texts: impl Iterator<Item = Option<&'a String>>,
+    kind: &ValueType,
+) -> Result<(), String> {
     let entry = Cell::new(0);
     let ambiguous = pg::attempt(|| {
-        texts.iter().find(|text| {
+        texts.find_map(|text| {
             pg::check_for_interrupts!();
             entry.set(entry.get() + 1);
-            depends_on_date_order(text, kind)
+            text.filter(|text| depends_on_date_order(text, kind))
         })
     });
     let place = format!("entry {} of {name}", entry.get());

@@ -71,11 +71,78 @@ impl Call {
         self.arg::<Raw>(position).jsonb_size()
     }
 
+    /// Whether this is a procedure that was called outside any transaction block.
+    pub fn may_commit(&self) -> bool {
+        // SAFETY: the tag is checked before the cast.
+        let is_free = unsafe {
+            let context = (*self.info).context;
+            super::nodes::tag(context) == pg_sys::NodeTag::T_CallContext
+                && !(*context.cast::<pg_sys::CallContext>()).atomic
+        };
+        is_free && !super::in_subtransaction()
+    }
+
+    /// Commits, and begins another transaction. No relation may be open, and no argument read afterwards.
+    pub fn commit(&self) {
+        assert!(self.may_commit(), "only a procedure can commit");
+        // SAFETY: PL/pgSQL's sequence for COMMIT. The caller's memory is its portal's, which outlasts the transaction.
+        unsafe {
+            pg_sys::SPI_connect_ext(pg_sys::SPI_OPT_NONATOMIC as i32);
+            pg_sys::SPI_commit();
+            pg_sys::SPI_finish();
+            pg_sys::EnsurePortalSnapshotExists();
+        }
+    }
+
+    /// The result of a procedure, with a value of the declared type for each output argument.
+    pub fn record(&self, row: &[&dyn ToSql]) -> Record {
+        // SAFETY: the call is live, and the values are checked against its descriptor.
+        unsafe {
+            let mut descriptor = std::ptr::null_mut();
+            pg_sys::get_call_result_type(self.info, std::ptr::null_mut(), &mut descriptor);
+            assert!(!descriptor.is_null(), "the declaration has output arguments");
+            let (mut datums, mut nulls) = fields(descriptor, row);
+            let row =
+                pg_sys::heap_form_tuple(pg_sys::BlessTupleDesc(descriptor), datums.as_mut_ptr(), nulls.as_mut_ptr());
+            Record(pg_sys::HeapTupleHeaderGetDatum((*row).t_data))
+        }
+    }
+
     /// Starts the result of a function that returns a set. Call it even if there are no rows.
     pub fn rows(&self) -> Rows<'_> {
         // SAFETY: the server checks that the caller accepts a set. The expected descriptor serves scalars too.
         unsafe { pg_sys::InitMaterializedSRF(self.info, pg_sys::MAT_SRF_USE_EXPECTED_DESC) };
         Rows { call: self }
+    }
+}
+
+pub struct Record(Datum);
+
+impl Encode for Record {
+    fn sql_type() -> pg_sys::Oid {
+        pg_sys::RECORDOID
+    }
+
+    fn encode(&self) -> Option<Datum> {
+        Some(self.0)
+    }
+}
+
+/// The datums and their NULL flags, checked against the declared types.
+///
+/// # Safety
+/// The descriptor is valid.
+unsafe fn fields(descriptor: pg_sys::TupleDesc, row: &[&dyn ToSql]) -> (Vec<Datum>, Vec<bool>) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        assert_eq!((*descriptor).natts as usize, row.len(), "the declaration has other columns");
+        let field = |(at, value): (usize, &&dyn ToSql)| {
+            let (raw, declared) = (value.to_sql(), super::relation::attribute(descriptor, at).atttypid);
+            let declared = if declared == pg_sys::REGCLASSOID { pg_sys::OIDOID } else { declared };
+            assert_eq!(declared, raw.sql_type, "column {} is declared with another type", at + 1);
+            (raw.datum.unwrap_or(Datum::null()), raw.datum.is_none())
+        };
+        row.iter().enumerate().map(field).unzip()
     }
 }
 
@@ -100,18 +167,10 @@ impl Rows<'_> {
 
     /// The values must have the declared types, except that an `Oid` serves as a `regclass`.
     pub fn push(&mut self, row: &[&dyn ToSql]) {
-        let row: Vec<Raw> = row.iter().map(|value| value.to_sql()).collect();
-        let mut datums: Vec<Datum> = row.iter().map(|raw| raw.datum.unwrap_or(Datum::null())).collect();
-        let mut nulls: Vec<bool> = row.iter().map(|raw| raw.datum.is_none()).collect();
         // SAFETY: `Call::rows` made the store and its descriptor, against which the values are checked.
         unsafe {
             let result = &*(*self.call.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            assert_eq!((*result.setDesc).natts as usize, row.len(), "the declaration has other columns");
-            for (at, raw) in row.iter().enumerate() {
-                let declared = super::relation::attribute(result.setDesc, at).atttypid;
-                let declared = if declared == pg_sys::REGCLASSOID { pg_sys::OIDOID } else { declared };
-                assert_eq!(declared, raw.sql_type, "column {} is declared with another type", at + 1);
-            }
+            let (mut datums, mut nulls) = fields(result.setDesc, row);
             pg_sys::tuplestore_putvalues(result.setResult, result.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
         }
     }

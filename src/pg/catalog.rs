@@ -131,6 +131,24 @@ pub fn column_type(table: Oid, column: i16) -> Option<(Oid, Oid)> {
     }
 }
 
+/// The number that a parent's column has in its child. None if it was dropped.
+pub fn inherited_column(parent: Oid, column: i16, child: Oid) -> Option<i16> {
+    // SAFETY: catalog lookups, which take any OID and number. The name is null or a C string.
+    unsafe {
+        let name = std::ptr::NonNull::new(pg_sys::get_attname(parent, column, true))?;
+        Some(pg_sys::get_attnum(child, name.as_ptr())).filter(|number| *number > 0)
+    }
+}
+
+/// At commit, has every connection forget what it knows of a relation, which need not be locked and may be gone.
+pub fn invalidate(relation: Oid) {
+    // SAFETY: the row is one of pg_class, and valid while it is lent.
+    unsafe {
+        let invalidate = |row| pg_sys::CacheInvalidateRelcacheByTuple(row);
+        super::relation::with_cached_row(pg_sys::SysCacheIdentifier::RELOID, relation, invalidate);
+    }
+}
+
 /// The database that this process is connected to.
 pub fn database() -> Oid {
     // SAFETY: reads a variable.

@@ -29,16 +29,22 @@ pub struct Raw {
 }
 
 impl Raw {
-    /// The bytes that a `jsonb` takes once it is unpacked, found without unpacking it. 0 for NULL.
+    /// The bytes that a `jsonb` or `json` takes once it is unpacked, found without unpacking it. 0 for NULL.
     pub fn jsonb_size(self) -> usize {
-        // SAFETY: a jsonb is a varlena, of which only the header is read.
-        self.datum.map_or(0, |_| unsafe { pg_sys::toast_raw_datum_size(self.of(&[pg_sys::JSONBOID])) })
+        // SAFETY: both are varlenas, of which only the header is read.
+        self.datum.map_or(0, |_| unsafe { pg_sys::toast_raw_datum_size(self.of(&[pg_sys::JSONBOID, pg_sys::JSONOID])) })
     }
 
     /// The datum, which must be of one of the types. Anything else means that the SQL and the library disagree.
     fn of(self, types: &[Oid]) -> Datum {
         assert!(types.contains(&self.sql_type), "unexpected value of type {:?}", self.sql_type);
         self.datum.expect("unexpected NULL")
+    }
+}
+
+impl ToSql for Raw {
+    fn to_sql(&self) -> Raw {
+        *self
     }
 }
 
@@ -82,7 +88,9 @@ by_value!(i32, [INT4OID], |value| value as usize, |word| word as i32);
 by_value!(i64, [INT8OID], |value| value as usize, |word| word as i64);
 by_value!(f32, [FLOAT4OID], |value| value.to_bits() as i32 as usize, |word| f32::from_bits(word as u32));
 by_value!(f64, [FLOAT8OID], |value| value.to_bits() as usize, |word| f64::from_bits(word as u64));
-by_value!(Oid, [OIDOID, REGCLASSOID, REGTYPEOID], |value| value.to_u32() as usize, |word| Oid::from(word as u32));
+by_value!(Oid, [OIDOID, REGCLASSOID, REGTYPEOID, REGNAMESPACEOID], |value| value.to_u32() as usize, |word| Oid::from(
+    word as u32
+));
 by_value!(Timestamp, [TIMESTAMPTZOID], |value| value.0 as usize, |word| Timestamp(word as i64));
 
 fn varlena(bytes: &[u8]) -> Option<Datum> {

@@ -142,23 +142,41 @@ pub fn in_subtransaction() -> bool {
 
 /// Runs `work` in a subtransaction, which an error rolls back. A cancellation is raised again rather than returned.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
+    unless_cancelled(subtransaction(true, work))
+}
+
+/// The same, rolled back even if it succeeds. That gives back the locks that `work` took.
+pub fn attempt_and_undo<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
+    unless_cancelled(subtransaction(false, work))
+}
+
+fn unless_cancelled<T>(result: Result<T, Caught>) -> Result<T, Caught> {
+    match result {
+        Err(caught) if caught.is(Code::ERRCODE_QUERY_CANCELED) => caught.into_error().raise(),
+        other => other,
+    }
+}
+
+/// Frees what the server allocates for `work`, whose result must own its memory.
+pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the context outlives the call.
+    unsafe { pgrx::PgMemoryContexts::new("pg_statkeeper scratch").switch_to(|_| work()) }
+}
+
+fn subtransaction<T>(keep: bool, work: impl FnOnce() -> T) -> Result<T, Caught> {
     // SAFETY: PL/pgSQL's sequence for an exception block. The caller's context and owner outlive the subtransaction.
-    let result = unsafe {
+    unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(context);
         let result = catch(work);
         match result {
-            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
-            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+            Ok(_) if keep => pg_sys::ReleaseCurrentSubTransaction(),
+            _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
         }
         pg_sys::MemoryContextSwitchTo(context);
         pg_sys::CurrentResourceOwner = owner;
         result
-    };
-    match result {
-        Err(caught) if caught.is(Code::ERRCODE_QUERY_CANCELED) => caught.into_error().raise(),
-        other => other,
     }
 }
 

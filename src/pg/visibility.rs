@@ -20,6 +20,11 @@ pub fn reads(table: Oid, column: Option<i16>) -> bool {
     ask("SELECT statkeeper._reads($1, $2)", &[&table, &column])
 }
 
+/// What extended statistics have now.
+pub fn reads_extended(table: Oid) -> bool {
+    ask("SELECT statkeeper._reads_extended($1)", &[&table])
+}
+
 /// The values of earlier statistics.
 pub fn reads_past(table: Oid, column: Option<i16>) -> bool {
     ask("SELECT statkeeper._reads_past($1, $2)", &[&table, &column])

@@ -83,6 +83,23 @@ pub fn put_threshold_back(table: Oid, threshold: Option<&str>) {
     );
 }
 
+/// A child that came during its parent's lock may have been made with a copy of the lock's option, as TimescaleDB's
+/// chunks are. It gets the threshold that it would have copied without the lock.
+pub fn drop_copied_threshold(child: Oid) {
+    sql::execute(
+        "SELECT statkeeper._set_threshold($1, threshold) FROM pg_inherits JOIN statkeeper._locks ON relid = inhparent
+         WHERE inhrelid = $1 AND $1 <> ALL (children) AND statkeeper._threshold($1) = $2::text
+           AND NOT EXISTS (SELECT FROM statkeeper._locks WHERE relid = $1)
+         LIMIT 1",
+        &[&child, &NEVER_ANALYZE],
+    );
+}
+
+/// The children that came during a lock, and that it has yet to cover.
+pub fn unmet_children() -> Vec<Oid> {
+    sql::column("SELECT c FROM statkeeper._locks, unnest(statkeeper._children(relid)) c WHERE c <> ALL (children)", &[])
+}
+
 pub fn all() -> Vec<Oid> {
     sql::column("SELECT relid FROM statkeeper._locks ORDER BY relid", &[])
 }

@@ -1,6 +1,6 @@
-//! A table's own options, with the settings behind them.
+//! A table's own options, with its parents' and then the settings behind them.
 
-use crate::pg::{Oid, Unavailable, extension, lookup, sql};
+use crate::pg::{Oid, Unavailable, catalog, extension, lookup, sql};
 use crate::settings::{self, DefaultChoice};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -52,9 +52,54 @@ pub struct Options {
     pub full_ratio: Option<f64>,
     pub full_min_rows: Option<i32>,
     pub auto: Option<bool>,
+    /// Whether its partitions and children inherit these. They do unless this is false.
+    pub inherit: Option<bool>,
 }
 
 impl Options {
+    pub const NAMES: &str = "column_choice, column_list, sample_rows, sample_rate, buckets, top_values, \
+                             index_sample_pages, full_ratio, full_min_rows, auto and inherit";
+
+    /// False if there is no such option.
+    pub fn reset(&mut self, name: &str) -> bool {
+        match name {
+            "column_choice" => self.column_choice = None,
+            "column_list" => {
+                self.column_list = None;
+                self.column_choice.take_if(|choice| *choice == ColumnChoice::List);
+            }
+            "sample_rows" => self.sample_rows = None,
+            "sample_rate" => self.sample_rate = None,
+            "buckets" => self.buckets = None,
+            "top_values" => self.top_values = None,
+            "index_sample_pages" => self.index_sample_pages = None,
+            "full_ratio" => self.full_ratio = None,
+            "full_min_rows" => self.full_min_rows = None,
+            "auto" => self.auto = None,
+            "inherit" => self.inherit = None,
+            _ => return false,
+        }
+        true
+    }
+
+    /// These, and a parent's where there are none.
+    fn or(self, parent: Self) -> Self {
+        let sample = if self.sample_rows.is_some() || self.sample_rate.is_some() { &self } else { &parent };
+        Self {
+            sample_rows: sample.sample_rows,
+            sample_rate: sample.sample_rate,
+            column_choice: self.column_choice.or(parent.column_choice),
+            column_list: self.column_list.or(parent.column_list),
+            buckets: self.buckets.or(parent.buckets),
+            top_values: self.top_values.or(parent.top_values),
+            index_sample_pages: self.index_sample_pages.or(parent.index_sample_pages),
+            full_ratio: self.full_ratio.or(parent.full_ratio),
+            full_min_rows: self.full_min_rows.or(parent.full_min_rows),
+            auto: self.auto.or(parent.auto),
+            inherit: self.inherit,
+        }
+    }
+
     pub fn column_choice(&self) -> ColumnChoice {
         self.column_choice.unwrap_or_else(ColumnChoice::of_setting)
     }
@@ -64,35 +109,48 @@ impl Options {
     }
 }
 
+/// The options that hold for a table: its own, and then those of its nearest parents.
 pub fn of(table: Oid) -> Options {
-    let rows = sql::query(
-        "SELECT column_choice, column_list, sample_rows, sample_rate, buckets, top_values, index_sample_pages,
-                full_ratio, full_min_rows, auto
-         FROM statkeeper._options WHERE relid = $1",
-        &[&table],
-        |row| read(row, 0),
-    );
-    rows.into_iter().next().unwrap_or_default()
+    inherited(table, |table| Ok(own(table))).unwrap_or_default()
 }
 
 /// The same for a hook, which must not wait.
 pub fn peek(table: Oid) -> Result<Options, Unavailable> {
     let Some(schema) = extension::schema() else { return Ok(Options::default()) };
-    Ok(lookup::by_oid(schema, c"_options", table, |row| read(row, 1))?.unwrap_or_default())
+    inherited(table, |table| Ok(lookup::by_oid(schema, c"_options", table, read_stored)?.unwrap_or_default()))
 }
 
-fn read(row: &sql::Row, first: usize) -> Options {
+fn inherited(table: Oid, own: impl Fn(Oid) -> Result<Options, Unavailable>) -> Result<Options, Unavailable> {
+    catalog::ancestors(table).into_iter().try_fold(own(table)?, |options, parent| {
+        let mut theirs = own(parent)?;
+        let renumber = |number| catalog::inherited_column(parent, number, table);
+        theirs.column_list = theirs.column_list.map(|list| list.into_iter().filter_map(renumber).collect());
+        Ok(if theirs.inherit == Some(false) { options } else { options.or(theirs) })
+    })
+}
+
+pub fn own(table: Oid) -> Options {
+    sql::query("SELECT * FROM statkeeper._options WHERE relid = $1", &[&table], read_stored).pop().unwrap_or_default()
+}
+
+fn read_stored(row: &sql::Row) -> Options {
+    read(row, row.get::<Option<String>>(1).and_then(|name| ColumnChoice::parse(&name)?), row.get(2))
+}
+
+/// A row of `_options` or of the view `options`, which differ in how they give the columns.
+pub fn read(row: &sql::Row, column_choice: Option<ColumnChoice>, column_list: Option<Vec<i16>>) -> Options {
     Options {
-        column_choice: row.get::<Option<String>>(first).and_then(|name| ColumnChoice::parse(&name)?),
-        column_list: row.get(first + 1),
-        sample_rows: row.get(first + 2),
-        sample_rate: row.get(first + 3),
-        buckets: row.get(first + 4),
-        top_values: row.get(first + 5),
-        index_sample_pages: row.get(first + 6),
-        full_ratio: row.get(first + 7),
-        full_min_rows: row.get(first + 8),
-        auto: row.get(first + 9),
+        column_choice,
+        column_list,
+        sample_rows: row.get(3),
+        sample_rate: row.get(4),
+        buckets: row.get(5),
+        top_values: row.get(6),
+        index_sample_pages: row.get(7),
+        full_ratio: row.get(8),
+        full_min_rows: row.get(9),
+        auto: row.get(10),
+        inherit: row.get(11),
     }
 }
 
@@ -102,8 +160,8 @@ pub fn save(table: Oid, options: &Options) {
     if *options != Options::default() {
         sql::execute(
             "INSERT INTO statkeeper._options (relid, column_choice, column_list, sample_rows, sample_rate, buckets,
-                                              top_values, index_sample_pages, full_ratio, full_min_rows, auto)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+                                              top_values, index_sample_pages, full_ratio, full_min_rows, auto, inherit)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
             &[
                 &table,
                 &options.column_choice.map(ColumnChoice::name),
@@ -116,6 +174,7 @@ pub fn save(table: Oid, options: &Options) {
                 &options.full_ratio,
                 &options.full_min_rows,
                 &options.auto,
+                &options.inherit,
             ],
         );
     }

@@ -135,6 +135,25 @@ fn the_worker_samples_where_it_can_matter_and_outlasts_autovacuum() {
 }
 
 #[test]
+fn why_gives_statements_for_the_partitions_from_which_a_condition_is_estimated() {
+    let cluster = Cluster::with_extension();
+    let db = cluster.connect();
+    db.change(
+        "CREATE TABLE p (k int, city int, zip int) PARTITION BY LIST (k); CREATE TABLE p0 PARTITION OF p DEFAULT;
+         CREATE TABLE p1 (zip int, city int, k int); ALTER TABLE p ATTACH PARTITION p1 FOR VALUES IN (1);
+         CREATE INDEX ON p (city, zip); INSERT INTO p SELECT i / 10000, i % 50, i % 50 FROM generate_series(0, 19999) i",
+    );
+    db.run("ANALYZE p; SELECT statkeeper.analyze_index('p_city_zip_idx')");
+    let advice = "SELECT line FROM statkeeper.why('p') line WHERE line ~ '^CREATE STAT'";
+    let (statements, filter) = (db.column::<String>(advice), "SELECT FROM p WHERE city = 3 AND zip = 3");
+    assert!(statements.len() == 3 && statements[2].ends_with("FROM public.p;"), "{statements:?}");
+    db.run(&format!("{} ANALYZE p", statements[2]));
+    assert!(db.column::<String>(advice) == statements[..2] && db.stats_estimate(filter) < 20.0);
+    db.run(&format!("{} ANALYZE p", statements[..2].concat()));
+    assert_eq!((db.stats_estimate(filter), db.text(advice)), (400.0, String::new()));
+}
+
+#[test]
 fn why_gives_a_statement_for_columns_that_depend_on_each_other() {
     let cluster = Cluster::with_extension();
     let db = cluster.connect();

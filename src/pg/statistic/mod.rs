@@ -2,6 +2,7 @@
 //!
 //! A writer must hold ShareUpdateExclusiveLock on the table, as ANALYZE does, and end with [`invalidate`].
 
+pub mod extended;
 mod toast;
 mod tuple;
 pub mod typanalyze;
@@ -9,7 +10,7 @@ pub mod typanalyze;
 use pgrx::pg_sys::{self, Oid};
 use serde::{Deserialize, Serialize};
 
-pub use tuple::Tuple;
+pub use tuple::{Tuple, elements};
 
 use super::Relation;
 use super::value::{Value, ValueType};

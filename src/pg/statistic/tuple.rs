@@ -7,6 +7,7 @@ use pgrx::{FromDatum, IntoDatum};
 use serde::{Deserialize, Serialize};
 
 use super::{CACHE, Key, MAX_SLOTS, Slot, Statistic};
+use crate::pg::Raw;
 use crate::pg::security::Owner;
 use crate::pg::value::{Value, ValueType};
 
@@ -94,7 +95,8 @@ pub(super) unsafe fn deform(row: pg_sys::HeapTuple) -> Statistic {
     // SAFETY: its fixed part has five kinds, operators and collations in a row, and its other columns are arrays.
     unsafe {
         let form = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row);
-        let owner = Owner::of((*form).starelid);
+        // The row of an expression in extended statistics names no relation.
+        let owner = if (*form).starelid == Oid::INVALID { Owner::in_force() } else { Owner::of((*form).starelid) };
         let array = |first: u32, slot: usize, collation: Oid| {
             let mut is_null = false;
             let datum = pg_sys::SysCacheGetAttr(CACHE, row, (first as usize + slot) as i16, &mut is_null);
@@ -115,6 +117,13 @@ pub(super) unsafe fn deform(row: pg_sys::HeapTuple) -> Statistic {
         let slots = slots.collect();
         Statistic { null_frac: (*form).stanullfrac, width: (*form).stawidth, n_distinct: (*form).stadistinct, slots }
     }
+}
+
+/// The elements of an array of any type, whose code runs as the owner in force. None for NULL.
+pub fn elements(array: Raw) -> Option<Vec<Value>> {
+    assert_eq!(array.sql_type, pg_sys::ANYARRAYOID, "the value is an array");
+    // SAFETY: checked above.
+    array.datum.map(|datum| unsafe { unpack(datum, Oid::INVALID, Owner::in_force()) })
 }
 
 /// # Safety

@@ -20,7 +20,7 @@ pub struct Handlers {
     /// Returns the tables to leave out, each once.
     pub before_analyze: fn(&Analyze) -> Vec<Oid>,
     pub after_analyze: fn(&Analyze),
-    /// The table's options, columns, indexes or partitions may have changed.
+    /// The table's options, columns, indexes, extended statistics or partitions may have changed.
     pub after_change: fn(Oid),
     pub after_publication: fn(&str),
     /// A superuser may have granted something on the extension's objects.
@@ -114,6 +114,7 @@ unsafe extern "C-unwind" fn hook(
             NodeTag::T_AlterTableStmt
             | NodeTag::T_IndexStmt
             | NodeTag::T_ReindexStmt
+            | NodeTag::T_CreateStatsStmt
             | NodeTag::T_CreateStmt
             | NodeTag::T_CreateForeignTableStmt => {
                 let before = ALTERING.get();
@@ -246,6 +247,8 @@ unsafe fn changed_tables(node: *mut Node) -> Vec<Oid> {
             NodeTag::T_AlterTableStmt => &[(*node.cast::<pg_sys::AlterTableStmt>()).relation],
             NodeTag::T_IndexStmt => &[(*node.cast::<pg_sys::IndexStmt>()).relation],
             NodeTag::T_ReindexStmt => &[(*node.cast::<pg_sys::ReindexStmt>()).relation],
+            // The server takes nothing but one table's name there.
+            NodeTag::T_CreateStatsStmt => nodes::items((*node.cast::<pg_sys::CreateStatsStmt>()).relations),
             _ => nodes::items((*node.cast::<pg_sys::CreateStmt>()).inhRelations),
         };
         // The statement may have taken away the caller's right to the name, or never have looked it up.

@@ -28,12 +28,17 @@ impl Relation {
 impl ValueType {
     /// The type of an array's elements, or of a `tsvector`'s lexemes.
     pub fn elements(&self) -> Option<Self> {
-        if self.base() == pg_sys::TSVECTOROID {
+        if self.has_lexemes() {
             return Some(self.related(pg_sys::TEXTOID, pg_sys::DEFAULT_COLLATION_OID));
         }
         // SAFETY: a catalog lookup.
         let element = unsafe { pg_sys::get_base_element_type(self.oid()) };
         (element != Oid::INVALID).then(|| self.related(element, self.collation()))
+    }
+
+    /// Whether its elements are lexemes, which statistics order by their length and bytes, and not as text.
+    pub fn has_lexemes(&self) -> bool {
+        self.base() == pg_sys::TSVECTOROID
     }
 
     /// A range type itself, or a multirange's ranges.

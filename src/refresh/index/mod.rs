@@ -78,24 +78,39 @@ pub fn reapply(table: &Relation) {
     }
 }
 
-/// Lines for `why`: a CREATE STATISTICS statement for each set of key columns that depend on each other.
+/// Lines for `why`: CREATE STATISTICS statements for each set of key columns that depend on each other.
+///
+/// The planner estimates a condition on a partitioned table from each partition, and only its groups from the table.
 pub fn advice(table: &Relation) -> Vec<String> {
-    let prefixes: Vec<(String, String, i64, i64, String)> = sql::query(
-        "SELECT DISTINCT ON (keys) index_name::text, keys, found, expected, stats_name
-         FROM statkeeper._dependent_prefixes($1) ORDER BY keys, index_name",
-        &[&table.oid()],
-        |row| (row.get(0), row.get(1), row.get(2), row.get(3), row.get(4)),
+    const MOST_STATEMENTS: usize = 20;
+    let is_parent = table.kind() == RelationKind::Partitioned;
+    let mut targets = if is_parent { table.descendants() } else { Vec::new() };
+    targets.push(table.oid());
+    let rows: Vec<(String, Oid, String)> = sql::query(
+        "SELECT format('Columns %s depend on each other: index %s holds %s combinations, '
+                       'where independent columns would make %s.', keys, index_name, found, expected), target, statement
+         FROM (SELECT *, rank() OVER (PARTITION BY keys ORDER BY index_name) FROM statkeeper._dependent_prefixes($1, $2)) p
+         WHERE rank = 1 ORDER BY keys, target = $1, target",
+        &[&table.oid(), &targets],
+        |row| (row.get(0), row.get(1), row.get(2)),
     );
-    let lines = |(index, keys, found, expected, name)| {
-        [
-            format!(
-                "Columns {keys} depend on each other: index {index} holds {found} combinations, \
-                 where independent columns would make {expected}. Tell the planner with:"
-            ),
-            format!("CREATE STATISTICS {name} ON {keys} FROM {};", table.sql_name()),
-        ]
-    };
-    prefixes.into_iter().flat_map(lines).collect()
+    let mut lines = Vec::new();
+    for rows in rows.chunk_by(|a, b| a.0 == b.0) {
+        let (own, partitions): (Vec<_>, Vec<_>) = rows.iter().partition(|row| row.1 == table.oid());
+        if !partitions.is_empty() {
+            lines.push(format!("{} For conditions, tell the planner on each partition with:", rows[0].0));
+            lines.extend(partitions.iter().take(MOST_STATEMENTS).map(|row| row.2.clone()));
+        }
+        if partitions.len() > MOST_STATEMENTS {
+            lines.push(format!("Then ask again, for the other {} partitions.", partitions.len() - MOST_STATEMENTS));
+        }
+        for (finding, _, statement) in own {
+            let purpose = if is_parent { "For GROUP BY and DISTINCT, tell" } else { "Tell" };
+            let finding = if partitions.is_empty() { format!("{finding} ") } else { String::new() };
+            lines.extend([format!("{finding}{purpose} the planner with:"), statement.clone()]);
+        }
+    }
+    lines
 }
 
 /// Raises an error unless it is a usable B-tree of this table.

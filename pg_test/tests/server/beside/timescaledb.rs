@@ -14,6 +14,7 @@ in_both_orders!("timescaledb":
     late_rows_do_not_stand_for_compressed_ones,
     planning_again_finds_the_same_rows,
     no_result_changes,
+    a_chunk_made_during_a_lock_is_analyzed_after_it,
 );
 
 /// A reading every two seconds. Device 77 has only the last ones, and `city` and `postcode` say the same.
@@ -62,6 +63,15 @@ const LOADS: [(&str, [&str; 2]); 2] = [
 
 fn estimate(db: &Connection, condition: &str) -> f64 {
     db.estimate(&format!("SELECT * FROM readings WHERE {condition}"))
+}
+
+fn a_chunk_made_during_a_lock_is_analyzed_after_it(libraries: &str) {
+    let (_cluster, db) = readings(preloading(libraries));
+    db.run("SELECT statkeeper.lock_stats('readings')");
+    db.change(LOADS[1].0);
+    db.run("SELECT statkeeper.unlock_stats('readings')");
+    assert_eq!(db.text("SELECT relname FROM pg_class WHERE reloptions::text LIKE '%2147483647%'"), "");
+    wait_for_analysis(&db);
 }
 
 fn jobs_keep_chunks_fresh(libraries: &str) {

@@ -22,7 +22,49 @@ fn renames_are_followed_and_a_new_type_never_gets_old_values() {
 
     db.run(&format!("ALTER TABLE u DROP s; ALTER TABLE u ADD s int; SELECT restore_stats('u', {version})"));
     assert_eq!(db.text("SELECT column_name FROM column_stats"), "q");
-    assert_eq!(warnings(&db), [""; 0]);
+    let lost = "some saved statistics of table \"u\" were not put back: column \"i\" has type text, not integer";
+    assert_eq!(warnings(&db), [lost; 3], "at the change of type, and at each restore");
+}
+
+#[test]
+fn a_type_that_still_has_the_values_keeps_the_statistics() {
+    let cluster = quiet().without_samples("the estimates must come from the statistics").start();
+    let db = cluster.connect();
+    db.run(
+        "CREATE DOMAIN code AS text; CREATE TYPE mood AS ENUM ('a', 'b');
+         CREATE TABLE w AS SELECT ('v' || i % 5)::varchar(20) AS s, i % 4 AS n, 'a'::mood AS m FROM generate_series(1, 1000) i;
+         CREATE INDEX ON w (upper(s)); ANALYZE w; SELECT lock_stats('w')",
+    );
+    let share = |condition| {
+        (db.estimate(&format!("SELECT FROM w WHERE {condition}")) / db.estimate("SELECT FROM w") * 100.0).round()
+    };
+    db.run("ALTER TABLE w ALTER s TYPE varchar(40)");
+    assert_eq!(["s = 'v1'", "upper(s) = 'V1'"].map(share), [20.0; 2]);
+    db.run("DROP INDEX w_upper_idx; ALTER TYPE mood RENAME TO humour");
+    for change in ["s TYPE text COLLATE \"C\"", "s TYPE code", "n TYPE bigint", "n TYPE numeric(12)"] {
+        db.run(&format!("ALTER TABLE w ALTER {change}"));
+        assert_eq!(["s = 'v1'", "n = 1"].map(share), [20.0, 25.0], "{change}");
+    }
+    db.run(&format!("DELETE FROM column_stats; SELECT restore_stats('w', {})", last_version(&db, "w")));
+    assert_eq!((["s = 'v1'", "n = 1", "m = 'a'"].map(share), warnings(&db)), ([20.0, 25.0, 100.0], vec![]));
+}
+
+#[test]
+fn a_child_that_copied_the_option_of_a_lock_loses_it_with_the_lock() {
+    let (_cluster, db) = with_table(quiet());
+    let child =
+        |name: &str| format!("CREATE TABLE {name} () INHERITS (t) WITH (autovacuum_analyze_threshold = 2147483647)");
+    db.run(&format!("{}; ALTER TABLE t SET (autovacuum_analyze_threshold = 7)", child("opted_out")));
+    for (number, end) in ["SELECT unlock_stats('t')", "DROP EXTENSION pg_statkeeper"].into_iter().enumerate() {
+        db.run(&format!("SELECT lock_stats('t'); {}", child(&format!("met{number}"))));
+        // The hook leaves a serializable transaction's tables to the worker.
+        db.run(&format!("BEGIN ISOLATION LEVEL SERIALIZABLE; {}; COMMIT", child(&format!("unmet{number}"))));
+        db.run(end);
+        for name in ["met", "unmet"] {
+            assert_eq!(options(&db, &format!("{name}{number}")), "{autovacuum_analyze_threshold=7}", "{name}: {end}");
+        }
+        assert_eq!(options(&db, "opted_out"), "{autovacuum_analyze_threshold=2147483647}");
+    }
 }
 
 #[test]

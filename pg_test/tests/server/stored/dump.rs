@@ -87,10 +87,17 @@ fn a_restore_leaves_out_what_it_cannot_or_may_not_bring_back() {
     assert!(warnings.contains(&"pg_statkeeper's options and locks of table \"zoo.z\" were not restored".into()));
     assert_eq!((is_locked(&db, "t"), options(&db, "t")), (false, "{autovacuum_analyze_threshold=7}".into()));
     assert_eq!(db.text("SELECT buckets FROM options WHERE rel = 't'::regclass"), "50");
-    let bad = |content: &str| format!("INSERT INTO _dumped VALUES ('public', 't', '{content}')");
-    assert_refused(&db, &bad("[]"), SqlState::INVALID_PARAMETER_VALUE, "invalid dump");
-    let content = r#"{"format_version": 1, "usage": [], "options": {"buckets": -1}}"#;
-    assert_refused(&db, &bad(content), SqlState::INVALID_PARAMETER_VALUE, "buckets");
+    db.run(
+        "RESET ROLE; CREATE TABLE u (i int) WITH (autovacuum_analyze_threshold = 2147483647); CREATE TABLE v (i int)",
+    );
+    db.run(
+        r#"INSERT INTO _dumped VALUES ('public', 't', '[]'),
+           ('public', 'u', '{"format_version": 1, "usage": 3, "options": {"buckets": -1, "auto": false},
+                             "lock": {"own": true, "threshold": "many", "real_pages": 1, "document": {}}}'),
+           ('public', 'v', '{"format_version": 1, "usage": [], "options": {"buckets": 4}}')"#,
+    );
+    assert_eq!(db.text("SELECT rel, buckets, auto FROM options ORDER BY rel::text"), "t|50|NULL\nu|NULL|f\nv|4|NULL");
+    assert_eq!((super::warnings(&db).len(), options(&db, "u")), (4, "NULL".into()));
     assert_eq!(db.count("TABLE _dumped"), 0.0);
 
     cluster.set("shared_preload_libraries", "");

@@ -105,7 +105,7 @@ fn values_are_read_as_the_editor_means_them() {
 }
 
 #[test]
-fn deleted_rows_stay_away_until_the_next_analysis() {
+fn a_deletion_undoes_the_edits_or_else_hides_the_rows_until_the_next_analysis() {
     let (cluster, db) = with_table(quiet());
     let rows = "SELECT (SELECT count(*) FROM table_stats), (SELECT count(*) FROM column_stats),
                        (SELECT count(*) FROM index_stats)";
@@ -115,7 +115,13 @@ fn deleted_rows_stay_away_until_the_next_analysis() {
     );
     assert_eq!(db.text(rows), "1|3|3");
     db.run("DELETE FROM table_stats");
-    assert_eq!((db.text(rows), db.estimate(QUARTER), options(&db, "t")), ("0|0|0".into(), 2500.0, "NULL".into()));
+    assert_eq!(
+        (db.text("SELECT n_rows, locked FROM table_stats"), db.count("TABLE column_stats")),
+        ("10000|f".into(), 3.0)
+    );
+    assert_eq!((db.estimate(QUARTER), options(&db, "t")), (2500.0, "NULL".into()));
+    db.run("ANALYZE t; SELECT analyze_index('t_q_idx'); DELETE FROM table_stats");
+    assert_eq!((db.text(rows), db.estimate(QUARTER)), ("0|0|0".into(), 2500.0));
     db.vacuum("VACUUM t");
     cluster.restart();
     let db = cluster.connect();
@@ -124,9 +130,26 @@ fn deleted_rows_stay_away_until_the_next_analysis() {
     db.run("INSERT INTO column_stats (rel, column_name, n_distinct) VALUES ('t', 'q', 50)");
     assert_eq!((db.text(rows), db.estimate(QUARTER), is_locked(&db, "t")), ("1|1|0".into(), 200.0, true));
     db.run("DELETE FROM table_stats; INSERT INTO table_stats (rel, n_rows) VALUES ('t', 400)");
-    assert_eq!((db.text(rows), db.estimate(QUARTER)), ("1|0|0".into(), 100.0));
-    db.run("DELETE FROM table_stats; ANALYZE t");
+    assert_eq!((db.text(rows).starts_with("1|3|"), db.estimate(QUARTER)), (true, 100.0));
+    assert_refused(&db, "INSERT INTO table_stats (rel) VALUES ('t')", SqlState::UNIQUE_VIOLATION, "already exist");
+    db.run("DELETE FROM table_stats; ANALYZE t; DELETE FROM table_stats; ANALYZE t");
     assert!(db.text(rows).starts_with("1|3|"));
+}
+
+#[test]
+fn values_of_a_type_with_another_delimiter_are_listed_one_by_one() {
+    let cluster = quiet().start();
+    let db = cluster.connect();
+    db.run(
+        "CREATE TYPE tag; CREATE FUNCTION tag_in(cstring) RETURNS tag LANGUAGE internal STRICT IMMUTABLE AS 'textin';
+         CREATE FUNCTION tag_out(tag) RETURNS cstring LANGUAGE internal STRICT IMMUTABLE AS 'textout';
+         CREATE TYPE tag (INPUT = tag_in, OUTPUT = tag_out, LIKE = text, DELIMITER = ';', COLLATABLE = true, CATEGORY = 'S');
+         CREATE CAST (tag AS text) WITHOUT FUNCTION AS IMPLICIT;
+         CREATE TABLE e AS SELECT (CASE WHEN i > 3 THEN 'a,b' WHEN i > 1 THEN 'c' ELSE 'd' || i END)::tag AS t
+         FROM generate_series(0, 9) i; ANALYZE e",
+    );
+    assert_eq!(db.text("SELECT most_common_vals FROM pg_stats WHERE tablename = 'e'"), "{a,b;c}");
+    assert_eq!(db.text("SELECT most_common_vals, histogram_bounds FROM column_stats"), r#"{"a,b",c}|{d0,d1}"#);
 }
 
 #[test]

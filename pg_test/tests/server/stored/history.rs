@@ -26,13 +26,70 @@ fn a_plan_that_flipped_after_an_analysis_returns_after_restore() {
     db.run(&format!("BEGIN; {unlocked}; ROLLBACK"));
     assert_eq!(db.stats_estimate(ALL), fresh);
     assert_eq!(db.one::<i64>(&unlocked), good);
-    assert!(uses_index() && !is_locked(&db, "t") && db.stats_estimate(ALL) > 1.9 * fresh);
+    assert!(uses_index() && !is_locked(&db, "t") && db.stats_estimate(ALL) == 10000.0);
     assert_eq!(sources(&db, "t"), "core core restore core restore");
 
     db.run("CREATE TABLE other AS SELECT 1 AS i; ANALYZE other");
     for missing in ["0".into(), last_version(&db, "other").to_string(), "now() - interval '1 day'".into()] {
         assert_refused(&db, &format!("SELECT restore_stats('t', {missing})"), SqlState::UNDEFINED_OBJECT, "no version");
     }
+}
+
+#[test]
+fn a_restore_follows_the_rows_and_not_the_bloat() {
+    let (_cluster, db) = with_table(quiet().without_samples("the estimates must come from the statistics"));
+    db.run("CREATE INDEX ON t (i); ANALYZE t");
+    let plans = || [QUARTER, "SELECT * FROM t WHERE i < 100"].map(|query| db.plan(query));
+    let (restore, before) = (format!("SELECT restore_stats('t', {})", last_version(&db, "t")), plans());
+    db.change("UPDATE t SET q = 0");
+    db.run(&restore);
+    assert_eq!(plans(), before);
+    db.run("DELETE FROM table_stats");
+    db.change("INSERT INTO t SELECT * FROM t");
+    db.run(&restore);
+    assert_eq!(db.estimate(QUARTER), 5000.0);
+}
+
+#[test]
+fn an_old_version_is_found_by_its_time_and_can_be_exported() {
+    let cluster = quiet().start();
+    let db = cluster.connect();
+    db.run(PARTITIONED);
+    let (good, time, export) =
+        (last_version(&db, "p"), db.text("SELECT clock_timestamp()"), db.text("SELECT export_stats('p')"));
+    db.run("UPDATE p SET v = 0; ANALYZE p");
+    let diff = |arguments: &str| db.text(&format!("SELECT * FROM diff_stats('p', {arguments})"));
+    assert!(diff(&good.to_string()).contains("v|t|n_distinct|10|1|0.9"));
+    for then in [good.to_string(), format!("'{good}'"), format!("'{time}'"), format!("timestamptz '{time}'")] {
+        assert_eq!(diff(&then), diff(&good.to_string()), "{then}");
+        assert_eq!(db.text(&format!("SELECT export_stats('p', {then})")), export, "{then}");
+    }
+    assert_eq!([diff(&format!("'{time}', now()")), diff("now(), now()")], [diff(&good.to_string()), String::new()]);
+    for function in ["diff_stats", "export_stats"] {
+        assert_refused(&db, &format!("SELECT {function}('p', '2001-01-01')"), SqlState::UNDEFINED_OBJECT, "no version");
+    }
+}
+
+#[test]
+fn history_thins_with_age_so_that_a_burst_pushes_out_no_earlier_day() {
+    let cluster = quiet().fake_clock().start();
+    let db = cluster.connect();
+    db.run("CREATE TABLE t AS SELECT 1 AS i; ANALYZE t");
+    let burst = |day: i64, count: i64| {
+        cluster.shift_clock(day * 86_400);
+        db.run(&format!(
+            "DO $$ BEGIN FOR n IN 1..{count} LOOP UPDATE table_stats SET n_rows = {day} * 1000 + n; END LOOP; END $$"
+        ));
+    };
+    [(1, 10), (2, 10), (4, 105)].into_iter().for_each(|(day, count)| burst(day, count));
+    let early = "SELECT n_rows FROM stats_history WHERE n_rows < 4002 ORDER BY version";
+    let kept: Vec<i64> = db.column(early);
+    // A burst that crosses midnight keeps two more.
+    assert!([1, 1001, 1010, 2001, 2010, 4001].iter().all(|rows| kept.contains(rows)) && kept.len() <= 8, "{kept:?}");
+    db.run("REFRESH MATERIALIZED VIEW _history");
+    assert_eq!(db.column::<i64>(early), kept);
+    db.run("SELECT restore_stats('t', now() - interval '1 day')");
+    assert_eq!(db.text("SELECT n_rows FROM table_stats"), "2010");
 }
 
 #[test]
@@ -76,7 +133,9 @@ fn history_is_bounded_by_count_and_age_but_keeps_the_way_back() {
     let db = cluster.connect();
     db.run("CREATE TABLE t AS SELECT 1 AS i; ANALYZE t");
     db.run("DO $$ BEGIN FOR n IN 1..120 LOOP UPDATE table_stats SET n_rows = n; END LOOP; END $$");
-    assert_eq!(db.text("SELECT source, count(*) FROM stats_history GROUP BY 1 ORDER BY 1"), "core|1\nedit|100");
+    let counts = db.text("SELECT source, count(*) FROM stats_history GROUP BY 1 ORDER BY 1");
+    // One of the periods may have ended among the first twenty.
+    assert!((100..=102).any(|edits| counts == format!("core|1\nedit|{edits}")), "{counts}");
 
     cluster.shift_clock(40 * 86_400);
     db.run("UPDATE table_stats SET n_rows = 500");

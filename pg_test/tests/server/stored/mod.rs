@@ -1,10 +1,13 @@
 //! Statistics that can be read, edited, locked, rolled back and moved.
 
+mod bulk;
 mod ddl;
 mod dump;
 mod edit;
+mod extended;
 mod history;
 mod locks;
+mod options;
 mod privileges;
 mod replication;
 mod transfer;

@@ -42,7 +42,7 @@ fn plans(db: &Connection) -> Vec<String> {
     CONDITIONS.iter().map(plan).collect()
 }
 
-fn import(table: &str, document: &Value) -> String {
+pub fn import(table: &str, document: &Value) -> String {
     format!("SELECT import_stats('{table}', {})", quote_literal(&document.to_string()))
 }
 
@@ -145,8 +145,37 @@ fn a_bad_document_is_refused_whole_with_the_cause() {
     assert_eq!(db.text("SELECT histogram_bounds FROM column_stats WHERE column_name = 's'"), "{B,a,c}");
 }
 
+#[test]
+fn common_elements_are_put_in_the_order_of_the_target() {
+    let cluster = quiet().without_samples("the estimates must come from the statistics").start();
+    let db = cluster.connect();
+    db.run(
+        "CREATE TABLE e AS SELECT ARRAY[word] AS tags, word::tsvector AS v
+         FROM unnest('{zz, a, B, ccc}'::text[], '{100, 200, 300, 400}'::int[]) w (word, n), generate_series(1, n); ANALYZE e",
+    );
+    let original: Value = db.one("SELECT export_stats('e')");
+    let mut reordered = original.clone();
+    for column in reordered["columns"].as_array_mut().unwrap() {
+        for list in ["most_common_elems", "most_common_elem_freqs"] {
+            column["stats"][list].as_array_mut().unwrap()[..4].reverse();
+        }
+    }
+    db.run(&import("e", &reordered));
+    for (word, rows) in [("zz", 100.0), ("a", 200.0), ("B", 300.0), ("ccc", 400.0)] {
+        let estimate = |condition: String| db.estimate(&format!("SELECT FROM e WHERE {condition}"));
+        assert_eq!(
+            [format!("tags && '{{{word}}}'"), format!("v @@ '{word}'::tsquery")].map(estimate),
+            [rows; 2],
+            "{word}"
+        );
+    }
+    assert_eq!(db.one::<Value>("SELECT export_stats('e')"), original);
+    reordered["columns"][0]["stats"]["most_common_elems"] = json!(["a", "B", "a", "c"]);
+    assert_refused(&db, &import("e", &reordered), SqlState::INVALID_PARAMETER_VALUE, "an element twice");
+}
+
 /// Replaces, removes or swaps something at a random depth.
-fn damage(value: &mut Value, random: &mut fastrand::Rng) {
+pub fn damage(value: &mut Value, random: &mut fastrand::Rng) {
     let odd = [
         json!(null),
         json!(0),

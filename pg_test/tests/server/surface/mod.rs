@@ -10,23 +10,27 @@ use pg_test::{Connection, DbError};
 struct Function {
     name: String,
     types: Vec<String>,
+    is_procedure: bool,
 }
 
 impl Function {
     /// All that a statement can call, internal ones too.
     fn all(db: &Connection) -> Vec<Self> {
         let rows = db.rows(
-            "SELECT proname, oidvectortypes(proargtypes) FROM pg_proc
+            "SELECT proname, oidvectortypes(proargtypes), prokind FROM pg_proc
              WHERE pronamespace = 'statkeeper'::regnamespace AND prorettype <> 'trigger'::regtype ORDER BY 1, 2",
         );
         let types = |list: &str| list.split_terminator(", ").map(String::from).collect();
-        rows.iter().map(|row| Self { name: row[0].clone(), types: types(&row[1]) }).collect()
+        rows.iter()
+            .map(|row| Self { name: row[0].clone(), types: types(&row[1]), is_procedure: row[2] == "p" })
+            .collect()
     }
 
     /// `argument` gives an expression for each position and type.
     fn call(&self, argument: impl Fn(usize, &str) -> String) -> String {
         let arguments = self.types.iter().enumerate().map(|(at, kind)| format!("({})::{kind}", argument(at, kind)));
-        format!("SELECT * FROM statkeeper.{}({})", self.name, arguments.collect::<Vec<_>>().join(", "))
+        let verb = if self.is_procedure { "CALL" } else { "SELECT * FROM" };
+        format!("{verb} statkeeper.{}({})", self.name, arguments.collect::<Vec<_>>().join(", "))
     }
 
     /// A plausible argument for a call on table `t`, its column `closed` and its index `t_closed`.
@@ -47,6 +51,7 @@ impl Function {
             (_, _, "double precision") => "0",
             (_, _, "boolean") => "true",
             (_, _, "jsonb") => "'{}'",
+            (_, _, "json") => "'[{}]'",
             (_, _, "name") => "'postgres'",
             _ => "NULL",
         };

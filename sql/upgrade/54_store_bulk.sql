@@ -1,0 +1,1 @@
+../54_store_bulk.sql
