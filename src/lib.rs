@@ -27,7 +27,6 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &schedule::watch::WATCHED,
     &schedule::watch::POLLS,
     &schedule::watch::BULK_COMMITS,
-    &planning::sampling::CLAIMS,
     &planning::estimates::SAMPLES,
     &schedule::databases::DATABASES,
     &schedule::databases::LIST_VERSION,

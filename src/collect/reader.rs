@@ -17,21 +17,31 @@ pub enum Destination {
     Catalog,
     /// Shared memory, which takes no transaction id, writes no WAL and needs no lock that VACUUM holds.
     Cache,
-    /// The planner that is at work in this backend. Such a refresh runs no SQL, and takes no lock.
-    Planner,
+}
+
+/// What a refresh does about the lock on a partition or an index.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Locking {
+    Wait,
+    /// It goes without one that is not free.
+    Try,
+    /// It reads only what its caller has locked, and runs no SQL.
+    Never,
 }
 
 #[derive(Clone, Copy)]
 pub struct Effort {
-    pub destination: Destination,
+    /// None if the caller keeps the result.
+    pub destination: Option<Destination>,
     /// Up to this many rows are all read. Of more, a sample is.
     pub rows: usize,
     /// Likewise for heap pages.
     pub pages: u64,
     /// The pages of the whole refresh.
     pub all_pages: u64,
-    /// Whether to wait for a lock on a partition or an index, rather than go without it.
-    pub waits: bool,
+    pub locking: Locking,
+    /// Whether values in a TOAST table are fetched. Otherwise they count as too wide.
+    pub detoasts: bool,
     /// The factor by which an estimate must move for statistics to be written.
     pub precision: f64,
     /// The share of the time to spend idle.
@@ -39,16 +49,19 @@ pub struct Effort {
 }
 
 impl Effort {
+    pub const UNPUBLISHED: Self = Self {
+        destination: None,
+        rows: 6_000,
+        pages: 1_000,
+        all_pages: u64::MAX,
+        locking: Locking::Try,
+        detoasts: true,
+        precision: Noticeable::USUAL.factor,
+        throttle: 0.0,
+    };
+
     pub fn automatic(destination: Destination) -> Self {
-        Self {
-            destination,
-            rows: 6_000,
-            pages: 1_000,
-            all_pages: u64::MAX,
-            waits: false,
-            precision: Noticeable::USUAL.factor,
-            throttle: 0.0,
-        }
+        Self { destination: Some(destination), ..Self::UNPUBLISHED }
     }
 
     /// A query has suffered, and may have read the whole table for it.
@@ -56,20 +69,14 @@ impl Effort {
         Self { rows: 15_000, pages: 10_000, ..Self::automatic(destination) }
     }
 
-    pub fn planning(pages: u64) -> Self {
-        Self { rows: 3_000, pages, all_pages: pages, ..Self::automatic(Destination::Planner) }
+    /// Inside an application's statement, which must not get a lock that it would not have without us.
+    pub fn in_statement(pages: u64, rows: usize) -> Self {
+        Self { rows, pages, all_pages: pages, locking: Locking::Never, detoasts: false, ..Self::UNPUBLISHED }
     }
 
     pub fn manual(throttle: f64) -> Self {
-        Self {
-            destination: Destination::Catalog,
-            rows: 30_000,
-            pages: 3_000,
-            all_pages: u64::MAX,
-            waits: true,
-            precision: 1.04,
-            throttle,
-        }
+        let usual = Self::automatic(Destination::Catalog);
+        Self { rows: 30_000, pages: 3_000, locking: Locking::Wait, precision: 1.04, throttle, ..usual }
     }
 }
 
@@ -83,7 +90,7 @@ pub struct Reader<'a> {
 impl Reader<'_> {
     pub fn run<T>(effort: Effort, work: impl FnOnce(&Reader) -> T) -> T {
         Snapshot::latest(|snapshot| {
-            snapshot.passes_toast_over.set(effort.destination == Destination::Planner);
+            snapshot.passes_toast_over.set(!effort.detoasts);
             let reader = Reader { snapshot, effort, started: Timestamp::now(), working_since: Instant::now().into() };
             let result = work(&reader);
             reader.pause_after(Duration::ZERO);
@@ -112,10 +119,10 @@ impl Reader<'_> {
 
     /// None if the relation is gone, or locked and not to be waited for.
     pub fn open(&self, oid: Oid) -> Option<Relation> {
-        match self.effort {
-            Effort { destination: Destination::Planner, .. } => Some(Relation::locked_already(oid)),
-            Effort { waits: true, .. } => Relation::open(oid, Lock::Read),
-            _ => Relation::try_open(oid, Lock::Read).ok(),
+        match self.effort.locking {
+            Locking::Wait => Relation::open(oid, Lock::Read),
+            Locking::Try => Relation::try_open(oid, Lock::Read).ok(),
+            Locking::Never => Some(Relation::locked_already(oid)),
         }
     }
 

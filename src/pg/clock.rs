@@ -1,9 +1,12 @@
-//! The server's clock, this process's CPU time, and sleeping.
+//! The server's clock, this process's CPU time, sleeping, and deadlines.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys;
 use serde::{Deserialize, Serialize};
+
+use super::{Code, Error, Global};
 
 /// A `timestamptz`: microseconds since 2000. The clock may step back, so a difference can be negative.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -84,4 +87,39 @@ pub fn time_left() -> Option<f64> {
     let finish = |id| unsafe { get_timeout_active(id).then(|| get_timeout_finish_time(id)) };
     let first = TRANSACTION_TIMEOUT.into_iter().chain([STATEMENT_TIMEOUT]).filter_map(finish).min()?;
     Some((Timestamp(first).seconds() - now()).max(0.0))
+}
+
+/// The deadline that is in force, and the steps that may be taken before the clock is read again.
+static DEADLINE: Global<Cell<Option<(Instant, u32)>>> = Global::new(Cell::new(None));
+/// A comparison is one step, and a page is this many.
+pub(super) const STEPS_PER_CHECK: u32 = 16;
+
+/// Runs `work`, in which reading a page, and comparing or analyzing values, raises an error after this many seconds.
+/// The error is one that [gave way](super::Caught::gave_way), and that [`super::attempt`] returns.
+pub fn with_deadline<T>(seconds: f64, work: impl FnOnce() -> T) -> T {
+    struct Restore(Option<(Instant, u32)>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            DEADLINE.set(self.0);
+        }
+    }
+    let deadline = Instant::now() + Duration::from_secs_f64(seconds.min(until_deadline()).max(0.0));
+    let _restore = Restore(DEADLINE.replace(Some((deadline, 0))));
+    work()
+}
+
+/// In seconds, and infinite without one.
+pub fn until_deadline() -> f64 {
+    DEADLINE.get().map_or(f64::INFINITY, |(at, _)| at.saturating_duration_since(Instant::now()).as_secs_f64())
+}
+
+/// Call it before work of this many steps, and never while a page is locked.
+#[inline]
+pub(super) fn check_deadline(steps: u32) {
+    match DEADLINE.get() {
+        None => {}
+        Some((at, left)) if left > steps => DEADLINE.set(Some((at, left - steps))),
+        Some((at, _)) if Instant::now() < at => DEADLINE.set(Some((at, STEPS_PER_CHECK))),
+        Some(_) => Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "time limit reached").raise(),
+    }
 }

@@ -304,11 +304,15 @@ pub(super) unsafe fn with_cached_row<T>(
     // SAFETY: the caller's promise. After an error the abort releases the row.
     unsafe {
         let row = pg_sys::SearchSysCache1(cache as i32, key.into());
-        (!row.is_null()).then(|| {
-            let value = read(row);
-            pg_sys::ReleaseSysCache(row);
-            value
-        })
+        if row.is_null() {
+            // The miss has left a negative entry, which nothing would ever remove, since an OID is not used again.
+            let hash = pg_sys::GetSysCacheHashValue(cache as i32, key.into(), 0.into(), 0.into(), 0.into());
+            pg_sys::SysCacheInvalidate(cache as i32, hash);
+            return None;
+        }
+        let value = read(row);
+        pg_sys::ReleaseSysCache(row);
+        Some(value)
     }
 }
 

@@ -88,7 +88,7 @@ impl Overlay {
         self.rows.retain(Replacement::holds);
         let stamp = |column| Key::new(table.oid(), column, false).stamp().unwrap_or(Stamp::ABSENT);
         let before = (self.covered.len(), self.size.is_some());
-        self.covered.retain(|(column, then, _)| stamp(*column) == *then);
+        self.covered.retain(|(column, then, _)| *column == SIZE || stamp(*column) == *then);
         self.size = self.size.filter(|(replaces, _)| *replaces == catalog::size_stamp(table.oid()));
         // Whoever has written any of that has counted the rows too.
         if before != (self.covered.len(), self.size.is_some()) {
@@ -102,7 +102,13 @@ impl Overlay {
     }
 
     pub fn bytes(&self) -> usize {
-        self.rows.iter().map(|row| row.tuple.size()).sum()
+        let tuples: usize = self.rows.iter().map(|row| size_of_val(row) + row.tuple.size()).sum();
+        size_of::<Self>() + size_of_val(&*self.covered) + tuples
+    }
+
+    /// Of the rows that it replaces.
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.rows.iter().map(|row| row.key)
     }
 
     /// It is checked again, since a new row of `pg_statistic` need not invalidate its table.

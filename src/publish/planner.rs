@@ -1,156 +1,96 @@
 //! What this backend hands its planner beside the catalogs: copies of overlays and of locked sizes.
 //!
-//! A copy lasts until its table is invalidated, or its version in shared memory moves. For a table that has neither,
-//! all that a query pays for is one look into an array.
+//! A copy lasts until its table is invalidated, or its version in shared memory moves. Each table has a [`Summary`] of
+//! one cache line, and most statements read nothing else.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::cell::Cell;
 use std::rc::Rc;
 
+use super::overlay::Size;
 use super::{Overlay, locked_size};
 use crate::document::Sizes;
 use crate::pg::planner::{self, Planned};
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{Global, Oid, Relation, extension};
 use crate::store::cache;
+use crate::store::local::{Cached, TableCache};
 
-const SLOTS: usize = 256;
-/// Beyond this, copies go, and are made again as they are needed.
-const MOST_BYTES: usize = 8 << 20;
+/// By OID. A table takes its slot from any other.
+static SUMMARIES: Global<[Cell<Summary>; 256]> = Global::new([const { Cell::new(Summary::NONE) }; _]);
+static COPIES: Global<TableCache<Copies>> = Global::new(TableCache::new());
 
-/// Tables that need nothing, each in the slot of its OID, and their version then.
-static PLAIN: Global<[Cell<(Oid, u64)>; SLOTS]> = Global::new([const { Cell::new((Oid::INVALID, 0)) }; SLOTS]);
-static KNOWN: Global<RefCell<BTreeMap<u32, Rc<Known>>>> = Global::new(RefCell::new(BTreeMap::new()));
-/// At least what they hold.
-static BYTES: Global<Cell<usize>> = Global::new(Cell::new(0));
-/// Goes up with every invalidation, so that what was read while one arrived is read again.
-static INVALIDATIONS: Global<Cell<u64>> = Global::new(Cell::new(0));
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Summary {
+    table: Oid,
+    version: u64,
+    /// The overlay's, if `has_size`.
+    size: Size,
+    has_size: bool,
+    /// The [`bit`]s of the columns whose row of `pg_statistic` may be replaced.
+    columns: u64,
+    /// Whether there is more to the table than this says: a lock or a sample.
+    is_incomplete: bool,
+    /// When dynamic sampling last found that the table needs nothing.
+    fresh_at: Option<Activity>,
+    /// Counts the lookups by unique key for which it has not checked that.
+    lookups: u8,
+}
 
-struct Known {
-    /// None once it must be read again. The planner that is at work may go on using it.
-    version: Cell<Option<u64>>,
-    locked: Option<Sizes>,
+const _: () = assert!(size_of::<Summary>() == 64);
+
+/// The signs of a table's changes that cost a statement next to nothing to read.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Activity {
+    pub pages: u32,
+    /// The bulk commits and the seconds, added up, since small commits show only in the server's counters.
+    pub ticks: u32,
+    /// Moves with the rows that this transaction has written.
+    pub uncommitted: u32,
+}
+
+impl Summary {
+    const NONE: Self = Self {
+        table: Oid::INVALID,
+        version: 0,
+        size: Size { pages: 0, rows: 0.0 },
+        has_size: false,
+        columns: 0,
+        is_incomplete: false,
+        fresh_at: None,
+        lookups: 0,
+    };
+}
+
+#[derive(Clone, Default)]
+struct Copies {
+    /// None once they must be read again. The planner that is at work may go on using them.
+    version: Option<u64>,
+    locked: Option<Rc<Sizes>>,
     /// The table's own, and its inherited one.
-    overlays: [Overlay; 2],
-    /// What this backend has last laid over its own in turn.
-    sampled: RefCell<Option<Rc<Overlay>>>,
-    /// If that is for the query at hand, the [`bit`]s of the columns that it may need a new sample for.
-    lacking: Cell<Option<u64>>,
+    overlays: [Option<Rc<Overlay>>; 2],
+    /// For the statement that is being planned: a dynamic sample, and the [`bit`]s of the stale columns that it lacks.
+    sample: Option<(Rc<Overlay>, u64)>,
 }
 
-impl Known {
+impl Cached for Copies {
     fn bytes(&self) -> usize {
-        size_of::<Self>()
-            + self.sampled.borrow().as_ref().map_or(0, |it| it.bytes())
-            + self.overlays.iter().map(Overlay::bytes).sum::<usize>()
+        self.overlays.iter().flatten().map(|overlay| overlay.bytes()).sum()
+    }
+
+    fn invalidate(&mut self) {
+        self.version = None;
     }
 }
 
 #[inline]
-fn slot(table: Oid) -> &'static Cell<(Oid, u64)> {
-    &PLAIN[table.to_u32() as usize % SLOTS]
+fn slot(table: Oid) -> &'static Cell<Summary> {
+    &SUMMARIES[table.to_u32() as usize % SUMMARIES.len()]
 }
 
-pub fn forget(table: Option<Oid>) {
-    INVALIDATIONS.set(INVALIDATIONS.get() + 1);
-    match table {
-        Some(table) => {
-            slot(table).set((Oid::INVALID, 0));
-            KNOWN.borrow().get(&table.to_u32()).inspect(|known| known.version.set(None));
-        }
-        None => {
-            PLAIN.iter().for_each(|slot| slot.set((Oid::INVALID, 0)));
-            KNOWN.borrow().values().for_each(|known| known.version.set(None));
-        }
-    }
-}
-
-/// Brings the table's copy up to date, and gives the planner its size: a locked one, or else if `fresh` an overlay's.
 #[inline]
-pub fn set_size(planned: &Planned, fresh: bool) {
-    let version = cache::version(planned.oid);
-    if slot(planned.oid).get() != (planned.oid, version) {
-        consult(planned, version, fresh);
-    }
-}
-
-#[inline(never)]
-fn consult(planned: &Planned, version: u64, fresh: bool) {
-    let current = find(planned.oid).filter(|it| it.version.get() == Some(version));
-    let Some(known) = current.or_else(|| load(&planned.table(), version)).filter(|_| !planned.inherited) else {
-        return;
-    };
-    known.lacking.set(None);
-    match (&known.locked, known.overlays[0].size().filter(|_| fresh)) {
-        (Some(sizes), _) => locked_size::apply(planned, sizes),
-        (None, Some(size)) => planned.set_rows(size.rows_at(planned.pages())),
-        (None, None) => {}
-    }
-}
-
-#[cold]
-fn load(table: &Relation, version: u64) -> Option<Rc<Known>> {
-    let (oid, before) = (table.oid(), INVALIDATIONS.get());
-    KNOWN.borrow_mut().remove(&oid.to_u32());
-    if planner::is_decoding() {
-        return None;
-    }
-    let (locked, overlays) = match extension::state().schema_of_locks() {
-        Some(_) => (locked_size::of(table).ok()?, [false, true].map(|inherited| Overlay::of(table, inherited))),
-        None => Default::default(),
-    };
-    let version = Some(version).filter(|_| INVALIDATIONS.get() == before);
-    if locked.is_none() && overlays.iter().all(Overlay::is_empty) {
-        slot(oid).set(version.map_or((Oid::INVALID, 0), |version| (oid, version)));
-        return None;
-    }
-    slot(oid).set((Oid::INVALID, 0));
-    let known =
-        Rc::new(Known { version: version.into(), locked, overlays, sampled: None.into(), lacking: None.into() });
-    make_room(known.bytes());
-    KNOWN.borrow_mut().insert(oid.to_u32(), known.clone());
-    Some(known)
-}
-
-/// Copies that were invalidated go first, such as those of dropped tables.
-fn make_room(bytes: usize) {
-    if BYTES.get() > MOST_BYTES {
-        let mut known = KNOWN.borrow_mut();
-        known.retain(|_, known| known.version.get().is_some());
-        BYTES.set(known.values().map(|known| known.bytes()).sum());
-        if BYTES.get() > MOST_BYTES / 2 {
-            known.clear();
-            BYTES.set(0);
-        }
-    }
-    BYTES.set(BYTES.get() + bytes);
-}
-
-/// Lays a planner's own sample over all else, after [`set_size`] and until that is next called for the table.
-pub fn supersede(planned: &Planned, sampled: &Rc<Overlay>, rows: Option<f64>, lacking: u64) {
-    rows.inspect(|rows| planned.set_rows(*rows));
-    let has_it = |known: &Rc<Known>| known.sampled.borrow().as_ref().is_some_and(|it| Rc::ptr_eq(it, sampled));
-    let known = find(planned.oid).filter(has_it);
-    known.unwrap_or_else(|| keep_sample(planned.oid, sampled)).lacking.set(Some(lacking));
-}
-
-#[cold]
-fn keep_sample(table: Oid, sampled: &Rc<Overlay>) -> Rc<Known> {
-    make_room(size_of::<Known>() + sampled.bytes());
-    let mut known = KNOWN.borrow_mut();
-    let known = known.entry(table.to_u32()).or_insert_with(|| {
-        let (plain, version) = slot(table).replace((Oid::INVALID, 0));
-        let version = (plain == table).then_some(version).into();
-        Rc::new(Known {
-            version,
-            locked: None,
-            overlays: Default::default(),
-            sampled: None.into(),
-            lacking: None.into(),
-        })
-    });
-    known.sampled.replace(Some(sampled.clone()));
-    known.clone()
+fn summary(table: Oid) -> Option<Summary> {
+    Some(slot(table).get()).filter(|summary| summary.table == table)
 }
 
 /// In a set of columns, where some share a place.
@@ -159,30 +99,121 @@ pub fn bit(column: i16) -> u64 {
     1 << (column & 63)
 }
 
+/// One relation was invalidated, or with `None` all.
+pub fn forget(table: Option<Oid>) {
+    COPIES.invalidate(table);
+    table.map_or(&SUMMARIES[..], |table| std::slice::from_ref(slot(table))).iter().for_each(|it| it.set(Summary::NONE));
+}
+
+/// Brings the table's copies up to date, and gives the planner its size: a locked one, or else if `fresh` an overlay's.
+#[inline]
+pub fn set_size(planned: &Planned, fresh: bool) {
+    let version = cache::version(planned.oid);
+    let size = match summary(planned.oid) {
+        Some(summary) if summary.version == version && !summary.is_incomplete => {
+            summary.has_size.then_some(summary.size)
+        }
+        _ => summarize(planned, version),
+    };
+    if let Some(size) = size.filter(|_| fresh && !planned.inherited) {
+        planned.set_rows(size.rows_at(planned.pages()));
+    }
+}
+
+/// Applies a locked size, or else returns the overlay's.
 #[inline(never)]
-fn find(table: Oid) -> Option<Rc<Known>> {
-    KNOWN.borrow().get(&table.to_u32()).cloned()
+fn summarize(planned: &Planned, version: u64) -> Option<Size> {
+    let table = planned.oid;
+    let current = COPIES.with(table, |copies| {
+        copies.sample.take_if(|_| !planned.inherited);
+        (copies.version == Some(version)).then(|| copies.clone())
+    });
+    let copies = current.flatten().or_else(|| load(&planned.table(), version))?;
+    let size = copies.overlays[0].as_ref().and_then(|overlay| overlay.size());
+    if copies.version.is_some() {
+        let keys = copies.overlays.iter().flatten().flat_map(|overlay| overlay.keys());
+        let before = summary(table).unwrap_or(Summary::NONE);
+        slot(table).set(Summary {
+            table,
+            version,
+            size: size.unwrap_or(before.size),
+            has_size: size.is_some(),
+            columns: if copies.sample.is_some() { u64::MAX } else { keys.fold(0, |all, key| all | bit(key.attnum)) },
+            is_incomplete: copies.locked.is_some() || copies.sample.is_some(),
+            ..before
+        });
+    }
+    let Some(sizes) = copies.locked.filter(|_| !planned.inherited) else { return size };
+    locked_size::apply(planned, &sizes);
+    None
+}
+
+/// None if they cannot be read now.
+#[cold]
+fn load(table: &Relation, version: u64) -> Option<Copies> {
+    let (oid, invalidations) = (table.oid(), COPIES.invalidations());
+    slot(oid).set(Summary::NONE);
+    COPIES.with(oid, std::mem::take);
+    if planner::is_decoding() {
+        return None;
+    }
+    let overlay = |inherited| Some(Overlay::of(table, inherited)).filter(|it| !it.is_empty()).map(Rc::new);
+    let (locked, overlays) = match extension::state().schema_of_locks() {
+        Some(_) => (locked_size::of(table).ok()?.map(Rc::new), [false, true].map(overlay)),
+        None => Default::default(),
+    };
+    Some(COPIES.update(oid, |copies| {
+        let version = (COPIES.invalidations() == invalidations).then_some(version);
+        *copies = Copies { version, locked, overlays, sample: None };
+        copies.clone()
+    }))
+}
+
+/// Lays a dynamic sample over all else, after [`set_size`] and until that is next called for the table.
+pub fn use_sample(table: Oid, sample: &Rc<Overlay>, lacking: u64) {
+    COPIES.with(table, |copies| copies.sample = Some((sample.clone(), lacking)));
+    summary(table).inspect(|it| slot(table).set(Summary { columns: u64::MAX, is_incomplete: true, ..*it }));
+}
+
+/// Whether [`note_fresh`] was called with this activity, and the table's statistics are still the same.
+#[inline]
+pub fn is_fresh(table: Oid, activity: Activity) -> bool {
+    summary(table).is_some_and(|summary| summary.fresh_at == Some(activity))
+}
+
+pub fn note_fresh(table: Oid, activity: Activity) {
+    summary(table).inspect(|it| slot(table).set(Summary { fresh_at: Some(activity), ..*it }));
+}
+
+/// Counts a lookup by unique key, and returns the count.
+pub fn count_lookup(table: Oid) -> u8 {
+    let summary = slot(table).get();
+    slot(table).set(Summary { lookups: summary.lookups.wrapping_add(1), ..summary });
+    summary.lookups.wrapping_add(1)
 }
 
 /// True only if [`statistics`] has nothing for the table.
 #[inline]
 pub fn is_plain(table: Oid) -> bool {
-    slot(table).get().0 == table
+    summary(table).is_some_and(|summary| summary.columns == 0)
 }
 
-/// The row that replaces the catalog's, and whether a planner sampled it. [`set_size`] has been called for the table.
+/// The row that replaces the catalog's, and whether it is a dynamic sample's. [`set_size`] has been called for the table.
 /// `complete` is called first, once in a planning, if the sample lacks the column.
 #[inline]
 pub fn statistics(table: Oid, key: Key, complete: impl FnOnce()) -> Option<(Tuple, bool)> {
-    // Checking the row may bring invalidations in.
-    let mut known = find(table)?;
-    if known.lacking.get().is_some_and(|lacking| lacking & bit(key.attnum) != 0) {
-        known.lacking.set(Some(0));
-        complete();
-        known = find(table)?;
+    if summary(table).is_some_and(|summary| summary.columns & bit(key.attnum) == 0) {
+        return None;
     }
-    let sampled = known.lacking.get().and_then(|_| known.sampled.borrow().clone());
-    sampled
-        .and_then(|it| Some((it.tuple(key)?.clone(), true)))
-        .or_else(|| Some((known.overlays[usize::from(key.inherited)].tuple(key)?.clone(), false)))
+    let take_lacking = |copies: &mut Copies| {
+        copies.sample.as_mut().filter(|(_, lacking)| lacking & bit(key.attnum) != 0).map(|(_, lacking)| *lacking = 0)
+    };
+    if COPIES.with(table, take_lacking).flatten().is_some() {
+        complete();
+    }
+    // Checking a row may bring invalidations in, so it is done on a clone. The summary may have outlived its copies.
+    let reload = || load(&Relation::locked_already(table), summary(table)?.version);
+    let Copies { sample, overlays, .. } = COPIES.with(table, |copies| copies.clone()).or_else(reload)?;
+    let sampled = sample.and_then(|(sample, _)| Some((sample.tuple(key)?.clone(), true)));
+    sampled.or_else(|| Some((overlays[usize::from(key.inherited)].as_ref()?.tuple(key)?.clone(), false)))
 }

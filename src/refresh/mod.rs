@@ -33,7 +33,7 @@ pub fn run(table: &Relation, job: &Job, destination: Destination, work: impl FnO
     let count = rows.len();
     match destination {
         Destination::Catalog => jobs::insert(table.oid(), &rows),
-        _ => jobs::add_to_cache(table.oid(), rows),
+        Destination::Cache => jobs::add_to_cache(table.oid(), rows),
     }
     count
 }
@@ -48,7 +48,7 @@ pub fn write_back(state: &mut Assessment) {
         }
         jobs::write_back(oid);
         misestimates::write_back(oid);
-        [Kind::Statistics, Kind::InheritedStatistics, Kind::Sampled, Kind::Progress]
+        [Kind::Statistics, Kind::InheritedStatistics, Kind::Sampled, Kind::Sampling, Kind::Progress]
             .into_iter()
             .for_each(|kind| cache::remove_at_commit(oid, kind));
     }

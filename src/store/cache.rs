@@ -29,6 +29,8 @@ pub enum Kind {
     Progress,
     Jobs,
     Misestimates,
+    /// That a planner has begun a sample and not finished it. It gives way as a sample does.
+    Sampling,
 }
 
 impl Kind {
@@ -81,7 +83,7 @@ pub fn put_with_tail(table: Oid, kind: Kind, head: &impl Serialize, tail: &impl 
     let (key, head) = (key(table, kind), bytes.len());
     let bytes = postcard::to_extend(tail, bytes).expect("a value can be written to memory");
     let stored = CACHE.put(&key, &bytes, head) || {
-        let sampled = CACHE.labels(|key| key[3] == Kind::Sampled as u32);
+        let sampled = CACHE.labels(|key| [Kind::Sampled as u32, Kind::Sampling as u32].contains(&key[3]));
         sampled.iter().for_each(|(key, _)| remove_key(*key));
         !sampled.is_empty() && CACHE.put(&key, &bytes, head)
     };

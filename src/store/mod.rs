@@ -9,6 +9,7 @@ pub mod deleted;
 pub mod history;
 pub mod index_stats;
 pub mod jobs;
+pub mod local;
 pub mod locks;
 pub mod misestimates;
 pub mod options;

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Buffer};
 use super::row::{Source, index_expression};
 use super::{Birth, Field, Row, Snapshot};
 use crate::pg::value::ValueType;
-use crate::pg::{Relation, autovacuum};
+use crate::pg::{Relation, autovacuum, clock};
 
 pub struct Heap<'a> {
     table: &'a Relation,
@@ -75,6 +75,7 @@ impl<'a> Heap<'a> {
         let mut map = pg_sys::InvalidBuffer as Buffer;
         for block in 0..end {
             check_for_interrupts!();
+            clock::check_deadline(1);
             // SAFETY: the map may be asked about any block. It keeps one of its pages pinned in `map`.
             let status = unsafe { pg_sys::visibilitymap_get_status(self.table.raw(), block, &mut map) };
             if u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE == 0 {
@@ -121,6 +122,7 @@ impl<'a> Heap<'a> {
             live
         };
         self.read(block, find, visit);
+        self.snapshot.rows_in_progress.update(|rows| rows + u64::from(awaited));
         awaited
     }
 
@@ -153,6 +155,7 @@ impl<'a> Heap<'a> {
         mut visit: impl FnMut(&mut Row),
     ) {
         autovacuum::delay_point();
+        clock::check_deadline(clock::STEPS_PER_CHECK);
         if block >= self.pages {
             return;
         }

@@ -16,6 +16,8 @@ pub struct Snapshot {
     horizon: Horizon,
     next_xid: u32,
     pages_read: Cell<u64>,
+    /// The rows on those pages that other transactions may yet commit.
+    pub rows_in_progress: Cell<u64>,
     /// Whether values that lie in a TOAST table count as too wide, since fetching them takes a lock.
     pub passes_toast_over: Cell<bool>,
 }
@@ -79,6 +81,7 @@ impl Snapshot {
                 horizon: Horizon { first_unfinished, running, own, command },
                 next_xid,
                 pages_read: Cell::new(0),
+                rows_in_progress: Cell::new(0),
                 passes_toast_over: Cell::new(false),
             }
         };

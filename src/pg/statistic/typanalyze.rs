@@ -5,11 +5,40 @@ use std::ffi::c_int;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::{MAX_SLOTS, Slot, Statistic};
+use crate::pg::clock;
+use crate::pg::error::guard;
+use crate::pg::relation::with_cached_row;
 use crate::pg::value::{Value, ValueType};
+
+/// What computing a type's statistics comes to.
+pub enum Method {
+    /// Sorting values of a fixed width.
+    FixedWidth,
+    VariableWidth,
+    /// The type has a function of its own, which takes each value apart, as for arrays and `tsvector`.
+    Elements,
+}
+
+pub fn method(sql_type: Oid) -> Method {
+    // SAFETY: the cache has one key, and its rows start with that struct.
+    let facts = unsafe {
+        with_cached_row(pg_sys::SysCacheIdentifier::TYPEOID, sql_type, |row| {
+            let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row);
+            (form.typanalyze, form.typlen)
+        })
+    };
+    match facts {
+        Some((Oid::INVALID, 1..)) => Method::FixedWidth,
+        Some((Oid::INVALID, _)) => Method::VariableWidth,
+        _ => Method::Elements,
+    }
+}
 
 unsafe extern "C-unwind" fn fetch(stats: *mut pg_sys::VacAttrStats, row: c_int, is_null: *mut bool) -> Datum {
     // SAFETY: `compute` has set both arrays, and the type's function asks only for the rows that it was told of.
+    // This frame has no destructors.
     unsafe {
+        guard(|| clock::check_deadline(1));
         *is_null = *(*stats).exprnulls.add(row as usize);
         *(*stats).exprvals.add(row as usize)
     }

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::Value;
 use crate::pg::security::Owner;
-use crate::pg::{Code, Encode, Error, guc, text};
+use crate::pg::{Code, Encode, Error, clock, guc, text};
 
 /// A type, the collation in which its values compare, and the role as which its code runs. Clones are cheap.
 #[derive(Clone)]
@@ -170,6 +170,7 @@ impl ValueType {
             Order::Integer(_) => self.integer(a).cmp(&self.integer(b)),
             Order::Function(_) if !self.0.by_value && a.bytes() == b.bytes() => Ordering::Equal,
             Order::Function(function) => {
+                clock::check_deadline(1);
                 // SAFETY: both are values of the function's type, and it returns an int4.
                 let call = || unsafe { pg_sys::FunctionCall2Coll(function, self.0.collation, a.datum(), b.datum()) };
                 (self.run(call).value() as i32).cmp(&0)

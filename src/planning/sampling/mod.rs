@@ -1,64 +1,40 @@
-//! Dynamic sampling: a planner reads a few pages itself, where statistics are missing or badly stale.
+//! Dynamic sampling: the planner reads a few pages itself, where statistics are missing or badly stale.
 //!
-//! `belief` says how far a table has moved on, `policy` whether that calls for a sample, `read` takes it, and `kept`
-//! holds it for later statements. docs/design/planning.md has more.
+//! `staleness` finds the stale columns, from the table's `changes` and by the rules of `policy`. `table` and `parent`
+//! take a sample within the statement's `budget`, both through `acquire`. `cache` holds it for later statements.
 
-mod belief;
-mod judged;
-mod kept;
+mod acquire;
+mod budget;
+mod cache;
+mod changes;
 mod parent;
 mod policy;
-mod read;
+mod staleness;
+mod table;
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use kept::CLAIMS;
 pub use parent::statistics as parent_statistics;
 
-use super::{INVALIDATIONS, bounded, explain, growth, is_left_alone};
+use super::{explain, growth, is_left_alone};
 use crate::pg::planner::{Asked, Planned};
 use crate::pg::scan::Heap;
-use crate::pg::{self, Global, Oid, Relation, Timestamp, counters, xact};
+use crate::pg::{self, Oid, Relation, Timestamp, counters, xact};
 use crate::planning::benefits::{self, Means};
 use crate::publish::overlay::SIZE;
-use crate::publish::planner::bit;
+use crate::publish::planner::{self, Activity, bit};
 use crate::schedule::watch::BULK_COMMITS;
+use crate::settings;
 use crate::stats::q_error;
-use crate::store::cache;
-use crate::{publish, settings};
-use belief::{Belief, Present};
-use judged::Judged;
-use policy::Staleness;
+use crate::store::cache::version;
+use cache::LOCAL;
+use changes::Counts;
+use staleness::{Baseline, Check, Origin};
 
-const SLOTS: usize = 256;
-/// The beliefs that a backend keeps hold at most this in statistics.
-const MOST_BYTES: usize = 8 << 20;
-/// This transaction may change this many rows of a table before its staleness is judged again.
-const UNJUDGED_ROWS: i64 = 10;
-
-/// What costs a query next to nothing to know. While none of it moves, a table is as stale as it was.
-#[derive(Clone, Copy, PartialEq)]
-struct Signs {
-    table: Oid,
-    pages: u32,
-    version: u64,
-    /// The bulk commits and the seconds, added up. Small commits show only in the counters.
-    news: u64,
-    uncommitted: i64,
-}
-
-/// The tables that need nothing, each in the slot of its OID.
-static FRESH: Global<[Cell<Option<Signs>>; SLOTS]> = Global::new([const { Cell::new(None) }; SLOTS]);
-static JUDGED: Global<RefCell<BTreeMap<u32, Rc<Judged>>>> = Global::new(RefCell::new(BTreeMap::new()));
-static BYTES: Global<Cell<usize>> = Global::new(Cell::new(0));
-
-#[inline]
-fn slot(table: Oid) -> &'static Cell<Option<Signs>> {
-    &FRESH[table.to_u32() as usize % SLOTS]
-}
+/// A lookup by unique key needs no statistics. One in this many has its table checked, which spares the later ones
+/// even the work of finding that they are lookups.
+const LOOKUPS_PER_CHECK: u8 = 32;
 
 #[inline]
 fn is_on() -> bool {
@@ -66,81 +42,62 @@ fn is_on() -> bool {
 }
 
 pub(super) fn forget(table: Option<Oid>) {
-    match table {
-        Some(table) => {
-            slot(table).set(None);
-            JUDGED.borrow_mut().remove(&table.to_u32());
-        }
-        None => {
-            FRESH.iter().for_each(|slot| slot.set(None));
-            JUDGED.borrow_mut().clear();
-        }
-    }
+    LOCAL.invalidate(table);
 }
 
-impl Signs {
-    #[inline]
-    fn of(planned: &Planned) -> Self {
-        let (table, seconds) = (planned.oid, Timestamp::statement_start().0 as u64 >> 20);
-        let uncommitted = if xact::has_id() { coarse(counters::uncommitted_in(table) / UNJUDGED_ROWS) } else { 0 };
-        let news = BULK_COMMITS.at(table.to_u32()).load(Relaxed) + seconds;
-        Self { table, pages: planned.pages(), version: cache::version(table), news, uncommitted }
-    }
-}
-
-/// Without all but its four highest bits, since a long job need not be judged as often as a short one.
-fn coarse(number: i64) -> i64 {
-    let dropped = (i64::BITS - number.leading_zeros()).saturating_sub(4);
-    number >> dropped << dropped
+/// While this does not move, a table is as stale as it was.
+#[inline]
+fn activity(planned: &Planned) -> Activity {
+    let (table, seconds) = (planned.oid, Timestamp::statement_start().0 as u64 >> 20);
+    let uncommitted = if xact::has_id() { policy::step(counters::uncommitted_in(table)) } else { 0 };
+    let ticks = (BULK_COMMITS.at(table.to_u32()).load(Relaxed) + seconds) as u32;
+    Activity { pages: planned.pages(), ticks, uncommitted }
 }
 
 /// Samples the table if its statistics call for it, and gives the planner whatever sample there is.
 #[inline]
 pub fn consider(planned: &Planned) {
     if is_on() && !planned.inherited {
-        let signs = Signs::of(planned);
-        if slot(planned.oid).get() != Some(signs) {
-            consider_closely(planned, signs);
+        let activity = activity(planned);
+        if !planner::is_fresh(planned.oid, activity) {
+            consider_changed(planned, activity);
         }
     }
 }
 
 #[inline(never)]
-fn consider_closely(planned: &Planned, signs: Signs) {
+fn consider_changed(planned: &Planned, activity: Activity) -> Option<()> {
     if pg::utility::is_altering() || !planned.is_queried() {
-        return;
+        return None;
     }
-    let is_rolled_back = |it: &Rc<Judged>| it.belief.sample.as_ref().is_some_and(kept::Sample::is_rolled_back);
-    let known = JUDGED.borrow().get(&planned.oid.to_u32()).filter(|it| !is_rolled_back(it)).cloned();
-    match known {
-        // Finding the query's columns would cost more than all the rest, so they wait until the planner asks for one.
-        Some(known) if known.signs == signs && known.lacking() & bit(SIZE) == 0 && known.serves(planned) => {
-            let is_lookup = !known.stale.is_empty() && planned.is_unique_lookup();
-            hand_over(planned, &known, known.rows, if is_lookup { 0 } else { known.lacking() }, false);
-            if is_lookup {
-                growth::raise_size(planned);
-            }
-        }
-        // A lookup by unique key needs no statistics, and so does not even pay for judging them.
-        None if planned.is_unique_lookup() && !is_repeated(planned.oid) => growth::raise_size(planned),
-        known => _ = consider_anew(planned, signs, known),
+    let last = last_check(planned.oid);
+    if last.is_none()
+        && planned.is_unique_lookup()
+        && !planner::count_lookup(planned.oid).is_multiple_of(LOOKUPS_PER_CHECK)
+    {
+        growth::raise_size(planned);
+        return None;
     }
-}
-
-#[cold]
-fn consider_anew(planned: &Planned, signs: Signs, known: Option<Rc<Judged>>) -> Option<()> {
-    let judged = match known {
-        Some(known) if known.signs == signs => known,
-        known => {
-            let belief = known.filter(|known| known.signs.version == signs.version).map(|known| known.belief.clone());
-            judge(&planned.table(), signs, belief)?
-        }
+    let last = last.filter(|last| last.baseline.version == version(planned.oid));
+    let (check, is_cached) = match last {
+        Some(last) if last.activity == activity => (last, true),
+        last => (run_check(&planned.table(), activity, last.map(|last| last.baseline.clone()))?, false),
     };
-    let is_lookup = !judged.stale.is_empty() && planned.is_unique_lookup();
-    let (judged, is_new) = if is_lookup { (judged, false) } else { sample_if_due(planned, judged)? };
-    if judged.serves(planned) {
-        judged.rows.inspect(|rows| growth::note_planned(planned.oid, *rows));
-        hand_over(planned, &judged, judged.rows, 0, is_new);
+    let is_lookup = !check.stale.is_empty() && planned.is_unique_lookup();
+    // Finding the query's columns would cost more than all the rest, so they wait until the planner asks for one.
+    let defers = is_cached && check.pending() & bit(SIZE) == 0 && check.has_sample_for(planned);
+    let (check, is_new) = if is_lookup || defers { (check, false) } else { sample_if_due(planned, check)? };
+    if check.has_sample_for(planned) {
+        if let Some(rows) = check.rows {
+            if q_error(rows, planned.tuples()) >= benefits::CORRECTED {
+                benefits::note(planned.oid, Means::DynamicSampling);
+            }
+            if !defers {
+                growth::note_planned(planned.oid, rows);
+            }
+            planned.set_rows(rows);
+        }
+        use_sample(planned, &check, if defers && !is_lookup { check.pending() } else { 0 }, is_new);
     }
     if is_lookup {
         growth::raise_size(planned);
@@ -151,78 +108,54 @@ fn consider_anew(planned: &Planned, signs: Signs, known: Option<Rc<Judged>>) -> 
 /// For a column that the sample lacks. The planner has used the table's size by now, so that stays.
 #[cold]
 pub fn consider_late(table: &Asked) -> Option<()> {
-    let (planned, judged) = (table.planned()?, JUDGED.borrow().get(&table.oid.to_u32()).cloned()?);
-    let before = judged.belief.clone();
-    let (judged, is_new) = sample_if_due(&planned, judged)?;
-    if !Rc::ptr_eq(&before, &judged.belief) {
-        hand_over(&planned, &judged, None, 0, is_new);
-    }
-    Some(())
+    let (planned, before) = (table.planned()?, last_check(table.oid)?);
+    let (check, is_new) = sample_if_due(&planned, before.clone())?;
+    (!Rc::ptr_eq(&before, &check)).then(|| use_sample(&planned, &check, 0, is_new))
 }
 
-/// Returns what holds afterwards, and whether this backend has read the table.
-fn sample_if_due(planned: &Planned, judged: Rc<Judged>) -> Option<(Rc<Judged>, bool)> {
-    let used = if judged.lacking() == 0 { Vec::new() } else { planned.used_columns() };
-    let is_used = |(column, _): &(i16, Staleness)| *column == SIZE || used.contains(column);
-    let stale: Vec<_> = judged.stale.iter().copied().filter(is_used).collect();
-    if stale.iter().all(|(column, _)| judged.is_declined(*column)) {
-        return Some((judged, false));
+/// Returns the check that holds afterwards, and whether this backend has read the table.
+fn sample_if_due(planned: &Planned, check: Rc<Check>) -> Option<(Rc<Check>, bool)> {
+    let used = if check.pending() == 0 { Vec::new() } else { planned.used_columns() };
+    let stale: Vec<_> = check.stale.iter().copied().filter(|(it, _)| *it == SIZE || used.contains(it)).collect();
+    if stale.iter().all(|(column, _)| check.is_declined(*column)) {
+        return Some((check, false));
     }
     let table = planned.table();
-    if !read::is_due(&table, &judged.belief, &judged.present, &stale) {
-        judged.decline(&stale);
-        return Some((judged, false));
+    let is_new = table::sample(&table, &check, &stale).is_some();
+    if is_new || check.baseline.version != version(planned.oid) {
+        return Some((run_check(&table, check.activity, None)?, is_new));
     }
-    match benefits::timed(planned.oid, || read::sample(&table, &judged.belief, &judged.present, &stale)) {
-        Some(taken) => {
-            let again = judge(&table, Signs { version: cache::version(planned.oid), ..judged.signs }, None)?;
-            Some((again, matches!(taken, read::Taken::Here)))
-        }
-        None => Some((judged, false)),
-    }
+    Some((check, false))
 }
 
-#[inline]
-fn hand_over(planned: &Planned, judged: &Judged, rows: Option<f64>, lacking: u64, is_new: bool) {
-    let Some(sample) = &judged.belief.sample else { return };
-    if rows.is_some_and(|rows| q_error(rows, planned.tuples()) >= benefits::CORRECTED) {
-        benefits::note(planned.oid, Means::DynamicSampling);
-    }
-    publish::planner::supersede(planned, &sample.overlay, rows, lacking);
+fn use_sample(planned: &Planned, check: &Check, lacking: u64, is_new: bool) {
+    let Some(sample) = &check.baseline.sample else { return };
+    planner::use_sample(planned.oid, &sample.overlay, lacking);
     explain::note(|| {
-        let kept::Origin { reason, pages_read, pace, .. } = sample.origin;
+        let Origin { reason, pages_read, pace, .. } = sample.origin;
         let (what, name, took) =
             (if is_new { "sampled" } else { "reused its sample of" }, planned.table().name(), pace.took * 1e3);
         format!("{what} \"{name}\", because {}: {pages_read} pages in {took:.1} ms", reason.text())
     });
 }
 
-/// Whether this backend has looked rows of the table up so often that judging it once is cheaper than passing it over.
-fn is_repeated(table: Oid) -> bool {
-    static LOOKUPS: Global<[Cell<u8>; SLOTS]> = Global::new([const { Cell::new(0) }; SLOTS]);
-    let lookups = &LOOKUPS[table.to_u32() as usize % SLOTS];
-    lookups.replace(lookups.get().wrapping_add(1) % 32) == 31
+fn last_check(table: Oid) -> Option<Rc<Check>> {
+    let check = LOCAL.with(table, |local| local.check.clone())??;
+    (!check.baseline.sample.as_ref().is_some_and(|sample| sample.scope.is_rolled_back())).then_some(check)
 }
 
 /// None for a table that is not to be sampled.
-fn judge(table: &Relation, signs: Signs, belief: Option<Rc<Belief>>) -> Option<Rc<Judged>> {
-    let (oid, before) = (table.oid(), INVALIDATIONS.get());
-    let judged = (Heap::holds(table) && !is_left_alone(oid)).then(|| {
-        let belief = belief.unwrap_or_else(|| {
-            let belief = Belief::of(table);
-            BYTES.set(BYTES.get() + belief.published.bytes() + belief.overlay().bytes());
-            Rc::new(belief)
-        });
-        Rc::new(Judged::new(signs, belief, Present::of(table)))
+#[cold]
+fn run_check(table: &Relation, activity: Activity, baseline: Option<Rc<Baseline>>) -> Option<Rc<Check>> {
+    let (oid, invalidations) = (table.oid(), LOCAL.invalidations());
+    let check = (Heap::holds(table) && !is_left_alone(oid)).then(|| {
+        let baseline = baseline.unwrap_or_else(|| Baseline::of(table, cache::find).into());
+        Rc::new(Check::new(activity, baseline, Counts::of(table, activity.pages)))
     });
-    if BYTES.get() > MOST_BYTES {
-        JUDGED.borrow_mut().clear();
-        BYTES.set(0);
+    LOCAL.update(oid, |local| local.check = check.clone().filter(|_| LOCAL.invalidations() == invalidations));
+    let needs_nothing = check.as_ref().is_none_or(|it| it.stale.is_empty() && it.baseline.sample.is_none());
+    if needs_nothing && LOCAL.invalidations() == invalidations {
+        planner::note_fresh(oid, activity);
     }
-    if INVALIDATIONS.get() == before {
-        slot(oid)
-            .set(judged.as_ref().is_none_or(|it| it.stale.is_empty() && it.belief.sample.is_none()).then_some(signs));
-        judged.iter().for_each(|judged| _ = bounded(&mut JUDGED.borrow_mut()).insert(oid.to_u32(), judged.clone()));
-    }
-    judged
+    check
 }

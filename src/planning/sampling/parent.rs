@@ -3,41 +3,19 @@
 //! Scans are estimated from each child's own statistics, but joins and grouping from the parent's. Another query may
 //! read other children, so the result stays in this backend, for the same children at about the same size.
 
-use std::cell::RefCell;
-
-use super::{is_on, read};
-use crate::collect::sample::RowSample;
+use super::acquire::Subject;
+use super::budget::Budget;
+use super::cache::{InheritedColumn, LOCAL};
+use super::is_on;
+use super::staleness::Scope;
 use crate::pg::planner::Asked;
-use crate::pg::scan::{Field, Heap};
-use crate::pg::statistic::{Key, Statistic, Tuple};
-use crate::pg::{Global, Oid, Relation, analyze, catalog, clock, query, xact};
-use crate::planning::{benefits, explain, is_left_alone};
-use crate::refresh::partial;
+use crate::pg::scan::Heap;
+use crate::pg::statistic::{Key, Tuple};
+use crate::pg::{Oid, Relation, catalog, clock, query};
+use crate::planning::{explain, is_left_alone};
 
-const MOST_KEPT: usize = 1024;
-const MOST_BYTES: usize = 4 << 20;
-
-#[derive(Clone)]
-struct Sampled {
-    key: Key,
-    column: (Oid, Oid),
-    /// Each child, and its file.
-    children: Vec<(Oid, Oid)>,
-    pages: u64,
-    /// The transaction whose uncommitted rows it may have seen.
-    xid: Option<u32>,
-    /// The call of the planner for which all that was last checked. One call asks many times.
-    checked_in: u64,
-    tuple: Option<Tuple>,
-}
-
-impl Sampled {
-    fn bytes(&self) -> usize {
-        size_of_val(&*self.children) + self.tuple.as_ref().map_or(0, Tuple::size)
-    }
-}
-
-static SAMPLED: Global<RefCell<Vec<Sampled>>> = Global::new(RefCell::new(Vec::new()));
+/// For one parent.
+const MOST_BYTES: usize = 2 << 20;
 
 /// For a column that has no row in any overlay.
 #[inline]
@@ -47,62 +25,67 @@ pub fn statistics(parent: &Asked, key: Key) -> Option<Tuple> {
 
 #[cold]
 fn of_children(parent: &Asked, key: Key) -> Option<Tuple> {
-    let call = query::planner_calls();
-    if let Some(sampled) = SAMPLED.borrow().iter().find(|it| it.key == key && it.checked_in == call) {
-        return sampled.tuple.clone();
+    let (attnum, call) = (key.attnum, query::planner_calls());
+    if let Some(cached) = find(parent.oid, |it| it.attnum == attnum && it.checked_in == call, call) {
+        return cached;
     }
     if key.stamp().is_some() || is_left_alone(parent.oid) {
         return None;
     }
-    let column =
-        catalog::column_type(parent.oid, key.attnum).filter(|(sql_type, _)| catalog::is_plain_type(*sql_type))?;
-    let mut tables = parent.surviving_children();
-    tables.retain(|table| Heap::holds(table) && !is_left_alone(table.oid()));
-    let sizes: Vec<u32> = tables.iter().map(Relation::pages).collect();
-    let children: Vec<_> = tables.iter().map(|table| (table.oid(), table.file())).collect();
-    let pages = Some(sizes.iter().copied().map(u64::from).sum()).filter(|pages| *pages > 0)?;
-    let holds = |it: &&Sampled| {
-        (it.key, it.column, &it.children) == (key, column, &children)
+    let column_type = catalog::column_type(parent.oid, attnum).filter(|it| catalog::is_plain_type(it.0))?;
+    let mut heaps = parent.surviving_children();
+    heaps.retain(|heap| Heap::holds(heap) && !is_left_alone(heap.oid()));
+    let children: Vec<_> = heaps.iter().map(|heap| (heap.oid(), heap.file())).collect();
+    let pages = Some(heaps.iter().map(|heap| u64::from(heap.pages())).sum()).filter(|pages| *pages > 0)?;
+    let holds = |it: &InheritedColumn| {
+        (it.attnum, it.column_type, &it.children) == (attnum, column_type, &children)
             && (it.pages * 4 / 5..=it.pages * 5 / 4).contains(&pages)
-            && it.xid.is_none_or(xact::is_current)
+            && !it.scope.is_rolled_back()
     };
-    let known = SAMPLED.borrow().iter().find(holds).cloned();
-    let sampled = known.or_else(|| {
-        let (tuple, xid) = benefits::timed(parent.oid, || sample(&parent.table(), key, &tables, &sizes))?;
-        Some(Sampled { key, column, children, pages, xid, checked_in: call, tuple })
-    })?;
-    let mut all = SAMPLED.borrow_mut();
-    all.retain(|it| (it.key, &it.children) != (key, &sampled.children));
-    while all.len() >= MOST_KEPT || all.iter().map(Sampled::bytes).sum::<usize>() > MOST_BYTES {
-        all.remove(0);
+    if let Some(cached) = find(parent.oid, holds, call) {
+        return cached;
     }
-    all.push(Sampled { checked_in: call, ..sampled.clone() });
-    sampled.tuple
+    let table = parent.table();
+    let budget = Budget::of(&table, pages, &[attnum])?;
+    // This stays if the sample does not finish, so that it is not tried again.
+    let empty =
+        InheritedColumn { attnum, column_type, children, pages, scope: Scope::Backend, checked_in: call, tuple: None };
+    store(parent.oid, empty.clone());
+    let (tuple, scope) = sample(&table, key, &heaps, &budget)?;
+    store(parent.oid, InheritedColumn { tuple: tuple.clone(), scope, ..empty });
+    tuple
 }
 
-fn sample(parent: &Relation, key: Key, tables: &[Relation], sizes: &[u32]) -> Option<(Option<Tuple>, Option<u32>)> {
-    let (name, started) = (parent.column(key.attnum)?.name, clock::now());
-    let target = Some(partial::target(analyze::own_target(parent.oid(), key.attnum))).filter(|target| *target > 0)?;
-    let (tuple, xid, pages) = read::within_bounds(parent, |reader| {
-        let kind = Field::Column(key.attnum).kind(parent);
-        let sample = RowSample::draw(sizes, reader.effort.all_pages, reader.effort.rows, |at, read| {
-            // A child numbers its columns in its own way.
-            if let Some(column) = tables[at].column_named(&name) {
-                read(&Heap::open(&tables[at], reader.snapshot, &[(Field::Column(column.number), kind.clone())]));
-            }
-        });
-        let tuple = sample.statistic(0, &kind, target).map(|row| {
-            let n_distinct = analyze::own_distinct(parent.oid(), key.attnum, true).unwrap_or(row.n_distinct);
-            Tuple::form(key, &Statistic { n_distinct, ..row })
-        });
-        let xid = reader.snapshot.latest_own_xid().filter(|_| tables.iter().any(Relation::may_be_written_by_us));
-        Some((tuple, xid, reader.snapshot.pages_read()))
+/// The row of the cached column that is wanted, which then counts as checked in this call of the planner.
+fn find(parent: Oid, wanted: impl Fn(&InheritedColumn) -> bool, call: u64) -> Option<Option<Tuple>> {
+    LOCAL.with(parent, |local| {
+        let column = local.inherited.iter_mut().find(|column| wanted(column))?;
+        column.checked_in = call;
+        Some(column.tuple.clone())
+    })?
+}
+
+fn store(parent: Oid, column: InheritedColumn) {
+    LOCAL.update(parent, |local| {
+        local.inherited.retain(|old| (old.attnum, &old.children) != (column.attnum, &column.children));
+        while local.inherited.iter().map(InheritedColumn::bytes).sum::<usize>() > MOST_BYTES {
+            local.inherited.remove(0);
+        }
+        local.inherited.push(column);
+    });
+}
+
+fn sample(table: &Relation, key: Key, heaps: &[Relation], budget: &Budget) -> Option<(Option<Tuple>, Scope)> {
+    let (subject, started) = (Subject { table, inherited: true, heaps, columns: &[key.attnum] }, clock::now());
+    let (tuple, scope, pages) = budget.spend(table, |reader| {
+        let (_, row) = subject.sample(reader)?.columns.pop()?;
+        Some((row.map(|row| Tuple::form(key, &row)), subject.scope(reader), reader.snapshot.pages_read()))
     })?;
     explain::note(|| {
-        let (name, count, took) = (parent.name(), tables.len(), (clock::now() - started) * 1e3);
+        let (name, count, took) = (table.name(), heaps.len(), (clock::now() - started) * 1e3);
         format!(
             "sampled {count} of the children of \"{name}\", because it lacks statistics: {pages} pages in {took:.1} ms"
         )
     });
-    Some((tuple, xid))
+    Some((tuple, scope))
 }

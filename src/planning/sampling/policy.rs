@@ -1,11 +1,11 @@
-//! When statistics are stale enough for a planner to read the table, and how often it may. Times are in seconds.
+//! When statistics are stale enough for a planner to read the table, how often it may, and how much. Times are in seconds.
 
 use serde::{Deserialize, Serialize};
 
 /// New rows matter from this many, or this share of a large table. Half of a tiny table's do too.
 const FEW_ROWS: f64 = 100.0;
 const FEW_SHARE: f64 = 0.0002;
-const FEWEST_ROWS: f64 = 10.0;
+pub const FEWEST_ROWS: f64 = 10.0;
 /// Samples are spaced by this growth of the change, or else take at most this share of the time.
 const GROWTH: f64 = 0.4;
 const REST: f64 = 100.0;
@@ -13,6 +13,8 @@ const REST: f64 = 100.0;
 const OWN_REST: f64 = 400.0;
 /// Writing this many rows takes longer than a sample does.
 const BATCH: f64 = 1000.0;
+/// After a sample that did not finish, the next waits this many times its time limit, or has that many times as long.
+const RETRY: f64 = 10.0;
 
 /// A table's changes since some statistics were right.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,6 +51,15 @@ impl Staleness {
 /// The fewest changes that can make a table of these rows stale.
 pub fn threshold(rows: f64) -> f64 {
     (rows / 2.0).clamp(FEWEST_ROWS, FEW_ROWS.max(rows * FEW_SHARE))
+}
+
+/// Moves each time that a transaction has written enough more rows of a table for it to be checked again: a few at first,
+/// and then about a tenth more.
+#[inline]
+pub fn step(rows: i64) -> u32 {
+    let steps = rows / FEWEST_ROWS as i64;
+    let dropped = (i64::BITS - steps.leading_zeros()).saturating_sub(4);
+    dropped << 4 | (steps >> dropped) as u32
 }
 
 /// The workers' rule for a work table, for one that the planner takes to have `believed` rows.
@@ -96,9 +107,40 @@ impl Pace {
     }
 }
 
+/// A sample that was begun, and has not finished: it is under way, ran out of time, failed or was cancelled.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Unfinished {
+    pub at: f64,
+    pub time_limit: f64,
+}
+
+impl Unfinished {
+    /// Whether another may begin after these further changes. The same work in the same time would end the same way.
+    pub fn allows(&self, since: &Drift, time_limit: f64, now: f64) -> bool {
+        let is_rested = !(self.at..self.at + self.time_limit * RETRY).contains(&now);
+        time_limit > self.time_limit * RETRY || is_rested && (since.was_truncated || since.changes() >= BATCH)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_unfinished_sample_is_repeated_only_for_a_new_change_or_with_far_more_time() {
+        let last = Unfinished { at: 0.0, time_limit: 0.01 };
+        assert!(!last.allows(&added(999.0, 0.0), 0.05, 1e6));
+        assert!(!last.allows(&added(1e6, 0.0), 0.01, 0.05));
+        assert!(last.allows(&added(1000.0, 0.0), 0.01, 0.2));
+        assert!(last.allows(&added(0.0, 0.0), 1.0, 0.0));
+    }
+
+    #[test]
+    fn a_long_job_is_checked_ever_less_often() {
+        let moves: Vec<i64> = (1..1_000_000).filter(|rows| step(*rows) != step(rows - 1)).collect();
+        assert!(moves.len() < 130 && moves[0] == 10, "{moves:?}");
+        assert!(moves.windows(2).all(|pair| pair[1] <= (pair[0] + 10).max(pair[0] * 9 / 8)), "{moves:?}");
+    }
 
     fn added(added: f64, own: f64) -> Drift {
         Drift { rows: 100_000.0, added, own, ..Drift::default() }

@@ -5,7 +5,7 @@ use super::new_rows::NewRows;
 use super::rel_stats::RelStats;
 use super::results::{PartialResult, RowsOf};
 use crate::collect::batch::{Batch, Record, samples};
-use crate::pg::scan::Snapshot;
+use crate::collect::reader::{Locking, Reader};
 use crate::pg::value::Value;
 use crate::stats::Sample;
 use crate::store::jobs::Kind;
@@ -34,7 +34,7 @@ pub fn refresh(stats: &mut RelStats, positions: &[usize], report: Report) -> f64
     let (rows, snapshot) = (stats.rows(), stats.reader.snapshot);
     for (cell, position) in positions.iter().enumerate() {
         let column = &mut stats.columns[*position];
-        let samples = uncounted(column, cell, &new, snapshot, base_rows).unwrap_or_default();
+        let samples = uncounted(column, cell, &new, stats.reader, base_rows).unwrap_or_default();
         let gained: f64 = samples.iter().map(Sample::rows).sum();
         if gained > 0.0 {
             column.add(&samples, rows);
@@ -55,18 +55,18 @@ fn uncounted(
     column: &mut Column,
     cell: usize,
     new: &NewRows,
-    snapshot: &Snapshot,
+    reader: &Reader,
     rows: f64,
 ) -> Option<Vec<Sample<Value>>> {
     new.batches.first()?;
-    let believed = column.believed(rows);
+    let (believed, snapshot) = (column.believed(rows), reader.snapshot);
     let ends = believed.ends().map(|(least, greatest)| (least.clone(), greatest.clone()));
     // If nothing says where the old values lie, the new ones would seem to be all there are.
     if ends.is_none() && believed.rows() - believed.nulls() >= 1.0 {
         return None;
     }
-    // A worker goes on to ask an index, or to sample. A planner has only this chance to see an UPDATE to a new state.
-    let is_list = believed.distinct() <= LIST && new.serves_planner;
+    // A refresh that cannot go on to open an index has only this chance to see an UPDATE to a new state.
+    let is_list = believed.distinct() <= LIST && reader.effort.locking == Locking::Never;
     let listed: Vec<Value> =
         believed.buckets().iter().filter(|it| is_list && it.equal > 0.0).map(|it| it.upper.clone()).collect();
     let is_unknown = |value: &Value| is_list && listed.binary_search(value).is_err();

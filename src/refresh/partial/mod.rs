@@ -1,13 +1,14 @@
 //! Partial refreshes: reading only what has changed, and merging it into what the planner uses.
 //!
-//! [`run`] is the whole of one, whoever asks. The caller runs as the table's owner, and holds its statistics lock
-//! to write the catalogs, or else its cache turn. docs/design/refreshes.md has more.
+//! [`run`] is the whole of one that is published. The caller runs as the table's owner, and holds its statistics lock
+//! to write the catalogs, or else its cache turn. A [`Draft`] needs neither. docs/design/refreshes.md has more.
 
 mod access_path;
 mod appended;
 mod cached_plans;
 mod changes;
 mod column;
+mod draft;
 mod heap;
 mod new_rows;
 mod outcomes;
@@ -19,8 +20,8 @@ mod request;
 mod results;
 mod state;
 mod unordered;
-mod whole;
 
+pub use draft::{Draft, Resampled};
 pub use outcomes::Outcomes;
 pub use refusal::Refusal;
 pub use request::Request;
@@ -36,9 +37,8 @@ use crate::store::jobs::{Kind, Outcome};
 use crate::store::partial::{self, ResultRow};
 use rel_stats::RelStats;
 pub use state::Saved;
-pub use whole::target;
 
-/// One refresh, whoever asks for it: decide, read, merge, and lay what has moved over the planner's statistics.
+/// One refresh: decide, read, merge, and lay what has moved over the planner's statistics.
 /// Returns that overlay, the record of the refresh, and whether cached plans should be made again.
 fn run(mut stats: RelStats, request: &Request, outcomes: &mut Outcomes) -> Result<(Overlay, Saved, bool), Refusal> {
     let columns = request.decide(&mut stats)?;
@@ -54,7 +54,7 @@ pub fn refresh(table: &Relation, request: &Request, outcomes: &mut Outcomes) -> 
     for inherited in [false, true] {
         let Some(stats) = RelStats::load(table, inherited, reader, request.just_analyzed()) else { continue };
         let done = run(stats, request, outcomes).and_then(|(overlay, saved, replans)| {
-            saved.publish(table, inherited, overlay, reader.effort.destination)?;
+            reader.effort.destination.map(|to| saved.publish(table, inherited, overlay, to)).transpose()?;
             if replans {
                 planner::replan_everywhere(table);
             }
@@ -67,18 +67,6 @@ pub fn refresh(table: &Relation, request: &Request, outcomes: &mut Outcomes) -> 
         }
     }
     result
-}
-
-/// A [`Request::Planning`], from `start`. The caller keeps the result.
-pub fn for_planner(
-    table: &Relation,
-    request: &Request,
-    reader: &Reader,
-    start: (Overlay, Saved),
-) -> Option<(Overlay, Saved)> {
-    let Request::Planning { appended, whole, .. } = *request else { return None };
-    let stats = RelStats::for_planner(table, reader, &[appended, whole].concat(), start);
-    run(stats, request, &mut Outcomes::new(reader)).ok().map(|(overlay, saved, _)| (overlay, saved))
 }
 
 /// Covers a table's changes, for these columns and all index expressions. Also returns those that it could not.
@@ -114,7 +102,7 @@ pub fn rebase(table: &Relation, analyzed: &[i16]) {
 
 /// What is believed about a column, with more detail than the planner gets. Writes nothing.
 pub fn distribution(table: &Relation, field: Field) -> Option<Distribution<Value>> {
-    Reader::run(Effort::automatic(Destination::Cache), |reader| {
+    Reader::run(Effort::UNPUBLISHED, |reader| {
         let mut stats =
             [false, true].into_iter().find_map(|inherited| RelStats::load(table, inherited, reader, &[]))?;
         let (position, rows) = (stats.position_of_any(field)?, stats.base_rows());

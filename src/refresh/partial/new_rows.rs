@@ -11,7 +11,7 @@ use super::heap::{Mark, OpenHeap};
 use super::rel_stats::RelStats;
 use crate::collect::batch::{Batch, Record};
 use crate::collect::pages::{Pages, spread};
-use crate::collect::reader::{Destination, Reader};
+use crate::collect::reader::{Locking, Reader};
 use crate::pg::scan::{Heap, Horizon, Place, Row};
 
 const PLACES: usize = 3;
@@ -35,7 +35,6 @@ pub struct NewRows {
     pub first_place: Option<Place>,
     /// Inserts that the server counted and that were not found.
     pub missing: f64,
-    pub serves_planner: bool,
 }
 
 /// A heap's rows that are new since the last search, by the kind of statement that wrote them.
@@ -96,13 +95,7 @@ impl NewRows {
         }
         stats.horizon = reader.snapshot.horizon().clone();
         let first_place = first_place.filter(|_| matches!(&stats.heaps[..], [open] if !open.mark.reuses_space));
-        Self {
-            batches,
-            share_of_updated: arrived_updated / updated.max(1.0),
-            first_place,
-            missing,
-            serves_planner: reader.effort.destination == Destination::Planner,
-        }
+        Self { batches, share_of_updated: arrived_updated / updated.max(1.0), first_place, missing }
     }
 }
 
@@ -122,7 +115,11 @@ fn advance(open: &mut OpenHeap, reader: &Reader, found: &Found, end: u32) -> f64
     let mut arrived = if *was_searched { counted.max(found.inserted) } else { found.inserted };
     // Otherwise the latest count may include the rows that were found.
     let in_step = *was_searched && *latest == before;
-    if in_step && !reader.effort.waits && changes.deleted == 0.0 && unfound(open, reader, found) == 0.0 {
+    if in_step
+        && reader.effort.locking != Locking::Wait
+        && changes.deleted == 0.0
+        && unfound(open, reader, found) == 0.0
+    {
         (open.mark.rows, open.has_count) = (before + arrived, true);
     } else {
         let guesses = [before + arrived - changes.deleted, before + found.inserted, *latest];
@@ -179,7 +176,7 @@ impl Search<'_> {
             rows += if open.mark.reuses_space { missing.max(open.changes().inserted) } else { missing };
             pages += missing * f64::from(heap.pages()) / open.mark.rows.max(1.0);
         }
-        let limit = (4.0 * rows).clamp(64.0, 4.0 * self.reader.effort.pages as f64);
+        let limit = (4.0 * rows).max(64.0).min(4.0 * self.reader.effort.pages as f64);
         // So many rows fill at least that many pages. If a few pages show none, the counters were late or rolled back.
         let trial = TRIAL_HITS * (sets.iter().map(Pages::count).sum::<u64>() as f64 / pages).max(2.0);
         if trial > limit / 4.0 || self.holds_any(&sets, trial as u64) {
@@ -202,7 +199,7 @@ impl Search<'_> {
     fn read(&mut self, sets: &[Pages], limit: u64) {
         let (reader, (chosen, page_weight)) = (self.reader, spread(sets, self.reader.allowed(limit).max(1)));
         let reach = if page_weight > 1.0 { 2 * page_weight.ceil() as u32 } else { 0 };
-        let rows = (CELLS / self.columns.len().max(1)).clamp(LEAST_ROWS, reader.effort.rows);
+        let rows = (CELLS / self.columns.len().max(1)).max(LEAST_ROWS).min(reader.effort.rows);
         let mut reservoir = reader.reservoir(rows, PLACES);
         for pages in chosen.chunk_by(|a, b| a.0 == b.0) {
             let (open, mut found) = (&self.heaps[pages[0].0], std::mem::take(&mut self.found[pages[0].0]));

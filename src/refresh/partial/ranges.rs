@@ -76,7 +76,9 @@ pub fn extremes(stats: &mut RelStats, path: &AccessPath, known: Ends, allowance:
     if report.shows(counts.iter().any(Count::is_news)) {
         show(stats, path, Kind::Extremes, shown, &batches);
     }
-    for (index, cells) in path.composites.iter().filter(|_| stats.reader.effort.destination == Destination::Catalog) {
+    for (index, cells) in
+        path.composites.iter().filter(|_| stats.reader.effort.destination == Some(Destination::Catalog))
+    {
         // The index's own sample has counted the rows that are older than it, and NULL is no new value.
         let Some(then) = index_stats::counted_at(stats.table.oid(), *index).map(Horizon::at) else { continue };
         let (snapshot, is_null) = (stats.reader.snapshot, |cell: &Cell| matches!(cell, Cell::Null));
@@ -96,7 +98,7 @@ pub fn regions(stats: &mut RelStats, path: &AccessPath, regions: &[Region<Value>
             let batch = [batch];
             show(stats, path, Kind::Range, vec![region.clone()], &batch);
             for (index, cells) in
-                path.composites.iter().filter(|_| stats.reader.effort.destination == Destination::Catalog)
+                path.composites.iter().filter(|_| stats.reader.effort.destination == Some(Destination::Catalog))
             {
                 index_stats::merge_prefixes(stats.table.oid(), *index, &prefixes(&batch, cells, |_| true), false);
             }

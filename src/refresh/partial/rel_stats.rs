@@ -4,7 +4,7 @@ use super::column::Column;
 use super::heap::{Changes, Mark, OpenHeap};
 use super::results;
 use super::state::{ColumnState, Saved, State, Tuning};
-use crate::collect::reader::{Destination, Reader};
+use crate::collect::reader::{Destination, Locking, Reader};
 use crate::pg::catalog::SizeStamp;
 use crate::pg::scan::{Field, Heap, Horizon};
 use crate::pg::statistic::{Key, Stamp};
@@ -41,6 +41,7 @@ pub struct RelStats<'a> {
     size_stamp: SizeStamp,
     /// Its state is taken apart into the fields above.
     saved: Saved,
+    /// The states of columns that this refresh leaves alone.
     passed_on: Vec<ColumnState>,
 }
 
@@ -51,53 +52,58 @@ impl<'a> RelStats<'a> {
         let (heaps, subjects) = (heaps(table, inherited)?, subjects(table, inherited));
         let size_stamp = catalog::size_stamp(table.oid());
         let start = (!subjects.is_empty()).then(|| Saved::load(table, inherited))?;
-        Some(Self::new((table, inherited), reader, (heaps, subjects), size_stamp, start, just_analyzed))
+        let analyzed_at = counters::reported(table.oid()).last_analysis.map(|at| at.0);
+        // An edit leaves the rows that are counted as they were.
+        let is_same_analysis =
+            analyzed_at.is_some() && start.1.state.as_ref().is_some_and(|it| it.analyzed_at == analyzed_at);
+        let analyzed = (!is_same_analysis || !just_analyzed.is_empty()).then_some(just_analyzed);
+        Some(Self::new((table, inherited), reader, (heaps, subjects), size_stamp, start, (analyzed_at, analyzed)))
     }
 
-    /// For these columns of a table's own statistics, whether they have any or not. The others' states are passed on.
-    pub fn for_planner(
-        table: &'a Relation,
-        reader: &'a Reader<'a>,
-        columns: &[i16],
-        mut start: (Overlay, Saved),
-    ) -> Self {
-        let stamp = |(relation, attnum): (u32, i16)| {
-            Key { relation, attnum, inherited: false }.stamp().unwrap_or(Stamp::ABSENT)
-        };
+    /// For these columns of a table's own statistics, whether they have any or not, from the result of an earlier refresh.
+    pub fn resume(table: &'a Relation, reader: &'a Reader<'a>, columns: &[i16], mut start: (Overlay, Saved)) -> Self {
         // Whoever has written a row since may have counted more rows than this state has.
-        if start
-            .1
-            .state
-            .as_ref()
-            .is_some_and(|state| state.columns.iter().any(|column| stamp(column.key) != column.stamp))
-        {
+        if !start.1.state.iter().flat_map(|state| &state.columns).all(|column| column.is_current(false)) {
             start = (Overlay::empty(table), Saved::default());
         }
         let subject = |column: pg::Column| {
             let (key, field) = (Key::new(table.oid(), column.number, false), Field::Column(column.number));
-            Subject { key, field, kind: field.kind(table), name: column.name, stamp: stamp((key.relation, key.attnum)) }
+            Subject {
+                key,
+                field,
+                kind: field.kind(table),
+                name: column.name,
+                stamp: key.stamp().unwrap_or(Stamp::ABSENT),
+            }
         };
         let subjects =
             table.columns().into_iter().filter(|column| columns.contains(&column.number)).map(subject).collect();
-        Self::new((table, false), reader, (vec![table.oid()], subjects), catalog::size_stamp(table.oid()), start, &[])
+        let (size_stamp, analyzed_at) =
+            (catalog::size_stamp(table.oid()), counters::reported(table.oid()).last_analysis);
+        Self::new(
+            (table, false),
+            reader,
+            (vec![table.oid()], subjects),
+            size_stamp,
+            start,
+            (analyzed_at.map(|at| at.0), None),
+        )
     }
 
+    /// `analyzed` is None unless an analysis may have come since the state was saved. It then names the columns that this
+    /// transaction has analyzed.
     fn new(
         (table, inherited): (&'a Relation, bool),
         reader: &'a Reader<'a>,
         (heaps, subjects): (Vec<Oid>, Vec<Subject>),
         size_stamp: SizeStamp,
         (overlay, mut saved): (Overlay, Saved),
-        just_analyzed: &[i16],
+        (analyzed_at, analyzed): (Option<i64>, Option<&[i16]>),
     ) -> Self {
-        let serves_planner = reader.effort.destination == Destination::Planner;
+        let (analyzed, just_analyzed) = (analyzed.is_some(), analyzed.unwrap_or_default());
         let stamps = subjects.iter().map(|subject| subject.stamp).filter(|stamp| *stamp != Stamp::ABSENT);
         let newest = stamps.min_by_key(|stamp| reader.snapshot.age(stamp.xmin)).unwrap_or(Stamp::ABSENT);
-        let analyzed_at = counters::reported(table.oid()).last_analysis.map(|at| at.0);
         let mut old = saved.state.take();
-        // An edit leaves the rows that are counted as they were.
-        let analyzed = analyzed_at.is_none() || old.as_ref().is_none_or(|old| old.analyzed_at != analyzed_at);
-        let analyzed = analyzed || !just_analyzed.is_empty();
         let seen_by = |stamp: Stamp, ours: bool| match ours || stamp == Stamp::ABSENT {
             true => reader.snapshot.horizon().clone(),
             false => Horizon::at(stamp.into()),
@@ -123,14 +129,16 @@ impl<'a> RelStats<'a> {
         }
         let has_new_base = columns.iter().any(|column| column.is_rebased);
         if has_new_base {
-            let options =
-                if serves_planner { options::peek(table.oid()).unwrap_or_default() } else { options::of(table.oid()) };
+            let options = match reader.effort.locking {
+                Locking::Never => options::peek(table.oid()).unwrap_or_default(),
+                Locking::Try | Locking::Wait => options::of(table.oid()),
+            };
             tune(&options, &mut columns);
         }
 
         // An analysis is reported before it commits, and only the table's lock would have kept it from being under way.
         let analyzed_at = old.as_ref().filter(|_| !has_new_base).map_or(analyzed_at, |old| old.analyzed_at);
-        let old = old.filter(|_| serves_planner || !(has_new_base && analyzed));
+        let old = old.filter(|_| !(has_new_base && analyzed));
         let (uncovered, unsampled) = old.as_ref().map_or((0.0, 0.0), |old| (old.uncovered, old.unsampled));
         // The server's count of changes since an analysis is not yet settled after ours, and knows nothing of a parent's.
         let starts_settled = old.is_none() && (inherited || !just_analyzed.is_empty());
@@ -149,7 +157,7 @@ impl<'a> RelStats<'a> {
             resting.iter_mut().for_each(Mark::settle);
         }
         Self {
-            passed_on: if serves_planner { kept } else { Vec::new() },
+            passed_on: kept.into_iter().filter(|column| column.is_current(inherited)).collect(),
             table,
             inherited,
             reader,
@@ -172,12 +180,12 @@ impl<'a> RelStats<'a> {
     pub fn open(&mut self) -> bool {
         let (locks, allowance) = (|table: &Relation| 1 + table.indexes().len(), crate::pg::locks::allowance());
         let most = MAX_OPEN_HEAPS.min(allowance / locks(self.table)).max(1);
-        let all = self.reader.effort.waits || self.heaps.len() + self.resting.len() <= most;
+        let waits = self.reader.effort.locking == Locking::Wait;
+        let all = waits || self.heaps.len() + self.resting.len() <= most;
         let mut held: usize = self.heaps.iter().map(|open| locks(&open.relation)).sum();
         for mark in std::mem::take(&mut self.resting) {
             let changed = || mark.changes(&counters::reported(mark.table.into())) != Changes::default();
-            let wanted =
-                (all || (self.heaps.len() < most && changed())) && (self.reader.effort.waits || held < allowance);
+            let wanted = (all || (self.heaps.len() < most && changed())) && (waits || held < allowance);
             match wanted.then(|| self.reader.open(mark.table.into())).flatten().filter(Heap::holds) {
                 Some(relation) => {
                     held += locks(&relation);
@@ -252,23 +260,14 @@ impl<'a> RelStats<'a> {
     /// Lays the columns that have moved, and the table's size, over what the planner has. Returns whether cached plans
     /// should be made again, as they always should if a query has `suffered`.
     pub fn overlay(&mut self, suffered: bool) -> bool {
-        let (rows, mut moved) = (self.rows(), Vec::new());
-        for (position, column) in self.columns.iter_mut().enumerate() {
-            if let Some(row) = column.moved(rows, self.reader.effort.precision) {
-                self.overlay.set_row(column.key, column.state.stamp, &row);
-                moved.push(position);
-            }
-        }
-        // The planner's guess for a table without rows is safer than the truth.
-        let serves_planner = self.reader.effort.destination == Destination::Planner;
-        let size = self.size(serves_planner || !moved.is_empty()).filter(|size| !serves_planner || size.rows >= 1.0);
-        size.inspect(|size| self.overlay.set_size(self.size_stamp, *size));
-        let (plans, has_news) = (&mut self.saved.plans, size.is_some() || !moved.is_empty());
+        let (rows, moved) = (self.rows(), self.overlay_columns());
+        let has_news = self.overlay_size(!moved.is_empty()).is_some() || !moved.is_empty();
+        let plans = &mut self.saved.plans;
         plans.are_behind |= has_news;
         let moved: Vec<&Column> = moved.into_iter().map(|position| &self.columns[position]).collect();
         let recorded_rows =
             if self.inherited { self.table.recorded_size().1.max(rows / 2.0) } else { self.table.recorded_size().1 };
-        let replans = self.reader.effort.destination == Destination::Cache
+        let replans = self.reader.effort.destination == Some(Destination::Cache)
             && (suffered && plans.are_behind
                 || has_news && plans.would_change(&moved, &self.overlay, recorded_rows, rows));
         if replans {
@@ -277,8 +276,20 @@ impl<'a> RelStats<'a> {
         replans
     }
 
-    /// The pages and rows to publish. Unless a column has `moved`, only if the planner would be noticeably off.
-    fn size(&self, moved: bool) -> Option<Size> {
+    /// Returns the positions of the columns that have moved.
+    pub fn overlay_columns(&mut self) -> Vec<usize> {
+        let (rows, mut moved) = (self.rows(), Vec::new());
+        for (position, column) in self.columns.iter_mut().enumerate() {
+            if let Some(row) = column.moved(rows, self.reader.effort.precision) {
+                self.overlay.set_row(column.key, column.state.stamp, &row);
+                moved.push(position);
+            }
+        }
+        moved
+    }
+
+    /// Unless `always`, only if the planner would be noticeably off. None if it has not.
+    pub fn overlay_size(&mut self, always: bool) -> Option<()> {
         let (first, rows) = (self.heaps.first()?, self.rows());
         let (pages, recorded_rows) = self.table.recorded_size();
         let published = self.overlay.size().unwrap_or(Size { pages, rows: recorded_rows });
@@ -291,7 +302,8 @@ impl<'a> RelStats<'a> {
             }
             (_, true) => return None,
         };
-        (moved || (expected - rows).abs() > (rows / 50.0).max(10.0)).then_some(Size { pages, rows: rows.round() })
+        (always || (expected - rows).abs() > (rows / 50.0).max(10.0))
+            .then(|| self.overlay.set_size(self.size_stamp, Size { pages, rows: rows.round() }))
     }
 
     /// The overlay, with what was found and what the next refresh starts from.

@@ -4,7 +4,7 @@ use super::access_path::AccessPath;
 use super::appended::{self, Report};
 use super::changes::{self, LEAST_ALLOWANCE};
 use super::rel_stats::RelStats;
-use super::{Outcomes, Refusal, ranges, repaired, unordered, whole};
+use super::{Outcomes, Refusal, ranges, repaired, unordered};
 use crate::assess::Columns;
 use crate::pg::Oid;
 use crate::pg::scan::Field;
@@ -30,13 +30,6 @@ pub enum Request<'a> {
         region: Region<Value>,
     },
     Appended,
-    /// For a planner: the rows that were added, in the first columns, and a new sample of the second.
-    /// With `counts_anew` the table's rows are counted from a sample too, even if there is no column for it.
-    Planning {
-        appended: &'a [i16],
-        whole: &'a [i16],
-        counts_anew: bool,
-    },
 }
 
 impl Request<'_> {
@@ -44,7 +37,7 @@ impl Request<'_> {
         match self {
             Self::Extremes(_) => Kind::Extremes,
             Self::Range { .. } | Self::Misestimated(..) | Self::NewBase(_) => Kind::Range,
-            Self::Appended | Self::Changes(_) | Self::Planning { .. } => Kind::Appended,
+            Self::Appended | Self::Changes(_) => Kind::Appended,
         }
     }
 
@@ -64,7 +57,6 @@ impl Request<'_> {
         let positions = self.positions(stats);
         match self {
             Self::Changes(_) => Ok(positions),
-            Self::Planning { .. } => stats.open().then_some(positions).ok_or(Refusal::NoHeap),
             Self::NewBase(_) if stats.has_new_base || stats.is_unwritten() => Ok(positions),
             _ if positions.is_empty() => Err(Refusal::NoStatistics),
             Self::NewBase(_) => Ok(positions),
@@ -91,20 +83,6 @@ impl Request<'_> {
             }
             Self::Misestimated(_, regions) => repaired::measure(stats, positions[0], regions),
             Self::Appended => _ = appended::refresh(stats, positions, Report::Always),
-            Self::Planning { whole, counts_anew, .. } => {
-                let (anew, merged): (Vec<usize>, Vec<usize>) = positions.iter().partition(|at| {
-                    let column = &stats.columns[**at];
-                    whole.contains(&column.key.attnum) || !column.has_statistics() || !column.kind.is_ordered()
-                });
-                if !merged.is_empty() || anew.is_empty() && !counts_anew {
-                    appended::refresh(stats, &merged, Report::Never);
-                    stats.heaps.iter_mut().for_each(|open| open.mark.counted = open.counted());
-                }
-                if !anew.is_empty() || *counts_anew {
-                    whole::sample(stats, &anew);
-                }
-                stats.note_covered(positions);
-            }
             Self::Extremes(_) => done.retain(|&position| {
                 let path = AccessPath::new(stats, position, None);
                 if path.is_ordered() {
@@ -144,7 +122,6 @@ impl Request<'_> {
             (Self::NewBase(_), None) => {
                 stats.positions(|_| true).into_iter().filter(|at| stats.columns[*at].state.unchecked).collect()
             }
-            (Self::Planning { .. }, None) => (0..stats.columns.len()).collect(),
             (Self::Extremes(_), None) => stats.positions(|_| true),
             (Self::Appended, None) => {
                 // A caller expects every column that is kept analyzed to be fresh afterwards.

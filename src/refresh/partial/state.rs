@@ -69,6 +69,13 @@ pub struct Covered {
     pub is_scaled: bool,
 }
 
+impl ColumnState {
+    /// Whether nobody has written or deleted its row of `pg_statistic` since.
+    pub fn is_current(&self, inherited: bool) -> bool {
+        Key { relation: self.key.0, attnum: self.key.1, inherited }.stamp().unwrap_or(Stamp::ABSENT) == self.stamp
+    }
+}
+
 /// What the user has set for a column.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Tuning {

@@ -121,22 +121,27 @@ fn a_sessions_statistics_target_does_not_spoil_what_others_get() {
 }
 
 #[test]
-fn samples_of_dropped_tables_do_not_pile_up() {
-    let cluster = sampling().start();
-    let db = cluster.connect();
-    let memory_after = |rounds: u32| {
-        for _ in 0..rounds {
-            db.run(
-                "CREATE TEMP TABLE t AS SELECT repeat(md5(i::text), 7) AS a, repeat(md5((-i)::text), 7) AS b
-                 FROM generate_series(1, 120) i;
-                 SELECT FROM t WHERE a > '5' AND b > '5' LIMIT 0; DROP TABLE t",
-            );
-        }
-        db.backend().private_bytes().unwrap()
+fn dropped_tables_leave_no_more_behind_than_without_the_extension() {
+    const TABLES: i64 = 500;
+    let growth = |builder: Builder| {
+        let cluster = builder.start();
+        let db = cluster.connect();
+        let [before, after] = [(); 2].map(|()| {
+            for _ in 0..TABLES {
+                db.run(
+                    "CREATE TEMP TABLE t (a text, b text);
+                     INSERT INTO t SELECT repeat(md5(i::text), 7), repeat(md5((-i)::text), 7) FROM generate_series(1, 120) i;
+                     SELECT FROM t WHERE a > '5' AND b > '5' LIMIT 0; DROP TABLE t",
+                );
+            }
+            let caches = db.one("SELECT used_bytes FROM pg_backend_memory_contexts WHERE name = 'CacheMemoryContext'");
+            [caches, db.backend().private_bytes().unwrap() as i64]
+        });
+        [0, 1].map(|at| (after[at] - before[at]) / TABLES)
     };
-    // Each sample has about 50 kB.
-    let (full, later) = (memory_after(500), memory_after(500));
-    assert!(later < full + (12 << 20), "{full} and then {later}");
+    let ([caches, all], [usual_caches, usual]) = (growth(sampling()), growth(sampling().without_preload()));
+    // An entry of a catalog cache has about 150 bytes, and each sample about 50 kB.
+    assert!(caches < usual_caches + 75 && all < usual + 5000, "{caches} and {all}, for {usual_caches} and {usual}");
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod errors;
 mod harmless;
 mod own_rows;
 mod reuse;
+mod timeouts;
 mod without_statistics;
 
 use pg_test::{Builder, Cluster, Connection, q_error};

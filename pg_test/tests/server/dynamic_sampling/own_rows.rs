@@ -116,3 +116,27 @@ fn two_batches_that_match_each_other_are_joined_as_such() {
     db.run("ROLLBACK TO before");
     assert_eq!(db.estimate(join), 1.0);
 }
+
+#[test]
+fn what_is_rolled_back_shapes_no_estimate_even_if_no_counter_saw_it() {
+    let (cluster, db) = start(sampling());
+    db.change(
+        "CREATE TABLE bare AS SELECT id, 1 AS k FROM t;
+         CREATE TABLE p (id int, k int) PARTITION BY RANGE (id); CREATE TABLE p0 PARTITION OF p DEFAULT;
+         INSERT INTO p TABLE bare",
+    );
+    let uncounted = |update| format!("SET track_counts = off; {update}; RESET track_counts");
+    let cases = [
+        (uncounted("UPDATE bare SET k = id"), "", "SELECT FROM bare GROUP BY k"),
+        (uncounted("UPDATE p SET k = id"), "", "SELECT FROM p GROUP BY k"),
+        ("ALTER TABLE t ADD k int DEFAULT 0".into(), "ALTER TABLE t ADD k int DEFAULT 1", "SELECT FROM t WHERE k = 1"),
+        ("ALTER TABLE p ADD n int".into(), "ALTER TABLE p ADD n int DEFAULT 1", "SELECT FROM p WHERE n = 1"),
+    ];
+    for (undone, kept, query) in cases {
+        db.run(&format!("BEGIN; {undone}"));
+        assert!(pages_sampled(&db, query) > 0, "{undone}");
+        db.run(&format!("ROLLBACK; {kept}"));
+        assert_close(&cluster.connect(), query);
+        assert_close(&db, query);
+    }
+}

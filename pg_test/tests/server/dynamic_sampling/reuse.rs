@@ -29,7 +29,7 @@ fn many_backends_at_once_read_the_table_once() {
         let threads: Vec<_> = backends.into_iter().map(|db| scope.spawn(plan(db))).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).filter(|pages| *pages > 0).count()
     });
-    // A second one takes over if the first is kept from running for a second.
+    // Two may begin at the same instant.
     assert!((1..=2).contains(&samples), "{samples}");
 }
 
@@ -61,4 +61,40 @@ fn a_standby_finds_what_it_has_replayed() {
     standby.catch_up_with(&primary);
     assert_close(&db, "SELECT FROM t WHERE tenant = 78");
     assert_eq!(standby.log().lines().find(|line| line.contains("could not sample")), None);
+}
+
+#[test]
+fn a_standby_that_kept_its_counters_finds_each_new_tenant() {
+    let (primary, source) = start(sampling());
+    let standby = primary.standby();
+    // The counters that a standby gets from a copy of a stopped server.
+    drop(source);
+    primary.stop();
+    standby.stop();
+    let counters = |cluster: &Cluster| cluster.data().join("pg_stat/pgstat.stat");
+    std::fs::write(counters(&standby), std::fs::read(counters(&primary)).unwrap()).unwrap();
+    primary.start();
+    standby.start();
+    let (source, db) = (primary.connect(), standby.connect());
+    assert_eq!(db.text("SELECT n_tup_ins FROM pg_stat_user_tables WHERE relname = 't'"), "100000");
+    for tenant in 71..74 {
+        source.run(&format!(
+            "INSERT INTO t SELECT {tenant} * 10000 + i, {tenant}, 'new' FROM generate_series(1, 3000) i"
+        ));
+        standby.catch_up_with(&primary);
+        assert_close(&db, &format!("SELECT FROM t WHERE tenant = {tenant}"));
+    }
+}
+
+#[test]
+fn a_standby_finds_a_load_that_it_sampled_before_the_commit() {
+    let (primary, source) = start(sampling());
+    let standby = primary.standby();
+    let db = standby.connect();
+    source.run(&format!("BEGIN; {LOAD}"));
+    standby.catch_up_with(&primary);
+    assert!(pages_sampled(&db, TENANT) > 0 && db.estimate(TENANT) == 1.0);
+    source.run("COMMIT");
+    standby.catch_up_with(&primary);
+    db.wait_until("the load to be found", || q_error(db.estimate(TENANT), 3000.0) < 1.6);
 }
