@@ -23,7 +23,7 @@ CALL statkeeper._describe('statkeeper.queue', 'The work that is due in this data
     'score', 'change * failure * event * wait.',
     'change', 'Grows with the share of rows changed: 1 from 50%, 1.3 from 70%, 1.5 from 80%.',
     'failure', '0 and then 0.5 for a while after a failure, otherwise 1.',
-    'event', '1.5 if statistics are missing, otherwise 1.',
+    'event', '1.5 if statistics are missing or the size has changed tenfold, otherwise 1.',
     'wait', 'Doubles with every ten minutes in the queue.',
     'queued_at', 'When it became due.',
     'cost_ms', 'How long it will likely take, in milliseconds. Among equal scores the cheaper goes first.');
@@ -32,30 +32,20 @@ CREATE FUNCTION statkeeper._modified(relid oid, children_written bigint) RETURNS
 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'statkeeper_modified';
 COMMENT ON FUNCTION statkeeper._modified IS 'Internal: the changes to a table and its children since its analysis.';
 
-CREATE FUNCTION statkeeper._trust(relid oid, OUT trusted boolean, OUT reason text)
-RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_trust';
-COMMENT ON FUNCTION statkeeper._trust IS 'Internal: whether the planner''s belief about a table can be trusted, and why.';
+CREATE FUNCTION statkeeper._health(relid oid)
+RETURNS TABLE (trusted boolean, reason text, n_rows float8, children_written bigint, last_full timestamptz,
+               last_partial timestamptz, pause_starts float8[], pause_lengths float8[], failures int)
+LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_trust';
+COMMENT ON FUNCTION statkeeper._health IS
+    'Internal: whether the planner can be trusted on a table, and the scheduler''s record. No row unless the caller sees it.';
 
 CREATE FUNCTION statkeeper._replayed(relid oid, OUT has_statistics boolean, OUT last_full timestamptz,
                                      OUT analyzed_rows float8, OUT modified bigint)
 RETURNS SETOF record LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_replayed';
 COMMENT ON FUNCTION statkeeper._replayed IS 'Internal: what a standby knows of a table''s analysis and changes. No row on a primary.';
 
+-- A condition on rel reaches pg_class, so that only the tables asked for are judged.
 CREATE VIEW statkeeper.health WITH (security_barrier) AS
-WITH tables AS MATERIALIZED (
-    SELECT c.oid, coalesce(m.n_rows, c.reltuples) AS reltuples, greatest(m.last_partial, t.last_partial) AS last_partial,
-           t.pause_starts, t.pause_lengths, t.failures,
-           coalesce(r.analyzed_rows, nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
-           coalesce(r.modified, statkeeper._modified(c.oid, coalesce(t.children_written, 0))) AS modified,
-           greatest(t.last_full, r.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
-               AS last_full,
-           r.has_statistics, j.trusted, j.reason
-    FROM pg_class c
-    LEFT JOIN statkeeper._on_primary(NULL::statkeeper._table_rows) t ON t.relid = c.oid
-    LEFT JOIN statkeeper._cached_table(c.oid) m ON true
-    LEFT JOIN statkeeper._replayed(c.oid) r ON true
-    LEFT JOIN statkeeper._trust(c.oid) j ON true
-    WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace) AND statkeeper._sees(c.oid))
 SELECT oid::regclass AS rel,
        CASE WHEN coalesce(NOT has_statistics, last_full IS NULL OR reltuples < 0)
                  AND (modified > 0 OR pg_stat_get_live_tuples(oid) > 0) THEN 0
@@ -63,13 +53,24 @@ SELECT oid::regclass AS rel,
        CASE WHEN reltuples >= 0 THEN reltuples::bigint END AS n_rows,
        modified, last_full, last_partial,
        make_interval(secs => pause_lengths[cardinality(pause_lengths)]) AS cooldown,
-       coalesce((SELECT max(n) FROM unnest(failures) n), 0) AS failures,
+       failures,
        (SELECT jsonb_build_object('history', coalesce(jsonb_agg(jsonb_build_object(
                    'timestamp', (start * 1e6)::bigint + 946684800000000, 'cooldown', (length * 1e6)::bigint)
                    ORDER BY place), '[]'))
         FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) AS cooldown_history,
        trusted, reason AS trust_reason
-FROM tables
+FROM (SELECT c.oid, coalesce(m.n_rows, c.reltuples) AS reltuples, greatest(m.last_partial, t.last_partial) AS last_partial,
+             t.pause_starts, t.pause_lengths, t.failures,
+             coalesce(r.analyzed_rows, nullif(t.n_rows, 0), c.reltuples) AS analyzed_rows,
+             coalesce(r.modified, statkeeper._modified(c.oid, t.children_written)) AS modified,
+             greatest(t.last_full, r.last_full, pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid))
+                 AS last_full,
+             r.has_statistics, t.trusted, t.reason
+      FROM pg_class c
+      CROSS JOIN statkeeper._health(c.oid) t
+      LEFT JOIN statkeeper._cached_table(c.oid) m ON true
+      LEFT JOIN statkeeper._replayed(c.oid) r ON true
+      WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)) tables
 ORDER BY trusted IS TRUE, trusted IS NULL, health, modified DESC, oid;
 
 CALL statkeeper._describe('statkeeper.health',
@@ -109,7 +110,11 @@ RETURNS TABLE (launcher_running boolean, enabled boolean, core_analyzes boolean,
 LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'statkeeper_status';
 COMMENT ON FUNCTION statkeeper._status IS 'Internal: the row of status.';
 
-CREATE VIEW statkeeper.status AS SELECT * FROM statkeeper._status();
+CREATE FUNCTION statkeeper._no_worker_since() RETURNS timestamptz
+LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_no_worker_since';
+COMMENT ON FUNCTION statkeeper._no_worker_since IS 'Internal: since when the launcher has failed to start any worker.';
+
+CREATE VIEW statkeeper.status AS SELECT *, statkeeper._no_worker_since() AS no_worker_since FROM statkeeper._status();
 
 CALL statkeeper._describe('statkeeper.status', 'One row on the whole server. Counts start with the server.',
     'launcher_running', 'Whether the launcher runs. It does not on a standby.',
@@ -119,12 +124,13 @@ CALL statkeeper._describe('statkeeper.status', 'One row on the whole server. Cou
     'shared_memory_bytes', 'The size of the extension''s shared memory.',
     'entries_used', 'Entries in shared memory: tables, columns, misestimates and databases.',
     'entries_dropped', 'Entries that found no room there, or gave way. The view memory says where, and which setting to raise.',
-    'budget_used', 'The share of statkeeper.budget that jobs have used over the last minute or so.',
+    'budget_used', 'The share of statkeeper.budget that the launcher and the workers have used over the last minute or so.',
     'jobs_queued', 'Entries of the queue that wait, in all databases.',
     'jobs_running', 'Automatic jobs that run now.',
     'jobs_done', 'Automatic jobs that finished.',
     'jobs_failed', 'Automatic jobs that failed.',
-    'jobs_cancelled', 'Automatic jobs that gave way, and were tried again.');
+    'jobs_cancelled', 'Automatic jobs that gave way, and were tried again.',
+    'no_worker_since', 'Since when work has waited because max_worker_processes leaves no room for any worker. Otherwise NULL.');
 
 CREATE FUNCTION statkeeper._memory()
 RETURNS TABLE (name text, used bigint, capacity bigint, unit text, dropped bigint, setting text)

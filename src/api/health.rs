@@ -3,6 +3,7 @@
 use crate::assess::{self, Assessment, Replayed};
 use crate::pg::clock::now;
 use crate::pg::{Oid, Relation, Unavailable, catalog, visibility};
+use crate::store::tables;
 
 /// A view must not wait for a table's lock, nor keep it.
 fn with_table<T>(oid: Oid, read: impl FnOnce(&Relation) -> T) -> Result<T, Unavailable> {
@@ -13,12 +14,31 @@ fn with_table<T>(oid: Oid, read: impl FnOnce(&Relation) -> T) -> Result<T, Unava
 }
 
 crate::sql_function!(statkeeper_trust, |call| {
-    let mut rows = call.rows();
-    match with_table(call.arg(0), |table| Assessment::of(table).trust(now())) {
-        Ok(trust) => rows.push(&[&trust.trusted, &trust.reason]),
-        Err(Unavailable::Locked) => rows.push(&[&None::<bool>, &"table locked"]),
-        Err(Unavailable::Gone) => {}
-    }
+    let (mut rows, table) = (call.rows(), call.arg(0));
+    let judge = |table: &Relation| {
+        let state = Assessment::of(table);
+        let trust = state.trust(now());
+        (Some(trust.trusted), trust.reason, state.into_stored_record())
+    };
+    let (trusted, reason, record) = match with_table(table, judge) {
+        Ok(judged) => judged,
+        Err(Unavailable::Locked) => (None, "table locked".into(), tables::load(table)),
+        Err(Unavailable::Gone) => return,
+    };
+    let it = record.unwrap_or_default();
+    let (starts, lengths): (Vec<f64>, Vec<f64>) = it.pauses.0.iter().map(|pause| (pause.at, pause.length)).unzip();
+    let failures = it.failures.iter().map(|failures| failures.count).max();
+    rows.push(&[
+        &trusted,
+        &reason,
+        &it.rows,
+        &it.children_written,
+        &it.last_full,
+        &it.last_partial,
+        &starts,
+        &lengths,
+        &failures,
+    ]);
 });
 
 crate::sql_function!(statkeeper_replayed, |call| {

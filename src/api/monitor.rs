@@ -9,9 +9,7 @@ use crate::{assess, settings};
 
 crate::sql_function!(statkeeper_queue, |call| {
     let (mut rows, gate) = (call.rows(), workers::gate(now()));
-    for (key, entry) in
-        queue::entries(Some(catalog::database())).into_iter().filter(|it| visibility::sees(it.0[1].into()))
-    {
+    for (key, entry) in queue::entries(catalog::database()).into_iter().filter(|it| visibility::sees(it.0[1].into())) {
         let [change, failure, event, wait] = entry.factors(gate.now);
         let (table, need) = (crate::pg::Oid::from(key[1]), entry.need);
         let [not_before, since] =
@@ -49,7 +47,7 @@ crate::sql_function!(statkeeper_status, |call| {
     let (mut pool, budget) = (workers::snapshot(), settings::BUDGET.get());
     pool.budget.advance(budget, now());
     let running = pool.slots().filter(|(_, slot)| slot.job.is_some()).count() as i64;
-    let queued = queue::entries(None).iter().filter(|(_, entry)| !entry.running).count() as i64;
+    let queued = queue::waiting() as i64;
     call.rows().push(&[
         &(pool.launcher != 0),
         &settings::runs_jobs(),
@@ -66,3 +64,5 @@ crate::sql_function!(statkeeper_status, |call| {
         &pool.cancelled,
     ]);
 });
+
+crate::sql_function!(statkeeper_no_worker_since, |_| workers::snapshot().no_worker_since.map(Timestamp::from_seconds));

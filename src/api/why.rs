@@ -147,10 +147,10 @@ fn outlook(state: &Assessment, facts: &Facts, now: f64) -> Vec<String> {
     if state.columns.skips_table() {
         return vec!["It is skipped until a query or an index uses one of its columns.".into()];
     }
-    let (gate, queued) = (workers::gate(now), queue::entries(Some(catalog::database())));
-    let queued = |task| queued.iter().find(|(key, _)| *key == queue::key(catalog::database(), state.table.oid(), task));
+    let gate = workers::gate(now);
+    let queued = |task| queue::get(&queue::key(catalog::database(), state.table.oid(), task));
     let needs = state.needs(facts, queued(Task::Repair).is_some(), now);
-    let entries = needs.iter().map(|&need| Entry { need, ..queued(need.task).map_or_else(Entry::default, |it| it.1) });
+    let entries = needs.iter().map(|&need| Entry { need, ..queued(need.task).unwrap_or_default() });
     let mut lines: Vec<String> = entries.map(|entry| next_job(&entry, &gate)).collect();
     if facts.mostly_remote {
         lines.push(format!(

@@ -1,6 +1,8 @@
 //! Which of a table's columns are analyzed and refreshed.
 
-use crate::pg::{Oid, Relation, analyze, sql};
+use std::cell::Cell;
+
+use crate::pg::{Oid, Relation, Timestamp, analyze, sql};
 use crate::store::options::{ColumnChoice, Options};
 use crate::store::usage;
 
@@ -77,7 +79,12 @@ fn extended_columns(table: Oid) -> Vec<i16> {
 
 /// A physical standby plans with our statistics, and its queries are not seen here.
 fn standby_attached() -> bool {
+    // `health` asks for each table.
+    thread_local!(static LAST: Cell<Option<(Timestamp, bool)>> = const { Cell::new(None) });
     let statement = "SELECT true FROM pg_stat_get_wal_senders() s
                      WHERE s.state <> 'backup' AND (SELECT a.datid IS NULL FROM pg_stat_get_activity(s.pid) a) LIMIT 1";
-    sql::one(statement, &[]).unwrap_or(false)
+    let (start, ask) = (Timestamp::statement_start(), || sql::one(statement, &[]).unwrap_or(false));
+    let attached = LAST.get().filter(|(at, _)| *at == start).map_or_else(ask, |(_, attached)| attached);
+    LAST.set(Some((start, attached)));
+    attached
 }

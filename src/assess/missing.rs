@@ -58,9 +58,10 @@ pub fn find(table: &Relation, family: &Family, required: &[i16]) -> Vec<Missing>
     let inherited = family.children > 0 && (own || family.rows > 0.0);
     let mut gaps = Vec::new();
     for inherited in [own.then_some(false), inherited.then_some(true)].into_iter().flatten() {
-        for column in table.columns().iter().filter(|column| required.contains(&column.number)) {
-            if Key::new(table.oid(), column.number, inherited).stamp().is_none() {
-                gaps.push(Missing::Column { number: column.number, sql_type: column.sql_type, inherited });
+        // ANALYZE skips virtual columns, which are not among these.
+        for (number, sql_type) in table.column_types().into_iter().filter(|(number, _)| required.contains(number)) {
+            if Key::new(table.oid(), number, inherited).stamp().is_none() {
+                gaps.push(Missing::Column { number, sql_type, inherited });
             }
         }
         if analyze::has_extended_statistics(table) {

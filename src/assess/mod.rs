@@ -148,6 +148,10 @@ impl<'a> Assessment<'a> {
         self.saved.as_ref() != Some(&self.record)
     }
 
+    pub fn into_stored_record(self) -> Option<TableRecord> {
+        self.saved
+    }
+
     pub fn has_new_indexes(&self) -> bool {
         self.saved.as_ref().is_some_and(|saved| saved.indexes != self.record.indexes)
     }

@@ -1,7 +1,7 @@
 //! A table as a standby knows it. The change counters stay on the primary, so only its size tells of changes.
 
-use super::missing;
-use crate::pg::{Oid, Relation, RelationKind, Timestamp, catalog};
+use super::missing::{self, Missing};
+use crate::pg::{IndexShape, Oid, Relation, RelationKind, Timestamp, catalog, sql};
 use crate::store::history;
 
 pub struct Replayed {
@@ -33,6 +33,29 @@ impl Replayed {
     /// Since the last full analysis, as far as the size shows them.
     pub fn changes(&self) -> f64 {
         if self.has_statistics { (self.rows - self.analyzed_rows).abs().round() } else { self.rows }
+    }
+}
+
+/// Whether an analysis could not fill the gap. The primary remembers that from trying, in a table that is not replicated.
+pub fn is_unfillable(table: &Relation, gap: Missing) -> bool {
+    match gap {
+        Missing::Size => false,
+        // A parent whose own rows are all deleted.
+        Missing::Column { inherited, .. } => !inherited && table.recorded_size().1 == 0.0,
+        // A partial index with no rows, or with so few that the last analysis met none.
+        Missing::Expression { index, .. } => {
+            let was_analyzed = || {
+                let document = history::last_measured(table.oid()).map(|version| version.document);
+                document.is_some_and(|it| it.indexes.iter().any(|entry| entry.id == Some(index.to_u32())))
+            };
+            catalog::entry(index).is_some_and(|entry| entry.recorded_rows == 0.0)
+                || IndexShape::of(index).is_some_and(|shape| shape.partial) && was_analyzed()
+        }
+        Missing::Extended { object } => {
+            let statement = "SELECT true FROM pg_statistic_ext s JOIN pg_attribute a ON a.attrelid = s.stxrelid
+                             WHERE s.oid = $1 AND a.attnum = ANY (s.stxkeys) AND a.attstattarget = 0";
+            sql::one(statement, &[&object]).unwrap_or(false)
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Whether the planner's present belief about a table can be trusted, for `health` and `why` alike.
 
-use super::{Assessment, Replayed};
+use super::{Assessment, Replayed, replayed};
 use crate::feedback::misestimate::Misestimate;
 use crate::feedback::{self, policy::Verdict};
 use crate::pg::{catalog, visibility};
@@ -92,7 +92,11 @@ impl Assessment<'_> {
         let facts = Facts::changed(replayed.recorded_rows, (replayed.rows - replayed.recorded_rows).abs());
         match () {
             _ if !replayed.has_statistics && replayed.rows == 0.0 => Ok("empty"),
-            _ if !replayed.has_statistics || !self.gaps().is_empty() => Err(Doubt::MissingStatistics),
+            _ if !replayed.has_statistics
+                || self.gaps().into_iter().any(|gap| !replayed::is_unfillable(self.table, gap)) =>
+            {
+                Err(Doubt::MissingStatistics)
+            }
             _ if due::decide(&facts, &self.rules().without_max_age(), 0.0).is_any() => Err(Doubt::UncoveredChanges),
             _ => Ok("size as recorded"),
         }

@@ -1,4 +1,5 @@
-//! The CPU time that automatic jobs may use: a token bucket for each class of job, so that none starves another.
+//! The CPU time that the launcher and the workers may use: a token bucket for each class of work, so that none starves
+//! another.
 
 use super::entry::Task;
 
@@ -7,9 +8,10 @@ pub const CHEAP: f64 = 0.25;
 /// The seconds for which unused budget is saved up.
 const SAVED: f64 = 30.0;
 /// The part of the savings that each class can spend whatever the others have.
-const RESERVED: f64 = 0.15;
+const RESERVED: f64 = 0.1;
 /// The seconds over which `used` averages.
 const AVERAGED: f64 = 60.0;
+pub const CLASSES: usize = Class::ALL.len();
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Class {
@@ -18,10 +20,14 @@ pub enum Class {
     /// A cheap full analysis or index sample.
     Analysis,
     Costly,
+    /// A full analysis or index sample that is one of many alike, as after a migration.
+    Bulk,
+    /// All that is no job: polling, starting workers, assessing tables, sweeping and saving what the hooks found.
+    Housekeeping,
 }
 
 impl Class {
-    pub const ALL: [Self; 3] = [Self::Refresh, Self::Analysis, Self::Costly];
+    pub const ALL: [Self; 5] = [Self::Refresh, Self::Analysis, Self::Costly, Self::Bulk, Self::Housekeeping];
 
     pub fn of(task: Task, seconds: f64) -> Self {
         match task {
@@ -31,17 +37,17 @@ impl Class {
         }
     }
 
-    /// What it earns while all are in debt.
+    /// The class's share of what is earned while all classes are in debt.
     fn share(self) -> f64 {
-        [0.5, 0.2, 0.3][self as usize]
+        [0.35, 0.15, 0.2, 0.15, 0.15][self as usize]
     }
 }
 
 /// Holds what was spent and is not yet earned back, so that a new one is full.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Budget {
-    debts: [f64; 3],
-    recent: [f64; 3],
+    debts: [f64; CLASSES],
+    recent: [f64; CLASSES],
     at: f64,
 }
 
@@ -65,22 +71,21 @@ impl Budget {
     pub fn allows(&self, class: Class, rate: f64) -> bool {
         let savings = rate * SAVED;
         self.debts[class as usize] < savings * RESERVED
-            || self.debts.iter().sum::<f64>() < savings * (1.0 - 2.0 * RESERVED)
+            || self.debts.iter().sum::<f64>() < savings * (1.0 - (CLASSES - 1) as f64 * RESERVED)
     }
 
-    pub fn charge(&mut self, task: Task, seconds: f64) {
-        let class = Class::of(task, seconds) as usize;
-        self.debts[class] += seconds;
-        self.recent[class] += seconds;
+    pub fn charge(&mut self, class: Class, seconds: f64) {
+        self.debts[class as usize] += seconds;
+        self.recent[class as usize] += seconds;
     }
 
     /// Whether refreshes have lately had less time than the other jobs.
     pub fn owes_refreshes(&self) -> bool {
-        let [refreshes, analyses, costly] = self.recent;
-        refreshes <= analyses + costly
+        let [refreshes, analyses, costly, bulk, _] = self.recent;
+        refreshes <= analyses + costly + bulk
     }
 
-    /// The share of a core that jobs have used lately.
+    /// The share of a core that was used lately.
     pub fn used(&self) -> f64 {
         self.recent.iter().sum::<f64>() / AVERAGED
     }
@@ -96,8 +101,8 @@ mod tests {
         for _ in 0..50 {
             let (rate, mut classes) = (0.02 + rng.f64() * 0.2, Class::ALL);
             rng.shuffle(&mut classes);
-            let classes = &classes[..rng.usize(1..=3)];
-            let (mut budget, mut now, mut spent) = (Budget::default(), 0.0, [0.0; 3]);
+            let classes = &classes[..rng.usize(1..=CLASSES)];
+            let (mut budget, mut now, mut spent) = (Budget::default(), 0.0, [0.0; CLASSES]);
             while now < 2000.0 {
                 budget.advance(rate, now);
                 // The first class takes every turn that it may.
@@ -106,7 +111,7 @@ mod tests {
                     continue;
                 };
                 let seconds = if class == Class::Costly { CHEAP + rng.f64() } else { rng.f64() * CHEAP };
-                budget.charge(if class == Class::Refresh { Task::Partial } else { Task::Full }, seconds);
+                budget.charge(class, seconds);
                 spent[class as usize] += seconds;
                 now += seconds;
             }
@@ -119,12 +124,12 @@ mod tests {
     #[test]
     fn a_long_job_leaves_room_for_cheap_ones() {
         let mut budget = Budget::default();
-        budget.charge(Task::Full, 500.0);
+        budget.charge(Class::Costly, 500.0);
         for second in 0..100 {
             budget.advance(0.1, second.into());
-            assert_eq!(Class::ALL.map(|class| budget.allows(class, 0.1)), [true, true, false]);
-            budget.charge(Task::Partial, 0.045);
-            budget.charge(Task::Full, 0.015);
+            assert_eq!(Class::ALL.map(|class| budget.allows(class, 0.1)), [true, true, false, true, true]);
+            budget.charge(Class::Refresh, 0.045);
+            budget.charge(Class::Analysis, 0.015);
         }
     }
 
@@ -132,7 +137,7 @@ mod tests {
     fn a_clock_that_steps_back_adds_no_debt() {
         let mut budget = Budget::default();
         budget.advance(0.1, 5000.0);
-        budget.charge(Task::Full, 3.0);
+        budget.charge(Class::Costly, 3.0);
         budget.advance(0.1, 1000.0);
         assert!(!budget.allows(Class::Costly, 0.1));
         budget.advance(0.1, 1010.0);

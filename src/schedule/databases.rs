@@ -28,6 +28,8 @@ pub struct Database {
     pub reset_at: i64,
     pub sweep: Sweep,
     pub swept_at: f64,
+    /// A sweep that its worker left before the end, and the lowest OID that it had not reached.
+    pub unfinished_sweep: Option<(Sweep, u32)>,
     /// The rest after a sweep, in proportion to its cost.
     pub no_sweep_before: f64,
     pub no_deep_sweep_before: f64,
@@ -56,6 +58,9 @@ impl Database {
     }
 
     pub fn due_sweep(&self, now: f64) -> Sweep {
+        if let Some((sweep, _)) = self.unfinished_sweep {
+            return sweep;
+        }
         let periodic = (self.is_installed() || self.unknown_version) && now >= self.swept_at + sweep_interval();
         match self.sweep {
             _ if now < self.no_sweep_before => Sweep::None,
@@ -65,8 +70,9 @@ impl Database {
         }
     }
 
-    pub fn needs_housekeeping(&self, now: f64) -> bool {
-        self.has_changes || self.has_usage || self.has_misestimates || self.due_sweep(now) != Sweep::None
+    /// Whether commits or queries have left something for a worker.
+    pub fn has_news(&self) -> bool {
+        self.has_changes || self.has_usage || self.has_misestimates
     }
 }
 

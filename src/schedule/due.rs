@@ -184,7 +184,7 @@ impl Facts {
         Some(Full {
             reason,
             change: score::change(self.changes / self.analyzed_rows.max(1.0)).max(least),
-            event: if reason.is_event() { score::EVENT } else { 1.0 },
+            event: if reason.is_event() || tenfold { score::EVENT } else { 1.0 },
             ignores_cooldown: reason.is_event() || tenfold,
         })
     }

@@ -1,6 +1,9 @@
 //! An entry of the queue: its score, what holds it back, and which one runs next.
 
-use super::budget::Class;
+use std::collections::HashMap;
+
+use super::budget::{CLASSES, Class};
+use super::crowd::Crowds;
 use super::due::Reason;
 use super::score::{self, BackOff};
 
@@ -8,6 +11,11 @@ use super::score::{self, BackOff};
 pub const LONG: f64 = 2.0;
 /// Scores within this factor count as equal, since no two entries have waited exactly as long.
 const TIE: f64 = 1.02;
+/// A job in a crowd counts for this share of its score, which an hour or so of waiting makes up for.
+const IN_CROWD: f64 = 0.01;
+/// The length of a [`shortlist`] for each budget class, and the most that one family of tables gets of it.
+const SHORTLISTED: usize = 32;
+const SHORTLISTED_OF_FAMILY: usize = 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Task {
@@ -73,15 +81,23 @@ pub struct Gate {
     pub enabled: bool,
     pub window_opens_in: f64,
     /// For each [`Class`].
-    pub affordable: [bool; 3],
+    pub affordable: [bool; CLASSES],
     /// Whether cheap refreshes and repairs go before other jobs, or after.
     pub owes_refreshes: bool,
+    /// Whether a long job may start.
     pub long: bool,
+    pub crowds: Crowds,
     /// The family of the table that had the last job.
     pub last_family: u32,
 }
 
-/// What an assessment at the table decides.
+impl Gate {
+    pub fn allows(&self, class: Class) -> bool {
+        self.affordable[class as usize]
+    }
+}
+
+/// A job that an assessment has found due.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Need {
     pub task: Task,
@@ -121,8 +137,18 @@ impl Entry {
         self.need.cost.max(self.ran_for)
     }
 
-    fn class(&self) -> Class {
-        Class::of(self.need.task, self.cost())
+    /// What orders the queue: the score, less for a job in a crowd.
+    pub fn rank(&self, gate: &Gate) -> f64 {
+        self.score(gate.now) * if gate.crowds.include(&self.need) { IN_CROWD } else { 1.0 }
+    }
+
+    /// The budget class of the job, if it takes so many seconds.
+    pub fn class_at(&self, seconds: f64, gate: &Gate) -> Class {
+        if gate.crowds.include(&self.need) { Class::Bulk } else { Class::of(self.need.task, seconds) }
+    }
+
+    fn class(&self, gate: &Gate) -> Class {
+        self.class_at(self.cost(), gate)
     }
 
     /// The wait that ends last, among those whose end is known.
@@ -142,7 +168,7 @@ impl Entry {
     }
 
     pub fn state(&self, gate: &Gate) -> State {
-        let affordable = gate.affordable[self.class() as usize];
+        let affordable = gate.allows(self.class(gate));
         match self.longest_wait(gate) {
             _ if self.running => State::Running,
             Some((state, _)) => state,
@@ -162,32 +188,53 @@ impl Entry {
     }
 }
 
-/// The highest score among the ready entries, and among equals the cheapest. A family of partitions does not get two
+/// The highest rank among the ready entries, and among equals the cheapest. A family of partitions does not get two
 /// turns in a row while another table is ready. Refreshes and other jobs share the time, whatever their scores.
 pub fn choose<K: Copy>(entries: &[(K, Entry)], gate: &Gate) -> Option<K> {
     let ready = || entries.iter().filter(|(_, entry)| entry.state(gate) == State::Ready);
-    let has_turn = |entry: &Entry| (entry.class() == Class::Refresh) == gate.owes_refreshes;
+    let has_turn = |entry: &Entry| (entry.class(gate) == Class::Refresh) == gate.owes_refreshes;
     let turn_is_wanted = ready().any(|(_, entry)| has_turn(entry));
     let ready = || ready().filter(|(_, entry)| !turn_is_wanted || has_turn(entry));
     let others_wait = ready().any(|(_, entry)| entry.need.family != gate.last_family);
     let scored: Vec<_> = ready()
         .filter(|(_, entry)| !others_wait || entry.need.family != gate.last_family)
-        .map(|(key, entry)| (*key, entry.score(gate.now), entry.cost()))
+        .map(|(key, entry)| (*key, entry.rank(gate), entry.cost()))
         .collect();
     let best = scored.iter().map(|&(_, score, _)| score).fold(0.0, f64::max);
     scored.into_iter().filter(|&(_, score, _)| score * TIE >= best).min_by(|a, b| a.2.total_cmp(&b.2)).map(|it| it.0)
 }
 
+/// The entries of a long queue among which [`choose`] will find the next jobs.
+pub fn shortlist<K: Copy>(entries: &[(K, Entry)], gate: &Gate) -> Vec<K> {
+    let waiting = entries.iter().filter(|(_, entry)| !entry.running && entry.longest_wait(gate).is_none());
+    let mut ranked: Vec<(f64, &(K, Entry))> = waiting.map(|it| (it.1.rank(gate), it)).collect();
+    ranked.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+    let (mut of_class, mut of_family, mut keys) = ([0; CLASSES], HashMap::new(), Vec::new());
+    for (_, (key, entry)) in ranked {
+        let class = entry.class(gate) as usize;
+        if of_class[class] < SHORTLISTED {
+            let listed = of_family.entry((class, entry.need.family)).or_insert(0);
+            if *listed < SHORTLISTED_OF_FAMILY {
+                (*listed, of_class[class]) = (*listed + 1, of_class[class] + 1);
+                keys.push(*key);
+            }
+        }
+    }
+    keys
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::schedule::crowd::Census;
     use crate::schedule::score::Failures;
 
     const OPEN: Gate = Gate {
         now: 100.0,
         enabled: true,
         window_opens_in: 0.0,
-        affordable: [true; 3],
+        affordable: [true; CLASSES],
+        crowds: Crowds::NONE,
         owes_refreshes: true,
         long: true,
         last_family: 0,
@@ -232,7 +279,7 @@ mod tests {
         let mut cooling = entry(2, 1.5, 0.0);
         cooling.need.cooldown_until = 101.0;
         let entries = vec![('f', failed), ('c', cooling), ('x', entry(3, 1.5, 1.0)), ('s', entry(4, 0.1, 0.01))];
-        let gate = Gate { affordable: [true, true, false], ..OPEN };
+        let gate = Gate { affordable: [true, true, false, true, true], ..OPEN };
         let states: Vec<_> = entries.iter().map(|(_, entry)| (entry.state(&gate), entry.not_before(&gate))).collect();
         let held = [(State::BackOff, Some(105.0)), (State::Cooldown, Some(101.0)), (State::Budget, None)];
         assert_eq!(states[..3], held);
@@ -246,6 +293,37 @@ mod tests {
             partial.need.task = Task::Partial;
             let entries = vec![('f', entry(2, full_score, 0.0)), ('p', partial)];
             assert_eq!(order(entries, Gate { owes_refreshes, ..OPEN }), expected);
+        }
+    }
+
+    #[test]
+    fn a_lone_table_passes_a_crowd_of_more_urgent_ones_and_has_its_own_budget() {
+        let (mut entries, mut census) =
+            (Vec::from_iter((1..=500).map(|n| ('c', entry(n, 1.5, 0.0)))), Census::default());
+        entries.push(('t', entry(501, 0.2, 0.0)));
+        entries.iter().for_each(|(_, entry)| census.add(&entry.need));
+        let gate = Gate { crowds: census.crowds(), ..OPEN };
+        assert_eq!([choose(&entries, &OPEN), choose(&entries, &gate)], [Some('c'), Some('t')]);
+        assert_eq!(order(entries, Gate { affordable: [true, true, true, false, true], ..gate }), "t");
+    }
+
+    #[test]
+    fn the_shortlist_has_a_job_as_urgent_as_the_whole_queue_has() {
+        let mut rng = fastrand::Rng::with_seed(8);
+        for _ in 0..200 {
+            let (families, mut census) = (rng.u32(1..300), Census::default());
+            let mut any = |key: usize| {
+                let mut entry = entry(rng.u32(..families), 1.5 * rng.f64(), [0.01, 1.0][rng.usize(..2)]);
+                (entry.need.task, entry.need.cooldown_until) = (Task::ALL[rng.usize(..2)], rng.f64() * 150.0);
+                census.add(&entry.need);
+                (key, entry)
+            };
+            let entries: Vec<_> = (0..1000).map(&mut any).collect();
+            let (affordable, owes_refreshes) = (std::array::from_fn(|_| rng.bool()), rng.bool());
+            let gate = Gate { affordable, owes_refreshes, crowds: census.crowds(), ..OPEN };
+            let listed: Vec<_> = shortlist(&entries, &gate).into_iter().map(|key| entries[key]).collect();
+            let rank = |among: &[(usize, Entry)]| choose(among, &gate).map_or(0.0, |key| entries[key].1.rank(&gate));
+            assert!(listed.len() <= CLASSES * SHORTLISTED && rank(&listed) * TIE >= rank(&entries));
         }
     }
 

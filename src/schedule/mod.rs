@@ -6,6 +6,7 @@
 
 pub mod budget;
 pub mod cooldown;
+pub mod crowd;
 pub mod databases;
 pub mod due;
 pub mod entry;
@@ -13,6 +14,7 @@ pub mod queue;
 pub mod refill;
 pub mod score;
 pub mod trust;
+pub mod turnover;
 pub mod verdict;
 pub mod watch;
 pub mod workers;

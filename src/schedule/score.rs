@@ -2,7 +2,7 @@
 
 use super::elapsed;
 
-/// For a table that was never analyzed, and for an index or column without statistics.
+/// For missing statistics, and for a table whose size has changed tenfold.
 pub const EVENT: f64 = 1.5;
 const WAIT_DOUBLES_IN: f64 = 600.0;
 const LONGEST_INTERVAL: f64 = 1800.0;

@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::refill::{self, Cycle, Observation};
+use crate::pg::shared::Entries;
 use crate::pg::{Oid, SharedCounter, SharedCounters, SharedMap, counters};
 use crate::settings;
 
@@ -13,14 +14,22 @@ use crate::settings;
 const REPORTED_WITHIN: f64 = 15.0;
 /// A quiet table keeps its entry this long, and a prepared transaction's tables are polled this long.
 const KEPT_FOR: f64 = 600.0;
+/// One entry in this many is kept for tables that are written to, so that a migration cannot hide their changes.
+const KEPT_FOR_WRITES: usize = 4;
 
 #[derive(Clone, Copy, Default)]
 pub struct Watch {
+    /// The strongest mark since the last poll, and at the last poll that found one.
     mark: Mark,
+    last_mark: Mark,
     polled_until: f64,
     /// The change counter at the last assessment, and how far it may move before the next.
     seen: i64,
     quiet_changes: i64,
+    /// How far the counter had moved from `seen` at the last poll.
+    unseen: i64,
+    /// Whether the table has been assessed since it got this entry, or needs to be whatever its counters say.
+    is_known: bool,
     /// The number of coming polls at which the table is assessed, whatever its counter says.
     assessments_owed: u8,
     assess_at: Option<f64>,
@@ -51,12 +60,31 @@ fn key(database: Oid, table: Oid) -> [u32; 2] {
     [database.to_u32(), table.to_u32()]
 }
 
+/// The table's entry, for anything but a write.
+fn entry_if_room<'a>(watched: &'a mut Entries<2, Watch>, key: &[u32; 2]) -> Option<&'a mut Watch> {
+    let capacity = settings::MAX_TABLES.get() as usize;
+    if watched.len() >= capacity - capacity / KEPT_FOR_WRITES && watched.get(key).is_none() {
+        watched.count_dropped();
+        return None;
+    }
+    watched.entry(key, Watch::default()).map(|watch| {
+        watch.is_known = true;
+        watch
+    })
+}
+
 /// False if there was no room for some of them.
 pub fn mark(database: Oid, tables: &[(Oid, Mark)]) -> bool {
     WATCHED.write(|watched| {
         let mut marked = 0;
         for &(table, mark) in tables {
-            if let Some(watch) = watched.entry(&key(database, table), Watch::default()) {
+            let key = key(database, table);
+            let watch = if mark == Mark::Written {
+                watched.entry(&key, Watch::default())
+            } else {
+                entry_if_room(watched, &key)
+            };
+            if let Some(watch) = watch {
                 watch.mark = watch.mark.max(mark);
                 marked += 1;
             }
@@ -68,7 +96,7 @@ pub fn mark(database: Oid, tables: &[(Oid, Mark)]) -> bool {
 /// Asks for an assessment of a table, at `time` or as soon after as its pace allows. False if there was no room.
 pub fn assess_at(database: Oid, table: Oid, time: f64) -> bool {
     WATCHED.write(|watched| {
-        let watch = watched.entry(&key(database, table), Watch::default());
+        let watch = entry_if_room(watched, &key(database, table));
         watch.map(|watch| watch.assess_at = Some(watch.assess_at.map_or(time, |asked| asked.min(time)))).is_some()
     })
 }
@@ -87,7 +115,7 @@ pub fn assessed(database: Oid, table: Oid, seen: i64, quiet_changes: i64, not_be
     WATCHED.write(|watched| {
         if let Some(watch) = watched.get_mut(&key(database, table)) {
             let quiet_changes = quiet_changes.min(watch.cycle.quiet_changes());
-            *watch = Watch { seen, quiet_changes, not_before, ..*watch };
+            *watch = Watch { seen, quiet_changes, not_before, unseen: 0, is_known: true, ..*watch };
         }
     });
 }
@@ -115,8 +143,9 @@ pub fn poll(now: f64) -> Vec<Oid> {
             watch.advance(now);
             if watch.is_due {
                 databases.push(key[0]);
-            } else if watch.polled_until > now {
-                polled.push((*key, watch.seen, watch.quiet_changes));
+            }
+            if watch.polled_until > now {
+                polled.push((*key, watch.seen, watch.quiet_changes, 0));
             }
             let is_drained = watch.cycle.until().is_some_and(|until| now < until + KEPT_FOR);
             let is_spared = now < watch.spared_until;
@@ -124,14 +153,15 @@ pub fn poll(now: f64) -> Vec<Oid> {
         });
     });
     // The counters have locks of their own.
-    polled.retain(|&([database, table], seen, quiet_changes)| {
-        let modified = counters::reported_in(database.into(), table.into()).modified;
-        modified < seen || modified - seen >= quiet_changes
+    polled.retain_mut(|([database, table], seen, quiet_changes, unseen)| {
+        let modified = counters::reported_in((*database).into(), (*table).into()).modified;
+        *unseen = (modified - *seen).abs();
+        modified < *seen || *unseen >= (*quiet_changes).max(1)
     });
     if !polled.is_empty() {
         WATCHED.write(|watched| {
-            for (key, ..) in &polled {
-                watched.get_mut(key).into_iter().for_each(|watch| watch.is_due = true);
+            for &(key, .., unseen) in &polled {
+                watched.get_mut(&key).into_iter().for_each(|watch| (watch.is_due, watch.unseen) = (true, unseen));
                 databases.push(key[0]);
             }
         });
@@ -146,7 +176,7 @@ impl Watch {
         let mark = std::mem::take(&mut self.mark);
         if mark != Mark::None {
             let lag = if mark == Mark::Prepared { KEPT_FOR } else { REPORTED_WITHIN };
-            self.polled_until = self.polled_until.max(now + lag);
+            (self.polled_until, self.last_mark) = (self.polled_until.max(now + lag), mark);
         }
         if mark >= Mark::Altered {
             // The mark comes a moment before other backends learn of the change, so one assessment could be too early.
@@ -162,18 +192,45 @@ impl Watch {
     }
 }
 
-/// The tables that want an assessment, which the caller now owes them.
-pub fn take(database: Oid) -> Vec<Oid> {
+/// A table that wants an assessment.
+#[derive(Clone, Copy)]
+pub struct Wanted {
+    pub table: Oid,
+    /// Nothing but a write has brought it up, and nobody has worked out yet how many changes would matter.
+    pub is_first_write: bool,
+}
+
+/// The first `most` of a database's tables that want an assessment. Those that were written to come before those that
+/// were altered, and many changes before few.
+pub fn wanted(database: Oid, most: usize) -> Vec<Wanted> {
     let mut tables = Vec::new();
-    WATCHED.write(|watched| {
-        watched.retain(|key, watch| {
-            if key[0] == database.to_u32() && std::mem::take(&mut watch.is_due) {
-                tables.push(key[1].into());
+    WATCHED.read(|watched| {
+        watched.for_each(|key, watch| {
+            if key[0] == database.to_u32() && watch.is_due {
+                tables.push((watch.last_mark >= Mark::Altered, -watch.unseen, key[1], !watch.is_known));
             }
-            true
         });
     });
-    tables
+    if tables.len() > most {
+        tables.select_nth_unstable(most);
+        tables.truncate(most);
+    }
+    tables.sort_unstable();
+    tables.into_iter().map(|(.., table, is_first_write)| Wanted { table: table.into(), is_first_write }).collect()
+}
+
+/// Whether the table still wants an assessment, which the caller then owes it.
+pub fn take(database: Oid, table: Oid) -> bool {
+    WATCHED.write(|watched| watched.get_mut(&key(database, table)).is_some_and(|it| std::mem::take(&mut it.is_due)))
+}
+
+/// Stands in for the assessment that a first write asked for, unless something else has asked for one since.
+pub fn screened(database: Oid, table: Oid, seen: i64, quiet_changes: i64) {
+    WATCHED.write(|watched| {
+        if let Some(watch) = watched.get_mut(&key(database, table)).filter(|watch| !watch.is_known) {
+            *watch = Watch { seen, quiet_changes, unseen: 0, is_known: true, is_due: false, ..*watch };
+        }
+    });
 }
 
 pub fn forget(database: Oid, table: Oid) {

@@ -1,9 +1,12 @@
 //! The workers and their running jobs, in shared memory, with what they share: the budget and the job counts.
 
+use std::cell::Cell;
+
 use super::budget::{Budget, Class};
+use super::crowd::Crowds;
 use super::due::Reason;
 use super::entry::{Gate, LONG, Task};
-use crate::pg::{Oid, SharedCell, Timestamp};
+use crate::pg::{Oid, SharedCell, Timestamp, clock};
 use crate::settings::{self, WORKER_SLOTS};
 
 #[derive(Clone, Copy)]
@@ -100,6 +103,9 @@ pub struct Workers {
     pub orphans: [Option<Orphan>; WORKER_SLOTS],
     pub budget: Budget,
     pub last_family: u32,
+    pub crowds: Crowds,
+    /// Since when there has been work, no worker, and no room for one in `max_worker_processes`.
+    pub no_worker_since: Option<f64>,
     /// Automatic jobs since the server started.
     pub done: i64,
     pub failed: i64,
@@ -118,6 +124,16 @@ pub fn snapshot() -> Workers {
     WORKERS.read(|pool| *pool)
 }
 
+/// Charges the budget with all CPU time that this process has used since it last did, or since it was forked.
+pub fn charge(class: Class) {
+    thread_local!(static CHARGED: Cell<f64> = const { Cell::new(0.0) });
+    let (cpu, now, rate) = (clock::cpu_seconds(), clock::now(), settings::BUDGET.get());
+    WORKERS.write(|pool| {
+        pool.budget.advance(rate, now);
+        pool.budget.charge(class, cpu - CHARGED.replace(cpu));
+    });
+}
+
 pub fn gate(now: f64) -> Gate {
     let (mut pool, rate) = (snapshot(), settings::BUDGET.get());
     pool.budget.advance(rate, now);
@@ -130,6 +146,7 @@ pub fn gate(now: f64) -> Gate {
         owes_refreshes: pool.budget.owes_refreshes(),
         long: long_jobs == 0 || long_jobs + 1 < settings::MAX_WORKERS.get() as usize,
         last_family: pool.last_family,
+        crowds: pool.crowds,
     }
 }
 

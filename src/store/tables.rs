@@ -162,17 +162,25 @@ pub struct RecordSummary {
     pub uncovered: f64,
 }
 
-/// Of all tables that are looked after, newest first.
-pub fn summaries() -> Vec<Summary> {
-    let statement = "
-        SELECT c.oid, c.relfilenode, c.relkind = 'f' AS is_foreign, c.relhassubclass,
-               EXISTS (SELECT FROM pg_statistic s WHERE s.starelid = c.oid) AS has_statistics,
-               t.last_full, t.n_rows, t.file, t.seen_analysis, t.counters_lost, t.watched <> '{}' AS has_watched,
-               t.refreshed_changes, t.uncovered
-        FROM pg_class c LEFT JOIN statkeeper._tables t ON t.relid = c.oid
-        WHERE statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
-        ORDER BY c.oid DESC";
-    sql::query(statement, &[], |row| Summary {
+/// Of these tables, or of all that are looked after. Newest first.
+pub fn summaries(tables: Option<&[Oid]>) -> Vec<Summary> {
+    macro_rules! summaries_where {
+        ($condition:literal) => {
+            concat!(
+                "SELECT c.oid, c.relfilenode, c.relkind = 'f' AS is_foreign, c.relhassubclass,
+                        EXISTS (SELECT FROM pg_statistic s WHERE s.starelid = c.oid) AS has_statistics,
+                        t.last_full, t.n_rows, t.file, t.seen_analysis, t.counters_lost, t.watched <> '{}' AS has_watched,
+                        t.refreshed_changes, t.uncovered
+                 FROM pg_class c LEFT JOIN statkeeper._tables t ON t.relid = c.oid
+                 WHERE ", $condition, " ORDER BY c.oid DESC"
+            )
+        };
+    }
+    let statement = match tables {
+        Some(_) => summaries_where!("c.oid = ANY ($1)"),
+        None => summaries_where!("statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)"),
+    };
+    sql::query(statement, &[&tables], |row| Summary {
         table: row.named(c"oid"),
         file: row.named(c"relfilenode"),
         foreign: row.named(c"is_foreign"),

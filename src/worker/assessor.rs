@@ -100,7 +100,7 @@ pub fn catch_up(state: &mut Assessment) {
     }
 }
 
-fn assess_later(database: Oid, table: Oid, time: f64) {
+pub fn assess_later(database: Oid, table: Oid, time: f64) {
     if !watch::assess_at(database, table, time) {
         databases::ask(database, Sweep::Deep);
     }

@@ -1,25 +1,33 @@
 //! A worker's life in one database: housekeeping and jobs while there are any, then a short wait for more.
 
 use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::assessor::Assessor;
-use super::job;
 use super::sweep::Sweeper;
+use super::{assessor, changes, job};
 use crate::pg::clock::now;
 use crate::pg::extension::{self, State};
 use crate::pg::{Oid, catalog, commit, guc, process};
+use crate::schedule::budget::Class;
 use crate::schedule::databases::{self, Sweep};
 use crate::schedule::workers::{self, Orphan, SlotHandle, Stop, WORKERS};
 use crate::schedule::{elapsed, entry, queue, watch};
 use crate::store::cache;
-use crate::{feedback, usage};
+use crate::{feedback, settings, usage};
 
 /// Starting a worker costs more than a refresh, so one waits this many seconds for the next change.
 const LINGER: f64 = 5.0;
 /// A worker's caches grow with the tables that it has seen, so it is replaced after this many seconds.
 const LIFETIME: f64 = 600.0;
 const LONGEST_START_DELAY: f64 = 300.0;
+/// CPU seconds of assessments between two jobs.
+const SLICE: f64 = 0.05;
+/// The same once in each poll while the budget is spent, so that the most urgent tables are still seen.
+const LEAST_SLICE: f64 = 0.002;
+/// Tables with newly used columns beyond this many wait for their turn among the changed ones.
+const NEWLY_USED_AT_ONCE: usize = 20;
 
 /// What a database's or a role's settings must not change for a worker.
 const PINNED: [(&std::ffi::CStr, &str); 12] = [
@@ -65,77 +73,108 @@ fn run(handle: SlotHandle) {
         guc::pin(c"transaction_timeout", "0");
     }
     process::show_activity(None);
-    serve(handle, database);
+    let mut worker = Worker {
+        handle,
+        database,
+        assessor: Assessor::new(handle, database),
+        sweeper: Sweeper::default(),
+        has_changes: false,
+    };
+    worker.serve();
+    worker.sweeper.abandon(database);
     FINISHED.set(true);
 }
 
-fn serve(handle: SlotHandle, database: Oid) {
-    let (mut assessor, mut sweeper) = (Assessor::new(handle, database), Sweeper::default());
-    let (born, mut worked_at) = (now(), now());
-    loop {
-        let orders = handle.update(|slot| {
-            slot.idle = false;
-            (slot.dismissed, slot.stop.take())
-        });
-        let Some((dismissed, stop)) = orders else { return };
-        if matches!(stop, Some((Stop::Database, _))) {
-            return sweeper.abandon(database);
-        }
-        if (dismissed || elapsed(born, now()) > LIFETIME) && sweeper.is_done() {
-            return;
-        }
-        let Some(kept_house) = keep_house(database, &mut assessor, &mut sweeper) else { return };
-        let ran_job = job::run_next(handle, database, &mut assessor);
-        if sweeper.advance(database, &mut assessor) || kept_house || ran_job {
-            worked_at = now();
-            databases::update(database, |database| database.served_at = worked_at);
-            continue;
-        }
-        let left = LINGER - elapsed(worked_at, now());
-        if left <= 0.0 || handle.update(|slot| std::mem::replace(&mut slot.idle, true) | slot.dismissed) != Some(false)
-        {
-            return;
-        }
-        process::rest(Duration::from_secs_f64(left));
-    }
+struct Worker {
+    handle: SlotHandle,
+    database: Oid,
+    assessor: Assessor,
+    sweeper: Sweeper,
+    /// Whether tables that commits have marked may await their assessment.
+    has_changes: bool,
 }
 
-/// Saves used columns and misestimates, assesses changed tables, and begins a sweep. Returns whether there was any
-/// such work, or None if the database is not to be served.
-fn keep_house(database: Oid, assessor: &mut Assessor, sweeper: &mut Sweeper) -> Option<bool> {
-    let now = now();
-    let (asked, sweep) = databases::update(database, |entry| {
-        let (asked, sweep) = (*entry, if sweeper.is_done() { entry.due_sweep(now) } else { Sweep::None });
-        (entry.has_changes, entry.has_usage, entry.has_misestimates) = (false, false, false);
-        if sweep != Sweep::None {
-            entry.sweep = if entry.sweep > sweep { entry.sweep } else { Sweep::None };
-            entry.swept_at = now;
+impl Worker {
+    fn serve(&mut self) {
+        let (handle, database) = (self.handle, self.database);
+        let (born, mut worked_at, mut assessed_in_poll) = (now(), now(), None);
+        loop {
+            let orders = handle.update(|slot| {
+                slot.idle = false;
+                (slot.dismissed, slot.stop.take())
+            });
+            let Some((dismissed, stop)) = orders else { return };
+            if dismissed || matches!(stop, Some((Stop::Database, _))) || elapsed(born, now()) > LIFETIME {
+                return;
+            }
+            let Some(had_news) = self.collect_news() else { return self.sweeper = Sweeper::default() };
+            let (poll, is_affordable) = (watch::POLLS.load(Relaxed), workers::gate(now()).allows(Class::Housekeeping));
+            let assesses = self.has_backlog() && (assessed_in_poll.replace(poll) != Some(poll) || is_affordable);
+            if assesses {
+                let slice = if is_affordable { SLICE } else { LEAST_SLICE };
+                self.has_changes = self.has_changes && changes::assess(database, slice, &mut self.assessor);
+                self.sweeper.advance(database, slice, &mut self.assessor);
+            }
+            workers::charge(Class::Housekeeping);
+            if job::run_next(handle, database, &mut self.assessor) || had_news || assesses {
+                worked_at = now();
+                databases::update(database, |database| database.served_at = worked_at);
+                continue;
+            }
+            let left =
+                if self.has_backlog() { settings::naptime().min(1.0) } else { LINGER - elapsed(worked_at, now()) };
+            let may_rest =
+                handle.update(|slot| std::mem::replace(&mut slot.idle, true) | slot.dismissed) == Some(false);
+            if left <= 0.0 || !may_rest {
+                return;
+            }
+            process::rest(Duration::from_secs_f64(left));
         }
-        (asked, sweep)
-    })?;
-    // A sweep may have been asked for because the settings changed.
-    process::reload_if_asked();
-    if (sweep != Sweep::None || !asked.is_installed()) && !check_installation(database, sweep) {
-        return None;
     }
-    let orphans =
-        WORKERS.write(|pool| pool.orphans.each_mut().map(|it| it.take_if(|orphan| orphan.database == database)));
-    orphans.into_iter().flatten().for_each(|orphan| job::record_orphan(orphan, assessor));
-    if asked.has_usage {
-        let gained = assessor.transaction("save the used columns", || {
-            usage::flush().into_iter().flat_map(catalog::family).collect::<Vec<_>>()
-        });
-        gained.into_iter().flatten().for_each(|table| assessor.assess(table));
+
+    fn has_backlog(&self) -> bool {
+        self.has_changes || !self.sweeper.is_done()
     }
-    if asked.has_changes {
-        watch::take(database).into_iter().for_each(|table| assessor.assess_with_parents(table));
+
+    /// Saves used columns and misestimates, and begins a sweep that is due. Returns whether there was any such work, or
+    /// None if the database is not to be served.
+    fn collect_news(&mut self) -> Option<bool> {
+        let Self { database, ref mut assessor, ref mut sweeper, .. } = *self;
+        let now = now();
+        let (asked, sweep, resumed_at) = databases::update(database, |entry| {
+            let (asked, sweep) = (*entry, if sweeper.is_done() { entry.due_sweep(now) } else { Sweep::None });
+            (entry.has_changes, entry.has_usage, entry.has_misestimates) = (false, false, false);
+            let resumed_at = entry.unfinished_sweep.take_if(|_| sweep != Sweep::None).map(|(_, table)| table);
+            if sweep != Sweep::None && resumed_at.is_none() {
+                entry.sweep = if entry.sweep > sweep { entry.sweep } else { Sweep::None };
+                entry.swept_at = now;
+            }
+            (asked, sweep, resumed_at)
+        })?;
+        // A sweep may have been asked for because the settings changed.
+        process::reload_if_asked();
+        if (sweep != Sweep::None || !asked.is_installed()) && !check_installation(database, sweep) {
+            return None;
+        }
+        let orphans =
+            WORKERS.write(|pool| pool.orphans.each_mut().map(|it| it.take_if(|orphan| orphan.database == database)));
+        orphans.into_iter().flatten().for_each(|orphan| job::record_orphan(orphan, assessor));
+        if asked.has_usage {
+            let gained = assessor.transaction("save the used columns", || {
+                usage::flush().into_iter().flat_map(catalog::family).collect::<Vec<_>>()
+            });
+            let mut gained = gained.into_iter().flatten();
+            gained.by_ref().take(NEWLY_USED_AT_ONCE).for_each(|table| assessor.assess(table));
+            gained.for_each(|table| assessor::assess_later(database, table, now));
+        }
+        if asked.has_misestimates {
+            let tables = assessor.transaction("save misestimates", feedback::receive);
+            tables.into_iter().flatten().for_each(|table| assessor.assess_for_repair(table));
+        }
+        sweeper.begin(database, sweep, resumed_at, assessor);
+        self.has_changes |= asked.has_changes;
+        Some(asked.has_news() || sweep != Sweep::None)
     }
-    if asked.has_misestimates {
-        let tables = assessor.transaction("save misestimates", feedback::receive);
-        tables.into_iter().flatten().for_each(|table| assessor.assess_for_repair(table));
-    }
-    sweeper.begin(database, sweep, assessor);
-    Some(asked.has_usage || asked.has_changes || asked.has_misestimates || sweep != Sweep::None)
 }
 
 /// Notes whether the extension exists here, and returns whether there is anything to serve.
@@ -173,6 +212,7 @@ fn check_installation(database: Oid, sweep: Sweep) -> bool {
 fn leave() {
     let Some(slot) = HANDLE.get().and_then(SlotHandle::vacate) else { return };
     let now = now();
+    workers::charge(Class::Housekeeping);
     if !FINISHED.get() {
         job::release_claim(entry::State::Ready, now);
     }

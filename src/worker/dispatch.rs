@@ -1,13 +1,16 @@
 //! Giving each database that has work a worker, the most urgent first.
 
 use std::cell::Cell;
-use std::collections::HashMap;
 
 use super::{database, supervise};
 use crate::pg::{Code, Error, Oid, process, waiters};
-use crate::schedule::entry::{LONG, State};
+use crate::schedule::budget::Class;
+use crate::schedule::databases::{self, Sweep};
+use crate::schedule::elapsed;
+use crate::schedule::entry::{Gate, LONG};
+use crate::schedule::queue::{self, Survey};
+use crate::schedule::turnover::Turnover;
 use crate::schedule::workers::{self, Slot, SlotHandle, Stop, WORKERS, Workers};
-use crate::schedule::{databases, elapsed, queue};
 use crate::settings;
 
 /// A worker that has been at one job for longer gets a second beside it.
@@ -16,39 +19,88 @@ const PATIENCE: f64 = 0.5;
 const PATIENCE_WITH_HOUSEKEEPING: f64 = 5.0;
 /// How long a worker may keep its slot while other databases wait.
 const TURN: f64 = 1.0;
+/// Workers are sent away for other databases once in this many naptimes, in the long run.
+const TURNOVER: f64 = 1.5;
+/// A database that has had no worker for this many seconds need not keep to that pace, if the budget allows.
+const LONG_UNSERVED: f64 = 60.0;
+/// A sweep or a crowd of jobs waits this many seconds before it takes another database's worker away.
+const BULK_WAITS: f64 = 10.0;
 const COMPLAIN_EVERY: f64 = 3600.0;
 
-/// Returns when the next job that is held back falls due.
-pub fn serve_databases(now: f64) -> f64 {
-    let gate = workers::gate(now);
-    let (mut scores, mut next_job) = (HashMap::<u32, f64>::new(), f64::INFINITY);
-    for (key, entry) in queue::entries(None) {
-        next_job = next_job.min(entry.not_before(&gate).unwrap_or(f64::INFINITY));
-        if entry.state(&gate) == State::Ready {
-            let best = scores.entry(key[0]).or_default();
-            *best = best.max(entry.score(now));
+#[derive(Default)]
+pub struct Dispatcher {
+    survey: Survey,
+    turnover: Turnover,
+}
+
+/// A database with work for a worker.
+struct Request {
+    database: Oid,
+    urgency: f64,
+    unserved_for: f64,
+    /// All of the work is a sweep or a crowd of jobs.
+    is_bulk: bool,
+}
+
+impl Dispatcher {
+    /// Returns when the next job that is held back falls due.
+    pub fn serve_databases(&mut self, now: f64) -> f64 {
+        let gate = workers::gate(now);
+        if !self.survey.serves.contains(&now) {
+            self.survey = queue::survey(&gate);
+            WORKERS.write(|pool| pool.crowds = self.survey.crowds);
+        }
+        let mut requests = self.requests(now);
+        requests.retain(|it| !has_attention(it.database, now) && !start_worker(it.database, now));
+        WORKERS.write(|pool| {
+            let is_stalled = !requests.is_empty() && pool.slots().next().is_none();
+            pool.no_worker_since = is_stalled.then(|| pool.no_worker_since.unwrap_or(now).min(now));
+        });
+        self.make_room(&requests, &gate);
+        self.survey.next_due.max(self.survey.serves.end)
+    }
+
+    /// The most urgent first.
+    fn requests(&self, now: f64) -> Vec<Request> {
+        let databases = databases::all().into_iter().filter(|(_, database)| now >= database.no_worker_before);
+        let mut requests: Vec<Request> = databases
+            .filter_map(|(oid, database)| {
+                // News is soon dealt with, and may turn up the most urgent job of all.
+                let news = database.has_news().then_some((1.0, false));
+                let sweep = (database.due_sweep(now) != Sweep::None).then_some((0.0, true));
+                let work = [self.survey.ready.get(&oid.to_u32()).copied(), news, sweep].into_iter().flatten();
+                let (rank, is_bulk) = work.reduce(|a, b| (a.0.max(b.0), a.1 && b.1))?;
+                let unserved_for = elapsed(database.served_at, now).min(1e6);
+                Some(Request { database: oid, urgency: (1.0 + rank) * (1.0 + unserved_for), unserved_for, is_bulk })
+            })
+            .collect();
+        requests.sort_by(|a, b| b.urgency.total_cmp(&a.urgency));
+        requests
+    }
+
+    /// Sends workers away for the databases that found no slot: idle ones, then those that have had their turn.
+    fn make_room(&mut self, unserved: &[Request], gate: &Gate) {
+        let (pool, now) = (workers::snapshot(), gate.now);
+        let surplus = pool.slots().count().saturating_sub(settings::MAX_WORKERS.get() as usize);
+        let unserved: Vec<_> = unserved.iter().filter(|it| !it.is_bulk || it.unserved_for > BULK_WAITS).collect();
+        if unserved.is_empty() && surplus == 0 {
+            return;
+        }
+        let in_long_job = |slot: &Slot| slot.job.is_some_and(|job| job.age(now) > LONG);
+        let mut workers: Vec<(usize, Slot)> = pool.slots().filter(|(_, slot)| !in_long_job(slot)).collect();
+        if workers.is_empty() {
+            return preempt(&pool, now);
+        }
+        workers.retain(|(_, slot)| slot.idle || slot.dismissed || now - slot.since > TURN);
+        workers.sort_by_key(|(_, slot)| (!slot.dismissed, !slot.idle));
+        let successors = std::iter::repeat_n(None, surplus).chain(unserved.into_iter().map(Some));
+        for ((at, slot), successor) in workers.iter().zip(successors).filter(|((_, slot), _)| !slot.dismissed) {
+            let is_overdue = |it: &Request| it.unserved_for > LONG_UNSERVED && gate.allows(Class::Housekeeping);
+            if successor.is_none_or(is_overdue) || self.turnover.admit(TURNOVER * settings::naptime().min(1.0), now) {
+                dismiss(*at, slot);
+            }
         }
     }
-    let mut waiting: Vec<(Oid, f64)> = databases::all()
-        .into_iter()
-        .filter(|(_, database)| now >= database.no_worker_before)
-        .filter_map(|(oid, database)| {
-            // Housekeeping is short, and may turn up the most urgent job of all.
-            let housekeeping = database.needs_housekeeping(now).then_some(1.0);
-            let score = scores.get(&oid.to_u32()).copied().into_iter().chain(housekeeping).reduce(f64::max)?;
-            Some((oid, (1.0 + score) * (1.0 + elapsed(database.served_at, now).min(1e6))))
-        })
-        .collect();
-    waiting.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let mut unserved = 0;
-    for (database, _) in waiting {
-        if !has_attention(database, now) && !start_worker(database, now) {
-            unserved += 1;
-        }
-    }
-    let surplus = workers::snapshot().slots().count().saturating_sub(settings::MAX_WORKERS.get() as usize);
-    make_room(unserved + surplus, now);
-    next_job
 }
 
 /// Whether a worker in the database will get to the work soon.
@@ -107,22 +159,6 @@ fn complain(now: f64) {
         .hint("You might need to increase max_worker_processes.")
         .log();
     }
-}
-
-/// Sends workers away for the databases that found no slot: idle ones, then those that have had their turn.
-fn make_room(unserved: usize, now: f64) {
-    if unserved == 0 {
-        return;
-    }
-    let pool = workers::snapshot();
-    let in_long_job = |slot: &Slot| slot.job.is_some_and(|job| job.age(now) > LONG);
-    let mut workers: Vec<(usize, Slot)> = pool.slots().filter(|(_, slot)| !in_long_job(slot)).collect();
-    if workers.is_empty() {
-        return preempt(&pool, now);
-    }
-    workers.retain(|(_, slot)| slot.idle || slot.dismissed || now - slot.since > TURN);
-    workers.sort_by_key(|(_, slot)| (!slot.idle, !slot.dismissed));
-    workers.iter().take(unserved).for_each(|(at, slot)| dismiss(*at, slot));
 }
 
 /// Has a worker leave once it has finished what it is doing.

@@ -34,7 +34,8 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
     // The housekeeping before it may have taken long.
     process::reload_if_asked();
     let cpu = clock::cpu_seconds();
-    let Some((key, entry)) = queue::claim(database, &workers::gate(now())) else { return false };
+    let gate = workers::gate(now());
+    let Some((key, entry)) = queue::claim(database, &gate) else { return false };
     CLAIMED.set(Some(key));
     let table = Oid::from(key[1]);
     let mut before = Counters::default();
@@ -55,12 +56,10 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
     // The launcher repeats its signal, and one that came too late for the job would cancel its record.
     process::rest(Duration::ZERO);
     process::show_activity(None);
-    let (now, rate, spent) = (now(), settings::BUDGET.get(), clock::cpu_seconds() - cpu);
-    WORKERS.write(|pool| {
-        pool.budget.advance(rate, now);
-        pool.budget.charge(entry.need.task, spent);
-        pool.last_family = entry.need.family;
-    });
+    let (now, spent) = (now(), clock::cpu_seconds() - cpu);
+    let class = entry.class_at(spent, &gate);
+    workers::charge(class);
+    WORKERS.write(|pool| pool.last_family = entry.need.family);
     if running.is_some() {
         benefits::add(table, &benefits::Counts { upkeep_seconds: spent, ..Default::default() });
     }
@@ -91,6 +90,7 @@ pub fn run_next(handle: SlotHandle, database: Oid, assessor: &mut Assessor) -> b
         None if retry.is_some_and(|(obstacle, _)| obstacle == entry.obstacle) => {}
         _ => assessor.assess(table),
     }
+    workers::charge(class);
     true
 }
 

@@ -3,9 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{dispatch, supervise};
+use super::dispatch::{self, Dispatcher};
+use super::supervise;
 use crate::pg::clock::now;
 use crate::pg::{Oid, Timestamp, cluster, counters, process};
+use crate::schedule::budget::Class;
 use crate::schedule::databases::{self, Database, LIST_VERSION, Sweep};
 use crate::schedule::workers::{self, WORKERS};
 use crate::schedule::{elapsed, queue, watch};
@@ -28,6 +30,7 @@ fn run() {
     WORKERS.write(|pool| pool.launcher = process::own_pid());
     let (mut listed, mut rules) = (None, settings::schedule_rules());
     let (mut polled_at, mut ticked_at) = (0.0, now());
+    let mut dispatcher = Dispatcher::default();
     loop {
         if process::reload_if_asked() {
             // The server discards the signal for a worker that is still starting, which would keep the old settings.
@@ -51,7 +54,10 @@ fn run() {
         }
         // Both try a lock, which fails while the server's lock table is full.
         process::survive("check on its workers", supervise::check_workers);
-        let next_job = process::survive("start workers", || dispatch::serve_databases(now)).unwrap_or(now + TICK);
+        let next_job = process::survive("start workers", || dispatcher.serve_databases(now)).unwrap_or(now);
+        // Jobs that fall due close together share one waking.
+        let next_job = next_job.max(now + TICK / 2.0);
+        workers::charge(Class::Housekeeping);
         let next_check = if workers::snapshot().slots().next().is_some() { now + TICK } else { f64::INFINITY };
         let next = next_job.min(next_check).min(polled_at + settings::naptime());
         process::rest(Duration::from_secs_f64((next - now).max(0.001)));

@@ -3,6 +3,7 @@
 //! An entrance: it owns its transactions, and calls `assess` and `refresh`. It waits for no table's lock.
 
 mod assessor;
+mod changes;
 mod database;
 mod dispatch;
 mod job;

@@ -10,8 +10,6 @@ use crate::schedule::due;
 use crate::store::tables::{self, Summary};
 use crate::{manage, settings, store};
 
-/// CPU seconds of assessments between two jobs.
-const SLICE: f64 = 0.05;
 /// The next sweep waits this many times as long as this one's listing, or its assessments, took.
 const REST_AFTER_LISTING: f64 = 100.0;
 const REST_AFTER_ASSESSING: f64 = 20.0;
@@ -28,14 +26,18 @@ impl Sweeper {
         self.tables.is_empty()
     }
 
-    pub fn begin(&mut self, database: Oid, sweep: Sweep, assessor: &mut Assessor) {
+    /// Begins a sweep, or goes on with one from the table with the OID `resumed_at`.
+    pub fn begin(&mut self, database: Oid, sweep: Sweep, resumed_at: Option<u32>, assessor: &mut Assessor) {
         if sweep == Sweep::None {
             return;
         }
         let (start, deep) = (clock::cpu_seconds(), sweep == Sweep::Deep);
-        match assessor.transaction("list the tables", || candidates(deep)) {
+        match assessor.transaction("list the tables", || candidates(deep, resumed_at.unwrap_or(0))) {
             Some(tables) => *self = Self { tables, deep, cpu: 0.0 },
             None => databases::ask(database, sweep),
+        }
+        if resumed_at.is_some() {
+            return;
         }
         for prune in store::PRUNES {
             assessor.transaction("remove old rows", prune);
@@ -61,13 +63,13 @@ impl Sweeper {
         }
     }
 
-    /// Whether there was anything to do.
-    pub fn advance(&mut self, database: Oid, assessor: &mut Assessor) -> bool {
+    /// Assesses tables for about `slice` CPU seconds.
+    pub fn advance(&mut self, database: Oid, slice: f64, assessor: &mut Assessor) {
         if self.is_done() {
-            return false;
+            return;
         }
         let start = clock::cpu_seconds();
-        while let Some(table) = (clock::cpu_seconds() - start < SLICE).then(|| self.tables.pop()).flatten() {
+        while let Some(table) = (clock::cpu_seconds() - start < slice).then(|| self.tables.pop()).flatten() {
             assessor.assess(table);
         }
         self.cpu += clock::cpu_seconds() - start;
@@ -76,24 +78,27 @@ impl Sweeper {
                 database.no_deep_sweep_before = now() + REST_AFTER_ASSESSING * self.cpu
             });
         }
-        true
     }
 
     /// Leaves what remains to the next worker.
     pub fn abandon(self, database: Oid) {
-        if !self.is_done() {
-            databases::ask(database, if self.deep { Sweep::Deep } else { Sweep::Light });
-        }
+        let Some(next) = self.tables.last() else { return };
+        let (sweep, next) = (if self.deep { Sweep::Deep } else { Sweep::Light }, next.to_u32());
+        databases::update(database, |database| {
+            let (other, other_next) = database.unfinished_sweep.unwrap_or((sweep, next));
+            database.unfinished_sweep = Some((sweep.max(other), next.min(other_next)));
+        });
     }
 }
 
 /// Newest first, since they are taken from the end. A light sweep leaves out the tables that a first look shows to
 /// need nothing before the next sweep.
-fn candidates(deep: bool) -> Vec<Oid> {
+fn candidates(deep: bool, from: u32) -> Vec<Oid> {
     let next_sweep = now() + 2.0 * databases::sweep_interval();
     let may_be_due =
         |it: &Summary| screen::facts(it).is_none_or(|(facts, rules)| due::decide(&facts, &rules, next_sweep).is_any());
-    tables::summaries().into_iter().filter(|it| deep || may_be_due(it)).map(|it| it.table).collect()
+    let remaining = tables::summaries(None).into_iter().filter(|it| it.table.to_u32() >= from);
+    remaining.filter(|it| deep || may_be_due(it)).map(|it| it.table).collect()
 }
 
 /// Once analysis is handed over, nobody else keeps the statistics of the catalogs and of our own tables.

@@ -46,3 +46,33 @@ fn health_and_why_agree() {
     assert_eq!(trust(&there, "grown"), "t|size as recorded");
     assert_eq!(there.text("SELECT DISTINCT health FROM statkeeper.health WHERE trusted"), "100");
 }
+
+#[test]
+fn what_no_analysis_can_make_is_not_missing() {
+    let primary = Cluster::builder().without_workers().start();
+    let db = primary.connect();
+    let has_virtual = db.one::<bool>("SELECT current_setting('server_version_num')::int >= 180000");
+    db.change(&format!(
+        "CREATE TABLE generated (a int, b int GENERATED ALWAYS AS (a + 1) {});
+         INSERT INTO generated SELECT generate_series(1, 100);
+         CREATE TABLE indexed AS SELECT a FROM generated; CREATE INDEX ON indexed ((a + 1)) WHERE a < 0;
+         CREATE TABLE paired AS TABLE generated; ALTER TABLE paired ALTER b SET STATISTICS 0;
+         CREATE STATISTICS pair ON a, b FROM paired;
+         CREATE TABLE parent AS TABLE indexed; CREATE TABLE child () INHERITS (parent);
+         INSERT INTO child TABLE indexed; DELETE FROM ONLY parent",
+        if has_virtual { "VIRTUAL" } else { "STORED" }
+    ));
+    db.run("ANALYZE generated, indexed, paired, parent, child");
+    let standby = primary.standby();
+    let (there, untrusted) = (standby.connect(), "SELECT rel, trust_reason FROM statkeeper.health WHERE NOT trusted");
+    assert_eq!(there.text(untrusted), "");
+
+    // The index gains a row, which its size shows and its statistics do not.
+    db.run("INSERT INTO indexed VALUES (-1)");
+    db.run("REINDEX TABLE indexed");
+    standby.catch_up_with(&primary);
+    assert_eq!(there.text(untrusted), "");
+    db.run("CREATE INDEX ON indexed ((a + 2)) WHERE a > 50");
+    standby.catch_up_with(&primary);
+    assert_eq!(there.text(untrusted), "indexed|missing statistics");
+}

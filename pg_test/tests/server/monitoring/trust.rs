@@ -112,7 +112,7 @@ fn untrusted_tables_come_first_each_with_its_reason() {
     assert_eq!(db.text(kept), "");
     assert!(trust(&db, "p").starts_with("f|"));
     db.run("CREATE ROLE stranger; SET ROLE stranger");
-    assert_eq!(db.text("SELECT * FROM statkeeper._trust('worn'::regclass)"), "");
+    assert_eq!(db.text("SELECT * FROM statkeeper._health('worn'::regclass)"), "");
 }
 
 #[test]

@@ -158,3 +158,17 @@ fn odd_columns_keep_their_other_statistics() {
         "SELECT most_common_elems IS NOT NULL AND correlation IS NOT NULL FROM pg_stats WHERE attname = 'tags'"
     ));
 }
+
+#[test]
+fn the_columns_of_indexes_and_extended_statistics_are_covered_whatever_the_list() {
+    let (_cluster, db) = manual();
+    db.change(
+        "CREATE TABLE t AS SELECT i AS listed, i AS computed, i AS one, i AS two, i AS other FROM generate_series(1, 3000) i;
+         CREATE INDEX ON t ((computed + 1)); CREATE STATISTICS pair ON one, two FROM t; ANALYZE t;
+         SELECT statkeeper.set_options('t', column_list => '{listed}')",
+    );
+    db.change("INSERT INTO t SELECT 0, 0, 0, 0, 0 FROM generate_series(1, 900)");
+    db.run(APPENDED);
+    let covered = |column| db.estimate(&format!("SELECT FROM t WHERE {column} = 0")) > 800.0;
+    assert_eq!(["listed", "computed", "one", "two", "other"].map(covered), [true, true, true, true, false]);
+}

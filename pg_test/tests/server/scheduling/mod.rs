@@ -2,10 +2,11 @@
 
 mod choice;
 mod cooldown;
+mod crowds;
 mod databases;
 mod due;
 mod failures;
-mod hung_chores;
+mod hung_housekeeping;
 mod limits;
 mod monitoring;
 mod neighbours;

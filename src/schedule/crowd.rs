@@ -1,0 +1,50 @@
+//! Crowds: many full analyses that are due for the same reason and equally urgent, as after a migration.
+//!
+//! A crowd has a budget class of its own and gives way to other jobs, so that no table waits for all of it.
+
+use super::entry::{Need, Task};
+
+/// This many waiting jobs of one kind are a crowd.
+const CROWD: u32 = 100;
+/// The steps of urgency that are told apart, for each reason.
+const STEPS: usize = 6;
+const KINDS: usize = 256;
+
+/// The kinds of job of which there is a crowd, over all databases.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Crowds([u64; KINDS / 64]);
+
+/// None for refreshes and repairs, which have their own share of the budget and are wanted soon or not at all.
+fn kind(need: &Need) -> Option<usize> {
+    let step = ((2.0 * need.change * need.event).round() as usize).min(STEPS - 1);
+    matches!(need.task, Task::Full | Task::Index).then_some(need.reason as usize * STEPS + step)
+}
+
+impl Crowds {
+    pub const NONE: Self = Self([0; KINDS / 64]);
+
+    pub fn include(&self, need: &Need) -> bool {
+        kind(need).is_some_and(|kind| self.0[kind / 64] >> (kind % 64) & 1 == 1)
+    }
+}
+
+/// Counts waiting jobs by kind.
+pub struct Census([u32; KINDS]);
+
+impl Default for Census {
+    fn default() -> Self {
+        Self([0; KINDS])
+    }
+}
+
+impl Census {
+    pub fn add(&mut self, need: &Need) {
+        kind(need).into_iter().for_each(|kind| self.0[kind] += 1);
+    }
+
+    pub fn crowds(&self) -> Crowds {
+        let mut crowds = Crowds::NONE;
+        (0..KINDS).filter(|kind| self.0[*kind] >= CROWD).for_each(|kind| crowds.0[kind / 64] |= 1 << (kind % 64));
+        crowds
+    }
+}
