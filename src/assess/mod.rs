@@ -55,6 +55,8 @@ pub struct Assessment<'a> {
     saved: Option<TableRecord>,
     /// Whether the record counts refreshes that a restart would lose.
     has_unwritten_progress: bool,
+    /// The HOT updates since the last refresh, as far as is known.
+    hot_updates: f64,
     /// Whether the table's statistics come from an analysis that we have not yet taken as our base.
     pub analyzed_elsewhere: bool,
 }
@@ -76,6 +78,7 @@ impl<'a> Assessment<'a> {
             record: saved.clone().unwrap_or_default(),
             saved,
             has_unwritten_progress: false,
+            hot_updates: 0.0,
             analyzed_elsewhere: false,
         };
         this.notice_analysis();
@@ -118,6 +121,7 @@ impl<'a> Assessment<'a> {
         let holds =
             |it: &Progress| (it.seen_analysis, it.file) == (self.counters.last_analysis, self.table.file().to_u32());
         let Some(progress) = tables::progress(self.table.oid()).filter(holds) else { return };
+        self.hot_updates = (self.counters.hot_updated - progress.hot_updated).max(0) as f64;
         let covers_all = self.record.watched.iter().all(|column| progress.columns.contains(column));
         for record in self.saved.iter_mut().chain([&mut self.record]) {
             record.refreshed_changes = if covers_all { progress.refreshed_changes } else { 0.0 };
@@ -182,7 +186,16 @@ impl<'a> Assessment<'a> {
         self.has_unwritten_progress = true;
         tables::save_progress(
             self.table.oid(),
-            &Progress { seen_analysis, file, columns, last_partial, refreshed_changes, uncovered, costs },
+            &Progress {
+                seen_analysis,
+                file,
+                columns,
+                hot_updated: self.counters.hot_updated,
+                last_partial,
+                refreshed_changes,
+                uncovered,
+                costs,
+            },
         )
     }
 

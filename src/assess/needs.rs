@@ -14,6 +14,8 @@ const REST: f64 = 50.0;
 const LONGEST_REST: f64 = 30.0;
 /// Many busy tables share one table's time, up to this rest. A planner samples what cannot wait for that long.
 const CROWDED_REST: f64 = 6.0;
+/// The naptimes that refreshes rest while all changes are HOT updates, which add no row and change no indexed value.
+const HOT_REST: f64 = 6.0;
 /// The seconds that a job is taken to cost before it has run once.
 const FIRST_GUESS: f64 = 0.005;
 
@@ -99,7 +101,9 @@ impl Assessment<'_> {
         if due.partial {
             let need = need(Task::Partial, Reason::Changed);
             let in_crowd = REST * record.costs[Task::Partial as usize] * f64::from(queue::refreshes());
-            let rest = (REST * need.cost).clamp(in_crowd.min(CROWDED_REST), LONGEST_REST);
+            let hot_share = (self.hot_updates / (facts.changes - facts.refreshed_changes)).min(1.0);
+            let least = in_crowd.min(CROWDED_REST).max(HOT_REST * hot_share * settings::naptime().min(1.0));
+            let rest = (REST * need.cost).clamp(least, LONGEST_REST);
             let resting = record.last_partial.map(|at| at.seconds()).filter(|at| elapsed(*at, now) < rest);
             needs.push(Need { cooldown_until: resting.map_or(0.0, |at| at + rest), ..need });
         }

@@ -1,33 +1,59 @@
-//! Reading one of the extension's tables from inside a hook, where SQL would be too slow and must not wait.
+//! Reading one of the extension's tables by its first column, without SQL. A statement takes several times as long,
+//! which counts in a hook, and in a pass over all tables.
 
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
 use super::sql::Row;
-use super::{IndexShape, Lock, Relation, Unavailable};
+use super::{IndexShape, Lock, Relation, Unavailable, extension};
 
-/// Reads the row whose first column, the table's primary key, is `key`. Sees all that is committed.
-pub fn by_oid<T>(schema: Oid, name: &CStr, key: Oid, read: impl FnOnce(&Row) -> T) -> Result<Option<T>, Unavailable> {
+/// For a hook, which must not wait: the row whose primary key is `key`. Sees all that is committed.
+pub fn by_oid<T>(schema: Oid, name: &CStr, key: Oid, read: impl FnMut(&Row) -> T) -> Result<Option<T>, Unavailable> {
+    let table = Relation::try_open(find(schema, name), Lock::Read)?;
+    // SAFETY: that snapshot is static. It is allowed in parallel mode, and takes no predicate locks.
+    let found = unsafe { scan(&table, key, &raw mut pg_sys::SnapshotSelfData, read) };
+    table.release();
+    Ok(found.into_iter().next())
+}
+
+/// What `SELECT * FROM name WHERE relid = key` would give through [`super::sql::query`].
+pub fn rows<T>(name: &CStr, key: Oid, read: impl FnMut(&Row) -> T) -> Vec<T> {
+    let table = extension::state().schema_of_locks().and_then(|schema| Relation::open(find(schema, name), Lock::Read));
+    let Some(table) = table else { return Vec::new() };
+    // SAFETY: the snapshot is registered while it is used. After an error the abort releases it.
+    unsafe {
+        let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot());
+        let found = scan(&table, key, snapshot, read);
+        pg_sys::UnregisterSnapshot(snapshot);
+        found
+    }
+}
+
+fn find(schema: Oid, name: &CStr) -> Oid {
     // SAFETY: a catalog lookup.
-    let table = Relation::try_open(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) }, Lock::Read)?;
+    unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) }
+}
+
+/// # Safety
+/// The snapshot outlasts the call.
+unsafe fn scan<T>(table: &Relation, key: Oid, snapshot: pg_sys::Snapshot, mut read: impl FnMut(&Row) -> T) -> Vec<T> {
     // Without the index the server scans the heap, which beats waiting for a REINDEX.
-    let usable = |index: &IndexShape| index.valid && index.btree && !index.partial && index.keys == [1];
+    let usable = |index: &IndexShape| index.valid && index.btree && !index.partial && index.keys[0] == 1;
     let index =
         table.indexes().into_iter().find(usable).and_then(|index| Relation::try_open(index.oid, Lock::Read).ok());
-    // SAFETY: a scan like a catalog's, whose row is read before it ends. That snapshot is allowed in parallel mode, and
-    // takes no predicate locks.
-    let found = unsafe {
+    let mut found = Vec::new();
+    // SAFETY: a scan like a catalog's, each of whose rows is read before the next is fetched.
+    unsafe {
         let mut scan_key = pg_sys::ScanKeyData::default();
         pg_sys::ScanKeyInit(&mut scan_key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), key.into());
-        let (index_oid, snapshot) =
-            (index.as_ref().map_or(Oid::INVALID, Relation::oid), &raw mut pg_sys::SnapshotSelfData);
+        let index_oid = index.as_ref().map_or(Oid::INVALID, Relation::oid);
         let scan = pg_sys::systable_beginscan(table.raw(), index_oid, index.is_some(), snapshot, 1, &mut scan_key);
-        let tuple = pg_sys::systable_getnext(scan);
-        let found = (!tuple.is_null()).then(|| read(&Row { tuple, descriptor: (*table.raw()).rd_att }));
+        while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
+            found.push(read(&Row { tuple, descriptor: (*table.raw()).rd_att }));
+        }
         pg_sys::systable_endscan(scan);
-        found
-    };
-    index.into_iter().chain([table]).for_each(Relation::release);
-    Ok(found)
+    }
+    index.into_iter().for_each(Relation::release);
+    found
 }

@@ -23,6 +23,10 @@ const UNTRACKED: [(&CStr, &str); 4] = [
 ];
 pub(super) const NO_AUTO_EXPLAIN: (&CStr, &str) = (c"auto_explain.log_min_duration", "-1");
 
+/// For a statement with arguments. Its plan is kept, and one made while a table or a catalog was small would go on
+/// reading all of it after thousands of tables have been created. The cost of a scan that cannot be avoided would bring JIT.
+const BY_INDEX: [(&CStr, &str); 2] = [(c"enable_seqscan", "off"), (c"jit", "off")];
+
 static INTERNAL: Global<Cell<bool>> = Global::new(Cell::new(false));
 
 thread_local! {
@@ -133,8 +137,11 @@ fn run<T>(
         pg_sys::SPI_finish();
         (changed, rows)
     };
-    let loaded: Vec<_> = UNTRACKED.into_iter().filter(|(name, _)| guc::is_defined(name)).collect();
-    let untracked = || guc::with(&loaded, connected);
+    let mut settings: Vec<_> = UNTRACKED.into_iter().filter(|(name, _)| guc::is_defined(name)).collect();
+    if role.is_some() && !arguments.is_empty() {
+        settings.extend(BY_INDEX);
+    }
+    let untracked = || guc::with(&settings, connected);
     match role {
         Some(role) => security::as_role(role, pg_sys::SECURITY_LOCAL_USERID_CHANGE, untracked),
         None => unobserved(untracked),

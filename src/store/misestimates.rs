@@ -44,27 +44,21 @@ fn unwritten(table: Oid) -> Vec<MisestimateRow> {
 }
 
 fn written(table: Oid) -> Vec<MisestimateRow> {
-    super::query_unlogged(
-        "SELECT key, id, attnums, predicates, estimated, actual, times_seen, last_seen_at, wants_job, verdict,
-                ineffective_at, state, searcher
-         FROM statkeeper._misestimates WHERE relid = $1",
-        &[&table],
-        |row| MisestimateRow {
-            key: row.named(c"key"),
-            id: row.named(c"id"),
-            columns: row.named(c"attnums"),
-            predicates: row.named(c"predicates"),
-            estimated: row.named(c"estimated"),
-            actual: row.named(c"actual"),
-            times_seen: row.named(c"times_seen"),
-            last_seen_at: row.named(c"last_seen_at"),
-            wants_job: row.named(c"wants_job"),
-            verdict: Verdict::parse(&row.named::<String>(c"verdict")).unwrap_or(Verdict::Pending),
-            ineffective_at: row.named(c"ineffective_at"),
-            state: row.named(c"state"),
-            searcher: row.named::<Option<Oid>>(c"searcher").map(Oid::to_u32),
-        },
-    )
+    super::unlogged_rows(c"_misestimates", table, |row| MisestimateRow {
+        key: row.named(c"key"),
+        id: row.named(c"id"),
+        columns: row.named(c"attnums"),
+        predicates: row.named(c"predicates"),
+        estimated: row.named(c"estimated"),
+        actual: row.named(c"actual"),
+        times_seen: row.named(c"times_seen"),
+        last_seen_at: row.named(c"last_seen_at"),
+        wants_job: row.named(c"wants_job"),
+        verdict: Verdict::parse(&row.named::<String>(c"verdict")).unwrap_or(Verdict::Pending),
+        ineffective_at: row.named(c"ineffective_at"),
+        state: row.named(c"state"),
+        searcher: row.named::<Option<Oid>>(c"searcher").map(Oid::to_u32),
+    })
 }
 
 /// The rows worth keeping, most important first: those that want a job, those whose repair was ineffective, the latest.

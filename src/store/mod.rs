@@ -18,7 +18,7 @@ pub mod tables;
 pub mod usage;
 
 use crate::document::Document;
-use crate::pg::{Code, Error, ToSql, catalog, sql};
+use crate::pg::{Code, Error, Oid, ToSql, catalog, lookup, sql};
 
 /// Each removes what has expired, and the rows of dropped tables. One that fails should not hold up the others.
 pub const PRUNES: [fn(); 11] = [
@@ -45,4 +45,9 @@ pub fn stored_document(json: &serde_json::Value) -> Document {
 /// A query on an unlogged table, which a standby cannot read.
 fn query_unlogged<T>(statement: &'static str, arguments: &[&dyn ToSql], read: impl FnMut(&sql::Row) -> T) -> Vec<T> {
     if catalog::in_recovery() { Vec::new() } else { sql::query(statement, arguments, read) }
+}
+
+/// The rows that an unlogged table has for one of the user's tables.
+fn unlogged_rows<T>(name: &std::ffi::CStr, table: Oid, read: impl FnMut(&sql::Row) -> T) -> Vec<T> {
+    if catalog::in_recovery() { Vec::new() } else { lookup::rows(name, table, read) }
 }

@@ -52,6 +52,8 @@ pub struct Progress {
     pub file: u32,
     /// The columns that the refreshes have covered.
     pub columns: Vec<i16>,
+    /// The table's counter of HOT updates at the last refresh.
+    pub hot_updated: i64,
     pub last_partial: Option<Timestamp>,
     pub refreshed_changes: f64,
     pub uncovered: f64,
@@ -95,7 +97,7 @@ pub fn load(table: Oid) -> Option<TableRecord> {
             costs: std::array::from_fn(|task| costs[task]),
         }
     };
-    super::query_unlogged("SELECT * FROM statkeeper._tables WHERE relid = $1", &[&table], read).pop()
+    super::unlogged_rows(c"_tables", table, read).pop()
 }
 
 pub fn save(table: Oid, record: &TableRecord) {

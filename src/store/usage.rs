@@ -1,6 +1,7 @@
 //! `_usage` and `_analyzed`, which `column_usage` shows. Whoever writes `_usage` has the flush turn.
 
 use crate::pg::{Oid, Relation, Timestamp, locks, sql};
+use crate::settings;
 
 /// One element for each used column. The high byte of `uses` has those that count for the table's children too.
 pub fn write(tables: &[Oid], columns: &[i16], uses: &[i32], times: &[Timestamp]) {
@@ -39,14 +40,13 @@ pub fn restore(table: Oid, column_name: &str, [uses, child_uses]: [u8; 2], last_
 /// The columns that queries have used lately, on the table itself or through a parent.
 pub fn used_columns(table: &Relation) -> Vec<i16> {
     let (ancestors, own) = (table.ancestors(), table.columns().iter().map(|column| column.number).collect::<Vec<_>>());
-    // Merely starting the other query takes longer than a small refresh.
+    // Merely starting the query takes longer than a small refresh.
     if ancestors.is_empty() {
-        return super::query_unlogged(
-            "SELECT attnum FROM statkeeper._usage
-             WHERE relid = $1 AND attnum = ANY ($2) AND last_used_at > statkeeper._usage_horizon() ORDER BY 1",
-            &[&table.oid(), &own],
-            |row| row.get(0),
-        );
+        let horizon = Timestamp::statement_start().seconds() - f64::from(settings::USAGE_RETENTION.get());
+        let uses: Vec<(i16, Timestamp)> =
+            super::unlogged_rows(c"_usage", table.oid(), |row| (row.named(c"attnum"), row.named(c"last_used_at")));
+        let is_used = |column: &i16| uses.iter().any(|(used, at)| used == column && at.seconds() > horizon);
+        return own.into_iter().filter(is_used).collect();
     }
     super::query_unlogged(
         // As joins, the lookups would read all of pg_attribute, and this runs before every job.

@@ -169,6 +169,7 @@ fn the_columns_of_indexes_and_extended_statistics_are_covered_whatever_the_list(
     );
     db.change("INSERT INTO t SELECT 0, 0, 0, 0, 0 FROM generate_series(1, 900)");
     db.run(APPENDED);
-    let covered = |column| db.estimate(&format!("SELECT FROM t WHERE {column} = 0")) > 800.0;
-    assert_eq!(["listed", "computed", "one", "two", "other"].map(covered), [true, true, true, true, false]);
+    let covered =
+        "SELECT attname::text FROM pg_stats WHERE tablename = 't' AND most_common_vals::text = '{0}' ORDER BY 1";
+    assert_eq!(db.column::<String>(covered), ["computed", "listed", "one", "two"]);
 }
