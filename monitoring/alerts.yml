@@ -2,6 +2,31 @@
 groups:
   - name: statkeeper
     rules:
+      - alert: StatkeeperNotPreloaded
+        expr: statkeeper_preloaded == 0
+        for: 5m
+        annotations:
+          summary: pg_statkeeper is not in shared_preload_libraries on {{ $labels.instance }}
+
+      - alert: StatkeeperSchemaOutdated
+        expr: statkeeper_schema_outdated == 1
+        for: 15m
+        annotations:
+          summary: A database on {{ $labels.instance }} needs ALTER EXTENSION pg_statkeeper UPDATE
+
+      # The views raise an error for another reason than those two, which would silence every rule below.
+      - alert: StatkeeperMetricsMissing
+        expr: (statkeeper_preloaded == 1 and statkeeper_schema_outdated == 0) unless statkeeper_launcher_up
+        for: 15m
+        annotations:
+          summary: pg_statkeeper's views cannot be read on {{ $labels.instance }}; see the exporter's log
+
+      - alert: StatkeeperNoWorkerSlot
+        expr: statkeeper_no_worker_seconds > 0
+        for: 5m
+        annotations:
+          summary: pg_statkeeper cannot start a worker on {{ $labels.instance }}; raise max_worker_processes
+
       - alert: StatkeeperLauncherDown
         expr: statkeeper_launcher_up == 0
         for: 5m

@@ -2,6 +2,25 @@
 collector_name: statkeeper
 
 metrics:
+  - metric_name: statkeeper_preloaded
+    type: gauge
+    help: 1 if the server has preloaded the library.
+    values: [preloaded]
+    query_ref: installation
+
+  - metric_name: statkeeper_schema_outdated
+    type: gauge
+    help: 1 if the database has another version of the extension than the server's files.
+    values: [outdated]
+    query_ref: installation
+
+  - metric_name: statkeeper_no_worker_seconds
+    type: gauge
+    help: How long work has waited because max_worker_processes leaves no room for any worker.
+    values: [seconds]
+    query: |
+      SELECT coalesce(extract(epoch FROM clock_timestamp() - no_worker_since), 0)::float8 AS seconds FROM statkeeper.status
+
   - metric_name: statkeeper_launcher_up
     type: gauge
     help: 1 if the launcher runs, or if the server is a standby and needs none.
@@ -11,7 +30,7 @@ metrics:
 
   - metric_name: statkeeper_budget_used_ratio
     type: gauge
-    help: The share of statkeeper.budget that jobs have used lately.
+    help: The share of statkeeper.budget that the launcher and the workers have used lately.
     values: [budget_used]
     query: |
       SELECT budget_used FROM statkeeper.status
@@ -90,31 +109,39 @@ metrics:
     help: The health, from 0 to 100, of the first twenty tables of statkeeper.health. Refreshes do not raise it.
     key_labels: [rel]
     values: [health]
-    query_ref: worst_tables
+    query_ref: tables
 
   - metric_name: statkeeper_table_trusted
     type: gauge
     help: For the same tables, 0 if the planner's present belief cannot be trusted, and else 1.
     key_labels: [rel, reason]
     values: [trusted]
-    query_ref: worst_tables
+    query_ref: tables
 
 # Each runs once in a scrape, however many metrics use it.
 queries:
+  # It reads only the catalogs, and so works when the extension's own views raise an error.
+  - query_name: installation
+    query: |
+      SELECT EXISTS (SELECT FROM pg_settings WHERE name = 'statkeeper.naptime')::int AS preloaded,
+             EXISTS (SELECT FROM pg_available_extensions
+                     WHERE name = 'pg_statkeeper' AND installed_version <> default_version)::int AS outdated
+
   - query_name: memory
     query: |
       SELECT name AS memory, coalesce(setting, '') AS setting, used::float8 / capacity AS used_ratio, dropped
       FROM statkeeper.memory
 
+  # One row of totals, and one for each of the first tables. The exporter skips a value that is NULL.
   - query_name: tables
     query: |
+      WITH health AS MATERIALIZED (SELECT rel, health, failures, trusted, trust_reason FROM statkeeper.health)
       SELECT count(*) FILTER (WHERE failures >= 3) AS failing,
              count(*) FILTER (WHERE NOT trusted) AS untrusted,
              count(*) FILTER (WHERE trust_reason = 'missing statistics') AS without_statistics,
-             count(*) FILTER (WHERE trust_reason = 'unrepaired misestimate') AS misestimated
-      FROM statkeeper.health
-
-  - query_name: worst_tables
-    query: |
-      SELECT rel::text, health, coalesce(trust_reason, '') AS reason, (trusted IS NOT FALSE)::int AS trusted
-      FROM statkeeper.health LIMIT 20
+             count(*) FILTER (WHERE trust_reason = 'unrepaired misestimate') AS misestimated,
+             '' AS rel, '' AS reason, NULL::int AS health, NULL::int AS trusted
+      FROM health
+      UNION ALL
+      (SELECT NULL, NULL, NULL, NULL, rel::text, coalesce(trust_reason, ''), health, (trusted IS NOT FALSE)::int
+       FROM health LIMIT 20)

@@ -15,7 +15,7 @@ same_on_every_server=(
     column_lifetime:: docs:: feedback_memory:: feedback_repair:: merge_stats:: misleading:: monitoring::
     quiet::writing:: random_estimates:: search_terms:: show_histogram:: soak::memory:: surface::arguments::
     faults::{crashes,encodings,idle,limits}:: partial::{errors,publishing,random,real_values}::
-    scheduling::{cooldown,due,failures,hung_chores,limits,opt_out,options,order,work_tables}::
+    scheduling::{cooldown,crowds,due,failures,hung_housekeeping,limits,opt_out,options,order,work_tables}::
     stored::{edit,history,replication}::
 )
 
@@ -59,6 +59,7 @@ test_pgrx() {
 # test_server [OPTION...]: the options go to the test binary, and `build_options` to cargo.
 build_options=()
 test_server() {
+    need_promtool
     need_file libfaketime /usr/lib{,64,/*}/faketime/libfaketime.so.1
     stage_server "$scratch/server-$major" "${build_options[@]}"
     say "Testing on PostgreSQL $major"

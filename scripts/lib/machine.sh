@@ -45,6 +45,19 @@ need_file() {
     apt_install "$1"
 }
 
+# Debian has it in the server's package, which would start a service. So the one program is unpacked into the cache.
+need_promtool() {
+    local package=promtool
+    PATH=$PATH:$cache/bin
+    ! have promtool || return 0
+    say "Unpacking promtool into $cache/bin"
+    apt_update promtool
+    [[ $(apt-cache search --names-only '^promtool$') ]] || package=prometheus
+    (cd "$scratch" && apt-get download -qq "$package" && dpkg-deb --extract "$package"_*.deb promtool) ||
+        die "could not fetch $package"
+    install -D "$scratch/promtool/usr/bin/promtool" "$cache/bin/promtool"
+}
+
 need_rust() {
     PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
     have cargo || die "cargo not found; install Rust 1.95 or later, and run make without sudo (it asks when it must)"

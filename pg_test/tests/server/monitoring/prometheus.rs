@@ -1,59 +1,83 @@
-//! The collector's queries run for a monitor, and the alerts fire when they should.
+//! The collector's queries run for a monitor, and Prometheus's own `promtool` says which alerts their results fire.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::Path;
+use std::process::{Command, Output};
 
 use pg_test::{Cluster, Connection};
-use serde_json::Value;
+use serde_json::{Value, json};
+use yaml_rust2::{Yaml, YamlLoader};
 
-const COLLECTOR: &str = include_str!("../../../../monitoring/collector.yml");
-const ALERTS: &str = include_str!("../../../../monitoring/alerts.yml");
+const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
-/// The entries of a YAML list that begin with a key, each from its name on.
-fn entries(file: &'static str, key: &str) -> Vec<&'static str> {
-    file.split(&format!("- {key}: ")).skip(1).map(|rest| rest.split("\n\n").next().unwrap()).collect()
+fn collector() -> Yaml {
+    YamlLoader::load_from_str(include_str!("../../../../monitoring/collector.yml")).unwrap().remove(0)
 }
 
-fn entry(key: &str, name: &str) -> &'static str {
-    let found = entries(COLLECTOR, key).into_iter().find(|entry| entry.lines().next() == Some(name));
-    found.unwrap_or_else(|| panic!("no {key} {name}"))
+fn items(list: &Yaml) -> &[Yaml] {
+    list.as_vec().map_or(&[], Vec::as_slice)
 }
 
-fn field<'a>(entry: &'a str, key: &str) -> Option<&'a str> {
-    entry.split_once(&format!(" {key}: "))?.1.lines().next()
+fn text(yaml: &Yaml) -> &str {
+    yaml.as_str().unwrap()
 }
 
-fn list<'a>(entry: &'a str, key: &str) -> Vec<&'a str> {
-    field(entry, key).map_or_else(Vec::new, |list| list.trim_matches(['[', ']']).split(", ").collect())
+struct Series {
+    metric: String,
+    labels: String,
+    value: f64,
+    is_counter: bool,
 }
 
-/// A metric's series: the labels and the value of each.
-fn scrape(db: &Connection, metric: &str) -> Vec<(Value, f64)> {
-    let source = field(metric, "query_ref").map_or(metric, |name| entry("query_name", name));
-    let query = source.split_once("query: |").unwrap().1;
-    let labels: Vec<String> = list(metric, "key_labels").iter().map(|label| format!("'{label}', {label}")).collect();
-    let of_column = |column| {
-        db.rows(&format!("SELECT jsonb_build_object({}), {column}::float8 FROM ({query}) metric", labels.join(", ")))
-    };
-    let rows = list(metric, "values").into_iter().flat_map(of_column);
-    rows.map(|row| (row[0].parse().unwrap(), row[1].parse().unwrap())).collect()
-}
-
-/// Counters start with the server, so their increase is their value.
-fn fires(db: &Connection, condition: &str) -> bool {
-    let [limit, operator, selector] = condition.rsplitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("{condition}") };
-    let selector = selector.trim_start_matches("increase(").split('[').next().unwrap().trim_end_matches('}');
-    let (name, matchers) = selector.split_once('{').unwrap_or((selector, ""));
-    let metric = entry("metric_name", name);
-    let mut series = scrape(db, metric);
-    for (label, wanted) in matchers.split_terminator(',').map(|matcher| matcher.split_once('=').unwrap()) {
-        let (is_equal, label) = (!label.ends_with('!'), label.trim_end_matches('!'));
-        assert!(list(metric, "key_labels").contains(&label), "{name} has no label {label}");
-        series.retain(|(labels, _)| (labels[label] == wanted.trim_matches('"')) == is_equal);
+/// What sql_exporter gives: nothing for a query that fails, or for a value that is NULL.
+fn scrape(db: &Connection) -> Vec<Series> {
+    let (collector, mut results, mut series) = (collector(), HashMap::new(), Vec::new());
+    for metric in items(&collector["metrics"]) {
+        let shared = items(&collector["queries"]).iter().find(|query| query["query_name"] == metric["query_ref"]);
+        let query = text(&shared.unwrap_or(metric)["query"]);
+        let run = || db.try_rows(&format!("SELECT to_jsonb(result) FROM ({query}) result")).unwrap_or_default();
+        for row in results.entry(query).or_insert_with(run).iter().map(|row| row[0].parse::<Value>().unwrap()) {
+            for column in items(&metric["values"]).iter().map(text) {
+                let keys =
+                    items(&metric["key_labels"]).iter().map(|label| format!("{}={}", text(label), row[text(label)]));
+                let of_value = metric["value_label"].as_str().map(|label| format!("{label}=\"{column}\""));
+                series.extend(row[column].as_f64().map(|value| Series {
+                    metric: text(&metric["metric_name"]).into(),
+                    labels: keys.chain(of_value).collect::<Vec<_>>().join(","),
+                    value,
+                    is_counter: text(&metric["type"]) == "counter",
+                }));
+            }
+        }
     }
-    series.iter().any(|(_, value)| db.one(&format!("SELECT {value} {} {limit}", operator.replace("==", "="))))
+    series
 }
 
-pub fn firing(db: &Connection) -> Vec<&'static str> {
-    let alerts = entries(ALERTS, "alert").into_iter().filter(|alert| fires(db, field(alert, "expr").unwrap()));
-    alerts.map(|alert| alert.lines().next().unwrap()).collect()
+fn test_rules(file: &Path) -> Output {
+    let output = Command::new("promtool").args(["test", "rules"]).arg(file).output();
+    output.expect("promtool is on the PATH, as make sees to")
+}
+
+/// The alerts, by name, that fire if the server stays as it is for two hours, and its counters keep growing.
+pub fn firing(db: &Connection) -> Vec<String> {
+    let input = scrape(db).into_iter().map(|Series { metric, labels, value, is_counter }| {
+        let step = if is_counter { value } else { 0.0 };
+        json!({ "series": format!("{metric}{{{labels}}}"), "values": format!("{value}+{step}x120") })
+    });
+    // It is told to expect none, and so lists those that it gets.
+    let expectation = json!({ "expr": "count by (alertname) (ALERTS{alertstate='firing'})", "eval_time": "2h" });
+    let test = json!({
+        "rule_files": [format!("{CHECKOUT}/monitoring/alerts.yml")],
+        "tests": [{ "interval": "1m", "input_series": input.collect::<Vec<_>>(), "promql_expr_test": [expectation] }],
+    });
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, test.to_string()).unwrap();
+    let output = test_rules(file.path());
+    let report = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    let names = report.split("alertname=\"").skip(1).map(|rest| rest.split('"').next().unwrap().to_owned());
+    let names = Vec::from_iter(names.collect::<BTreeSet<_>>());
+    assert_eq!(output.status.success(), names.is_empty(), "{report}");
+    names
 }
 
 fn exporter(cluster: &Cluster) -> Connection {
@@ -70,14 +94,40 @@ fn a_healthy_primary_and_its_standby_have_every_metric_and_no_alert() {
     let db = exporter(&primary);
     db.wait_for("SELECT trusted AND last_full IS NOT NULL FROM statkeeper.health WHERE rel = 't'::regclass");
     let standby = primary.standby();
-    assert!(entries(ALERTS, "alert").len() >= 7);
     for db in [db, standby.connect_as("exporter", "postgres")] {
-        for metric in entries(COLLECTOR, "metric_name") {
-            assert_eq!(scrape(&db, metric).is_empty(), metric.starts_with("statkeeper_take_backs"), "{metric}");
+        let (series, collector) = (scrape(&db), collector());
+        for metric in items(&collector["metrics"]).iter().map(|metric| text(&metric["metric_name"])) {
+            assert_eq!(series.iter().all(|it| it.metric != metric), metric == "statkeeper_take_backs", "{metric}");
         }
-        assert_eq!(scrape(&db, entry("metric_name", "statkeeper_untrusted_tables"))[0].1, 1.0);
+        let distinct: BTreeSet<_> = series.iter().map(|it| (&it.metric, &it.labels)).collect();
+        assert_eq!(distinct.len(), series.len());
+        assert_eq!(series.iter().find(|it| it.metric == "statkeeper_untrusted_tables").unwrap().value, 1.0);
         assert_eq!(firing(&db), [""; 0]);
     }
+}
+
+#[test]
+fn alerts_wait_for_a_fault_to_last() {
+    let output = test_rules(&Path::new(CHECKOUT).join("pg_test/tests/server/monitoring/alerts_test.yml"));
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
+fn an_extension_that_cannot_work_fires_one_alert() {
+    crate::versions::stage_released();
+    let cluster = Cluster::builder().without_preload().start();
+    cluster.connect().run("CREATE EXTENSION pg_statkeeper");
+    assert_eq!(firing(&exporter(&cluster)), ["StatkeeperNotPreloaded"]);
+
+    let cluster = Cluster::builder().without_extension().set("max_worker_processes", "1");
+    let cluster = cluster.set("max_logical_replication_workers", "0").start();
+    let (db, monitor) = (cluster.connect(), exporter(&cluster));
+    assert_eq!(firing(&monitor), ["StatkeeperMetricsMissing"]);
+    db.run("CREATE EXTENSION pg_statkeeper VERSION '0.2.0'");
+    assert_eq!(firing(&monitor), ["StatkeeperSchemaOutdated"]);
+    db.run("ALTER EXTENSION pg_statkeeper UPDATE");
+    db.wait_for("SELECT no_worker_since IS NOT NULL FROM statkeeper.status");
+    assert_eq!(firing(&monitor), ["StatkeeperNoWorkerSlot"]);
 }
 
 #[test]
@@ -96,5 +146,5 @@ fn each_fault_fires_its_alert() {
     db.run("UPDATE t SET a = 0; SELECT FROM t WHERE a = 0; SELECT statkeeper.flush()");
     assert_eq!(firing(&monitor)[1..], ["StatkeeperMisestimatesUnrepaired"]);
     db.run("CREATE TABLE other (a int)");
-    assert_eq!(firing(&monitor)[2..], ["StatkeeperMemoryFull"]);
+    assert_eq!(firing(&monitor)[1..], ["StatkeeperMemoryFull", "StatkeeperMisestimatesUnrepaired"]);
 }

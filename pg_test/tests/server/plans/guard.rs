@@ -55,7 +55,7 @@ fn a_regression_is_taken_back_for_the_third_run() {
         ),
         "regression|taken back|SELECT * FROM orders WHERE state = ? ORDER BY id LIMIT ?|1|t|t"
     );
-    assert!(crate::monitoring::prometheus::firing(&db).contains(&"StatkeeperPlanTakenBack"));
+    assert!(crate::monitoring::prometheus::firing(&db).contains(&"StatkeeperPlanTakenBack".into()));
     // Other statements keep the statistics, also after an error in planning this one.
     db.error(&OPEN.replace("LIMIT 3", "LIMIT 99999999999999999999"));
     assert!(db.estimate("SELECT FROM orders WHERE state = 'open'") > 1000.0);
