@@ -3,7 +3,7 @@ export PG_CONFIG PG DESTDIR STAGE T ARGS MINUTES
 
 define HELP
 Targets
-  all          build the library
+  all          build the library (the default)
   install      build, and install into the server (honours DESTDIR)
   uninstall    remove what install put there
   demo         slow queries, timed without and with the extension on throwaway servers
@@ -31,6 +31,7 @@ export HELP
 
 .PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-part test-all test-beside soak regress lint bench deb stage clean
 .NOTPARALLEL:
+.DEFAULT_GOAL := all
 
 help:
 	@printf '%s\n' "$$HELP"

@@ -26,9 +26,39 @@ add_extension() {
     chmod 644 "$root$pkglibdir/pg_statkeeper.so"
 }
 
+# The crates whose code is in the library, each as its name and version. Macros and build scripts leave none there.
+linked_crates() {
+    cargo tree --locked --no-default-features --features "pg$major" --edges normal,no-proc-macro --prefix none |
+        awk '$1 != "pg_statkeeper" { print $1, substr($2, 2) }' | LC_ALL=C sort -u
+}
+
+# Each linked crate's licence and authors, and the licence files that it ships.
+crate_licences() {
+    local name number crate file
+    cargo metadata --locked --format-version 1 --no-default-features --features "pg$major" \
+        --filter-platform "$(rustc --print host-tuple)" >"$scratch/crates.json"
+    linked_crates >"$scratch/crates"
+    echo "The library of pg_statkeeper contains these Rust crates, and Rust's standard library (MIT OR Apache-2.0)."
+    while read -r name number; do
+        crate=$(jq -e --arg name "$name" --arg number "$number" \
+            '.packages[] | select(.name == $name and .version == $number)' "$scratch/crates.json")
+        jq -e '.license // .license_file' <<<"$crate" >/dev/null || die "the crate $name names no licence"
+        jq -r '"\n======== \(.name) \(.version)\nLicence: \(.license // .license_file)",
+               "Source: \(.repository // empty)", "Author: \(.authors[])"' <<<"$crate"
+        while read -r file; do
+            printf '\n---- %s\n' "${file##*/}"
+            cat "$file"
+        done < <(find "$(dirname "$(jq -r .manifest_path <<<"$crate")")" -maxdepth 1 -type f \
+            -iregex '.*/\(\(un\)?licen[cs]e\|copying\|copyright\|notice\)[^/]*' | LC_ALL=C sort)
+    done <"$scratch/crates"
+}
+
 add_documents() {
     local folder=$root/usr/share/doc/$package
     install -D -m 644 LICENSE "$folder/copyright"
+    printf '\nThe licences of the Rust crates in the library are in copyright.crates.gz.\n' >>"$folder/copyright"
+    crate_licences | gzip -9n >"$folder/copyright.crates.gz"
+    gzip -9n <CHANGELOG.md >"$folder/changelog.gz"
     install -m 644 README.md "$folder"
     find docs monitoring -type f -exec install -D -m 644 {} "$folder/{}" \;
     gzip -9n >"$folder/changelog.Debian.gz" <<END
