@@ -3,7 +3,7 @@
 use super::access;
 use crate::document::MAX_BYTES;
 use crate::manage::dump::Content;
-use crate::pg::{self, Code, Error, Oid, Raw, security};
+use crate::pg::{self, Code, Error, Oid, Raw, security, sql};
 use crate::sql_function;
 use crate::store::options;
 
@@ -53,7 +53,9 @@ fn restore(table: Oid, name: &str, content: &Content) {
     let lock = content.lock();
     let restored = restore_part("locked statistics", name, || match lock.as_ref()? {
         None => Ok(()),
-        Some(_) if !security::may_import() => Err("only a role that may call import_stats can restore them".into()),
+        Some(_) if !sql::may_execute("statkeeper.import_stats(regclass, jsonb, boolean)") => {
+            Err("only a role that may call import_stats can restore them".into())
+        }
         Some(lock) => lock.document().map(|document| lock.restore(&access::readable(table), document)),
     });
     if !restored {

@@ -55,6 +55,18 @@ pub fn size_stamp(relation: Oid) -> SizeStamp {
     stamp.unwrap_or_default()
 }
 
+impl Relation {
+    /// Partitions and inheritance children at every depth, without the table itself. They are not locked.
+    pub fn descendants(&self) -> Vec<Oid> {
+        family(self.oid()).split_off(1)
+    }
+
+    /// Parents at every depth, nearest first. They are not locked.
+    pub fn ancestors(&self) -> Vec<Oid> {
+        ancestors(self.oid())
+    }
+}
+
 /// The table, and then its partitions and inheritance children level by level. They are not locked, and may be gone.
 ///
 /// The server's `find_all_inheritors` will not do: without locks it raises an error when one is dropped meanwhile.

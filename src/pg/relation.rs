@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{FromSql, Raw, catalog, list, text};
+use super::{FromSql, Raw, list, text};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lock {
@@ -171,19 +171,14 @@ impl Relation {
 
     /// The pages that it has now. Zero if it has no storage, as an unlogged relation has none on a standby.
     pub fn pages(&self) -> u32 {
-        let absent = self.class().relpersistence as u8 != pg_sys::RELPERSISTENCE_PERMANENT && catalog::in_recovery();
+        let is_logged = self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT;
+        // SAFETY: reads shared state that always exists.
+        let absent = !is_logged && unsafe { pg_sys::RecoveryInProgress() };
         if absent || !matches!(self.kind(), RelationKind::Table | RelationKind::Index) {
             return 0;
         }
         // SAFETY: it is open and has storage.
         unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw, pg_sys::ForkNumber::MAIN_FORKNUM) }
-    }
-
-    /// Those of the counted rows that its pages have room for. An extension that moves a table's rows elsewhere may
-    /// empty it without a word to the counters.
-    pub fn at_most(&self, rows: i64) -> i64 {
-        let most = || f64::from(self.pages()) * Self::MOST_ROWS_PER_PAGE;
-        if super::scan::Heap::holds(self) { rows.min(most() as i64) } else { rows }
     }
 
     /// `relpages` and `reltuples`, which is negative if the rows were never counted.
@@ -194,12 +189,6 @@ impl Relation {
 
     pub fn is_temporary(&self) -> bool {
         self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP
-    }
-
-    /// Whether this transaction may have changed its rows or its definition.
-    pub fn may_be_written_by_us(&self) -> bool {
-        // SAFETY: asks only this backend's own table of locks.
-        super::xact::has_id() && unsafe { pg_sys::CheckRelationLockedByMe(self.raw, Lock::Write as i32, true) }
     }
 
     /// Changes whenever the table is rewritten or truncated.
@@ -258,16 +247,6 @@ impl Relation {
         // SAFETY: returns a copy of the list.
         let oids = unsafe { list::take_oids(pg_sys::RelationGetIndexList(self.raw)) };
         oids.into_iter().filter_map(IndexShape::of).collect()
-    }
-
-    /// Partitions and inheritance children at every depth, without the table itself. They are not locked.
-    pub fn descendants(&self) -> Vec<Oid> {
-        catalog::family(self.oid()).split_off(1)
-    }
-
-    /// Parents at every depth, nearest first. They are not locked.
-    pub fn ancestors(&self) -> Vec<Oid> {
-        catalog::ancestors(self.oid())
     }
 }
 

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Code, Error, Global, Relation, guc, sql, text};
+use super::{Code, Error, Global, Relation, guc, internal, text};
 
 unsafe extern "C" {
     /// It cannot fail, so it needs none of pgrx's guard, which costs more than most comparisons.
@@ -34,7 +34,7 @@ pub(super) fn as_role<T>(role: Oid, restrictions: u32, work: impl FnOnce() -> T)
         pg_sys::SetUserIdAndSecContext(role, context | restrictions as i32);
     }
     let result =
-        guc::with(&[(c"search_path", "pg_catalog, pg_temp")], || sql::unobserved(|| with_in_force(None, work)));
+        guc::with(&[(c"search_path", "pg_catalog, pg_temp")], || internal::unobserved(|| with_in_force(None, work)));
     // SAFETY: as above.
     unsafe { pg_sys::SetUserIdAndSecContext(caller, context) };
     result
@@ -141,12 +141,6 @@ pub fn may_read(table: Oid, column: Option<i16>) -> bool {
 pub fn acts_as(role: Oid) -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::has_privs_of_role(caller(), role) }
-}
-
-/// Whether the caller may give a table statistics of their own making.
-pub fn may_import() -> bool {
-    let statement = "SELECT has_function_privilege($1, 'statkeeper.import_stats(regclass, jsonb, boolean)', 'EXECUTE')";
-    sql::one(statement, &[&caller()]).unwrap_or(false)
 }
 
 /// Raises the server's own error on a standby or in a read-only transaction.

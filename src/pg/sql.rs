@@ -2,13 +2,14 @@
 //!
 //! Each statement sees all that is committed, whatever the caller's isolation level, and is planned once.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{FromSql, Global, Raw, ToSql, extension, guc, security, text};
+pub use super::internal::unobserved;
+use super::{FromSql, Raw, ToSql, extension, guc, security, text};
 
 /// A statement's address, and its parameters' types.
 type PlanKey = (usize, Vec<Oid>);
@@ -27,34 +28,14 @@ pub(super) const NO_AUTO_EXPLAIN: (&CStr, &str) = (c"auto_explain.log_min_durati
 /// reading all of it after thousands of tables have been created. The cost of a scan that cannot be avoided would bring JIT.
 const BY_INDEX: [(&CStr, &str); 2] = [(c"enable_seqscan", "off"), (c"jit", "off")];
 
-static INTERNAL: Global<Cell<bool>> = Global::new(Cell::new(false));
-
 thread_local! {
     static PLANS: RefCell<HashMap<PlanKey, pg_sys::SPIPlanPtr>> = RefCell::default();
-}
-
-/// Whether the statement at hand is the extension's own, which the hooks leave alone.
-#[inline]
-pub fn internal() -> bool {
-    INTERNAL.get()
 }
 
 /// Whether what a statement reads and writes can make the transaction's commit fail.
 pub fn is_serializable() -> bool {
     // SAFETY: reads a variable.
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
-}
-
-/// Runs `work` with the hooks off.
-pub fn unobserved<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            INTERNAL.set(self.0);
-        }
-    }
-    let _restore = Restore(INTERNAL.replace(true));
-    work()
 }
 
 pub struct Row {
@@ -102,6 +83,11 @@ pub fn one<T: FromSql>(statement: &'static str, arguments: &[&dyn ToSql]) -> Opt
 /// Returns the number of rows changed. A statement that changes none takes no transaction id.
 pub fn execute(statement: &'static str, arguments: &[&dyn ToSql]) -> u64 {
     run(Some(extension::owner()), statement, arguments, |_| ()).0
+}
+
+/// Whether the caller may execute one of the extension's functions, named with its schema and its arguments' types.
+pub fn may_execute(function: &str) -> bool {
+    one("SELECT has_function_privilege($1, $2, 'EXECUTE')", &[&security::caller(), &function]).unwrap_or(false)
 }
 
 /// For a view, which shows each role only what it may see, and spells names for its `search_path`. So the statement

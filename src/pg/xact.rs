@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use pgrx::pg_sys;
 
-use super::{Caught, Global, attempt, catalog, guc, nodes};
+use super::{Caught, Global, Lock, Relation, attempt, catalog, guc, nodes};
 
 unsafe extern "C" {
     /// Declared again to spare each statement pgrx's guard. They cannot fail.
@@ -27,6 +27,14 @@ pub(super) fn id() -> u64 {
 /// Whether that is this transaction, or one of its subtransactions that was not rolled back.
 pub fn is_current(xid: u32) -> bool {
     TransactionIdIsCurrentTransactionId(xid.into())
+}
+
+impl Relation {
+    /// Whether this transaction may have changed its rows or its definition.
+    pub fn may_be_written_by_us(&self) -> bool {
+        // SAFETY: asks only this backend's own table of locks.
+        has_id() && unsafe { pg_sys::CheckRelationLockedByMe(self.raw(), Lock::Write as i32, true) }
+    }
 }
 
 /// Whether a statement may start a subtransaction for [`attempt`] without the application noticing. On a standby one

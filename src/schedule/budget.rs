@@ -1,7 +1,7 @@
 //! The CPU time that the launcher and the workers may use: a token bucket for each class of work, so that none starves
 //! another.
 
-use super::entry::Task;
+use super::task::Task;
 
 /// A job of more seconds than this is costly.
 pub const CHEAP: f64 = 0.25;

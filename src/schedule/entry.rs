@@ -6,6 +6,7 @@ use super::budget::{CLASSES, Class};
 use super::crowd::Crowds;
 use super::due::Reason;
 use super::score::{self, BackOff};
+pub use super::task::Task;
 
 /// A job of more seconds than this never takes the last free worker.
 pub const LONG: f64 = 2.0;
@@ -16,29 +17,6 @@ const IN_CROWD: f64 = 0.01;
 /// The length of a [`shortlist`] for each budget class, and the most that one family of tables gets of it.
 const SHORTLISTED: usize = 32;
 const SHORTLISTED_OF_FAMILY: usize = 16;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Task {
-    #[default]
-    Full,
-    /// The cheapest of the partial kinds that cover the changes.
-    Partial,
-    Repair,
-    Index,
-}
-
-impl Task {
-    pub const ALL: [Self; 4] = [Self::Full, Self::Partial, Self::Repair, Self::Index];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Full => "full",
-            Self::Partial => "partial",
-            Self::Repair => "range",
-            Self::Index => "index",
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum State {

@@ -13,6 +13,7 @@ pub mod entry;
 pub mod queue;
 pub mod refill;
 pub mod score;
+mod task;
 pub mod trust;
 pub mod turnover;
 pub mod verdict;

@@ -24,6 +24,7 @@ mod sample;
 mod splice;
 #[cfg(test)]
 mod tests;
+mod totals;
 mod witnesses;
 
 pub use distribution::{Bucket, Distribution};
@@ -33,7 +34,7 @@ pub use planner::{Limits, PlannerStats};
 pub use publish::{Noticeable, worth_publishing};
 pub use region::Region;
 pub use sample::{Sample, estimate_distinct};
-use splice::{Totals, merge_totals};
+use totals::{Totals, merge_totals};
 
 /// A non-NULL value of a column. Only the order is required; a scale makes estimates inside a bucket better.
 pub trait Value: Clone + Ord {

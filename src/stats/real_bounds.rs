@@ -5,7 +5,7 @@
 
 use super::curve::{Curve, Flank, Section};
 use super::histogram::{AFFORDABLE, STARK, fewest, for_hollows, is_weighty, worst};
-use super::witnesses::Candidate;
+use super::witnesses::Witnesses;
 use super::{Interpolation, Value, q_error};
 
 /// The factor by which a section may be off where the planner interpolates.
@@ -19,6 +19,49 @@ const MOST_REPEATS: usize = 2;
 const ROUGH: f64 = 1.5;
 /// The planner believes at least this share of a bucket in a range that runs to an end.
 const FLOOR: f64 = 0.01;
+
+/// A value that may become a bound.
+pub(super) struct Candidate<'a, V> {
+    pub value: &'a V,
+    /// The histogram's rows less than the value, and those up to and including it.
+    pub before: f64,
+    pub through: f64,
+    pub of_base: bool,
+    /// The refreshed rows that it stands for.
+    pub rows: f64,
+}
+
+impl<V: Value> Witnesses<V> {
+    /// The curve's points and the witnesses between them, ascending, without the values listed as common.
+    pub fn candidates<'a>(&'a self, curve: &Curve<'a, V>) -> Vec<Candidate<'a, V>> {
+        let base = self.base.iter().map(|value| (value, true, 0.0));
+        let mut all: Vec<_> = base.chain(self.later.iter().map(|(value, rows)| (value, false, *rows))).collect();
+        all.sort_by(|a, b| a.0.cmp(b.0));
+        let mut rest = &all[all.partition_point(|it| it.0 < curve.points[0].value)..];
+        let mut candidates = Vec::new();
+        for (at, point) in curve.points.iter().enumerate() {
+            let inside;
+            (inside, rest) = rest.split_at(rest.partition_point(|it| it.0 < point.value));
+            let lower = &curve.points[at.saturating_sub(1)];
+            let mut share = 0f64;
+            for (&(value, of_base, rows), place) in inside.iter().zip(1..) {
+                let in_turn = f64::from(place) / (inside.len() + 1) as f64;
+                // A scale need not agree with the order everywhere: text in a collation does not.
+                share = share.max(value.share(lower.value, point.value).unwrap_or(in_turn));
+                let rank = lower.through + share * (point.before - lower.through);
+                candidates.push(Candidate { value, before: rank, through: rank, of_base, rows });
+            }
+            let same;
+            (same, rest) = rest.split_at(rest.iter().take_while(|it| it.0 == point.value).count());
+            if !point.listed {
+                let (of_base, rows) = (same.iter().any(|it| it.1), same.iter().map(|it| it.2).sum());
+                let (value, before, through) = (point.value, point.before, point.through);
+                candidates.push(Candidate { value, before, through, of_base, rows });
+            }
+        }
+        candidates
+    }
+}
 
 /// The bounds of about `usual` buckets, or of up to `most` where that describes a section better.
 pub(super) fn bounds<V: Value>(curve: &Curve<V>, candidates: &[Candidate<V>], usual: usize, most: usize) -> Vec<V> {

@@ -6,7 +6,6 @@
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
-use super::curve::Curve;
 use super::{Region, Value, ratio};
 
 /// The values from refreshes are thinned out to about this many at most, which stand for similar numbers of rows.
@@ -18,20 +17,9 @@ const LEAST: usize = 150;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Witnesses<V> {
     /// The bounds of the base's histogram, ascending.
-    base: Vec<V>,
+    pub base: Vec<V>,
     /// Values that refreshes have seen, ascending, each with the rows that it stands for.
-    later: Vec<(V, f64)>,
-}
-
-/// A value that may become a bound.
-pub(super) struct Candidate<'a, V> {
-    pub value: &'a V,
-    /// The histogram's rows less than the value, and those up to and including it.
-    pub before: f64,
-    pub through: f64,
-    pub of_base: bool,
-    /// The refreshed rows that it stands for.
-    pub rows: f64,
+    pub later: Vec<(V, f64)>,
 }
 
 impl<V> Witnesses<V> {
@@ -73,36 +61,6 @@ impl<V: Value> Witnesses<V> {
             same
         });
         self.later = thinned(std::mem::take(&mut self.later), kept, &mut rng);
-    }
-
-    /// The curve's points and the witnesses between them, ascending, without the values listed as common.
-    pub fn candidates<'a>(&'a self, curve: &Curve<'a, V>) -> Vec<Candidate<'a, V>> {
-        let base = self.base.iter().map(|value| (value, true, 0.0));
-        let mut all: Vec<_> = base.chain(self.later.iter().map(|(value, rows)| (value, false, *rows))).collect();
-        all.sort_by(|a, b| a.0.cmp(b.0));
-        let mut rest = &all[all.partition_point(|it| it.0 < curve.points[0].value)..];
-        let mut candidates = Vec::new();
-        for (at, point) in curve.points.iter().enumerate() {
-            let inside;
-            (inside, rest) = rest.split_at(rest.partition_point(|it| it.0 < point.value));
-            let lower = &curve.points[at.saturating_sub(1)];
-            let mut share = 0f64;
-            for (&(value, of_base, rows), place) in inside.iter().zip(1..) {
-                let in_turn = f64::from(place) / (inside.len() + 1) as f64;
-                // A scale need not agree with the order everywhere: text in a collation does not.
-                share = share.max(value.share(lower.value, point.value).unwrap_or(in_turn));
-                let rank = lower.through + share * (point.before - lower.through);
-                candidates.push(Candidate { value, before: rank, through: rank, of_base, rows });
-            }
-            let same;
-            (same, rest) = rest.split_at(rest.iter().take_while(|it| it.0 == point.value).count());
-            if !point.listed {
-                let (of_base, rows) = (same.iter().any(|it| it.1), same.iter().map(|it| it.2).sum());
-                let (value, before, through) = (point.value, point.before, point.through);
-                candidates.push(Candidate { value, before, through, of_base, rows });
-            }
-        }
-        candidates
     }
 }
 

@@ -3,6 +3,7 @@
 //! A page is locked only while it is copied, and no index page stays pinned. The active snapshot keeps a page that is
 //! deleted meanwhile from being reused, so a link that was read earlier still leads to the right level.
 
+mod block;
 mod order;
 mod page;
 mod tuple;
@@ -13,8 +14,8 @@ use pgrx::pg_sys;
 
 use super::{Code, Error, Relation};
 use crate::stats::btree::{Comparison, HeapTid, Page, Root, Tree};
+use block::{Block, PAGE_SIZE};
 use order::KeyOrder;
-use page::{Block, PAGE_SIZE};
 use tuple::{Layout, Tuple};
 
 const METAPAGE: u32 = 0;

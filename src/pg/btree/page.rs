@@ -7,10 +7,10 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, ItemIdData, PageHeaderData};
 
+use super::block::{Block, Decoded, PAGE_SIZE};
 use super::tuple::{Layout, Tuple};
 use crate::stats::btree::{Child, Content, Entry, Page, Root};
 
-pub const PAGE_SIZE: usize = pg_sys::BLCKSZ as usize;
 const HEADER_SIZE: usize = offset_of!(PageHeaderData, pd_linp);
 
 // BTPageOpaqueData, at the page's end.
@@ -32,13 +32,6 @@ const BTREE_MAGIC: u32 = 0x05_3162;
 /// Far above the height of any real tree.
 const MAX_LEVEL: u32 = 255;
 
-/// What is wrong with a page, as the end of a sentence that starts with its number.
-pub type Decoded<T> = Result<T, &'static str>;
-
-/// Aligned as a buffer is, since comparison functions get pointers into it.
-#[repr(C, align(8))]
-pub struct Block(pub [u8; PAGE_SIZE]);
-
 pub struct Meta {
     pub root: Option<Root>,
     /// From version 4 on, a pivot says how far the keys on its two sides agree.
@@ -46,14 +39,6 @@ pub struct Meta {
 }
 
 impl Block {
-    pub fn u16_at(&self, at: usize) -> u16 {
-        u16::from_ne_bytes([self.0[at], self.0[at + 1]])
-    }
-
-    pub fn u32_at(&self, at: usize) -> u32 {
-        u32::from_ne_bytes(std::array::from_fn(|i| self.0[at + i]))
-    }
-
     pub fn meta(&self) -> Decoded<Meta> {
         if self.flags()? & META == 0 || self.u32_at(MAGIC) != BTREE_MAGIC {
             return Err("is not a B-tree metapage");

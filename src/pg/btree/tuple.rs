@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys;
 
-use super::page::{Block, Decoded};
+use super::block::{Block, Decoded};
 use crate::stats::btree::{HeapTid, Key};
 
 const ROW_SIZE: usize = 6;

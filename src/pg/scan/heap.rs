@@ -6,19 +6,17 @@
 use pgrx::check_for_interrupts;
 use pgrx::pg_sys::{self, Buffer};
 
-use super::row::{Source, index_expression};
+use super::row::{Projection, Source, index_expression};
 use super::{Birth, Field, Row, Snapshot};
 use crate::pg::value::ValueType;
 use crate::pg::{Relation, autovacuum, clock};
 
 pub struct Heap<'a> {
     table: &'a Relation,
-    pub(super) snapshot: &'a Snapshot,
+    snapshot: &'a Snapshot,
     pages: u32,
-    pub(super) fields: Vec<(Source, ValueType)>,
+    projection: Projection,
     executor: *mut pg_sys::EState,
-    pub(super) context: *mut pg_sys::ExprContext,
-    pub(super) slot: *mut pg_sys::TupleTableSlot,
     strategy: pg_sys::BufferAccessStrategy,
 }
 
@@ -61,7 +59,8 @@ impl<'a> Heap<'a> {
             pg_sys::MemoryContextSwitchTo(caller);
             // Counted after the snapshot was taken, so no row that it sees lies beyond.
             let pages = pg_sys::RelationGetNumberOfBlocksInFork(table.raw(), pg_sys::ForkNumber::MAIN_FORKNUM);
-            Self { table, snapshot, pages, fields, executor, context, slot, strategy }
+            let projection = Projection { fields, context, slot, passes_toast_over: snapshot.passes_toast_over.get() };
+            Self { table, snapshot, pages, projection, executor, strategy }
         }
     }
 
@@ -168,7 +167,7 @@ impl<'a> Heap<'a> {
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
             let row = |tuple: pg_sys::HeapTupleData| {
                 let updated = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_UPDATED != 0;
-                Row { heap: self, tuple, birth: Birth::of(tuple.t_data), updated }
+                Row { projection: &self.projection, tuple, birth: Birth::of(tuple.t_data), updated }
             };
             let mut rows: Vec<Row> = find(buffer).into_iter().map(row).collect();
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
@@ -178,12 +177,21 @@ impl<'a> Heap<'a> {
     }
 }
 
+impl Relation {
+    /// Those of the counted rows that its pages have room for. An extension that moves a table's rows elsewhere may
+    /// empty it without a word to the counters.
+    pub fn at_most(&self, rows: i64) -> i64 {
+        let most = || f64::from(self.pages()) * Self::MOST_ROWS_PER_PAGE;
+        if Heap::holds(self) { rows.min(most() as i64) } else { rows }
+    }
+}
+
 impl Drop for Heap<'_> {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: both were made in `open`. The slot does not own the tuple that it last held, so does not touch it.
             unsafe {
-                pg_sys::ExecDropSingleTupleTableSlot(self.slot);
+                pg_sys::ExecDropSingleTupleTableSlot(self.projection.slot);
                 pg_sys::FreeExecutorState(self.executor);
             }
         }

@@ -6,13 +6,10 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
 use super::row::index_expression;
-use super::{Field, Snapshot};
+use super::{Field, Place, Snapshot};
 use crate::pg::value::{Value, ValueType};
 use crate::pg::{IndexShape, Relation, autovacuum};
 use crate::stats::Region;
-
-/// A heap page and an offset in it.
-pub type Place = (u32, u16);
 
 /// A valid B-tree over all rows of a table, whose first key has the equality of its type's default order.
 pub struct Btree {

@@ -9,8 +9,8 @@ mod snapshot;
 pub use heap::Heap;
 pub use image::Form;
 pub use image::Image;
-pub use index::{Btree, Place};
-pub use row::{Cell, Field, Row, WIDEST};
+pub use index::Btree;
+pub use row::{Cell, Field, Place, Row, WIDEST};
 pub use snapshot::{Birth, Horizon, Snapshot};
 
 /// `maintenance_work_mem`, in bytes.

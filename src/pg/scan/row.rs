@@ -4,7 +4,7 @@ use pgrx::PgList;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid, TupleTableSlot};
 
-use super::{Birth, Heap, Place};
+use super::Birth;
 use crate::pg::Relation;
 use crate::pg::security::Owner;
 use crate::pg::value::{Value, ValueType};
@@ -47,9 +47,20 @@ pub(super) enum Source {
     Expression(*mut pg_sys::ExprState, Owner),
 }
 
+/// A heap page and an offset in it.
+pub type Place = (u32, u16);
+
+/// How the fields are read from the rows of one heap.
+pub(super) struct Projection {
+    pub fields: Vec<(Source, ValueType)>,
+    pub context: *mut pg_sys::ExprContext,
+    pub slot: *mut TupleTableSlot,
+    pub passes_toast_over: bool,
+}
+
 /// A live row of the page that is being read.
 pub struct Row<'a> {
-    pub(super) heap: &'a Heap<'a>,
+    pub(super) projection: &'a Projection,
     pub(super) tuple: pg_sys::HeapTupleData,
     pub birth: Birth,
     /// Whether an UPDATE wrote this version.
@@ -71,15 +82,15 @@ impl Row<'_> {
     }
 
     fn read<T>(&mut self, take: impl FnOnce(&mut dyn Iterator<Item = Cell>) -> T) -> T {
-        let Heap { slot, context, .. } = *self.heap;
-        // SAFETY: the tuple's page is pinned, and the slot has the table's descriptor, to which `open` has matched the
+        let Projection { slot, context, passes_toast_over, ref fields } = *self.projection;
+        // SAFETY: the tuple's page is pinned, and the slot has the table's descriptor, to which the heap has matched the
         // fields. Each value is copied before the memory that expressions and decompression used is reset.
         unsafe {
             ExecStoreHeapTuple(&mut self.tuple, slot, false);
             let caller = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
             let is_wide = |datum: pg_sys::Datum| {
                 pg_sys::toast_raw_datum_size(datum) > WIDEST
-                    || self.heap.snapshot.passes_toast_over.get() && pgrx::varatt_is_1b_e(datum.cast_mut_ptr())
+                    || passes_toast_over && pgrx::varatt_is_1b_e(datum.cast_mut_ptr())
             };
             let cell = |(source, kind): &(Source, ValueType)| {
                 let (datum, is_null) = match *source {
@@ -100,7 +111,7 @@ impl Row<'_> {
                     false => Cell::Value(Value::from_datum(kind, datum)),
                 }
             };
-            let cells = take(&mut self.heap.fields.iter().map(cell));
+            let cells = take(&mut fields.iter().map(cell));
             pg_sys::MemoryContextSwitchTo(caller);
             if !(*(*context).ecxt_per_tuple_memory).isReset {
                 pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);

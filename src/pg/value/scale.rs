@@ -4,28 +4,10 @@ use pgrx::pg_sys::{self, Datum};
 use pgrx::{FromDatum, IntoDatum};
 
 use super::Value;
-use crate::pg::statistic::Key;
 use crate::stats::Interpolation;
 
 const LENGTH_WORD: usize = 4;
 const MICROSECONDS_A_DAY: f64 = 86_400e6;
-
-impl Key {
-    /// Whether the column is a plain number or time, with no modifier and no domain. Any value between two of its own
-    /// is then one that it could hold, and the planner uses its bounds for nothing but their places on the scale.
-    pub fn takes_any_value(self) -> bool {
-        use pg_sys::{DATEOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, INTERVALOID, MONEYOID, NUMERICOID};
-        use pg_sys::{OIDOID, Oid, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID};
-        let (mut kind, mut modifier, mut collation) = (Oid::INVALID, 0, Oid::INVALID);
-        // SAFETY: a catalog lookup, which fills in all three or raises an error.
-        unsafe {
-            pg_sys::get_atttypetypmodcoll(self.relation.into(), self.attnum, &mut kind, &mut modifier, &mut collation);
-        }
-        let numbers = [INT2OID, INT4OID, INT8OID, OIDOID, FLOAT4OID, FLOAT8OID, NUMERICOID, MONEYOID];
-        let times = [DATEOID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID, INTERVALOID];
-        modifier < 0 && (numbers.contains(&kind) || times.contains(&kind))
-    }
-}
 
 impl Value {
     /// How far this value lies from `lower` towards `upper`, from 0 to 1.

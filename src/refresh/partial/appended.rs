@@ -1,9 +1,8 @@
 //! Merges the rows that were added to the heaps into the columns that have not counted them yet.
 
-use super::column::Column;
+use super::column::{Column, PartialResult, RowsOf};
 use super::new_rows::NewRows;
 use super::rel_stats::RelStats;
-use super::results::{PartialResult, RowsOf};
 use crate::collect::batch::{Batch, Record, samples};
 use crate::collect::reader::{Locking, Reader};
 use crate::pg::value::Value;

@@ -1,13 +1,13 @@
 //! One column or index expression during a refresh: what is believed about it, and how that is published.
 
-use super::results::PartialResult;
-use super::state::{ColumnState, Covered, Tuning};
+use super::column_state::{ColumnState, Covered, Tuning};
 use crate::pg::Relation;
 use crate::pg::scan::{Field, Horizon};
 use crate::pg::statistic::{Key, Stamp, Statistic, Tuple};
 use crate::pg::value::{RawValue, Value, ValueType};
 use crate::publish::slots;
 use crate::stats::{self, Distribution, Limits, Noticeable, Region, Sample};
+use crate::store::jobs::Kind;
 
 const MAX_LEARNED: usize = 16;
 
@@ -33,6 +33,22 @@ pub struct Column {
     believed: Option<Distribution<Value>>,
     /// The regions that this refresh has measured.
     measured: Vec<Region<Value>>,
+}
+
+/// What a refresh found, for a row of `partial_stats`.
+pub struct PartialResult {
+    pub kind: Kind,
+    pub rows_of: RowsOf,
+    pub rows: f64,
+    pub distinct: f64,
+    /// The distinct values of an index's first column, of its first two, and so on. Empty if it has only one.
+    pub prefixes: Vec<f64>,
+}
+
+pub enum RowsOf {
+    Regions(Vec<Region<Value>>),
+    /// New rows, with the place of the first if they lie together at the end of one heap.
+    Heap(Option<(u32, u16)>),
 }
 
 impl Column {

@@ -8,6 +8,7 @@ mod appended;
 mod cached_plans;
 mod changes;
 mod column;
+mod column_state;
 mod draft;
 mod heap;
 mod new_rows;

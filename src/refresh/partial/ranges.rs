@@ -4,8 +4,8 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::access_path::AccessPath;
 use super::appended::{self, Report};
+use super::column::{PartialResult, RowsOf};
 use super::rel_stats::RelStats;
-use super::results::{PartialResult, RowsOf};
 use crate::collect::batch::{Batch, Record, samples};
 use crate::collect::reader::Destination;
 use crate::pg::scan::{Cell, Horizon};

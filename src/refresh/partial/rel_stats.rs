@@ -1,9 +1,10 @@
 //! A set of statistics during a refresh: a table's own, or those of a table together with its descendants.
 
 use super::column::Column;
+use super::column_state::{ColumnState, Tuning};
 use super::heap::{Changes, Mark, OpenHeap};
 use super::results;
-use super::state::{ColumnState, Saved, State, Tuning};
+use super::state::{Saved, State};
 use crate::collect::reader::{Destination, Locking, Reader};
 use crate::pg::catalog::SizeStamp;
 use crate::pg::scan::{Field, Heap, Horizon};

@@ -5,8 +5,8 @@
 
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
-use super::column::Column;
-use super::state::Shown;
+use super::column::{Column, PartialResult, RowsOf};
+use super::column_state::Shown;
 use crate::pg::Timestamp;
 use crate::pg::statistic::{Key, Stamp};
 use crate::pg::value::{Value, with_canonical_formats};
@@ -17,21 +17,6 @@ use crate::store::partial::ResultRow;
 const SLOTS: i16 = 16;
 /// Where the view puts the column's present name.
 const NAME: &str = "%1$s";
-
-pub struct PartialResult {
-    pub kind: Kind,
-    pub rows_of: RowsOf,
-    pub rows: f64,
-    pub distinct: f64,
-    /// The distinct values of an index's first column, of its first two, and so on. Empty if it has only one.
-    pub prefixes: Vec<f64>,
-}
-
-pub enum RowsOf {
-    Regions(Vec<Region<Value>>),
-    /// New rows, with the place of the first if they lie together at the end of one heap.
-    Heap(Option<(u32, u16)>),
-}
 
 impl Column {
     pub fn show(&mut self, result: PartialResult) {
