@@ -93,7 +93,7 @@ fn a_failed_attempt_undoes_only_its_own_work() {
     assert!(outer.unwrap().is(Code::ERRCODE_UNIQUE_VIOLATION));
     store(3);
     assert_eq!(sql::column::<i32>("SELECT n FROM public.numbers ORDER BY n", &[]), [1, 3]);
-    assert!(!sql::internal(), "the error left the hooks off");
+    assert!(!super::internal(), "the error left the hooks off");
 }
 
 #[pg_test]
