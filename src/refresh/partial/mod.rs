@@ -21,6 +21,7 @@ mod request;
 mod results;
 mod state;
 mod unordered;
+mod upgrade;
 
 pub use draft::{Draft, Resampled};
 pub use outcomes::Outcomes;

@@ -18,7 +18,8 @@ use crate::store::cache::{self, Kind};
 use crate::store::locks;
 use crate::store::partial::{self, ResultRow};
 
-/// Raise it whenever the layout of anything in [`State`] changes. A state in another format is ignored.
+/// Raise it whenever the layout of anything in [`State`] changes, and have `upgrade.rs` convert the last release's.
+/// A state in any other format is ignored.
 const FORMAT: i16 = 3;
 
 #[derive(Serialize, Deserialize)]
@@ -53,7 +54,8 @@ impl Saved {
         match Self::cached(oid, inherited, written_version) {
             Some((overlay, saved)) => (overlay.checked(table).unwrap_or(empty), Self { is_cached: true, ..saved }),
             None => {
-                let state = partial::state(oid, inherited, FORMAT).and_then(|bytes| postcard::from_bytes(&bytes).ok());
+                let bytes = partial::state(oid, inherited, FORMAT).or_else(|| super::upgrade::state(oid, inherited));
+                let state = bytes.and_then(|bytes| postcard::from_bytes(&bytes).ok());
                 (empty, Self { state, results: partial::results(oid, inherited), written_version, ..Self::default() })
             }
         }
