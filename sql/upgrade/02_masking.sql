@@ -1,24 +1,29 @@
 
 DROP FUNCTION statkeeper._sees(oid, name);
 
-ALTER TABLE statkeeper._jobs ADD private boolean NOT NULL DEFAULT false;
+ALTER TABLE statkeeper._jobs ADD private boolean NOT NULL DEFAULT false,
+    ADD fail_sqlstate text, ADD fail_detail text, ADD fail_hint text, ADD fail_context text;
 UPDATE statkeeper._jobs SET private = true WHERE automatic AND kind = 'range' AND fail_reason IS NOT NULL;
 
 CREATE OR REPLACE VIEW statkeeper._job_rows WITH (security_barrier) AS
 SELECT id, relid::regclass AS rel, kind, reason, state, started_at, finished_at, pages_read, cpu_ms, automatic, columns,
-       CASE WHEN fail_reason IS NOT NULL AND statkeeper._reads_error(relid, private) THEN fail_reason END AS fail_reason
+       CASE WHEN fail_reason IS NOT NULL AND statkeeper._reads_error(relid, private) THEN fail_reason END AS fail_reason,
+       CASE WHEN fail_sqlstate IS NOT NULL AND statkeeper._reads_error(relid, private) THEN fail_sqlstate END AS fail_sqlstate,
+       CASE WHEN fail_detail IS NOT NULL AND statkeeper._reads_error(relid, private) THEN fail_detail END AS fail_detail,
+       CASE WHEN fail_hint IS NOT NULL AND statkeeper._reads_error(relid, private) THEN fail_hint END AS fail_hint,
+       -- A manual call's context may quote its caller's statement.
+       CASE WHEN fail_context IS NOT NULL AND statkeeper._reads_error(relid, private OR NOT automatic)
+            THEN fail_context END AS fail_context
 FROM (SELECT * FROM statkeeper._jobs
       UNION ALL
       (SELECT DISTINCT ON (id) * FROM (
           SELECT id, relid, kind, reason, true, NULL::text[], 'running', started_at, NULL::timestamptz AS finished_at,
-                 NULL::bigint, NULL::float8, NULL, false
+                 NULL::bigint, NULL::float8, NULL, false, NULL, NULL, NULL, NULL
           FROM statkeeper._running_jobs()
           UNION ALL
           SELECT * FROM statkeeper._cached_jobs()) r
       WHERE NOT EXISTS (SELECT FROM statkeeper._jobs j WHERE j.id = r.id) ORDER BY id, finished_at)) j
 WHERE statkeeper._sees(relid);
-COMMENT ON COLUMN statkeeper.jobs.fail_reason IS
-    'Why it failed or was cancelled. Shown to the owner and to pg_read_all_stats, if they may read the whole table. A repair''s error only to the latter.';
 
 CREATE OR REPLACE VIEW statkeeper._partial_rows WITH (security_barrier) AS
 WITH cached AS (SELECT * FROM statkeeper._cached_results()), results AS (

@@ -4,6 +4,7 @@ use super::{manual, options};
 use crate::assess::Assessment;
 use crate::pg::{Code, Error, Relation};
 use crate::refresh::{self, full};
+use crate::store::jobs::Kind;
 use crate::store::options::{ColumnChoice, Options};
 
 crate::sql_function!(statkeeper_analyze_table, |call| {
@@ -13,7 +14,7 @@ crate::sql_function!(statkeeper_analyze_table, |call| {
     }
     let choice = choice.map(|name| options::column_choice(&name));
     let mut rows = call.rows();
-    let job = manual::run(call.required(0, "rel"), |table| {
+    let job = manual::run(call.required(0, "rel"), Kind::Full, |table| {
         let named = names.map(|names| options::columns(table, "columns", &names));
         let mut state = Assessment::of(table);
         refresh::catch_up(&mut state);

@@ -7,7 +7,7 @@ use crate::publish::Overlay;
 use crate::refresh::partial;
 use crate::sql_function;
 use crate::store::cache::{self, Kind};
-use crate::store::jobs::{self, JobRow};
+use crate::store::jobs;
 use crate::store::partial::ResultRow;
 use crate::store::tables;
 
@@ -20,24 +20,27 @@ fn with_overlay<T>(oid: Oid, inherited: bool, read: impl FnOnce(&Relation, Overl
 sql_function!(statkeeper_cached_jobs, |call| {
     let mut rows = call.rows();
     for table in cache::tables(Kind::Jobs).into_iter().filter(|table| visibility::sees(*table)) {
-        for JobRow { id, kind, reason, columns, state, started_at, finished_at, pages_read, cpu_ms, .. } in
-            jobs::cached(table)
-        {
-            let no_problem = None::<String>;
+        for job in jobs::cached(table) {
+            let shown = |text: Option<String>, private| text.filter(|_| visibility::reads_error(table, private));
+            let [sqlstate, detail, hint, context] = job.diagnosis;
             rows.push(&[
-                &id,
+                &job.id,
                 &table,
-                &kind,
-                &reason,
-                &true,
-                &columns,
-                &state.name(),
-                &started_at,
-                &finished_at,
-                &pages_read,
-                &cpu_ms,
-                &no_problem,
-                &false,
+                &job.kind,
+                &job.reason,
+                &job.automatic,
+                &job.columns,
+                &job.state.name(),
+                &job.started_at,
+                &job.finished_at,
+                &job.pages_read,
+                &job.cpu_ms,
+                &shown(job.problem, job.private),
+                &job.private,
+                &shown(sqlstate, job.private),
+                &shown(detail, job.private),
+                &shown(hint, job.private),
+                &shown(context, job.private || !job.automatic),
             ]);
         }
     }

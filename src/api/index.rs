@@ -17,7 +17,9 @@ const SAMPLE_SIZE: Field = (4, "sample_size");
 sql_function!(statkeeper_analyze_index, |call| {
     let shape = access::index(call.required(0, "index"));
     let mut rows = call.rows();
-    manual::run(shape.table, |table| index::analyze(table, shape.oid, options::of(shape.table).index_sample_pages()));
+    manual::run(shape.table, crate::store::jobs::Kind::Index, |table| {
+        index::analyze(table, shape.oid, options::of(shape.table).index_sample_pages())
+    });
     rows.push_query(
         r#"SELECT * FROM statkeeper.index_stats WHERE rel OPERATOR(pg_catalog.=) $1 AND index_name OPERATOR(pg_catalog.=) $2
            ORDER BY stat_name COLLATE pg_catalog."C""#,

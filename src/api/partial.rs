@@ -97,7 +97,7 @@ fn run(call: &Call, table: &Relation, request: &Request, throttle_at: usize) {
         .map(|tables| tables.into_iter().filter(|table| !is_locked(table.oid())).collect::<Vec<_>>());
 
     let (mut rows, mut shown) = (call.rows(), Vec::new());
-    manual::run(table.oid(), |table| {
+    manual::run(table.oid(), request.kind(), |table| {
         Reader::run(Effort::manual(throttle), |reader| {
             let mut outcomes = Outcomes::new(reader);
             let mut perform = |request: &Request, table: &Relation| {

@@ -29,6 +29,13 @@ crate::sql_function!(statkeeper_why, |call| {
     let on_standby = catalog::in_recovery();
     let lines = [
         if on_standby { vec![replayed(&table, now)] } else { staleness(&state, &facts, now) },
+        Vec::from_iter(state.alteration().map(|it| {
+            format!(
+                "Its statistics were {} {} ago, and no analysis has replaced them.",
+                it.verb,
+                span(now - it.at.seconds())
+            )
+        })),
         vec![trust(&state, now)],
         // Only the primary knows which columns are used.
         Vec::from_iter((!on_standby).then(|| watched(&state))),

@@ -22,6 +22,7 @@ use crate::pg::{Oid, Relation, RelationKind, Timestamp, catalog, clock};
 use crate::schedule::due::{self, Facts, Reason, Rules, Threshold};
 use crate::schedule::entry::Task;
 use crate::settings;
+use crate::store::history::{self, Alteration};
 use crate::store::locks;
 use crate::store::options::{self, Options};
 use crate::store::tables::{self, Progress, TableRecord};
@@ -145,6 +146,8 @@ impl<'a> Assessment<'a> {
         (record.children, record.children_written) = (self.family.hash, self.family.written);
         (record.refreshed_changes, record.uncovered, record.counters_lost) = (0.0, 0.0, false);
         record.watched.clone_from(&self.columns.chosen);
+        // Whatever failed is either no longer due, or deserves a fresh try.
+        record.failures = Default::default();
     }
 
     /// Whether the record differs from the stored one.
@@ -258,14 +261,20 @@ impl<'a> Assessment<'a> {
         }
     }
 
+    /// What a person has put in the place of the last analysis's statistics.
+    pub fn alteration(&self) -> Option<Alteration> {
+        history::alteration(self.table.oid(), self.record.last_full.filter(|_| !self.record.counters_lost))
+    }
+
     pub fn facts(&self) -> Facts {
         let (rows, changes) = self.size_and_changes();
         let (record, kind) = (&self.record, self.table.kind());
         let missing = self.missing(rows, changes);
-        let Some(analyzed_at) = record.last_full else {
-            return Facts { missing, rows, analyzed_at: Timestamp::now().seconds(), ..Default::default() };
-        };
         let has_rows = self.table.pages() > 0 || self.family.rows > 0.0;
+        let altered = (has_rows || kind == RelationKind::Foreign) && self.alteration().is_some();
+        let Some(analyzed_at) = record.last_full else {
+            return Facts { missing, altered, rows, analyzed_at: Timestamp::now().seconds(), ..Default::default() };
+        };
         let special = if changes > 0.0 { special::columns(self.table, &self.columns.chosen) } else { Vec::new() };
         let has_special = has_rows && !special.is_empty();
         Facts {
@@ -278,6 +287,7 @@ impl<'a> Assessment<'a> {
             misestimated: has_special && special::is_misestimated(self.table, &special, analyzed_at, changes),
             mostly_remote: self.family.is_mostly_remote() && missing::has_statistics(self.table),
             missing,
+            altered,
             stale_in_use: has_rows && !self.stale_in_use().is_empty(),
             children_changed: self.family.hash != record.children,
             foreign: kind == RelationKind::Foreign,

@@ -86,15 +86,15 @@ impl Assessment<'_> {
             let cost = need.cost.max(self.likely_cost(facts));
             needs.push(Need { change: full.change, event: full.event, cooldown_until, cost, ..need });
         }
-        let window_is_open = workers::window_opens_in(now) == 0.0;
         // A table that has its own changes must not wait for a crowd that it is in for another reason.
         let waits_in_crowd = |full: &Need| {
             workers::snapshot().crowds.include(full)
                 && due::decide(&Facts { missing: None, ..*facts }, &rules, now).full.is_none()
         };
-        let full_comes_at_once = needs.first().filter(|full| !waits_in_crowd(full)).is_some_and(|full| {
-            window_is_open && full.cost <= CHEAP && full.cooldown_until <= now && full.back_off.until(now).is_none()
-        });
+        let full_comes_at_once = needs
+            .first()
+            .filter(|full| !waits_in_crowd(full))
+            .is_some_and(|full| full.cost <= CHEAP && full.cooldown_until <= now && full.back_off.until(now).is_none());
         if full_comes_at_once && !locks::is_taken(self.table.oid()) {
             return needs;
         }

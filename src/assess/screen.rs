@@ -5,7 +5,7 @@ use crate::pg::counters;
 use crate::schedule::due::{Facts, Rules};
 use crate::settings;
 use crate::store::tables::Summary;
-use crate::store::{cache, options};
+use crate::store::{cache, history, options};
 
 /// None if only an assessment can tell what the table needs.
 pub fn facts(summary: &Summary) -> Option<(Facts, Rules)> {
@@ -14,7 +14,7 @@ pub fn facts(summary: &Summary) -> Option<(Facts, Rules)> {
     let record_holds = counters.last_analysis == record.seen_analysis
         && (summary.has_statistics || record.rows == 0.0)
         && cache::unwritten_since(summary.table).is_none();
-    if !counters_tell_all || !record_holds {
+    if !counters_tell_all || !record_holds || history::alteration(summary.table, record.last_full).is_some() {
         return None;
     }
     let changes = counters.modified as f64;

@@ -51,6 +51,11 @@ impl Assessment<'_> {
         let upkeep = Upkeep { followed: is_served && is_recent, ..self.repairs(&facts, is_hidden, now) };
         match trust::doubt(&facts, &upkeep, &self.rules(), now) {
             Some(doubt) => Err(doubt),
+            // No job is due for these two, since the table has no rows, or no column in use.
+            None if facts.rows < 1.0 && self.alteration().is_some() => Err(Doubt::Altered),
+            None if record.last_full.is_none() && facts.rows.max(self.table.recorded_size().1) >= 1.0 => {
+                Err(Doubt::MissingStatistics)
+            }
             None if record.last_full.is_none() => Ok("empty"),
             None if upkeep.repaired > 0.0 => Ok("repaired"),
             None if facts.refreshed_changes > facts.uncovered => Ok("refreshed"),
@@ -97,6 +102,7 @@ impl Assessment<'_> {
             {
                 Err(Doubt::MissingStatistics)
             }
+            _ if self.alteration().is_some() => Err(Doubt::Altered),
             _ if due::decide(&facts, &self.rules().without_max_age(), 0.0).is_any() => Err(Doubt::UncoveredChanges),
             _ => Ok("size as recorded"),
         }

@@ -4,9 +4,9 @@
 use super::apply::{self, Origin};
 use super::capture::{Layout, canonically};
 use super::{history, locks, transfer};
-use crate::pg::Relation;
+use crate::pg::{Relation, counters};
 use crate::publish;
-use crate::store::history::{is_altered, last_measured};
+use crate::store::history::{alteration, last_measured};
 use crate::store::locks::is_locked;
 use crate::store::{deleted, index_stats};
 
@@ -22,7 +22,7 @@ pub fn delete(table: &Relation) {
 
 /// False if there was nothing to undo.
 fn undo_edits(table: &Relation, was_locked: bool) -> bool {
-    let altered = is_altered(table.oid());
+    let altered = alteration(table.oid(), counters::reported(table.oid()).last_analysis).is_some();
     if !was_locked && !altered {
         return false;
     }

@@ -161,6 +161,14 @@ pub fn invalidate(relation: Oid) {
     }
 }
 
+/// A relation with its schema and database, for the server's log. None if it is gone.
+pub fn describe(relation: Oid) -> Option<String> {
+    let entry = entry(relation)?;
+    // SAFETY: returns null or a palloc'd C string.
+    let schema = unsafe { super::text::take(pg_sys::get_namespace_name(entry.schema)) }?;
+    Some(format!("\"{schema}.{}\" in database \"{}\"", entry.name, database_name()))
+}
+
 /// The database that this process is connected to.
 pub fn database() -> Oid {
     // SAFETY: reads a variable.

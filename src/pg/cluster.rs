@@ -25,10 +25,23 @@ pub fn databases() -> Vec<Oid> {
 
 /// The seconds by which this process's time zone is ahead of UTC.
 pub fn utc_offset() -> f64 {
-    // SAFETY: the zone is always set. The result is null or static.
+    // SAFETY: the zone is always set.
+    unsafe { offset_in(pg_sys::session_timezone) }
+}
+
+/// The same for the zone of that name, if there is one.
+pub fn utc_offset_of(zone: &str) -> Option<f64> {
+    // SAFETY: the result is null, or a zone that the process keeps for good.
+    unsafe { pg_sys::pg_tzset(super::text::to_server(zone).as_ptr()).as_ref().map(|zone| offset_in(zone)) }
+}
+
+/// # Safety
+/// `zone` is valid.
+unsafe fn offset_in(zone: *const pg_sys::pg_tz) -> f64 {
+    // SAFETY: the result is null or static.
     unsafe {
         let now = pg_sys::timestamptz_to_time_t(pg_sys::GetCurrentTimestamp());
-        pg_sys::pg_localtime(&now, pg_sys::session_timezone).as_ref().map_or(0.0, |time| time.tm_gmtoff as f64)
+        pg_sys::pg_localtime(&now, zone).as_ref().map_or(0.0, |time| time.tm_gmtoff as f64)
     }
 }
 

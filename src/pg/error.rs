@@ -17,11 +17,12 @@ pub struct Error {
     message: String,
     detail: Option<String>,
     hint: Option<String>,
+    context: Option<String>,
 }
 
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code: code as i32, message: message.into(), detail: None, hint: None }
+        Self { code: code as i32, message: message.into(), detail: None, hint: None, context: None }
     }
 
     pub fn detail(self, detail: impl Into<String>) -> Self {
@@ -51,8 +52,8 @@ impl Error {
     }
 
     fn report(self, level: u32) {
-        let [message, detail, hint] =
-            [Some(self.message), self.detail, self.hint].map(|part| part.map(|part| text::to_server(&part)));
+        let [message, detail, hint, context] = [Some(self.message), self.detail, self.hint, self.context]
+            .map(|part| part.map(|part| text::to_server(&part)));
         let pointer = |part: &Option<std::ffi::CString>| part.as_ref().map_or(std::ptr::null(), |part| part.as_ptr());
         let mut data = pg_sys::ErrorData {
             elevel: level as i32,
@@ -60,6 +61,7 @@ impl Error {
             message: pointer(&message).cast_mut(),
             detail: pointer(&detail).cast_mut(),
             hint: pointer(&hint).cast_mut(),
+            context: pointer(&context).cast_mut(),
             filename: c"pg_statkeeper".as_ptr(),
             ..Default::default()
         };
@@ -73,11 +75,25 @@ impl Error {
 pub struct Caught {
     code: i32,
     pub message: String,
+    pub detail: Option<String>,
+    pub hint: Option<String>,
+    pub context: Option<String>,
 }
 
 impl Caught {
     pub fn is(&self, code: Code) -> bool {
         self.code == code as i32
+    }
+
+    /// Its five characters, of six bits each.
+    pub fn sqlstate(&self) -> String {
+        (0..5).map(|at| char::from(b'0' + (self.code >> (6 * at) & 0x3f) as u8)).collect()
+    }
+
+    /// Logs it with all of its parts, under another message.
+    pub fn log_as(&self, message: &str) {
+        let message = format!("{message} (SQLSTATE {})", self.sqlstate());
+        Error { message, context: self.context.clone(), ..self.clone().into_error() }.log();
     }
 
     /// Whether it only says that we stepped aside for someone.
@@ -102,32 +118,55 @@ impl Caught {
     }
 
     pub fn into_error(self) -> Error {
-        Error { code: self.code, message: self.message, detail: None, hint: None }
+        Error { code: self.code, message: self.message, detail: self.detail, hint: self.hint, context: None }
     }
 }
 
 /// Rolls nothing back: after an error the caller must abort the transaction or subtransaction.
 pub(super) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
+    catch_into(None, work)
+}
+
+/// Where the server's own copy of an error is left, in the caller's memory context.
+type Original<'a> = Option<&'a Cell<*mut pg_sys::ErrorData>>;
+
+fn catch_into<T>(original: Original, work: impl FnOnce() -> T) -> Result<T, Caught> {
+    let original = AssertUnwindSafe(original);
     // SAFETY: reads a variable.
     let context = AssertUnwindSafe(unsafe { pg_sys::CurrentMemoryContext });
     PgTryBuilder::new(AssertUnwindSafe(|| Ok(work())))
         .catch_others(move |error| {
-            let context = &context;
+            let (context, original) = (&context, &original);
             // SAFETY: the caller's context outlives this call.
             unsafe { pg_sys::MemoryContextSwitchTo(context.0) };
             Err(match error {
                 // SAFETY: the error stays on the server's stack until the builder flushes it, after this handler.
                 CaughtError::PostgresError(_) => unsafe {
                     let data = pg_sys::CopyErrorData();
-                    let message = if (*data).message.is_null() { c"".as_ptr() } else { (*data).message };
-                    let caught = Caught { code: (*data).sqlerrcode, message: text::from_pointer(message) };
-                    pg_sys::FreeErrorData(data);
+                    let parts = [(*data).message, (*data).detail, (*data).hint, (*data).context];
+                    let [message, detail, hint, context] =
+                        parts.map(|it| (!it.is_null()).then(|| text::from_pointer(it)));
+                    let caught = Caught {
+                        code: (*data).sqlerrcode,
+                        message: message.unwrap_or_default(),
+                        detail,
+                        hint,
+                        context,
+                    };
+                    original.0.map_or_else(|| pg_sys::FreeErrorData(data), |original| original.set(data));
                     caught
                 },
                 CaughtError::ErrorReport(report) | CaughtError::RustPanic { ereport: report, .. } => {
                     // SAFETY: as the server's own errors do. The abort frees lightweight locks, but not their holdoffs.
                     unsafe { pg_sys::InterruptHoldoffCount = 0 };
-                    Caught { code: report.sql_error_code() as i32, message: report.message().into() }
+                    let (detail, hint) = (report.detail().map(String::from), report.hint().map(String::from));
+                    Caught {
+                        code: report.sql_error_code() as i32,
+                        message: report.message().into(),
+                        detail,
+                        hint,
+                        context: None,
+                    }
                 }
             })
         })
@@ -142,12 +181,26 @@ pub fn in_subtransaction() -> bool {
 
 /// Runs `work` in a subtransaction, which an error rolls back. A cancellation is raised again rather than returned.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
-    unless_cancelled(subtransaction(true, work))
+    unless_cancelled(subtransaction(true, None, work))
 }
 
 /// The same, rolled back even if it succeeds. That gives back the locks that `work` took.
 pub fn attempt_and_undo<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
-    unless_cancelled(subtransaction(false, work))
+    unless_cancelled(subtransaction(false, None, work))
+}
+
+/// Runs `work` in a subtransaction. After an error or a cancellation it rolls that back, calls `note`, and raises the
+/// error again, whole.
+pub fn noting_errors<T>(work: impl FnOnce() -> T, note: impl FnOnce(&Caught)) -> T {
+    let original = Cell::new(std::ptr::null_mut());
+    subtransaction(true, Some(&original), work).unwrap_or_else(|caught| {
+        note(&caught);
+        if !original.get().is_null() {
+            // SAFETY: it is a copy of an error, in memory that has outlasted the subtransaction.
+            unsafe { pg_sys::ReThrowError(original.get()) };
+        }
+        caught.into_error().raise()
+    })
 }
 
 fn unless_cancelled<T>(result: Result<T, Caught>) -> Result<T, Caught> {
@@ -163,13 +216,13 @@ pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     unsafe { pgrx::PgMemoryContexts::new("pg_statkeeper scratch").switch_to(|_| work()) }
 }
 
-fn subtransaction<T>(keep: bool, work: impl FnOnce() -> T) -> Result<T, Caught> {
+fn subtransaction<T>(keep: bool, original: Original, work: impl FnOnce() -> T) -> Result<T, Caught> {
     // SAFETY: PL/pgSQL's sequence for an exception block. The caller's context and owner outlive the subtransaction.
     unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(context);
-        let result = catch(work);
+        let result = catch_into(original, work);
         match result {
             Ok(_) if keep => pg_sys::ReleaseCurrentSubTransaction(),
             _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),

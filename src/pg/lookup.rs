@@ -30,6 +30,39 @@ pub fn rows<T>(name: &CStr, key: Oid, read: impl FnMut(&Row) -> T) -> Vec<T> {
     }
 }
 
+/// The first answer that `read` gives, going backwards through the rows with that key in the order of the index.
+pub fn last<T>(name: &CStr, index: &CStr, key: Oid, mut read: impl FnMut(&Row) -> Option<T>) -> Option<T> {
+    let schema = extension::schema()?;
+    let (table, index) =
+        (Relation::open(find(schema, name), Lock::Read)?, Relation::open(find(schema, index), Lock::Read)?);
+    let mut found = None;
+    // SAFETY: as in `rows` and `scan`.
+    unsafe {
+        let (snapshot, mut scan_key) = (pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()), equal_to(key));
+        let scan = pg_sys::systable_beginscan_ordered(table.raw(), index.raw(), snapshot, 1, &mut scan_key);
+        while found.is_none()
+            && let Some(tuple) =
+                pg_sys::systable_getnext_ordered(scan, pg_sys::ScanDirection::BackwardScanDirection).as_mut()
+        {
+            found = read(&Row { tuple, descriptor: (*table.raw()).rd_att });
+        }
+        pg_sys::systable_endscan_ordered(scan);
+        pg_sys::UnregisterSnapshot(snapshot);
+    }
+    [index, table].into_iter().for_each(Relation::release);
+    found
+}
+
+/// A condition on the first column.
+fn equal_to(key: Oid) -> pg_sys::ScanKeyData {
+    let mut scan_key = pg_sys::ScanKeyData::default();
+    // SAFETY: only fills the struct in.
+    unsafe {
+        pg_sys::ScanKeyInit(&mut scan_key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), key.into())
+    };
+    scan_key
+}
+
 fn find(schema: Oid, name: &CStr) -> Oid {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) }
@@ -45,8 +78,7 @@ unsafe fn scan<T>(table: &Relation, key: Oid, snapshot: pg_sys::Snapshot, mut re
     let mut found = Vec::new();
     // SAFETY: a scan like a catalog's, each of whose rows is read before the next is fetched.
     unsafe {
-        let mut scan_key = pg_sys::ScanKeyData::default();
-        pg_sys::ScanKeyInit(&mut scan_key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), key.into());
+        let mut scan_key = equal_to(key);
         let index_oid = index.as_ref().map_or(Oid::INVALID, Relation::oid);
         let scan = pg_sys::systable_beginscan(table.raw(), index_oid, index.is_some(), snapshot, 1, &mut scan_key);
         while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {

@@ -52,7 +52,7 @@ pub mod xact;
 pub use call::Call;
 pub use clock::Timestamp;
 pub use datum::{Encode, FromSql, Raw, ToSql};
-pub use error::{Caught, Code, Error, attempt, attempt_and_undo, in_scratch_memory, in_subtransaction};
+pub use error::{Caught, Code, Error, attempt, attempt_and_undo, in_scratch_memory, in_subtransaction, noting_errors};
 pub use global::Global;
 pub use internal::internal;
 pub use pgrx::check_for_interrupts;

@@ -17,6 +17,7 @@ pub enum Reason {
     NewIndex,
     NewExtendedStatistics,
     NewlyUsed,
+    Altered,
     ChildrenChanged,
     Resized,
     Changed,
@@ -36,6 +37,7 @@ impl Reason {
             Self::NewIndex => "index without statistics",
             Self::NewExtendedStatistics => "extended statistics not built",
             Self::NewlyUsed => "newly used column",
+            Self::Altered => "restored or edited statistics",
             Self::ChildrenChanged => "children attached or detached",
             Self::Resized => "size doubled or halved",
             Self::Changed => "rows changed",
@@ -50,7 +52,15 @@ impl Reason {
     /// Whether the planner lacks statistics, or has useless ones, until the analysis.
     pub fn is_event(self) -> bool {
         use Reason::*;
-        matches!(self, NeverAnalyzed | StatisticsLost | NewColumn | NewIndex | NewExtendedStatistics | NewlyUsed)
+        matches!(
+            self,
+            NeverAnalyzed | StatisticsLost | NewColumn | NewIndex | NewExtendedStatistics | NewlyUsed | Altered
+        )
+    }
+
+    /// Whether the planner knows nothing of the table until the analysis.
+    pub fn is_first(self) -> bool {
+        matches!(self, Self::NeverAnalyzed | Self::StatisticsLost)
     }
 }
 
@@ -93,6 +103,8 @@ pub struct Facts {
     pub uncovered: f64,
     /// Statistics that it should have and lacks.
     pub missing: Option<Reason>,
+    /// Whether its statistics were edited, restored or imported since the last full analysis.
+    pub altered: bool,
     /// Whether queries have begun to use a column that the last analysis or the refreshes since left out.
     pub stale_in_use: bool,
     /// Whether the changes explain a misestimate on a column that only a full analysis can mend.
@@ -131,7 +143,7 @@ pub struct Full {
 }
 
 pub fn decide(facts: &Facts, rules: &Rules, now: f64) -> Due {
-    let has_base = !matches!(facts.missing, Some(Reason::NeverAnalyzed | Reason::StatisticsLost));
+    let has_base = !facts.missing.is_some_and(Reason::is_first);
     Due {
         full: facts.full(rules, now),
         partial: facts.refreshable && has_base && facts.changes >= facts.partial_at(rules),
@@ -155,6 +167,7 @@ impl Facts {
         let most_uncovered = (1000.0 * self.analyzed_rows.max(1.0)).sqrt();
         let has_aged = self.ages_at(rules).is_some() && elapsed(self.analyzed_at, now) >= rules.max_age;
         let reasons = [
+            (self.altered, Reason::Altered),
             (self.children_changed, Reason::ChildrenChanged),
             (self.changes > rules.full.at(self.analyzed_rows), Reason::Changed),
             (self.resized_by(2.0), Reason::Resized),

@@ -52,6 +52,11 @@ impl State {
     }
 }
 
+/// Whether `full_window` confines a job that takes so many seconds.
+pub fn heeds_window(task: Task, reason: Reason, seconds: f64) -> bool {
+    task == Task::Full && !reason.is_first() && seconds > super::budget::CHEAP
+}
+
 /// What may start now, over all databases.
 #[derive(Clone, Copy, Debug)]
 pub struct Gate {
@@ -131,7 +136,8 @@ impl Entry {
 
     /// The wait that ends last, among those whose end is known.
     fn longest_wait(&self, gate: &Gate) -> Option<(State, f64)> {
-        let window = if self.need.task == Task::Full { gate.window_opens_in } else { 0.0 };
+        let window =
+            if heeds_window(self.need.task, self.need.reason, self.cost()) { gate.window_opens_in } else { 0.0 };
         let waits = [
             (self.obstacle, self.retry_at),
             (State::Cooldown, self.need.cooldown_until),
@@ -306,9 +312,19 @@ mod tests {
     }
 
     #[test]
-    fn the_window_holds_only_full_analyses() {
-        let mut partial = entry(1, 1.0, 0.0);
-        partial.need.task = Task::Partial;
-        assert_eq!(order(vec![('f', entry(2, 1.5, 0.0)), ('p', partial)], Gate { window_opens_in: 5.0, ..OPEN }), "p");
+    fn the_window_holds_only_costly_analyses_that_are_not_the_first() {
+        let job = |task, reason, cost| Entry {
+            need: Need { task, reason, ..entry(1, 1.0, cost).need },
+            ..entry(1, 1.0, cost)
+        };
+        for (entry, waits) in [
+            (job(Task::Full, Reason::Changed, 1.0), true),
+            (job(Task::Full, Reason::Changed, 0.005), false),
+            (Entry { ran_for: 3.0, ..job(Task::Full, Reason::Changed, 0.005) }, true),
+            (job(Task::Full, Reason::NeverAnalyzed, 1.0), false),
+            (job(Task::Partial, Reason::Changed, 1.0), false),
+        ] {
+            assert_eq!(entry.state(&Gate { window_opens_in: 5.0, ..OPEN }) == State::Window, waits, "{entry:?}");
+        }
     }
 }

@@ -7,6 +7,7 @@ use super::due::{self, Facts, Reason, Rules};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Doubt {
     MissingStatistics,
+    Altered,
     Misestimate,
     UncoveredChanges,
     ChildrenChanged,
@@ -19,6 +20,7 @@ impl Doubt {
     pub fn text(self) -> &'static str {
         match self {
             Self::MissingStatistics => "missing statistics",
+            Self::Altered => Reason::Altered.text(),
             Self::Misestimate => "unrepaired misestimate",
             Self::UncoveredChanges => "uncovered changes",
             Self::ChildrenChanged => "children attached or detached",
@@ -59,6 +61,7 @@ pub fn doubt(facts: &Facts, upkeep: &Upkeep, rules: &Rules, now: f64) -> Option<
     let has_aged = due::decide(&uncounted, rules, now).full.is_some_and(|full| full.reason == Reason::Aged);
     let doubts = [
         (facts.missing.is_some(), Doubt::MissingStatistics),
+        (facts.altered, Doubt::Altered),
         (upkeep.unrepaired, Doubt::Misestimate),
         (due::decide(&unknown, &rules.without_max_age(), now).is_any(), Doubt::UncoveredChanges),
         (facts.children_changed, Doubt::ChildrenChanged),

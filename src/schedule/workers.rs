@@ -180,7 +180,10 @@ impl SlotHandle {
     }
 }
 
-/// The seconds until `full_window` opens, in the launcher's time zone, which no database or role can override.
+/// The seconds until `full_window` opens, in its own time zone or the launcher's, which no database or role can override.
 pub fn window_opens_in(now: f64) -> f64 {
-    settings::full_window().map_or(0.0, |window| window.opens_in(now + WORKERS.read(|pool| pool.utc_offset)))
+    settings::full_window().map_or(0.0, |window| {
+        let own = window.zone.as_deref().and_then(crate::pg::cluster::utc_offset_of);
+        window.opens_in(now + own.unwrap_or_else(|| WORKERS.read(|pool| pool.utc_offset)))
+    })
 }

@@ -114,7 +114,11 @@ impl guc::Syntax for Window {
     const HINT: &str = Self::FORM;
 
     fn problem(text: &str) -> Option<&'static str> {
-        Self::parse(text).err()
+        let zone = match Self::parse(text) {
+            Ok(window) => window?.zone?,
+            Err(problem) => return Some(problem),
+        };
+        crate::pg::cluster::utc_offset_of(&zone).is_none().then_some("Its last word is no day, and no time zone.")
     }
 }
 
@@ -182,7 +186,7 @@ pub fn define() {
         c"Corrects estimates of conditions, groups and joins that a sample of rows contradicts.",
         &SAMPLE_ESTIMATES, Userset);
     guc::define_text::<Window>(c"statkeeper.full_window",
-        c"Hours to which automatic full analyses are confined, such as 22:00-06:00.", &FULL_WINDOW);
+        c"Hours to which costly automatic full analyses are confined, such as Mon-Fri 22:00-06:00.", &FULL_WINDOW);
     GucRegistry::define_enum_guc(c"statkeeper.column_choice", c"Which columns a full analysis covers.", c"",
         &COLUMN_CHOICE, Suset, GucFlags::default());
     integers(GucFlags::default(), [

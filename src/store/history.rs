@@ -4,7 +4,7 @@
 
 use super::stored_document;
 use crate::document::Document;
-use crate::pg::{Oid, Timestamp, matview, sql};
+use crate::pg::{Oid, Timestamp, lookup, matview, sql};
 
 pub struct Version {
     pub number: i64,
@@ -71,11 +71,28 @@ pub fn last_measured(table: Oid) -> Option<Version> {
     version(table, sql::one(last, &[&table])?)
 }
 
-/// Whether the last version came from a person.
-pub fn is_altered(table: Oid) -> bool {
-    let altered = "SELECT source IN ('edit', 'restore', 'import') FROM statkeeper._history
-                   WHERE relid = $1 ORDER BY version DESC LIMIT 1";
-    sql::one(altered, &[&table]).unwrap_or(false)
+/// A version that came from a person, and not from the table's data.
+#[derive(Clone, Copy)]
+pub struct Alteration {
+    /// `edited`, `restored` or `imported`.
+    pub verb: &'static str,
+    pub at: Timestamp,
+}
+
+/// The table's last alteration, unless an analysis has followed it: one that was saved, or one at `analyzed_at`.
+pub fn alteration(table: Oid, analyzed_at: Option<Timestamp>) -> Option<Alteration> {
+    let read = |row: &sql::Row| {
+        let verb = match row.named::<String>(c"source").as_str() {
+            // A refresh keeps most of what it starts from.
+            "partial" => return None,
+            "edit" => Some("edited"),
+            "restore" => Some("restored"),
+            "import" => Some("imported"),
+            _ => None,
+        };
+        Some(verb.map(|verb| Alteration { verb, at: row.named(c"saved_at") }))
+    };
+    lookup::last(c"_history", c"_history_of_table", table, read)?.filter(|it| analyzed_at.is_none_or(|at| at <= it.at))
 }
 
 /// When the extension made the statistics that the catalogs have now, if it did.

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::cache;
-use crate::pg::{Oid, SharedCounter, Timestamp, clock, sql};
+use crate::pg::{Caught, Oid, SharedCounter, Timestamp, clock, sql};
 use crate::schedule::entry::Task;
 use crate::settings;
 
@@ -110,6 +110,12 @@ pub struct JobRow {
     pub problem: Option<String>,
     /// Whether the problem may quote what a query searched for, as a repair's does.
     pub private: bool,
+    /// The SQLSTATE, detail, hint and context of the error that was its problem.
+    pub diagnosis: [Option<String>; 4],
+}
+
+fn shortened(text: &str) -> String {
+    text.chars().take(MAX_REASON_CHARS).collect()
 }
 
 /// A sequence would write WAL, and take a transaction id for that.
@@ -151,9 +157,19 @@ impl Job {
             finished_at,
             pages_read: outcome.pages_read as i64,
             cpu_ms,
-            problem: problem.map(|problem| problem.chars().take(MAX_REASON_CHARS).collect()),
+            problem: problem.map(shortened),
+            diagnosis: Default::default(),
         };
         outcomes.into_iter().enumerate().map(row).collect()
+    }
+
+    /// The row of a job that did not finish, with the error that ended it, if any.
+    pub fn unfinished(&self, kind: Kind, ending: Ending, error: Option<&Caught>) -> JobRow {
+        let row = self.rows(vec![Outcome { kind, columns: Vec::new(), pages_read: 0 }], ending).remove(0);
+        let parts = |it: &Caught| {
+            [&Some(it.sqlstate()), &it.detail, &it.hint, &it.context].map(|part| part.as_deref().map(shortened))
+        };
+        JobRow { diagnosis: error.map(parts).unwrap_or_default(), ..row }
     }
 }
 
@@ -171,12 +187,15 @@ pub fn insert(table: Oid, rows: &[JobRow]) {
         cpu_ms,
         problem,
         private,
+        diagnosis: [sqlstate, detail, hint, context],
     } in rows
     {
         sql::execute(
             "INSERT INTO statkeeper._jobs (id, relid, kind, reason, automatic, columns, state, started_at, finished_at,
-                                           pages_read, cpu_ms, fail_reason, private)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13) ON CONFLICT DO NOTHING",
+                                           pages_read, cpu_ms, fail_reason, private, fail_sqlstate, fail_detail,
+                                           fail_hint, fail_context)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)
+             ON CONFLICT DO NOTHING",
             &[
                 id,
                 &table,
@@ -191,6 +210,10 @@ pub fn insert(table: Oid, rows: &[JobRow]) {
                 cpu_ms,
                 problem,
                 private,
+                sqlstate,
+                detail,
+                hint,
+                context,
             ],
         );
     }
@@ -203,21 +226,26 @@ pub fn cached(table: Oid) -> Vec<JobRow> {
     rows
 }
 
-/// Statistics need the cache more than old rows do, so those give way first. If it is full, all are written.
+/// If the cache is full, all rows are written.
 pub fn add_to_cache(table: Oid, new: Vec<JobRow>) {
+    if let Err(rows) = try_to_cache(table, new) {
+        insert(table, &rows);
+        cache::remove_at_commit(table, cache::Kind::Jobs);
+    }
+}
+
+/// Statistics need the cache more than old rows do, so those give way first. If it is full, returns all the rows.
+pub fn try_to_cache(table: Oid, new: Vec<JobRow>) -> Result<(), Vec<JobRow>> {
     const MOST_BYTES: usize = 16 << 10;
     let (mut rows, mut bytes) = (cached(table), 0);
     rows.extend(new);
     let fits = |row: &&JobRow| {
-        let before = bytes;
-        bytes += 64 + row.columns.iter().map(|name| name.len() + 1).sum::<usize>();
+        let (before, texts) = (bytes, row.columns.iter().chain(&row.problem).chain(row.diagnosis.iter().flatten()));
+        bytes += 64 + texts.map(|text| text.len() + 1).sum::<usize>();
         before < MOST_BYTES
     };
     let kept = rows.iter().rev().take(MAX_ROWS as usize).take_while(fits).count();
-    if !cache::put(table, cache::Kind::Jobs, &&rows[rows.len() - kept..]) {
-        insert(table, &rows);
-        cache::remove_at_commit(table, cache::Kind::Jobs);
-    }
+    if cache::put(table, cache::Kind::Jobs, &&rows[rows.len() - kept..]) { Ok(()) } else { Err(rows) }
 }
 
 pub fn write_back(table: Oid) {
@@ -227,10 +255,7 @@ pub fn write_back(table: Oid) {
 
 /// Newest first.
 pub fn latest(table: Oid, count: usize) -> Vec<JobRow> {
-    let statement =
-        "SELECT id, kind, reason, automatic, columns, state, started_at, finished_at, pages_read, cpu_ms, fail_reason,
-                private
-         FROM statkeeper._jobs WHERE relid = $1 ORDER BY id DESC LIMIT $2";
+    let statement = "SELECT * FROM statkeeper._jobs WHERE relid = $1 ORDER BY id DESC LIMIT $2";
     let mut rows = cached(table);
     rows.extend(super::query_unlogged(statement, &[&table, &(count as i64)], |row| JobRow {
         id: row.named(c"id"),
@@ -245,6 +270,7 @@ pub fn latest(table: Oid, count: usize) -> Vec<JobRow> {
         cpu_ms: row.named(c"cpu_ms"),
         problem: row.named(c"fail_reason"),
         private: row.named(c"private"),
+        diagnosis: [c"fail_sqlstate", c"fail_detail", c"fail_hint", c"fail_context"].map(|name| row.named(name)),
     }));
     rows.sort_by_key(|row| -row.id);
     rows.dedup_by_key(|row| row.id);

@@ -16,7 +16,7 @@ use crate::schedule::queue::{self, Key};
 use crate::schedule::score::Failures;
 use crate::schedule::workers::{self, Housekeeping, Orphan, Running, SlotHandle, Stop, WORKERS};
 use crate::store::benefits;
-use crate::store::jobs::{self, Ending, Job, Kind, Outcome};
+use crate::store::jobs::{self, Ending, Job, Kind};
 use crate::store::tables;
 use crate::{refresh, settings};
 
@@ -192,18 +192,18 @@ fn conclude(
         (None, None) => (Ending::Failed("its worker was terminated"), None),
     };
     let recorded = assessor.transaction("record a job", || {
-        let name = catalog::entry(job.table)?.name;
+        let name = catalog::describe(job.table)?;
         let (reason, started) = (job.reason.text(), job.started);
-        let outcome = Outcome { kind: Kind::of(job.task), columns: Vec::new(), pages_read: 0 };
         let ended = Job { id: job.id, reason, automatic: true, started, cpu_at_start };
-        jobs::insert(job.table, &ended.rows(vec![outcome], ending));
+        jobs::insert(job.table, &[ended.unfinished(Kind::of(job.task), ending, error)]);
         if let Ending::Failed(problem) = ending {
             remember(job.table, |record| {
                 record.failures[job.task as usize].add(now());
                 record.costs[job.task as usize] = ran_for;
             });
-            let message = format!("pg_statkeeper: {} job on \"{name}\" failed: {problem}", job.task.name());
-            Error::new(Code::ERRCODE_WARNING, message.replace('\n', " ")).log();
+            let message =
+                format!("pg_statkeeper: {} job on {name} failed: {problem}", job.task.name()).replace('\n', " ");
+            error.map_or_else(|| Error::new(Code::ERRCODE_WARNING, &message).log(), |error| error.log_as(&message));
         }
         Some(())
     });
@@ -226,9 +226,9 @@ pub fn record_orphan(orphan: Orphan, assessor: &mut Assessor) {
 
 fn log_if_slow(job: &Running, seconds: f64, assessor: &mut Assessor) {
     if (0.0..=seconds).contains(&settings::LOG_MIN_DURATION.get()) {
-        let name = assessor.transaction("name a table", || catalog::entry(job.table)).flatten().map(|entry| entry.name);
+        let name = assessor.transaction("name a table", || catalog::describe(job.table)).flatten();
         let message =
-            format!("pg_statkeeper: {} job on \"{}\" took {seconds:.1} s", job.task.name(), name.unwrap_or_default());
+            format!("pg_statkeeper: {} job on {} took {seconds:.1} s", job.task.name(), name.unwrap_or_default());
         Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).log();
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::pg::process::{self, Signal};
 use crate::pg::{Code, Error, Oid, clock, waiters};
-use crate::schedule::entry::Task;
+use crate::schedule::entry::heeds_window;
 use crate::schedule::watch;
 use crate::schedule::workers::{self, Housekeeping, Slot, SlotHandle, Stop};
 use crate::settings;
@@ -69,7 +69,12 @@ fn reason_to_stop(slot: &Slot, now: f64) -> Option<Stop> {
     let reasons = [
         (timeout > 0.0 && job.age(now) > timeout, Stop::Timeout),
         (settled && !settings::runs_jobs(), Stop::Disabled),
-        (settled && job.task == Task::Full && workers::window_opens_in(now) > 0.0, Stop::Window),
+        (
+            settled
+                && heeds_window(job.task, job.reason, job.cost.max(job.age(now)))
+                && workers::window_opens_in(now) > 0.0,
+            Stop::Window,
+        ),
     ];
     reasons.into_iter().find_map(|(holds, stop)| holds.then_some(stop)).or(slot.stop.map(|(stop, _)| stop))
 }

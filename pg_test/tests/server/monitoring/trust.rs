@@ -128,3 +128,41 @@ fn while_only_observing_changes_stay_uncovered() {
     cluster.set("statkeeper.observe_only", "on");
     assert_eq!(trust(&db, "t"), "f|uncovered changes");
 }
+
+#[test]
+fn statistics_from_a_person_are_doubted_and_replaced_once_they_are_unlocked() {
+    let (cluster, db) = start(Cluster::builder());
+    db.run("CREATE TABLE other AS SELECT 1 AS id, 1 AS a, 1 AS b; ANALYZE other");
+    for (change, verb) in [
+        ("UPDATE statkeeper.column_stats SET n_distinct = 3 WHERE rel = 't'::regclass", "edited"),
+        (
+            "SELECT statkeeper.restore_stats('t', max(version)) FROM statkeeper.stats_history WHERE source = 'edit'",
+            "restored",
+        ),
+        ("SELECT statkeeper.import_stats('t', statkeeper.export_stats('other'))", "imported"),
+    ] {
+        db.run(change);
+        assert_eq!(trust(&db, "t"), "f|restored or edited statistics, statistics locked");
+        db.run("SELECT statkeeper.unlock_stats('t')");
+        assert_eq!(trust(&db, "t"), "f|restored or edited statistics");
+        let why = db.text("SELECT statkeeper.why('t')");
+        assert!(why.contains(&format!("were {verb} ")) && why.contains("full analysis (restored or edited"), "{why}");
+        switch(&cluster, &db, "on");
+        wait_for_trust(&db, "t|analyzed");
+        switch(&cluster, &db, "off");
+        assert_eq!(db.text("SELECT n_distinct FROM pg_stats WHERE tablename = 't' AND attname = 'a'"), "100");
+    }
+    assert_eq!(db.count("SELECT FROM statkeeper.jobs WHERE reason = 'restored or edited statistics'"), 3.0);
+}
+
+#[test]
+fn only_a_table_without_rows_is_trusted_as_empty() {
+    let builder = Cluster::builder().without_autovacuum("it would analyze the table that must have no statistics");
+    let cluster = builder.set("statkeeper.column_choice", "predicate").start();
+    let db = cluster.connect();
+    db.run("CREATE TABLE t (a int)");
+    assert_eq!(trust(&db, "t"), "t|empty");
+    db.change("INSERT INTO t SELECT generate_series(1, 5000)");
+    db.vacuum("VACUUM t");
+    assert_eq!(trust(&db, "t"), "f|missing statistics, no column in use");
+}

@@ -14,18 +14,33 @@ fn window(db: &Connection, hours: f64) -> String {
 }
 
 #[test]
-fn the_window_holds_full_analyses_and_cancels_one_that_outlasts_it() {
+fn the_window_lets_first_and_cheap_analyses_through_and_holds_one_that_turns_out_long() {
     let cluster = eager().set("timezone", "Asia/Tokyo").start();
     let db = cluster.connect();
     db.run("ALTER DATABASE postgres SET timezone = 'UTC'");
     cluster.set("statkeeper.full_window", &window(&db, -0.5));
-    db.trapped("t", Trap::Hang);
+    db.trapped("first", Trap::Hang);
+    db.running("first");
+    db.wait_for("SELECT clock_timestamp() - started_at > '3 s' FROM statkeeper.jobs WHERE state = 'running'");
+    db.spring("first", Trap::Pass);
+    db.analysis("first", 1);
+    db.fill("t", 100);
+    db.analysis("t", 1);
+    db.touch("t", 100);
+    db.analysis("t", 2);
+
+    db.trap("t", Trap::Hang);
     db.queued_as("t", "window");
-    cluster.set("statkeeper.full_window", &window(&db, 8.5));
-    db.running("t");
-    cluster.set("statkeeper.full_window", &window(&db, 12.0));
-    db.queued_as("t", "window");
-    assert_eq!(db.text("SELECT state, fail_reason FROM statkeeper.jobs"), "cancelled|outlasted statkeeper.full_window");
+    let today = db.text("SELECT to_char(now() - interval '1 h', 'Dy-') || to_char(now() + interval '1 h', 'Dy') FROM set_config('TimeZone', 'UTC', true)");
+    for open in [window(&db, 8.5), format!("{}, {today} {} UTC", window(&db, 3.0), window(&db, -0.5))] {
+        cluster.set("statkeeper.full_window", &open);
+        db.running("t");
+        cluster.set("statkeeper.full_window", &window(&db, 12.0));
+        db.queued_as("t", "window");
+    }
+    let unfinished =
+        "SELECT rel, state, fail_reason, count(*) FROM statkeeper.jobs WHERE state <> 'done' GROUP BY 1, 2, 3";
+    assert_eq!(db.text(unfinished), "t|cancelled|outlasted statkeeper.full_window|3");
 }
 
 #[test]
@@ -65,6 +80,8 @@ fn a_bad_setting_is_rejected_with_its_form() {
     let db = cluster.connect();
     let error = db.error("ALTER SYSTEM SET statkeeper.full_window = '22-06'");
     assert!(error.hint().unwrap().contains("HH:MM-HH:MM"), "{error:?}");
+    let error = db.error("ALTER SYSTEM SET statkeeper.full_window = 'Sat Europe/Nowhere'");
+    assert!(error.detail().unwrap().contains("no time zone"), "{error:?}");
     assert!(db.error("ALTER SYSTEM SET statkeeper.budget = 0").message().contains("0.0001 .. 16"));
     assert_eq!(db.error("SET statkeeper.naptim = 1").code(), &SqlState::INVALID_NAME);
 }
@@ -185,7 +202,7 @@ fn only_a_slow_job_is_logged_and_old_jobs_go() {
     assert!(!cluster.log().contains("pg_statkeeper"), "{}", cluster.log());
     cluster.set("statkeeper.log_min_duration", "0");
     db.fill("slow", 100);
-    cluster.wait_for_log("full job on \"slow\" took");
+    cluster.wait_for_log("full job on \"public.slow\" in database \"postgres\" took");
 
     db.run("SELECT statkeeper.analyze_table('quick') FROM generate_series(1, 230)");
     db.wait_for("SELECT count(*) = 200 FROM statkeeper.jobs WHERE rel = 'quick'::regclass");

@@ -119,7 +119,7 @@ impl Scheduled for Connection {
                  LOOP
                      CASE (SELECT last_value FROM public.{table}_mode)
                      WHEN 1 THEN RETURN a;
-                     WHEN 2 THEN RAISE 'the trap sprang on %', 'secret';
+                     WHEN 2 THEN RAISE 'the trap sprang on %', 'secret' USING DETAIL = 'A detail.', HINT = 'A hint.', COLUMN = 'a';
                      WHEN 3 THEN PERFORM pg_sleep(0.02);
                      ELSE BEGIN
                          WHILE (SELECT last_value FROM public.{table}_mode) = 4 LOOP PERFORM pg_sleep(0.02); END LOOP;
