@@ -119,18 +119,18 @@ fn a_deletion_undoes_the_edits_or_else_hides_the_rows_until_the_next_analysis() 
         (db.text("SELECT n_rows, locked FROM table_stats"), db.count("TABLE column_stats")),
         ("10000|f".into(), 3.0)
     );
-    assert_eq!((db.estimate(QUARTER), options(&db, "t")), (2500.0, "NULL".into()));
+    assert_eq!((db.stats_estimate(QUARTER), options(&db, "t")), (2500.0, "NULL".into()));
     db.run("ANALYZE t; SELECT analyze_index('t_q_idx'); DELETE FROM table_stats");
-    assert_eq!((db.text(rows), db.estimate(QUARTER)), ("0|0|0".into(), 2500.0));
+    assert_eq!((db.text(rows), db.stats_estimate(QUARTER)), ("0|0|0".into(), 2500.0));
     db.vacuum("VACUUM t");
     cluster.restart();
     let db = cluster.connect();
     assert_eq!(db.text(rows), "0|0|0");
 
     db.run("INSERT INTO column_stats (rel, column_name, n_distinct) VALUES ('t', 'q', 50)");
-    assert_eq!((db.text(rows), db.estimate(QUARTER), is_locked(&db, "t")), ("1|1|0".into(), 200.0, true));
+    assert_eq!((db.text(rows), db.stats_estimate(QUARTER), is_locked(&db, "t")), ("1|1|0".into(), 200.0, true));
     db.run("DELETE FROM table_stats; INSERT INTO table_stats (rel, n_rows) VALUES ('t', 400)");
-    assert_eq!((db.text(rows).starts_with("1|3|"), db.estimate(QUARTER)), (true, 100.0));
+    assert_eq!((db.text(rows).starts_with("1|3|"), db.stats_estimate(QUARTER)), (true, 100.0));
     assert_refused(&db, "INSERT INTO table_stats (rel) VALUES ('t')", SqlState::UNIQUE_VIOLATION, "already exist");
     db.run("DELETE FROM table_stats; ANALYZE t; DELETE FROM table_stats; ANALYZE t");
     assert!(db.text(rows).starts_with("1|3|"));
