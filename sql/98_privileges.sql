@@ -3,7 +3,7 @@
 --
 -- Everyone may use:
 -- - the schema and its types;
--- - views and functions whose names have no leading underscore, except the functions named import…;
+-- - views and functions whose names have no leading underscore, except the import functions;
 -- - internal views that are security barriers, each of which must hide what the caller may not see;
 -- - internal functions that a view or another open function depends on, which must do the same. The server knows no
 --   dependencies of PL/pgSQL, so what only such code or pg_dump calls is listed here;
