@@ -88,7 +88,7 @@ impl Assessment<'_> {
         }
         // A table that has its own changes must not wait for a crowd that it is in for another reason.
         let waits_in_crowd = |full: &Need| {
-            workers::snapshot().crowds.include(full)
+            workers::snapshot().crowds.include(full.kind())
                 && due::decide(&Facts { missing: None, ..*facts }, &rules, now).full.is_none()
         };
         let full_comes_at_once = needs

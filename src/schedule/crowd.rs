@@ -2,7 +2,8 @@
 //!
 //! A crowd has a budget class of its own and gives way to other jobs, so that no table waits for all of it.
 
-use super::entry::{Need, Task};
+use super::due::Reason;
+use super::task::Task;
 
 /// This many waiting jobs of one kind are a crowd.
 const CROWD: u32 = 100;
@@ -14,17 +15,23 @@ const KINDS: usize = 256;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Crowds([u64; KINDS / 64]);
 
-/// None for refreshes and repairs, which have their own share of the budget and are wanted soon or not at all.
-fn kind(need: &Need) -> Option<usize> {
-    let step = ((2.0 * need.change * need.event).round() as usize).min(STEPS - 1);
-    matches!(need.task, Task::Full | Task::Index).then_some(need.reason as usize * STEPS + step)
+/// What the jobs of one crowd have in common.
+#[derive(Clone, Copy)]
+pub struct Kind(usize);
+
+impl Kind {
+    /// None for refreshes and repairs, which have their own share of the budget and are wanted soon or not at all.
+    pub fn of(task: Task, reason: Reason, urgency: f64) -> Option<Self> {
+        let step = ((2.0 * urgency).round() as usize).min(STEPS - 1);
+        matches!(task, Task::Full | Task::Index).then_some(Self(reason as usize * STEPS + step))
+    }
 }
 
 impl Crowds {
     pub const NONE: Self = Self([0; KINDS / 64]);
 
-    pub fn include(&self, need: &Need) -> bool {
-        kind(need).is_some_and(|kind| self.0[kind / 64] >> (kind % 64) & 1 == 1)
+    pub fn include(&self, kind: Option<Kind>) -> bool {
+        kind.is_some_and(|Kind(kind)| self.0[kind / 64] >> (kind % 64) & 1 == 1)
     }
 }
 
@@ -38,8 +45,8 @@ impl Default for Census {
 }
 
 impl Census {
-    pub fn add(&mut self, need: &Need) {
-        kind(need).into_iter().for_each(|kind| self.0[kind] += 1);
+    pub fn add(&mut self, kind: Option<Kind>) {
+        kind.into_iter().for_each(|Kind(kind)| self.0[kind] += 1);
     }
 
     pub fn crowds(&self) -> Crowds {

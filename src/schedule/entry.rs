@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::budget::{CLASSES, Class};
-use super::crowd::Crowds;
+use super::crowd::{Crowds, Kind};
 use super::due::Reason;
 use super::score::{self, BackOff};
 pub use super::task::Task;
@@ -95,6 +95,12 @@ pub struct Need {
     pub family: u32,
 }
 
+impl Need {
+    pub fn kind(&self) -> Option<Kind> {
+        Kind::of(self.task, self.reason, self.change * self.event)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Entry {
     pub need: Need,
@@ -122,12 +128,12 @@ impl Entry {
 
     /// What orders the queue: the score, less for a job in a crowd.
     pub fn rank(&self, gate: &Gate) -> f64 {
-        self.score(gate.now) * if gate.crowds.include(&self.need) { IN_CROWD } else { 1.0 }
+        self.score(gate.now) * if gate.crowds.include(self.need.kind()) { IN_CROWD } else { 1.0 }
     }
 
     /// The budget class of the job, if it takes so many seconds.
     pub fn class_at(&self, seconds: f64, gate: &Gate) -> Class {
-        if gate.crowds.include(&self.need) { Class::Bulk } else { Class::of(self.need.task, seconds) }
+        if gate.crowds.include(self.need.kind()) { Class::Bulk } else { Class::of(self.need.task, seconds) }
     }
 
     fn class(&self, gate: &Gate) -> Class {
@@ -285,7 +291,7 @@ mod tests {
         let (mut entries, mut census) =
             (Vec::from_iter((1..=500).map(|n| ('c', entry(n, 1.5, 0.0)))), Census::default());
         entries.push(('t', entry(501, 0.2, 0.0)));
-        entries.iter().for_each(|(_, entry)| census.add(&entry.need));
+        entries.iter().for_each(|(_, entry)| census.add(entry.need.kind()));
         let gate = Gate { crowds: census.crowds(), ..OPEN };
         assert_eq!([choose(&entries, &OPEN), choose(&entries, &gate)], [Some('c'), Some('t')]);
         assert_eq!(order(entries, Gate { affordable: [true, true, true, false, true], ..gate }), "t");
@@ -299,7 +305,7 @@ mod tests {
             let mut any = |key: usize| {
                 let mut entry = entry(rng.u32(..families), 1.5 * rng.f64(), [0.01, 1.0][rng.usize(..2)]);
                 (entry.need.task, entry.need.cooldown_until) = (Task::ALL[rng.usize(..2)], rng.f64() * 150.0);
-                census.add(&entry.need);
+                census.add(entry.need.kind());
                 (key, entry)
             };
             let entries: Vec<_> = (0..1000).map(&mut any).collect();

@@ -70,7 +70,7 @@ pub fn replace(database: Oid, table: Oid, needs: &[Need], now: f64) {
                     }
                     queue.entry(&key, new);
                     SHORTLIST.with_borrow_mut(|list| {
-                        if list.keys.len() < 4 * SHORT && !gate.crowds.include(need) {
+                        if list.keys.len() < 4 * SHORT && !gate.crowds.include(need.kind()) {
                             list.keys.push(key);
                         }
                     });
@@ -115,11 +115,11 @@ pub fn survey(gate: &Gate) -> Survey {
         queue.for_each(|key, entry| match entry.not_before(gate) {
             Some(time) => next_due = next_due.min(time),
             None => {
-                census.add(&entry.need);
+                census.add(entry.need.kind());
                 if entry.state(gate) == State::Ready {
                     let (best, only_crowds) = ready.entry(key[0]).or_insert((0.0, true));
                     *best = entry.rank(gate).max(*best);
-                    *only_crowds &= gate.crowds.include(&entry.need);
+                    *only_crowds &= gate.crowds.include(entry.need.kind());
                 }
             }
         });
