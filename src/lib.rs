@@ -4,17 +4,21 @@ mod api;
 mod assess;
 mod collect;
 mod document;
+mod estimates;
 mod feedback;
 mod hooks;
 mod manage;
 mod pg;
-mod planning;
+mod plan;
 mod publish;
 mod refresh;
+mod samples;
 mod schedule;
 mod settings;
+mod statements;
 mod stats;
 mod store;
+mod tuning;
 mod usage;
 mod worker;
 
@@ -27,7 +31,9 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &schedule::watch::WATCHED,
     &schedule::watch::POLLS,
     &schedule::watch::BULK_COMMITS,
-    &planning::estimates::SAMPLES,
+    &samples::cache::SAMPLES,
+    &samples::cache::LAST_USES,
+    &samples::wanted::WANTED,
     &schedule::databases::DATABASES,
     &schedule::databases::LIST_VERSION,
     &schedule::workers::WORKERS,
@@ -37,9 +43,9 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &feedback::INBOXES[0],
     &feedback::INBOXES[1],
     &pg::executor::SHARES,
-    &planning::statements::memory::STATEMENTS,
-    &planning::statements::memory::MARKS,
-    &planning::benefits::REST_UNTIL,
+    &statements::store::STATEMENTS,
+    &statements::store::DETAILS,
+    &statements::store::GENERATION,
     &store::benefits::BENEFITS,
     &store::cache::CACHE,
     &store::cache::VERSIONS,

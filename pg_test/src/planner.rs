@@ -25,6 +25,18 @@ impl Connection {
         plan[0]["Plan"]["Plan Rows"].as_f64().expect("a plan has rows")
     }
 
+    /// Plans the query, and waits until a worker has drawn the samples that it asks for.
+    #[track_caller]
+    pub fn await_samples(&self, query: &str) {
+        const NONE_WANTED: &str = "(SELECT used = 0 FROM statkeeper.memory WHERE name = 'wanted samples')";
+        self.wait_until(&format!("the samples for {query}"), || {
+            self.plan(query);
+            let had_all = self.one(&format!("SELECT {NONE_WANTED}"));
+            self.wait_for(NONE_WANTED);
+            had_all
+        });
+    }
+
     /// The rows that the query returns. It is run, so the extension may notice a misestimate and repair it.
     #[track_caller]
     pub fn count(&self, query: &str) -> f64 {

@@ -1,13 +1,13 @@
 //! What was done for each table and each statement.
 
-use crate::pg::{Oid, Timestamp, catalog, extension, text, visibility};
-use crate::planning::benefits::{self, Means};
-use crate::planning::statements::{Usual, memory};
+use crate::pg::{Timestamp, catalog, extension, text, visibility};
+use crate::statements::runs::PlanRuns;
+use crate::statements::{Means, local, store as records, tally};
 use crate::store;
 
 crate::sql_function!(statkeeper_benefits, |call| {
     let mut rows = call.rows();
-    benefits::flush();
+    tally::flush();
     for (table, benefit) in store::benefits::all().into_iter().filter(|(table, _)| visibility::sees(*table)) {
         let (counts, since) = (benefit.counts, Timestamp::from_seconds(benefit.since));
         let factor = |factor: f64| (counts.corrected > 0).then(|| rounded(factor));
@@ -37,20 +37,21 @@ crate::sql_function!(statkeeper_benefits, |call| {
 
 crate::sql_function!(statkeeper_statements, |call| {
     let mut rows = call.rows();
-    let mut shown = memory::list(|statement| statement.gain.is_worth_showing(&statement.plans));
+    local::flush();
+    let mut shown = records::list(|statement| statement.gain.is_worth_showing(&statement.plans));
     // Our views run queries of their own.
     let is_ours = |table| catalog::entry(table).is_some_and(|entry| Some(entry.schema) == extension::schema());
     shown.retain(|(_, statement)| !statement.tables().all(is_ours));
-    for (key, statement) in shown.into_iter().filter(|(key, _)| visibility::reads_searches(Some(key[1].into()))) {
+    for (key, statement) in shown.into_iter().filter(|(key, _)| visibility::reads_searches(Some(key.role))) {
         let (gain, plans) = (&statement.gain, &statement.plans);
-        let (query_id, role) = (Some(statement.query_id).filter(|id| *id != 0), Oid::from(key[1]));
-        let (tables, query) = (Vec::from_iter(statement.tables()), text::from_server(statement.text.bytes()));
+        let (query_id, role) = (Some(statement.query_id).filter(|id| *id != 0), key.role);
+        let (tables, query) = (Vec::from_iter(statement.tables()), records::text(key).map(|it| text::from_server(&it)));
         let means = Vec::from_iter(gain.means.iter().map(Means::name).map(String::from));
         let [misestimates, compared, changed] = [gain.misestimates, gain.compared, gain.plans_changed].map(i64::from);
         let [worst, largest] =
             [gain.worst_q_error, gain.largest_factor].map(|factor| (factor > 0.0).then(|| rounded(factor.into())));
         let [without, with] =
-            [gain.without(), gain.with(plans)].map(|it| it.map(|it: &Usual| milliseconds(it.seconds)));
+            [gain.without(), gain.with(plans)].map(|it| it.map(|it: &PlanRuns| milliseconds(it.seconds)));
         let (saved, seen_at) =
             (gain.seconds_saved(plans).map(milliseconds), Timestamp::from_seconds(statement.seen_at));
         rows.push(&[
@@ -68,6 +69,11 @@ crate::sql_function!(statkeeper_statements, |call| {
             &with,
             &saved,
             &seen_at,
+            &key.id(),
+            &records::query_ids(key),
+            &(statement.calls as i64),
+            &milliseconds(statement.seconds),
+            &milliseconds(statement.spent_seconds),
         ]);
     }
 });

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use crate::pg::planner::{Estimates, Mode, Plan, Statement};
-use crate::pg::{Oid, Relation, clock, visibility};
-use crate::planning::benefits::{self, Mark, Means};
-use crate::planning::early_stop;
+use crate::pg::{Oid, Relation, catalog, clock, text, visibility};
 use crate::settings::{OBSERVE_ONLY, PLANNER};
+use crate::statements::Means;
+use crate::statements::marks::{self, Mark};
 use crate::stats::q_error;
 use crate::store::history;
 
@@ -24,8 +24,8 @@ crate::sql_function!(statkeeper_compare_plans, |call| {
     // The plain plan comes first, so that no table is read for a caller whom the executor refuses.
     let (plain, plain_estimates) = plan(Mode::CatalogsOnly);
     let without = statement.explain(plain);
-    early_stop::doubt();
-    let ((ours, estimates), mut marks) = (plan(Mode::Trial), benefits::take_marks());
+
+    let ((ours, estimates), mut marks) = (plan(Mode::Trial), marks::take());
     marks.retain(|mark| name_of(mark.table, ours).is_some());
     let with = statement.explain(ours);
 
@@ -47,7 +47,9 @@ crate::sql_function!(statkeeper_compare_plans, |call| {
 });
 
 fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<String> {
-    let (before, after) = (plain.0.steps(), ours.0.steps());
+    let trees = [plain.0.describe(), ours.0.describe()];
+    let name = |relation: u32| Some(text::quote_identifier(&catalog::entry(relation.into())?.name));
+    let [before, after] = trees.each_ref().map(|tree| tree.steps(name));
     let only = |own: &[String], others: &[String]| {
         let steps: Vec<&str> = own.iter().filter(|step| !others.contains(step)).map(String::as_str).collect();
         match steps.split_last() {
@@ -56,7 +58,7 @@ fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<Strin
         }
     };
     let verdict = match (&*only(&after, &before), &*only(&before, &after)) {
-        _ if plain.0.shape() == ours.0.shape() => "The plan is the same with and without pg_statkeeper.".into(),
+        _ if trees[0].shape() == trees[1].shape() => "The plan is the same with and without pg_statkeeper.".into(),
         ("", "") => "The plan differs in the order or the details of its steps.".into(),
         (new, "") => format!("The plan differs: it now has {new}."),
         ("", old) => format!("The plan differs: it now does without {old}."),

@@ -4,13 +4,15 @@ use crate::pg::shared::{self, Room};
 
 /// A segment's name without the prefix, the name that is shown, and the setting that sizes it. Any other segment is
 /// shown under its own name, and has a fixed size.
-const KNOWN: [(&str, &str, Option<&str>); 8] = [
+const KNOWN: [(&str, &str, Option<&str>); 10] = [
     ("queue", "queue", Some("statkeeper.max_tables")),
     ("watch", "watched tables", Some("statkeeper.max_tables")),
     ("benefits", "benefits", Some("statkeeper.max_tables")),
     ("columns", "used columns", Some("statkeeper.max_columns")),
     ("cache", "cache", Some("statkeeper.cache_size")),
     ("samples", "samples", Some("statkeeper.sample_memory")),
+    ("statements", "statements", Some("statkeeper.max_statements")),
+    ("statement_details", "statement details", Some("statkeeper.max_statements")),
     ("misestimates", "misestimates inbox", None),
     ("misestimates_spare", "misestimates inbox", None),
 ];

@@ -12,13 +12,23 @@ pub struct Reservoir<T> {
     bytes: usize,
     max_bytes: usize,
     seen: u64,
-    /// Seeded, so that reading the same rows again gives the same statistics.
+    /// Fixed, so that reading the same rows again gives the same statistics.
+    seed: u64,
     random: fastrand::Rng,
 }
 
 impl<T> Reservoir<T> {
     pub fn new(capacity: usize, max_bytes: usize) -> Self {
-        Self { items: Vec::new(), capacity, bytes: 0, max_bytes, seen: 0, random: fastrand::Rng::with_seed(0) }
+        Self { items: Vec::new(), capacity, bytes: 0, max_bytes, seen: 0, seed: 0, random: fastrand::Rng::with_seed(0) }
+    }
+
+    /// Has it keep other items than a reservoir with another seed would.
+    pub fn seeded(self, seed: u64) -> Self {
+        Self { random: fastrand::Rng::with_seed(seed), seed, ..self }
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.seed
     }
 
     /// `make` returns the item and the bytes that it points to. It is called only if the item is kept.

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::pg::executor::{Extent, Miss};
 use crate::pg::{Oid, SharedMap, Timestamp, catalog};
+use crate::plan::misestimate::{Extent, Miss};
 
 /// The bytes of a description.
 pub const CAPACITY: usize = 2000;

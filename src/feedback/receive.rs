@@ -7,10 +7,11 @@ use super::inbox::{self, Report};
 use super::misestimate::{self, Misestimate};
 use super::policy::{Case, Sighting, Verdict};
 use super::report::{Description, fingerprint};
-use crate::pg::executor::{Clause, Extent};
+use crate::pg::executor::Clause;
 use crate::pg::security::Owner;
 use crate::pg::value::{ValueType, with_canonical_formats};
 use crate::pg::{self, Oid, catalog, counters, guc, locks};
+use crate::plan::misestimate::Extent;
 use crate::stats::condition::{Condition, Test};
 use crate::store;
 

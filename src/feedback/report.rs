@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::inbox::{self, CAPACITY};
 use crate::pg::executor::{Clause, Expression, Scan};
-use crate::pg::executor::{Extent, Miss};
 use crate::pg::extension;
 use crate::pg::{Timestamp, catalog, guc, security};
+use crate::plan::misestimate::{Extent, Miss};
 use crate::stats::condition::{Condition, Test};
 
 /// A backend reports this many like misestimates in a row, and then one in each `PAUSE` microseconds.

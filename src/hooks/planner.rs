@@ -1,44 +1,69 @@
-//! What the planner is told beside the catalogs.
+//! The steps of one planning.
 
-use crate::pg::Oid;
-use crate::pg::planner::{Asked, Callbacks, Planned};
+use crate::pg::planner::estimates::{Estimator, Grouping, Join, Scan};
+use crate::pg::planner::{Asked, Callbacks, Plan, Planned, Request};
 use crate::pg::statistic::{Key, Tuple};
-use crate::planning::benefits::{self, Means};
-use crate::planning::{self, sampling};
-use crate::publish::planner;
-use crate::settings::PLANNER;
+use crate::pg::{self, Oid, extension};
+use crate::tuning::{Planning, STRATEGIES};
+use crate::{publish, samples, usage};
 
 pub struct Hooks;
 
 impl Callbacks for Hooks {
+    /// With whether the statement calls functions that the planner may inline.
+    type Planning = (Planning, bool);
+
+    #[inline]
+    fn before(request: &Request) -> Self::Planning {
+        let is_the_applications = !pg::internal() && extension::present();
+        let fingerprint = if is_the_applications { request.fingerprint() } else { None };
+        let has_calls = fingerprint.is_some_and(|fingerprint| request.record_columns::<usage::Recorder>(fingerprint));
+        (Planning::begin(request, fingerprint), has_calls)
+    }
+
+    #[inline]
+    fn after<'a>(
+        request: &'a Request,
+        (planning, has_calls): Self::Planning,
+        plan: Plan<'a>,
+    ) -> (Plan<'a>, Option<u64>) {
+        if has_calls {
+            request.record_inlined_columns::<usage::Recorder>(plan);
+        }
+        planning.end(request, plan)
+    }
+
     #[inline]
     fn relation_info(table: &Planned) {
-        if PLANNER.get() {
-            planner::set_size(table, true);
-            sampling::consider(table);
-        } else if PLANNER.follows_locks() {
-            planner::set_size(table, false);
-        }
+        STRATEGIES.iter().for_each(|strategy| strategy.size(table));
     }
 
     #[inline]
     fn statistics(table: &Asked, key: Key) -> Option<Tuple> {
-        if planner::is_plain(table.oid) && !key.inherited { None } else { statistics(table, key) }
+        STRATEGIES.iter().find_map(|strategy| strategy.statistics(table, key))
     }
 
     fn invalidated(relation: Option<Oid>) {
-        planner::forget(relation);
-        planning::forget(relation);
+        publish::planner::forget(relation);
+        samples::forget(relation);
     }
 }
 
-#[inline(never)]
-fn statistics(table: &Asked, key: Key) -> Option<Tuple> {
-    if !PLANNER.get() {
-        return None;
+impl Estimator for Hooks {
+    #[inline]
+    fn least_cost() -> f64 {
+        STRATEGIES.iter().map(|strategy| strategy.least_cost()).fold(f64::INFINITY, |a, b| if b < a { b } else { a })
     }
-    let (tuple, is_sampled) = planner::statistics(table.oid, key, || _ = sampling::consider_late(table))
-        .or_else(|| Some((sampling::parent_statistics(table, key)?, true)))?;
-    benefits::note(table.oid, if is_sampled { Means::DynamicSampling } else { Means::FreshStatistics });
-    Some(tuple)
+
+    fn scan(scan: &Scan) -> bool {
+        STRATEGIES.iter().any(|strategy| strategy.scan(scan))
+    }
+
+    fn join(join: &Join) -> Option<f64> {
+        STRATEGIES.iter().find_map(|strategy| strategy.join(join))
+    }
+
+    fn groups(scan: &Scan, grouping: &Grouping) -> Option<f64> {
+        STRATEGIES.iter().find_map(|strategy| strategy.groups(scan, grouping))
+    }
 }

@@ -4,9 +4,10 @@ use crate::assess;
 use crate::manage::{history, locks};
 use crate::pg::utility::{self, Analyze, Handlers};
 use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, extension, guc, security, sql};
-use crate::planning;
 use crate::refresh::index;
+use crate::samples;
 use crate::settings::OBSERVE_ONLY;
+use crate::statements::explain;
 use crate::store::{self, usage};
 
 /// A statement that analyzes more tables than this leaves their versions to the worker.
@@ -29,8 +30,8 @@ pub fn install() {
             Error::new(Code::ERRCODE_WARNING, message).warn()
         },
         before_removal: locks::release_all,
-        after_copy: planning::growth::note_inserts,
-        explains: planning::explain::set_active,
+        after_copy: samples::growth::note_inserts,
+        after_explain: explain::send,
     });
 }
 

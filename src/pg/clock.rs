@@ -49,6 +49,21 @@ pub fn cpu_seconds() -> f64 {
     time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
+/// Nanoseconds on a clock that does not step. It is read without a system call.
+#[inline]
+pub fn ticks() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: writes to `time` alone.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+/// The seconds since a reading of [`ticks`].
+#[inline]
+pub fn since(start: u64) -> f64 {
+    (ticks().wrapping_sub(start) as i64).max(0) as f64 * 1e-9
+}
+
 /// Sleeps until the time is up or someone wakes this process, then serves interrupts.
 pub fn wait(at_most: Duration) {
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;

@@ -242,6 +242,14 @@ pub fn set_modified(table: Oid, changes: i64) {
     });
 }
 
+/// The shared buffers that this process has used, and its finished parallel workers.
+#[inline]
+pub fn pages_touched() -> i64 {
+    let usage = &raw const pg_sys::pgBufferUsage;
+    // SAFETY: reads the process's own counters, which only grow.
+    unsafe { (*usage).shared_blks_hit + (*usage).shared_blks_read }
+}
+
 impl Counters {
     pub fn written(&self) -> i64 {
         self.inserted + self.updated + self.deleted

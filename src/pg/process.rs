@@ -1,6 +1,5 @@
 //! The life of a background worker: starting, connecting, transactions and signals.
 
-use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
 
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -86,16 +85,16 @@ pub fn connect(database: Option<Oid>) {
 
 /// Runs `last` when this process ends, however it ends short of a crash.
 pub fn at_exit(last: fn()) {
-    thread_local!(static LAST: Cell<fn()> = const { Cell::new(|| ()) });
     #[pgrx::pg_guard]
-    unsafe extern "C-unwind" fn callback(_code: c_int, _argument: Datum) {
+    unsafe extern "C-unwind" fn callback(_code: c_int, last: Datum) {
         // SAFETY: the process is ending. Older minor versions still hold here what an error left locked.
         unsafe { pg_sys::LWLockReleaseAll() };
-        LAST.get()();
+        // SAFETY: the datum was made from such a function below.
+        unsafe { std::mem::transmute::<*const (), fn()>(last.cast_mut_ptr())() }
     }
-    LAST.set(last);
+
     // SAFETY: shared memory is still attached when it runs.
-    unsafe { pg_sys::before_shmem_exit(Some(callback), Datum::null()) }
+    unsafe { pg_sys::before_shmem_exit(Some(callback), (last as *const ()).into()) }
 }
 
 /// Whether the configuration was reloaded.

@@ -36,6 +36,7 @@ pub struct Database {
     pub has_changes: bool,
     pub has_usage: bool,
     pub has_misestimates: bool,
+    pub wants_samples: bool,
     pub served_at: f64,
     /// Workers in a row that ended badly, and when to start the next.
     pub lost_workers: u32,
@@ -72,7 +73,7 @@ impl Database {
 
     /// Whether commits or queries have left something for a worker.
     pub fn has_news(&self) -> bool {
-        self.has_changes || self.has_usage || self.has_misestimates
+        self.has_changes || self.has_usage || self.has_misestimates || self.wants_samples
     }
 }
 

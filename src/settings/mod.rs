@@ -58,6 +58,7 @@ pub static JOBS_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * DAY);
 pub static HISTORY_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(31 * DAY);
 pub static MAX_TABLES: GucSetting<i32> = GucSetting::<i32>::new(20_000);
 pub static MAX_COLUMNS: GucSetting<i32> = GucSetting::<i32>::new(50_000);
+pub static MAX_STATEMENTS: GucSetting<i32> = GucSetting::<i32>::new(3000);
 static PLANNER_SETTING: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PLANNER: Planner = Planner;
 pub static GENERIC_PLANS: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -206,6 +207,8 @@ pub fn define() {
             c"Tables that shared memory can queue or watch at a time."),
         Number(c"statkeeper.max_columns", &MAX_COLUMNS, [1, 100_000_000], Postmaster,
             c"Used columns that shared memory can hold."),
+        Number(c"statkeeper.max_statements", &MAX_STATEMENTS, [100, 1_000_000], Postmaster,
+            c"Statements that shared memory keeps a record of."),
     ]);
     integers(GucFlags::UNIT_KB, [
         Number(c"statkeeper.sample_memory", &SAMPLE_MEMORY, [1 << 10, 1 << 24], Postmaster,

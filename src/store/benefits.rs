@@ -38,6 +38,8 @@ impl Means {
 }
 
 impl MeansSet {
+    pub const NONE: Self = Self(0);
+
     pub fn with(self, means: Means) -> Self {
         Self(self.0 | 1 << means as u8)
     }

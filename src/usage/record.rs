@@ -51,8 +51,9 @@ impl query::Recorder for Recorder {
         }
     }
 
-    fn is_new_call(&self, signature: u32) -> bool {
-        self.is_new(signature.into())
+    #[inline]
+    fn is_new_statement(&self, fingerprint: u64) -> bool {
+        self.is_new(fingerprint)
     }
 
     #[inline]

@@ -15,7 +15,7 @@ use crate::schedule::databases::{self, Sweep};
 use crate::schedule::workers::{self, Orphan, SlotHandle, Stop, WORKERS};
 use crate::schedule::{elapsed, entry, queue, watch};
 use crate::store::cache;
-use crate::{feedback, settings, usage};
+use crate::{feedback, samples, settings, usage};
 
 /// Starting a worker costs more than a refresh, so one waits this many seconds for the next change.
 const LINGER: f64 = 5.0;
@@ -136,7 +136,7 @@ impl Worker {
         self.has_changes || !self.sweeper.is_done()
     }
 
-    /// Saves used columns and misestimates, and begins a sweep that is due. Returns whether there was any such work, or
+    /// Saves used columns and misestimates, draws samples, and begins a sweep that is due. Returns whether there was any such work, or
     /// None if the database is not to be served.
     fn collect_news(&mut self) -> Option<bool> {
         let Self { database, ref mut assessor, ref mut sweeper, .. } = *self;
@@ -144,6 +144,7 @@ impl Worker {
         let (asked, sweep, resumed_at) = databases::update(database, |entry| {
             let (asked, sweep) = (*entry, if sweeper.is_done() { entry.due_sweep(now) } else { Sweep::None });
             (entry.has_changes, entry.has_usage, entry.has_misestimates) = (false, false, false);
+            entry.wants_samples = false;
             let resumed_at = entry.unfinished_sweep.take_if(|_| sweep != Sweep::None).map(|(_, table)| table);
             if sweep != Sweep::None && resumed_at.is_none() {
                 entry.sweep = if entry.sweep > sweep { entry.sweep } else { Sweep::None };
@@ -170,6 +171,9 @@ impl Worker {
         if asked.has_misestimates {
             let tables = assessor.transaction("save misestimates", feedback::receive);
             tables.into_iter().flatten().for_each(|table| assessor.assess_for_repair(table));
+        }
+        if asked.wants_samples || asked.has_changes {
+            super::samples::draw_wanted(assessor, asked.has_changes);
         }
         sweeper.begin(database, sweep, resumed_at, assessor);
         self.has_changes |= asked.has_changes;
@@ -198,6 +202,7 @@ fn check_installation(database: Oid, sweep: Sweep) -> bool {
             watch::clear(|other| other == database);
             usage::forget_database(database);
             feedback::forget_database(database);
+            samples::forget_database(database);
             cache::forget_database(database);
         }
         Err(error) => {

@@ -12,7 +12,7 @@ use crate::schedule::databases::{self, Database, LIST_VERSION, Sweep};
 use crate::schedule::workers::{self, WORKERS};
 use crate::schedule::{elapsed, queue, watch};
 use crate::store::cache;
-use crate::{feedback, settings, usage};
+use crate::{feedback, samples, settings, usage};
 
 /// How often running workers are checked on.
 const TICK: f64 = 0.2;
@@ -71,6 +71,7 @@ fn list_databases() -> bool {
     for database in gone {
         usage::forget_database(database);
         feedback::forget_database(database);
+        samples::forget_database(database);
         cache::forget_database(database);
     }
     databases::set_list(&list);
@@ -105,6 +106,7 @@ fn poll(now: f64) {
     flag(watch::poll(now), |database| database.has_changes = true);
     flag(usage::pending_databases(), |database| database.has_usage = database.is_installed());
     flag(feedback::pending_databases(), |database| database.has_misestimates = database.is_installed());
+    flag(samples::wanted::pending_databases(), |database| database.wants_samples = database.is_installed());
 }
 
 /// After the clock has stepped back, every time in shared memory lies too far ahead. Sweeps work them out again.

@@ -8,5 +8,6 @@ mod database;
 mod dispatch;
 mod job;
 pub mod launcher;
+mod samples;
 mod supervise;
 mod sweep;

@@ -36,6 +36,7 @@ mod search_terms;
 mod show_histogram;
 mod smoke;
 mod soak;
+mod statements;
 mod stored;
 mod surface;
 mod unusual_tables;

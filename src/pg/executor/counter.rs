@@ -11,14 +11,16 @@ use pgrx::pg_sys::{self, EState, PlanState, TupleTableSlot};
 
 use super::parallel::{self, Key};
 use super::quals::Scan;
-use super::{Estimate, Extent, Miss, Tolerance};
 use crate::pg::Global;
 use crate::pg::error::guard;
+use crate::plan::misestimate::{Estimate, Extent, Miss, Tolerance};
 
 /// Scans that one process counts at a time.
 const POOL_SIZE: usize = 256;
 /// Passes of a rescanned node that may be cut short before we stop waiting for a whole one.
 const MOST_PASSES: u8 = 16;
+
+pub static MISESTIMATED: Global<Cell<fn(&Scan, Miss)>> = Global::new(Cell::new(|_, _| ()));
 
 type Next = unsafe extern "C-unwind" fn(*mut PlanState) -> *mut TupleTableSlot;
 
@@ -270,7 +272,7 @@ impl Watch {
         let stretch = || (extent == Extent::CutShort).then(|| self.judge_stretch(rows as f64)).flatten();
         if let Some(miss) = self.estimate.judge(rows as f64, extent, self.tolerance).or_else(stretch) {
             // SAFETY: the node's query is running.
-            (super::CALLBACKS.get().misestimated)(&unsafe { Scan::new(self.node, self.role == Role::Rescanned) }, miss);
+            MISESTIMATED.get()(&unsafe { Scan::new(self.node, self.role == Role::Rescanned) }, miss);
         }
     }
 }

@@ -5,8 +5,8 @@
 
 use pgrx::pg_sys::{self, PlanState, QueryDesc};
 
-use super::Estimate;
 use crate::pg::SharedMap;
+use crate::plan::misestimate::Estimate;
 
 /// The leader's process, the plan's node and the table.
 pub type Key = [u32; 3];

@@ -10,7 +10,7 @@ use super::indexed::{Expression, Indexed, predicate};
 use super::operand::Operand;
 use super::operation::{Operation, Quantifier};
 use crate::pg::nodes::{expression_tree_walker, items, nth, stack_has_room, tag, unlabeled};
-use crate::pg::planner::{Plan, Source};
+use crate::pg::planner::Plan;
 use crate::stats::condition::{Comparison, Condition, Test};
 
 /// ANDs and ORs that are nested deeper are not taken apart.
@@ -45,16 +45,6 @@ impl Scan {
     pub fn plan(&self) -> Plan<'_> {
         // SAFETY: a running query has its plan.
         Plan(unsafe { &*(*(*self.node).state).es_plannedstmt })
-    }
-
-    /// None in a parallel worker, which has only a piece of the plan.
-    pub fn source(&self) -> Option<Source<'_>> {
-        let plan = self.plan().0;
-        // SAFETY: the text is NULL or outlives the run.
-        unsafe {
-            let source = Source::new((*(*self.node).state).es_sourceText, plan.stmt_location, plan.stmt_len);
-            source.filter(|_| pg_sys::ParallelWorkerNumber < 0)
-        }
     }
 
     /// The same for scans of one shape with equal estimates, and seldom for others.

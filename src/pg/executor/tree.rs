@@ -2,14 +2,11 @@
 
 use pgrx::pg_sys::{self, NodeTag, PlanState, QueryDesc};
 
-use super::Tolerance;
 use super::counter::{self, Role};
 use super::indexed::is_partial;
 use super::parallel::{self, Workers};
 use crate::pg::nodes::{items, stack_has_room, tag};
-
-/// The cost of a whole scan from which it matters where a LIMIT stops it.
-const LONG_WALK: f64 = 500.0;
+use crate::plan::misestimate::{LONG_SCAN, Tolerance};
 
 /// What the nodes above a scan do with it.
 #[derive(Clone, Copy)]
@@ -134,7 +131,7 @@ impl Search<'_> {
         unsafe {
             let plan = &*(*node).plan;
             let role = match (plan.parallel_aware, place.rescanned) {
-                (false, false) if place.limited && !plan.qual.is_null() && plan.total_cost >= LONG_WALK => {
+                (false, false) if place.limited && !plan.qual.is_null() && plan.total_cost >= LONG_SCAN => {
                     Role::Limited
                 }
                 (false, false) => Role::Once,

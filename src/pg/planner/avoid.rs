@@ -1,58 +1,19 @@
-//! Plans a statement again, without some ways of reading or joining its tables.
+//! Plans a statement again, without some ways of reading its tables.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, NodeTag, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
 
+use super::paths::PENALTY;
 use super::{Plan, Request, Walk};
-use crate::pg::error::guard;
+use crate::pg::Global;
 use crate::pg::nodes::items;
-use crate::pg::{Global, guc};
 
-/// More than any plan that is worth having, and less than what an `enable_*` setting adds, which so comes first.
-const PENALTY: f64 = 1e9;
-
-static NEXT: Global<Cell<pg_sys::set_rel_pathlist_hook_type>> = Global::new(Cell::new(None));
 static AVOIDED: Global<RefCell<Vec<Walk>>> = Global::new(RefCell::new(Vec::new()));
 
-pub(super) fn install() {
-    // SAFETY: the server has one thread.
-    unsafe {
-        NEXT.set(pg_sys::set_rel_pathlist_hook);
-        pg_sys::set_rel_pathlist_hook = Some(hook);
-    }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Join {
-    NestedLoop,
-    Hash,
-    Merge,
-}
-
-impl Join {
-    pub const ALL: [Self; 3] = [Self::NestedLoop, Self::Hash, Self::Merge];
-}
-
-impl Plan<'_> {
-    pub fn has(self, join: Join) -> bool {
-        let tag = [NodeTag::T_NestLoop, NodeTag::T_HashJoin, NodeTag::T_MergeJoin][join as usize];
-        self.nodes().any(|node| node.type_ == tag)
-    }
-
-    /// Whether it could not do without something that was to be left out. Its cost alone would have it compiled.
-    pub fn is_forbidden(self) -> bool {
-        self.nodes().any(|node| node.total_cost >= PENALTY)
-    }
-}
-
 impl Request {
-    pub fn plan_without_join(&self, join: Join) -> Option<Plan<'_>> {
-        let setting = [c"enable_nestloop", c"enable_hashjoin", c"enable_mergejoin"][join as usize];
-        guc::with(&[(setting, "off")], || self.plan_again(false))
-    }
-
+    /// None also if the plan cannot do without one of them.
     pub fn plan_without(&self, walks: &[Walk]) -> Option<Plan<'_>> {
         struct Restore(Vec<Walk>);
         impl Drop for Restore {
@@ -61,29 +22,19 @@ impl Request {
             }
         }
         let _restore = Restore(AVOIDED.replace(walks.to_vec()));
-        self.plan_again(false)
+        self.plan_again(false).filter(|plan| !plan.nodes().any(|node| node.total_cost >= PENALTY))
     }
 }
 
-unsafe extern "C-unwind" fn hook(
-    root: *mut PlannerInfo,
-    rel: *mut RelOptInfo,
-    at: pg_sys::Index,
-    entry: *mut RangeTblEntry,
-) {
-    // SAFETY: the arguments are the planner's, and this frame has no destructors for an error to skip.
-    unsafe {
-        if let Some(next) = NEXT.get() {
-            next(root, rel, at, entry);
-        }
-        if !(*AVOIDED.as_ptr()).is_empty() {
-            guard(|| avoid(root, rel, &*entry));
-        }
-    }
+#[inline]
+pub(super) fn is_active() -> bool {
+    !AVOIDED.borrow().is_empty()
 }
 
+/// # Safety
+/// The arguments are those of `set_rel_pathlist_hook`.
 #[cold]
-unsafe fn avoid(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: &RangeTblEntry) {
+pub(super) unsafe fn avoid(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: &RangeTblEntry) {
     let walks: Vec<Walk> = AVOIDED.borrow().iter().copied().filter(|walk| walk.table == entry.relid).collect();
     // SAFETY: the table's paths are complete, and nothing has been built on them yet.
     unsafe {

@@ -24,23 +24,16 @@ pub struct Walk {
 }
 
 impl Request {
-    /// Before the planning. None if its plan can have no bet, and else a number that tends to tell statements apart.
-    #[inline]
-    pub fn may_bet(&self) -> Option<u32> {
+    /// A quick test before the planning: false if its plan can have no bet.
+    pub fn may_bet(&self) -> bool {
+        let query = self.query();
         // SAFETY: the query is a rewritten one.
-        unsafe {
-            let query = &*self.query;
-            let has_subquery =
-                || items::<pg_sys::RangeTblEntry>(query.rtable).iter().any(|it| !(**it).subquery.is_null());
-            let may = !query.limitCount.is_null()
-                || query.hasSubLinks
-                || query.hasAggs && query.groupClause.is_null()
-                || !query.cteList.is_null()
-                || has_subquery();
-            may.then_some(
-                query.stmt_len as u32 >> 3 << 2 | u32::from(query.hasAggs) << 1 | u32::from(query.sortClause.is_null()),
-            )
-        }
+        let entries = || unsafe { items::<pg_sys::RangeTblEntry>(query.rtable).iter().map(|entry| &**entry) };
+        !query.limitCount.is_null()
+            || query.hasSubLinks
+            || query.hasAggs && query.groupClause.is_null()
+            || !query.cteList.is_null()
+            || entries().any(|entry| !entry.subquery.is_null())
     }
 }
 
@@ -63,10 +56,6 @@ impl<'a> Plan<'a> {
     fn walk_of(self, node: &pg_sys::Plan) -> Option<Walk> {
         let bitmap = node.type_ == NodeTag::T_BitmapHeapScan;
         self.table_of(node).map(|table| Walk { table, bitmap, index: index_of(node) })
-    }
-
-    pub fn walks(self) -> impl Iterator<Item = Walk> + 'a {
-        self.nodes().filter_map(move |node| self.walk_of(node))
     }
 
     /// Those that can pass over rows.

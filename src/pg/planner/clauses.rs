@@ -7,9 +7,10 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Node, PlannerInfo, RelOptInfo};
 
+use super::harmless;
 use super::interval::Interval;
-use super::{harmless, statistics};
-
+use super::rights::may_read;
+use super::unnoticed::Quiet;
 use crate::pg::{Code, Relation, attempt, nodes, xact};
 
 /// A condition, or another expression, on one table.
@@ -18,6 +19,10 @@ pub struct Clause {
     root: *mut PlannerInfo,
     expression: *mut Node,
     needs: harmless::Needs,
+    /// The mean size of its columns in a row.
+    pub width: f64,
+    /// Of evaluating it once.
+    pub cost: f64,
 }
 
 impl Clause {
@@ -31,7 +36,22 @@ impl Clause {
         unsafe {
             let needs = harmless::needs(expression, (*rel).relid)?;
             let safe = !needs.may_fail || xact::may_attempt();
-            (safe && may_read(root, rel, &needs.columns)).then_some(Self { root, expression, needs })
+            (safe && may_read(root, rel, &needs.columns)).then_some(())?;
+            let table = (**(*root).simple_rte_array.add((*rel).relid as usize)).relid;
+            let width_of = |column: &i16| match pg_sys::get_attavgwidth(table, *column) {
+                0 => pg_sys::get_typavgwidth(pg_sys::get_atttype(table, *column), -1),
+                known => known,
+            };
+            let width = needs.columns.iter().map(width_of).map(f64::from).sum::<f64>();
+            let mut planned = pg_sys::QualCost::default();
+            pg_sys::cost_qual_eval_node(&mut planned, expression, root);
+            // The planner counts a list's elements itself.
+            let is_list = nodes::tag(expression) == pg_sys::NodeTag::T_ScalarArrayOpExpr;
+            let cost = match needs.per_byte {
+                per_byte if is_list => planned.per_tuple + per_byte.cost(width) * needs.list_length.max(1) as f64,
+                per_byte => planned.per_tuple + per_byte.cost(width + needs.constant_bytes as f64),
+            };
+            Some(Self { root, expression, needs, width, cost })
         }
     }
 
@@ -45,37 +65,18 @@ impl Clause {
         unsafe { Interval::of(self.expression) }
     }
 
-    /// What a row costs at least. The planner charges the same for `&&` or `@>` whatever the constant's length.
-    pub(super) fn least_cost(&self) -> f64 {
-        const COST_PER_BYTE: f64 = 0.0025 / 16.0;
+    pub(super) fn collation(&self) -> pg_sys::Oid {
         // SAFETY: it is an expression of the planner's.
-        let is_list = unsafe { nodes::tag(self.expression) } == pg_sys::NodeTag::T_ScalarArrayOpExpr;
-        if is_list { 0.0 } else { self.needs.constant_bytes.saturating_sub(32) as f64 * COST_PER_BYTE }
+        unsafe { pg_sys::exprCollation(self.expression) }
+    }
+
+    pub(super) fn type_modifier(&self) -> i32 {
+        // SAFETY: it is an expression of the planner's.
+        unsafe { pg_sys::exprTypmod(self.expression) }
     }
 
     pub fn columns(&self) -> &[i16] {
         &self.needs.columns
-    }
-}
-
-/// Whether the role may read these columns in every row. Even a count from a leakproof condition would otherwise tell
-/// more about hidden rows than the server's statistics do.
-///
-/// # Safety
-/// `rel` is a table of `root`.
-pub(super) unsafe fn may_read(root: *mut PlannerInfo, rel: *mut RelOptInfo, columns: &[i16]) -> bool {
-    // SAFETY: the caller's promise. A range table holds entries.
-    unsafe {
-        // Inside a security barrier the rights are those of the view's owner, while the plan is the caller's to see.
-        let mut outer = (*root).parent_root;
-        while let Some(level) = outer.as_ref() {
-            let entries = nodes::items::<pg_sys::RangeTblEntry>((*level.parse).rtable);
-            if entries.iter().any(|entry| (**entry).security_barrier) {
-                return false;
-            }
-            outer = level.parent_root;
-        }
-        statistics::all_rows_selectable(root, rel, columns)
     }
 }
 
@@ -91,23 +92,6 @@ pub fn evaluate<T>(table: &Relation, clauses: &[Clause], work: impl FnOnce(&mut 
     match attempt(run) {
         Err(caught) if caught.is(Code::ERRCODE_DATA_CORRUPTED) => caught.into_error().raise(),
         result => result.ok(),
-    }
-}
-
-/// Keeps notices and warnings from the client.
-pub(super) struct Quiet(i32);
-
-impl Quiet {
-    pub(super) fn new() -> Self {
-        // SAFETY: the process's own setting, which nothing else sets before it is put back.
-        Self(unsafe { (&raw mut pg_sys::client_min_messages).replace(pg_sys::PGERROR as i32) })
-    }
-}
-
-impl Drop for Quiet {
-    fn drop(&mut self) {
-        // SAFETY: as above.
-        unsafe { pg_sys::client_min_messages = self.0 };
     }
 }
 

@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::statement::set_next_mode;
+use super::mode::{STATE, marked};
 use super::{Mode, Plan};
 use crate::pg::nodes::{items, tag};
 use crate::pg::{Code, Error, text};
@@ -86,9 +86,9 @@ impl Statement {
         // SAFETY: the planner gets a copy, and a function has an active snapshot.
         unsafe {
             let (query, options) = (pg_sys::copyObjectImpl(self.query.cast()), pg_sys::CURSOR_OPT_PARALLEL_OK);
-            set_next_mode(Some(mode));
+            STATE.next_mode.set(marked(mode));
             let plan = pg_sys::pg_plan_query(query.cast(), self.text, options as i32, null_mut());
-            set_next_mode(None);
+            STATE.next_mode.set(None);
             Plan(&*plan)
         }
     }

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
 use crate::pg::nodes;
 use crate::pg::relation::with_cached_row;
+use crate::plan::cost::PerByte;
 
 /// Families of functions, by the start of their names in `pg_proc`, whose work is in proportion to their arguments.
 #[rustfmt::skip]
@@ -44,6 +45,9 @@ pub struct Needs {
     pub may_fail: bool,
     /// The size of its longest constant, which a function may go through for each row.
     pub constant_bytes: usize,
+    /// That of its costliest function, and the elements of its longest list, for each of which that may be called.
+    pub per_byte: PerByte,
+    pub list_length: usize,
 }
 
 struct Walk {
@@ -92,6 +96,8 @@ impl Walk {
                 }
                 NodeTag::T_ScalarArrayOpExpr => {
                     let call = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
+                    let length = nodes::items::<Node>(call.args).last().map_or(0, |list| list_length(*list));
+                    self.needs.list_length = self.needs.list_length.max(length);
                     [call.hashfuncid, call.negfuncid].into_iter().all(is_built_in)
                         && self.calls(pg_sys::get_opcode(call.opno), call.inputcollid, call.args)
                 }
@@ -160,14 +166,25 @@ impl Walk {
                     && form.procost <= 10.0
                     && (form.proleakproof || known)
                     && nodes::items::<Node>(arguments).iter().all(fits);
-                (harmless && open).then_some(form.proleakproof)
+                let per_byte = match name {
+                    _ if form.proleakproof => PerByte::Nothing,
+                    _ if name.contains("regex") || name == "substring" => PerByte::RegularExpression,
+                    _ if name.contains("like") => PerByte::Like,
+                    _ => PerByte::Copy,
+                };
+                let is_quick = per_byte != PerByte::RegularExpression
+                    || nodes::items::<Node>(arguments).iter().skip(1).all(|it| is_simple_pattern(*it));
+                (harmless && open && is_quick).then_some((form.proleakproof, per_byte))
             };
-            let Some(leakproof) = with_cached_row(pg_sys::SysCacheIdentifier::PROCOID, function, read).flatten() else {
+            let Some((leakproof, per_byte)) =
+                with_cached_row(pg_sys::SysCacheIdentifier::PROCOID, function, read).flatten()
+            else {
                 return false;
             };
             let collatable = |argument: &*mut Node| pg_sys::type_is_collatable(pg_sys::exprType(*argument));
             let undecided = collation == Oid::INVALID && nodes::items::<Node>(arguments).iter().any(collatable);
             self.needs.may_fail |= !leakproof || undecided;
+            self.needs.per_byte = self.needs.per_byte.max(per_byte);
             true
         }
     }
@@ -175,4 +192,63 @@ impl Walk {
 
 pub fn is_built_in(object: Oid) -> bool {
     object.to_u32() < pg_sys::FirstGenbkiObjectId
+}
+
+/// The elements of a constant array, and 1 for anything else.
+unsafe fn list_length(list: *mut Node) -> usize {
+    // SAFETY: the cast follows the tag, and the second argument of ANY or ALL is an array.
+    unsafe {
+        let constant = (nodes::tag(list) == NodeTag::T_Const).then(|| &*list.cast::<pg_sys::Const>());
+        constant.filter(|it| !it.constisnull).map_or(1, |constant| {
+            let array = pg_sys::pg_detoast_datum(constant.constvalue.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize
+        })
+    }
+}
+
+/// Whether an argument that may be a regular expression is matched in linear time. One that varies is compiled for
+/// each row, and back references, lookaround and counted repeats can take a millisecond for one value.
+unsafe fn is_simple_pattern(argument: *mut Node) -> bool {
+    // SAFETY: the cast follows the tag, and the constant is read only if it is text.
+    unsafe {
+        if pg_sys::exprType(argument) == pg_sys::INT4OID {
+            return true;
+        }
+        let constant = (nodes::tag(argument) == NodeTag::T_Const).then(|| &*argument.cast::<pg_sys::Const>());
+        constant.filter(|it| it.consttype == pg_sys::TEXTOID && !it.constisnull).is_some_and(|constant| {
+            let pattern = CStr::from_ptr(pg_sys::text_to_cstring(constant.constvalue.cast_mut_ptr())).to_bytes();
+            let is_slow = |part: &[u8]| {
+                matches!(
+                    part,
+                    [b'\\', b'1'..=b'9', ..]
+                        | [b'(', b'?', b'=' | b'!' | b'<', ..]
+                        | [b')', b'{', ..]
+                        | [b'{' | b',', b'0'..=b'9', b'0'..=b'9', b'0'..=b'9', ..]
+                )
+            };
+            !(0..pattern.len()).any(|at| is_slow(&pattern[at..]))
+        })
+    }
+}
+
+/// Values of the same kind are equal exactly if their bytes are. None if there is no such kind for these.
+pub fn bytewise_kind(sql_type: Oid, mut modifier: i32, collation: Oid) -> Option<(Oid, i32)> {
+    // SAFETY: catalog lookups.
+    unsafe {
+        let sql_type = pg_sys::getBaseTypeAndTypmod(sql_type, &mut modifier);
+        match sql_type {
+            _ if collation != Oid::INVALID && !pg_sys::get_collation_isdeterministic(collation) => None,
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Some((pg_sys::INT8OID, -1)),
+            pg_sys::TEXTOID | pg_sys::VARCHAROID => Some((pg_sys::TEXTOID, -1)),
+            pg_sys::BPCHAROID | pg_sys::NUMERICOID => (modifier >= 0).then_some((sql_type, modifier)),
+            pg_sys::UUIDOID
+            | pg_sys::DATEOID
+            | pg_sys::TIMESTAMPOID
+            | pg_sys::TIMESTAMPTZOID
+            | pg_sys::BYTEAOID
+            | pg_sys::BOOLOID
+            | pg_sys::OIDOID => Some((sql_type, -1)),
+            _ => pg_sys::type_is_enum(sql_type).then_some((sql_type, -1)),
+        }
+    }
 }

@@ -5,31 +5,10 @@ use std::ffi::c_char;
 
 use pgrx::pg_sys;
 
-use crate::pg::error::guard;
 use crate::pg::{Global, guc};
 
-/// An error leaves it behind, until the next planning sets it.
-static STEERED: Global<Cell<bool>> = Global::new(Cell::new(false));
-
-/// At the start of a planning. Returns what to give to [`leave`] at its end.
-///
-/// # Safety
-/// `text` is null or a C string, and the caller is a hook whose frame owns nothing.
-#[inline]
-pub(super) unsafe fn enter(text: *const c_char) -> bool {
-    // SAFETY: the caller's promise.
-    STEERED.replace(is_join_search_replaced() && unsafe { guard(|| may_apply(text)) })
-}
-
-#[inline]
-pub(super) fn leave(outer: bool) {
-    STEERED.set(outer);
-}
-
-/// Whether the statement that is being planned may have hints for its joins.
-pub(super) fn steer_joins() -> bool {
-    STEERED.get()
-}
+/// Our own hook for the search of join orders, and the one that was there before it.
+pub(super) static JOIN_SEARCH: Global<Cell<[pg_sys::join_search_hook_type; 2]>> = Global::new(Cell::new([None; 2]));
 
 /// The hints of a client's statement also hold for those in its functions. Hints from a table leave no sign at all.
 ///
@@ -48,7 +27,9 @@ pub(super) unsafe fn may_apply(text: *const c_char) -> bool {
 }
 
 #[inline]
-fn is_join_search_replaced() -> bool {
+pub(super) fn is_join_search_replaced() -> bool {
+    let address = |hook: pg_sys::join_search_hook_type| hook.map(|hook| hook as usize);
+    let [ours, next] = JOIN_SEARCH.get();
     // SAFETY: reads the process's own variable.
-    unsafe { (&raw const pg_sys::join_search_hook).read().is_some() }
+    next.is_some() || address(unsafe { (&raw const pg_sys::join_search_hook).read() }) != address(ours)
 }

@@ -1,60 +1,63 @@
-//! The hooks through which the planner asks for a table's size and a column's statistics.
+//! The planner: its hooks, what they see of a query and its plan, and the ways of changing estimates and paths.
 
 mod avoid;
 mod bet;
 pub mod clauses;
 pub mod estimates;
 mod explained;
+mod follow;
 mod harmless;
 mod hints;
+mod hooks;
 mod interval;
+mod mode;
+mod paths;
 mod plan;
 mod prepared;
 mod probe;
 mod query_use;
 mod recorded;
 mod relation_info;
+mod request;
+mod rights;
 pub mod sampled;
 mod source;
-mod statement;
 mod statistics;
+mod unnoticed;
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
-pub use avoid::Join;
 pub use bet::{Bet, Walk};
 pub use explained::Statement;
+pub use hooks::install;
+pub use mode::{Mode, mode, planner_calls};
 pub use plan::Plan;
 pub use prepared::Prepared;
 pub use recorded::Estimates;
 pub use relation_info::Planned;
-pub use source::Source;
+pub use request::Request;
 pub(super) use source::hash_parameters;
-pub use statement::{Mode, Orders, Request, Reviewer, install_reviewer, mode};
+pub use source::{Source, Token, TokenKind};
 pub use statistics::Asked;
 
 use super::Relation;
 use super::statistic::{Key, Tuple};
 
-/// Called for user tables only, and on the path of every query.
+/// All are on the path of every query. Those about a table are called for user tables only.
 pub trait Callbacks {
+    type Planning: Copy;
+
+    fn before(request: &Request) -> Self::Planning;
+
+    /// Returns the plan to use, and what [`Plan::fingerprint`] is to say of it.
+    fn after<'a>(request: &'a Request, planning: Self::Planning, plan: Plan<'a>) -> (Plan<'a>, Option<u64>);
+
     /// The planner has read the table's size, and has not asked for its statistics yet.
     fn relation_info(table: &Planned);
     /// A row to use in place of the catalog's, for a column of the table or of one of its indexes.
     fn statistics(table: &Asked, key: Key) -> Option<Tuple>;
     /// One relation was invalidated, or with `None` all. It must not fail or call the server.
     fn invalidated(relation: Option<Oid>);
-}
-
-/// Call once, while the library is preloaded.
-pub fn install<C: Callbacks>() {
-    unsafe extern "C-unwind" fn invalidate<C: Callbacks>(_: Datum, oid: Oid) {
-        C::invalidated((oid != Oid::INVALID).then_some(oid));
-    }
-    relation_info::install::<C>();
-    statistics::install::<C>();
-    // SAFETY: backends inherit the callback.
-    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(invalidate::<C>), Datum::null()) };
 }
 
 /// Whether this is logical decoding, whose snapshots can only read catalogs.

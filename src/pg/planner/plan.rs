@@ -1,12 +1,19 @@
 //! A finished plan.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash, Hasher};
-
 use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt};
 
 use crate::pg::list::cells;
 use crate::pg::nodes::{items, nth};
-use crate::pg::{catalog, text};
+use crate::pg::query::node_key;
+use crate::plan::{JoinMethod, Node, Operation, PlanTree, ScanMethod};
+
+/// Without pgrx's guard, which costs more than they do.
+mod bare {
+    unsafe extern "C-unwind" {
+        pub fn palloc(size: usize) -> *mut std::ffi::c_void;
+        pub fn lappend(list: *mut super::pg_sys::List, item: *mut std::ffi::c_void) -> *mut super::pg_sys::List;
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Plan<'a>(pub(in crate::pg) &'a PlannedStmt);
@@ -50,43 +57,50 @@ impl<'a> Plan<'a> {
         entries.filter_map(users_table)
     }
 
-    /// The same for plans that differ only in their constants and estimates.
-    pub fn shape(self) -> u32 {
-        let mut hasher = DefaultHasher::new();
-        for node in self.nodes() {
-            (node.type_ as u32, node.parallel_aware, self.table_of(node), index_of(node)).hash(&mut hasher);
-            // SAFETY: a plan's conditions are a list.
-            unsafe { cells(node.qual) }.len().hash(&mut hasher);
+    pub fn describe(self) -> PlanTree {
+        // SAFETY: the list has a plan, or NULL, for each subplan.
+        let subplans = unsafe { items::<pg_sys::Plan>(self.0.subplans) }.iter().rev().copied();
+        let mut pending: Vec<_> = subplans.chain([self.0.planTree]).map(|top| (top, 0u16)).collect();
+        let mut tree = PlanTree::default();
+        while let Some((node, depth)) = pending.pop() {
+            // SAFETY: it is NULL or a node of this plan, whose conditions are a list.
+            let Some((node, filters)) = (unsafe { node.as_ref().map(|it| (it, cells(it.qual).len() as u16)) }) else {
+                continue;
+            };
+            let (operation, key) = (self.operation(node), self.entry_of(node).and_then(node_key));
+            tree.0.push(Node { depth, operation, key, is_parallel: node.parallel_aware, filters });
+            pending.extend(children(node).rev().map(|child| (child, depth.saturating_add(1))));
         }
-        hasher.finish() as u32
+        tree
     }
 
-    /// The same for plans that read the same indexes and whole tables, and have the same kinds of join.
-    pub fn route(self) -> u32 {
-        let step = |node: &pg_sys::Plan| match node.type_ {
-            NodeTag::T_SeqScan => self.table_of(node).map(Oid::to_u32),
-            NodeTag::T_NestLoop | NodeTag::T_HashJoin | NodeTag::T_MergeJoin => Some(node.type_ as u32),
-            _ => index_of(node).map(Oid::to_u32),
-        };
-        let hash = |step: u32| BuildHasherDefault::<DefaultHasher>::new().hash_one(step) as u32;
-        self.nodes().filter_map(step).map(hash).fold(0, u32::wrapping_add)
+    fn operation(self, node: &pg_sys::Plan) -> Operation {
+        let index = index_of(node).map(Oid::to_u32);
+        let scan = |method| Operation::Scan { method, table: self.table_of(node).map_or(0, Oid::to_u32), index };
+        match node.type_ {
+            NodeTag::T_SeqScan => scan(ScanMethod::Sequential),
+            NodeTag::T_IndexScan => scan(ScanMethod::Index),
+            NodeTag::T_IndexOnlyScan => scan(ScanMethod::IndexOnly),
+            NodeTag::T_BitmapHeapScan => scan(ScanMethod::Bitmap),
+            NodeTag::T_BitmapIndexScan => Operation::BitmapIndexScan { index: index.unwrap_or(0) },
+            NodeTag::T_NestLoop => Operation::Join(JoinMethod::NestedLoop),
+            NodeTag::T_HashJoin => Operation::Join(JoinMethod::Hash),
+            NodeTag::T_MergeJoin => Operation::Join(JoinMethod::Merge),
+            NodeTag::T_Material => Operation::Materialize,
+            NodeTag::T_Memoize => Operation::Memoize,
+            NodeTag::T_Sort => Operation::Sort,
+            NodeTag::T_Gather | NodeTag::T_GatherMerge => Operation::Gather,
+            other => Operation::Other(other as u32),
+        }
     }
 
-    /// Its scans, joins and sorts in words, each once.
-    pub fn steps(self) -> Vec<String> {
-        let name = |relation: Option<Oid>| Some(text::quote_identifier(&catalog::entry(relation?)?.name));
-        let step = |node: &pg_sys::Plan| match node.type_ {
-            NodeTag::T_SeqScan => Some(format!("a sequential scan of {}", name(self.table_of(node))?)),
-            NodeTag::T_BitmapIndexScan => Some(format!("a bitmap scan of {}", name(index_of(node))?)),
-            NodeTag::T_NestLoop => Some("a nested loop".into()),
-            NodeTag::T_HashJoin => Some("a hash join".into()),
-            NodeTag::T_MergeJoin => Some("a merge join".into()),
-            NodeTag::T_Sort => Some("a sort".into()),
-            NodeTag::T_Gather | NodeTag::T_GatherMerge => Some("parallel workers".into()),
-            _ => Some(format!("a scan of the index {}", name(index_of(node))?)),
-        };
-        let mut seen = std::collections::BTreeSet::new();
-        self.nodes().filter_map(step).filter(|step| seen.insert(step.clone())).collect()
+    /// The fingerprint of its statement, as [`set_fingerprint`] left it.
+    #[inline]
+    pub fn fingerprint(self) -> Option<u64> {
+        // SAFETY: the list holds those.
+        let mut dependencies = unsafe { items::<pg_sys::PlanInvalItem>(self.0.invalItems).iter().map(|it| &**it) };
+        let ours = dependencies.rfind(|item| item.cacheId < 0)?;
+        Some(u64::from(ours.cacheId as u32) << 32 | u64::from(ours.hashValue))
     }
 
     /// Those of its subplans too.
@@ -100,11 +114,15 @@ impl<'a> Plan<'a> {
     pub(super) fn table_of(self, node: &pg_sys::Plan) -> Option<Oid> {
         use NodeTag::*;
         let scans = matches!(node.type_, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan);
-        // SAFETY: the tag was checked, and a scan's number is a place in the range table.
-        let entry = || unsafe {
-            nth::<pg_sys::RangeTblEntry>(self.0.rtable, cast::<pg_sys::Scan>(node).scanrelid as i32).map(|it| it.relid)
-        };
-        scans.then(entry).flatten()
+        self.entry_of(node).filter(|_| scans).map(|entry| entry.relid)
+    }
+
+    /// Of the relation that a node reads.
+    fn entry_of(self, node: &pg_sys::Plan) -> Option<&'a pg_sys::RangeTblEntry> {
+        // Each version numbers its kinds of scan in one run.
+        let is_scan = (NodeTag::T_SeqScan as u32..=NodeTag::T_CustomScan as u32).contains(&(node.type_ as u32));
+        // SAFETY: the tag was checked, and a scan's number is 0 or a place in the range table.
+        is_scan.then(|| unsafe { nth(self.0.rtable, cast::<pg_sys::Scan>(node).scanrelid as i32) })?
     }
 }
 
@@ -134,7 +152,7 @@ pub(super) fn index_of(node: &pg_sys::Plan) -> Option<Oid> {
 }
 
 /// The outer one comes first.
-pub(super) fn children(node: &pg_sys::Plan) -> impl Iterator<Item = *mut pg_sys::Plan> {
+pub(super) fn children(node: &pg_sys::Plan) -> impl DoubleEndedIterator<Item = *mut pg_sys::Plan> {
     // SAFETY: the tag is checked before each cast, and the lists hold plans.
     let others = unsafe {
         match node.type_ {
@@ -159,4 +177,20 @@ pub(super) fn descend<'a>(mut pending: Vec<*mut pg_sys::Plan>) -> impl Iterator<
         pending.extend(children(node));
         Some(node)
     })
+}
+
+/// The top bit is always set. A plan has no field for an extension, so the number is listed as a dependency on a
+/// catalog cache that does not exist. The server copies those with the plan, and otherwise only compares them.
+///
+/// # Safety
+/// The planner has just made the plan in the present memory context, and the caller is a hook whose frame owns nothing.
+#[inline]
+pub(super) unsafe fn set_fingerprint(plan: *mut PlannedStmt, fingerprint: u64) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let item = bare::palloc(size_of::<pg_sys::PlanInvalItem>()).cast::<pg_sys::PlanInvalItem>();
+        let (cache, hash) = ((fingerprint >> 32) as i32 | i32::MIN, fingerprint as u32);
+        item.write(pg_sys::PlanInvalItem { type_: NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash });
+        (*plan).invalItems = bare::lappend((*plan).invalItems, item.cast());
+    }
 }

@@ -7,7 +7,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, CachedPlanSource, dlist_node};
 
 use super::Plan;
-use super::statement::in_scratch_memory;
+use super::unnoticed::{Quiet, in_scratch_memory};
 use crate::pg::nodes::items;
 use crate::pg::xact::may_attempt;
 use crate::pg::{Global, attempt};
@@ -110,7 +110,7 @@ impl Prepared {
             }
             let (text, options) = (statement.query_string, statement.cursor_options);
             let plan = || {
-                let _quiet = super::clauses::Quiet::new();
+                let _quiet = Quiet::new();
                 let query = pg_sys::copyObjectImpl(query.cast()).cast();
                 look(Plan(&*pg_sys::planner(query, pg_sys::pstrdup(text), options, parameters)))
             };

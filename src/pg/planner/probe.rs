@@ -11,17 +11,15 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, ExprState, List, Node, NodeTag, PlanState};
 
 use super::plan::{cast, descend};
-use super::statement::in_scratch_memory;
+use super::unnoticed::in_scratch_memory;
 use super::{Bet, Request, harmless};
+use crate::pg::counters::pages_touched;
 use crate::pg::error::guard;
-use crate::pg::executor::pages_touched;
 use crate::pg::nodes::{items, tag};
 use crate::pg::xact::may_attempt;
 use crate::pg::{Code, Error, Global, attempt, guc, sql};
+use crate::plan::cost;
 
-/// What a row and a page take, in units of the planner's cost, when the page is in memory.
-const ROW_COST: f64 = 0.02;
-const PAGE_COST: f64 = 0.15;
 /// The most that a part may cost which must end before it returns a row.
 const MOST_BLOCKING_COST: f64 = 500.0;
 const STOP: Code = Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
@@ -241,7 +239,8 @@ unsafe extern "C-unwind" fn watch(state: *mut PlanState, _: *mut c_void) -> bool
 
 unsafe extern "C-unwind" fn step(state: *mut ExprState, context: *mut pg_sys::ExprContext, null: *mut bool) -> Datum {
     PROGRESS.rows.set(PROGRESS.rows.get() + 1.0);
-    let spent = PROGRESS.rows.get() * ROW_COST + (pages_touched() - PROGRESS.pages_before.get()) as f64 * PAGE_COST;
+    let spent =
+        PROGRESS.rows.get() * cost::EXECUTOR_ROW + (pages_touched() - PROGRESS.pages_before.get()) as f64 * cost::PAGE;
     // SAFETY: `watch` made the state. Errors jump over this frame, which owns nothing.
     unsafe {
         let found = (*(*(*state).parent).state).es_processed;

@@ -5,8 +5,11 @@ use std::cell::{Cell, RefCell};
 
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
 
+use super::mode::planner_calls;
+use super::paths::base_rels;
 use crate::pg::Global;
-use crate::pg::query::planner_calls;
+use crate::pg::query::node_key;
+use crate::plan::NodeKey;
 
 const MOST: usize = 128;
 
@@ -14,8 +17,8 @@ const MOST: usize = 128;
 pub struct Estimates(Vec<Estimate>);
 
 struct Estimate {
-    /// The query level, and the place in its range table. The join of all its tables has place 0.
-    key: (*mut PlannerInfo, pg_sys::Index),
+    key: NodeKey,
+    /// None for the join of all the relations of a query level.
     table: Option<Oid>,
     rows: f64,
 }
@@ -37,10 +40,9 @@ impl Estimates {
 
     /// Each table, or None for a join, with its rows here and in another planning of the statement.
     pub fn beside(&self, other: &Self) -> Vec<(Option<Oid>, f64, f64)> {
-        let mut others: Vec<&Estimate> = other.0.iter().collect();
         let pair = |own: &Estimate| {
-            let at = others.iter().position(|it| (it.table, it.key.1) == (own.table, own.key.1))?;
-            Some((own.table, own.rows, others.remove(at).rows))
+            let theirs = other.0.iter().find(|it| (it.key, it.table) == (own.key, own.table))?;
+            Some((own.table, own.rows, theirs.rows))
         };
         self.0.iter().filter_map(pair).collect()
     }
@@ -58,15 +60,19 @@ pub(super) unsafe fn note(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
 
 #[cold]
 unsafe fn add(root: *mut PlannerInfo, rel: &RelOptInfo) {
-    let table = match rel.reloptkind {
-        pg_sys::RelOptKind::RELOPT_JOINREL => None,
+    // SAFETY: the array has an entry for each relation that is no join.
+    let entry = |rel: &RelOptInfo| unsafe { &**(*root).simple_rte_array.add(rel.relid as usize) };
+    let (key, table) = match rel.reloptkind {
+        // The largest join comes last, and replaces the others.
+        pg_sys::RelOptKind::RELOPT_JOINREL => {
+            // SAFETY: the root is being planned.
+            (NodeKey::of_join(unsafe { base_rels(root).filter_map(|it| node_key(entry(&*it))) }), None)
+        }
         _ if rel.relid == 0 || rel.rtekind != pg_sys::RTEKind::RTE_RELATION => return,
-        // SAFETY: the array has an entry for each table.
-        _ => Some(unsafe { (**(*root).simple_rte_array.add(rel.relid as usize)).relid }),
+        _ => (node_key(entry(rel)).unwrap_or(NodeKey(rel.relid)), Some(entry(rel).relid)),
     };
-    // The largest join comes last.
-    let (new, all) = (Estimate { key: (root, rel.relid), table, rows: rel.rows }, &mut RECORDED.borrow_mut().0);
-    match all.iter().position(|known| known.key == new.key) {
+    let (new, all) = (Estimate { key, table, rows: rel.rows }, &mut RECORDED.borrow_mut().0);
+    match all.iter().position(|known| (known.key, known.table) == (key, table)) {
         Some(at) => all[at] = new,
         None if all.len() < MOST => all.push(new),
         None => {}

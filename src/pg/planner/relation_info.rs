@@ -1,40 +1,8 @@
-//! The hook that replaces the sizes which the planner has just read for a table and its indexes.
-
-use std::cell::Cell;
+//! The sizes that the planner has just read for a table and its indexes, which may be replaced.
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::Callbacks;
-use crate::pg::error::guard;
-use crate::pg::{Global, Relation, nodes};
-
-static NEXT: Global<Cell<pg_sys::get_relation_info_hook_type>> = Global::new(Cell::new(None));
-
-pub(super) fn install<C: Callbacks>() {
-    // SAFETY: the server has one thread.
-    unsafe {
-        NEXT.set(pg_sys::get_relation_info_hook);
-        pg_sys::get_relation_info_hook = Some(hook::<C>);
-    }
-}
-
-unsafe extern "C-unwind" fn hook<C: Callbacks>(
-    root: *mut pg_sys::PlannerInfo,
-    oid: Oid,
-    inherited: bool,
-    rel: *mut pg_sys::RelOptInfo,
-) {
-    // SAFETY: the arguments are the planner's, and this frame has no destructors for an error to skip.
-    unsafe {
-        super::statistics::forget_rows();
-        if oid.to_u32() >= pg_sys::FirstNormalObjectId {
-            guard(|| C::relation_info(&Planned { oid, inherited, root, rel }));
-        }
-        if let Some(next) = NEXT.get() {
-            next(root, oid, inherited, rel);
-        }
-    }
-}
+use crate::pg::{Relation, nodes};
 
 /// A table as the planner has sized it.
 pub struct Planned {

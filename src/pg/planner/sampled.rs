@@ -1,15 +1,23 @@
-//! Evaluates admitted clauses on the columns of a sample.
+//! Evaluates admitted clauses on the columns of a sample, and reports the work as it goes.
 
 use pgrx::pg_sys;
 
 use super::clauses::{Clause, Evaluator, evaluate};
+use super::harmless::{bytewise_kind, is_built_in};
 use crate::pg::Relation;
 use crate::pg::scan::Form;
+use crate::plan::cost;
 use crate::stats::rows::{Cell, Column, hash, mix};
 
 /// A clause's columns, in the order of [`Clause::columns`]. They must have been taken from the table as it is laid out
 /// now.
 pub type Inputs<'a> = Vec<&'a Column>;
+
+/// Takes the cost of work that was done. None stops the evaluation.
+pub type Charge = fn(f64) -> Option<()>;
+
+/// The rows that are evaluated between two charges.
+const BATCH: usize = 64;
 
 /// Sets the clause's columns to a row's. False if one is too wide.
 #[inline]
@@ -24,23 +32,6 @@ fn load(evaluator: &mut Evaluator, forms: &[Form], clause: &Clause, inputs: &Inp
         unsafe { evaluator.set(*number, value) };
         true
     })
-}
-
-/// Calls `work` for each row, or, if there is one input, for each of its values.
-#[inline]
-fn for_rows<T: Copy + Default>(
-    inputs: &Inputs,
-    rows: &[u16],
-    mut work: impl FnMut(u16) -> T,
-    mut take: impl FnMut(u16, T),
-) {
-    if let [column] = inputs[..] {
-        let mut known = vec![T::default(); column.codes()];
-        holders(column, rows).into_iter().for_each(|row| known[column.code(row)] = work(row));
-        rows.iter().for_each(|row| take(*row, known[column.code(*row)]));
-    } else {
-        rows.iter().for_each(|row| take(*row, work(*row)));
-    }
 }
 
 /// One of the rows for each value that they have.
@@ -69,11 +60,13 @@ fn verdicts(
     clause: &Clause,
     inputs: &Inputs,
     rows: &[u16],
-) -> Vec<Verdict> {
-    const BATCH: usize = 64;
+    charge: Charge,
+) -> Option<Vec<Verdict>> {
     let forms: Vec<_> = clause.columns().iter().map(|number| &forms[*number as usize - 1]).zip(inputs).collect();
     let (mut verdicts, mut values, mut holds) = (Vec::with_capacity(rows.len()), Vec::new(), [false; BATCH]);
-    for batch in rows.chunks(BATCH) {
+    // The first row goes alone, in case the clause is far slower than its cost says.
+    let (first, rest) = rows.split_at(rows.len().min(1));
+    for batch in [first].into_iter().chain(rest.chunks(BATCH)) {
         let (first, mut count) = (verdicts.len(), 0);
         values.clear();
         for &row in batch {
@@ -94,8 +87,9 @@ fn verdicts(
         for (verdict, holds) in verdicts[first..].iter_mut().filter(|it| **it != Verdict::Open).zip(holds) {
             *verdict = if holds { Verdict::Holds } else { Verdict::Fails };
         }
+        charge(count as f64 * clause.cost)?;
     }
-    verdicts
+    Some(verdicts)
 }
 
 /// None unless the clause is an interval.
@@ -114,7 +108,14 @@ fn keep_within(clause: &Clause, inputs: &Inputs, rows: &mut Vec<u16>) -> Option<
 
 /// Those of the first `rows` rows that meet all the clauses, tried in order. None after an error, or if values that
 /// were too wide to keep leave the answer open.
-pub fn matching(table: &Relation, clauses: &[Clause], inputs: &[Inputs], rows: usize) -> Option<Vec<u16>> {
+pub fn matching(
+    table: &Relation,
+    clauses: &[Clause],
+    inputs: &[Inputs],
+    rows: usize,
+    charge: Charge,
+) -> Option<Vec<u16>> {
+    charge((rows * clauses.len()) as f64 * cost::SAMPLE_ROW)?;
     let (mut left, mut open): (Vec<u16>, _) = ((0..rows as u16).collect(), 0);
     // Intervals cannot fail, so they need no guard before them.
     let (clauses, inputs): (Vec<Clause>, Vec<&Inputs>) = (clauses.iter().zip(inputs))
@@ -127,7 +128,7 @@ pub fn matching(table: &Relation, clauses: &[Clause], inputs: &[Inputs], rows: u
     let forms = table.forms();
     evaluate(table, &clauses, |evaluator| {
         for (at, (clause, inputs)) in clauses.iter().zip(inputs).enumerate() {
-            let mut verdicts = |rows: &[u16]| verdicts(evaluator, at, &forms, clause, inputs, rows);
+            let mut verdicts = |rows: &[u16]| verdicts(evaluator, at, &forms, clause, inputs, rows, charge);
             let mut count = 0;
             let mut take = |left: &mut [u16], at: usize, verdict: Verdict| {
                 left[count] = left[at];
@@ -137,43 +138,84 @@ pub fn matching(table: &Relation, clauses: &[Clause], inputs: &[Inputs], rows: u
             if let [column] = inputs[..] {
                 let holders = holders(column, &left);
                 let mut known = vec![Verdict::Fails; column.codes()];
-                holders.iter().zip(verdicts(&holders)).for_each(|(row, verdict)| known[column.code(*row)] = verdict);
+                holders.iter().zip(verdicts(&holders)?).for_each(|(row, verdict)| known[column.code(*row)] = verdict);
                 for at in 0..left.len() {
                     let verdict = known[column.code(left[at])];
                     take(&mut left, at, verdict);
                 }
             } else {
-                verdicts(&left).into_iter().enumerate().for_each(|(at, verdict)| take(&mut left, at, verdict));
+                verdicts(&left)?.into_iter().enumerate().for_each(|(at, verdict)| take(&mut left, at, verdict));
             }
             left.truncate(count);
         }
-    })?;
+        Some(())
+    })??;
     (open * 4 <= left.len()).then_some(left)
 }
 
-/// For each row, a hash of the expressions' values. None after an error, or if a value is too wide.
-pub fn keys(table: &Relation, expressions: &[Clause], inputs: &[Inputs], rows: &[u16]) -> Option<Vec<u64>> {
-    let (forms, mut keys, mut words, mut complete) = (table.forms(), vec![0; rows.len()], Vec::new(), true);
+/// For each row, a hash of the expressions' values, on which equal values agree. None after an error, or if a value
+/// is too wide.
+pub fn keys(
+    table: &Relation,
+    expressions: &[Clause],
+    inputs: &[Inputs],
+    rows: &[u16],
+    charge: Charge,
+) -> Option<Vec<u64>> {
+    let (forms, mut keys, mut words) = (table.forms(), vec![0; rows.len()], Vec::new());
     evaluate(table, expressions, |evaluator| {
         for (at, (expression, inputs)) in expressions.iter().zip(inputs).enumerate() {
-            let mut form = Form { length: 0, by_value: false };
+            let (mut form, hasher) = (Form { length: 0, by_value: false }, hash_function(expression)?);
             // SAFETY: a catalog lookup.
             unsafe { pg_sys::get_typlenbyval(expression.sql_type(), &mut form.length, &mut form.by_value) };
-            let key = |row| {
-                load(evaluator, &forms, expression, inputs, row).then_some(())?;
-                // SAFETY: the columns have just been set, and the value is of the expression's type.
-                match unsafe { form.cell(evaluator.value(at), &mut words) } {
-                    Cell::Null => Some(0),
-                    Cell::Wide => None,
-                    Cell::Value(words) => Some(hash(words)),
+            let mut key = |row: &u16| {
+                load(evaluator, &forms, expression, inputs, *row).then_some(())?;
+                // SAFETY: the columns have just been set. The value is of the expression's type, as is the function.
+                unsafe {
+                    match (evaluator.value(at), hasher) {
+                        (Some(value), Some(function)) => {
+                            Some(pg_sys::FunctionCall2Coll(function, expression.collation(), value, 0.into()).value()
+                                as u64)
+                        }
+                        (value, _) => match form.cell(value, &mut words) {
+                            Cell::Null => Some(0),
+                            Cell::Wide => None,
+                            Cell::Value(words) => Some(hash(words)),
+                        },
+                    }
                 }
             };
-            let mut slots = keys.iter_mut();
-            for_rows(inputs, rows, key, |_, part| match (slots.next(), part) {
-                (Some(key), Some(part)) => *key = mix(*key, part),
-                _ => complete = false,
-            });
+            // An expression of one column is evaluated once for each value.
+            let single = if let [column] = inputs[..] { Some((column, holders(column, rows))) } else { None };
+            let (evaluated, mut parts) = (single.as_ref().map_or(rows, |(_, holders)| holders), Vec::new());
+            for batch in evaluated.chunks(BATCH) {
+                batch.iter().try_for_each(|row| key(row).map(|part| parts.push(part)))?;
+                charge(batch.len() as f64 * (expression.cost + cost::SAMPLE_KEY))?;
+            }
+            if let Some((column, holders)) = single {
+                let mut by_code = vec![0; column.codes()];
+                holders.iter().zip(parts).for_each(|(row, part)| by_code[column.code(*row)] = part);
+                parts = rows.iter().map(|row| by_code[column.code(*row)]).collect();
+            }
+            keys.iter_mut().zip(parts).for_each(|(key, part)| *key = mix(*key, part));
         }
-    })?;
-    complete.then_some(keys)
+        Some(())
+    })??;
+    Some(keys)
+}
+
+/// Some(None) if the values' bytes will do. None if the type's own function is missing, or is not the server's.
+fn hash_function(expression: &Clause) -> Option<Option<*mut pg_sys::FmgrInfo>> {
+    if bytewise_kind(expression.sql_type(), expression.type_modifier(), expression.collation()).is_some() {
+        return Some(None);
+    }
+    // SAFETY: catalog lookups. The type cache keeps its entries for good.
+    unsafe {
+        let base = Some(pg_sys::getBaseType(expression.sql_type())).filter(|base| is_built_in(*base))?;
+        let entry = pg_sys::lookup_type_cache(base, pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO as i32);
+        let function = &raw mut (*entry).hash_extended_proc_finfo;
+        let is_record = matches!(base, pg_sys::RECORDOID | pg_sys::RECORDARRAYOID);
+        (!is_record && (*function).fn_oid != pg_sys::Oid::INVALID && is_built_in((*function).fn_oid))
+            .then_some(Some(function))
+    }
 }

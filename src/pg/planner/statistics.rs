@@ -7,18 +7,15 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, VariableStatData};
 
-use super::estimates::has_rows_elsewhere;
+use super::paths::has_rows_elsewhere;
+use super::rights::ALL_ROWS_SELECTABLE;
 use super::{Callbacks, Planned};
 use crate::pg::error::guard;
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{Global, Relation, nodes, security};
 
-type Selectable = unsafe extern "C-unwind" fn(*mut PlannerInfo, pg_sys::Index, *mut pg_sys::Bitmapset) -> bool;
-
 static NEXT_FOR_TABLE: Global<Cell<pg_sys::get_relation_stats_hook_type>> = Global::new(Cell::new(None));
 static NEXT_FOR_INDEX: Global<Cell<pg_sys::get_index_stats_hook_type>> = Global::new(Cell::new(None));
-/// The server's rule, which minor releases before August 2025 do not export.
-static ALL_ROWS_SELECTABLE: Global<Cell<Option<Selectable>>> = Global::new(Cell::new(None));
 
 /// The first few rows that were handed out since the planner last met a table. It asks for each several times.
 static KEPT: Global<[Cell<Option<Kept>>; 8]> = Global::new([const { Cell::new(None) }; _]);
@@ -105,14 +102,12 @@ impl Asked {
 }
 
 pub(super) fn install<C: Callbacks>() {
-    // SAFETY: the server has one thread. The symbol is null, or a function of that type.
+    // SAFETY: the server has one thread.
     unsafe {
         NEXT_FOR_TABLE.set(pg_sys::get_relation_stats_hook);
         NEXT_FOR_INDEX.set(pg_sys::get_index_stats_hook);
         pg_sys::get_relation_stats_hook = Some(for_table::<C>);
         pg_sys::get_index_stats_hook = Some(for_index::<C>);
-        let symbol = libc::dlsym(libc::RTLD_DEFAULT, c"all_rows_selectable".as_ptr());
-        ALL_ROWS_SELECTABLE.set(std::mem::transmute::<*mut std::ffi::c_void, Option<Selectable>>(symbol));
     }
 }
 
@@ -209,29 +204,5 @@ unsafe fn supply(
         pg_sys::MemoryContextSwitchTo(caller);
         slot.set(Some(Kept { key: (root, entry, column), row: (*data).statsTuple, acl_ok: (*data).acl_ok }));
         KEPT_COUNT.set(KEPT_COUNT.get() + 1);
-    }
-}
-
-/// The server's rule for showing a table's statistics to any function. Without `columns` it asks for the whole table.
-///
-/// # Safety
-/// `rel` is a table of `root`.
-pub(super) unsafe fn all_rows_selectable(
-    root: *mut PlannerInfo,
-    rel: *mut pg_sys::RelOptInfo,
-    columns: &[i16],
-) -> bool {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let Some(selectable) = ALL_ROWS_SELECTABLE.get() else {
-            // A child's row security is its parent's, so only a table that stands for itself can be judged here.
-            let entry = &**(*root).simple_rte_array.add((*rel).relid as usize);
-            return (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
-                && entry.securityQuals.is_null()
-                && security::may_read(entry.relid, None);
-        };
-        let members = columns.iter().map(|column| i32::from(*column) - pg_sys::FirstLowInvalidHeapAttributeNumber);
-        let columns = members.fold(null_mut(), |set, member| pg_sys::bms_add_member(set, member));
-        pg_sys::ffi::pg_guard_ffi_boundary(|| selectable(root, (*rel).relid, columns))
     }
 }

@@ -7,7 +7,6 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, FuncExpr, Node, NodeTag, PlannedStmt, RangeTblEntry, SysCacheIdentifier::PROCOID};
 
-use super::Clause;
 use crate::pg::nodes::{expression_tree_walker, items, stack_has_room, tag};
 use crate::pg::{attempt, guc};
 
@@ -17,8 +16,8 @@ const MOST_INLINED: u8 = 64;
 const LARGEST_ARGUMENT: u32 = 256;
 
 pub(super) enum Functions<'a> {
-    /// A hash of the functions met and of how their results are used, or 0 while there are none.
-    Noting(u32),
+    /// Whether one was met.
+    Noting(bool),
     Inlining {
         plan: &'a PlannedStmt,
         left: u8,
@@ -28,25 +27,6 @@ pub(super) enum Functions<'a> {
 impl<'a> Functions<'a> {
     pub fn inlining(plan: &'a PlannedStmt) -> Self {
         Self::Inlining { plan, left: MOST_INLINED }
-    }
-
-    pub fn signature(&self) -> Option<u32> {
-        match *self {
-            Self::Noting(signature) if signature != 0 => Some(signature),
-            _ => None,
-        }
-    }
-
-    pub fn note_use(&mut self, column: i16, clause: Clause) {
-        if self.signature().is_some() {
-            self.mix((column as u32) << 8 | clause as u32);
-        }
-    }
-
-    fn mix(&mut self, value: u32) {
-        if let Self::Noting(signature) = self {
-            *signature = (signature.rotate_left(5) ^ value).wrapping_mul(0x9e37_79b1).max(1);
-        }
     }
 
     /// # Safety
@@ -64,7 +44,7 @@ impl<'a> Functions<'a> {
                 return;
             }
             match self {
-                Self::Noting(_) => self.mix((*call).funcid.to_u32()),
+                Self::Noting(met) => *met = true,
                 Self::Inlining { plan, left } if *left > 0 && depends_on(plan, (*call).funcid) => {
                     *left -= 1;
                     // The planner may have inlined another call of the function, and never reached this one.

@@ -1,4 +1,4 @@
-//! Which base-table columns a query's plan depends on.
+//! What a query is: its fingerprint, and the base-table columns that its plan depends on.
 //!
 //! The walk reads the rewritten query, in which views are subqueries already and row security is in the range table.
 //! `clauses` finds the expressions that matter, `expressions` the columns in them, and `origins` where those columns
@@ -6,15 +6,18 @@
 
 mod clauses;
 mod expressions;
-mod hook;
+mod fingerprint;
 mod inlined;
 mod origins;
+mod record;
 
 use std::collections::BTreeSet;
 
 use pgrx::pg_sys::{self, Oid, Query};
 
-pub use hook::{install, planner_calls};
+pub use fingerprint::Fingerprint;
+pub(super) use fingerprint::{fingerprint, node_key};
+pub(super) use record::{record, record_inlined};
 
 /// A kind of clause. The numbers are the bits of `statkeeper._usage.uses`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,8 +50,8 @@ pub trait Recorder {
         Self: Sized;
     /// Must call nothing in the server, since it runs in the middle of the walk.
     fn note(&mut self, found: ColumnUse);
-    /// Whether the bodies of these calls, of functions that may be inlined, are to be walked too.
-    fn is_new_call(&self, signature: u32) -> bool;
+    /// False if a query with this fingerprint has just been walked.
+    fn is_new_statement(&self, fingerprint: u64) -> bool;
     fn finish(&self);
 }
 

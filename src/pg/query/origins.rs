@@ -48,7 +48,7 @@ impl Walk<'_> {
                 }
                 RTEKind::RTE_SUBQUERY => self.nested_output(level, entry.subquery, column, clause),
                 RTEKind::RTE_CTE => self.cte_output(level, entry, column, clause),
-                RTEKind::RTE_FUNCTION => self.functions.note_use(column, clause),
+
                 _ => {}
             }
         }

@@ -49,7 +49,8 @@ pub struct Form {
 }
 
 impl Form {
-    /// The value in `words`, unless it is compressed, stored elsewhere or too wide.
+    /// The value in `words`, unless it is compressed, stored elsewhere or too wide. One of variable length always gets
+    /// the long header, so that equal contents have equal words.
     ///
     /// # Safety
     /// The datum is of this form.
@@ -63,16 +64,22 @@ impl Form {
         let start = datum.cast_mut_ptr::<pg_sys::varlena>();
         // SAFETY: the caller's promise. A value of variable length begins with a header that says which kind it is.
         unsafe {
-            let plain = || pgrx::varatt_is_4b_u(start) || (pgrx::varatt_is_1b(start) && !pgrx::varatt_is_1b_e(start));
-            let length = match self.length {
-                1.. => self.length as usize,
-                -1 if plain() => pgrx::varsize_any(start),
+            let is_plain =
+                || pgrx::varatt_is_4b_u(start) || (pgrx::varatt_is_1b(start) && !pgrx::varatt_is_1b_e(start));
+            let (header, contents, length) = match self.length {
+                1.. => (0, start.cast::<u8>().cast_const(), self.length as usize),
+                -1 if is_plain() => (pg_sys::VARHDRSZ, pgrx::vardata_any(start).cast(), pgrx::varsize_any_exhdr(start)),
                 _ => return Cell::Wide,
             };
             if length > WIDEST_KEPT {
                 return Cell::Wide;
             }
-            fill(words, std::slice::from_raw_parts(start.cast(), length));
+            words.clear();
+            words.resize((header + length).div_ceil(8), 0);
+            words.as_mut_ptr().cast::<u8>().add(header).copy_from_nonoverlapping(contents, length);
+            if header > 0 {
+                pgrx::set_varsize_4b(words.as_mut_ptr().cast(), (header + length) as i32);
+            }
         }
         Cell::Value(words)
     }

@@ -61,6 +61,12 @@ impl From<Stamp> for Birth {
 }
 
 impl Horizon {
+    /// Whether the transaction, which wrote a row that is not frozen yet or else is given as frozen, had ended by then.
+    pub fn had_ended(&self, xid: u32) -> bool {
+        let is_normal = xid >= pg_sys::FirstNormalTransactionId.into_inner();
+        !is_normal || (xid.wrapping_sub(self.first_unfinished) as i32) < 0 && self.running.binary_search(&xid).is_err()
+    }
+
     /// The moment at which a row was written, as far as the row tells: earlier transactions count as finished.
     pub fn at(birth: Birth) -> Self {
         Self { first_unfinished: birth.xid, running: Vec::new(), own: vec![birth.xid], command: birth.command }

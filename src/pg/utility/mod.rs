@@ -31,8 +31,8 @@ pub struct Handlers {
     pub before_removal: fn(),
     /// These two are called wherever the library is loaded, and must not fail. COPY has added rows to the table.
     pub after_copy: fn(Oid, u64),
-    /// An EXPLAIN (VERBOSE) begins, or ends. After an error its end is not reported.
-    pub explains: fn(bool),
+    /// An EXPLAIN (VERBOSE) has succeeded.
+    pub after_explain: fn(),
 }
 
 thread_local! {
@@ -56,6 +56,15 @@ unsafe extern "C-unwind" {
 
 /// The client's statement in which an ALTER TABLE runs. So an error cannot leave it set for later ones.
 static ALTERING: Global<Cell<Option<Timestamp>>> = Global::new(Cell::new(None));
+
+/// The same for an EXPLAIN (VERBOSE), with its error context, to which each function that it calls adds its own.
+static EXPLAINING: Global<Cell<Option<(Timestamp, *mut pg_sys::ErrorContextCallback)>>> = Global::new(Cell::new(None));
+
+/// Whether the query at hand is the one that an EXPLAIN (VERBOSE) is to show, and not one inside a function.
+pub fn is_explaining() -> bool {
+    // SAFETY: reads a variable.
+    EXPLAINING.get().is_some_and(|it| it == (Timestamp::statement_start(), unsafe { pg_sys::error_context_stack }))
+}
 
 /// Whether some table's rows may not fit its definition, which ALTER TABLE changes before it rewrites them.
 pub fn is_altering() -> bool {
@@ -134,9 +143,10 @@ unsafe extern "C-unwind" fn hook(
                 });
             }
             NodeTag::T_ExplainStmt if is_verbose(&*node.cast()) => {
-                (handlers.explains)(true);
+                let outer = EXPLAINING.replace(Some((Timestamp::statement_start(), pg_sys::error_context_stack)));
                 run(statement);
-                (handlers.explains)(false);
+                EXPLAINING.set(outer);
+                pgrx_extern_c_guard(handlers.after_explain);
             }
             NodeTag::T_CreatePublicationStmt => {
                 run(statement);

@@ -36,7 +36,7 @@ fn a_refresh_shows_with_its_factor_its_plans_and_its_cost() {
 
 #[test]
 fn each_means_is_counted_under_its_name_and_a_generic_plan_shows_its_gain() {
-    let cluster = builder().without_workers().start();
+    let cluster = builder().set("statkeeper.enabled", "off").start();
     let db = cluster.connect();
     shops(&db);
     new_shop(&db);

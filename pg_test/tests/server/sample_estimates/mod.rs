@@ -1,6 +1,7 @@
 //! Estimates from samples: how close they are, what they must never do, and that they change no result.
 
 mod accuracy;
+mod outdated;
 mod parents;
 mod safety;
 mod same_results;
@@ -27,7 +28,7 @@ const FORUM: &str = "
 
 fn start(setup: &str) -> (Cluster, Connection) {
     let cluster = Cluster::builder()
-        .without_workers()
+        .set("statkeeper.enabled", "off")
         .without_autovacuum("an analysis or a vacuum between two plans would make them differ")
         .start();
     let db = cluster.connect();
@@ -42,7 +43,7 @@ fn without<T>(db: &Connection, work: impl FnOnce() -> T) -> T {
     result
 }
 
-/// A crowded machine may give a sample up, and draw it a little later.
+/// The first planning only asks for the sample.
 #[track_caller]
 fn assert_corrected(db: &Connection, query: &str) {
     let real = db.count(query);
@@ -53,5 +54,6 @@ fn assert_corrected(db: &Connection, query: &str) {
 
 #[track_caller]
 fn assert_untouched(db: &Connection, query: &str) {
+    db.await_samples(query);
     assert_eq!(db.plan(query), without(db, || db.plan(query)), "{query}");
 }

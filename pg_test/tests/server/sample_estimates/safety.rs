@@ -116,7 +116,7 @@ fn small_statements_read_nothing() {
 #[test]
 fn tables_that_find_no_room_keep_the_servers_estimates() {
     let builder = pg_test::Cluster::builder()
-        .without_workers()
+        .set("statkeeper.enabled", "off")
         .without_autovacuum("an analysis or a vacuum between two plans would make them differ");
     let cluster = builder.set("statkeeper.sample_memory", "1MB").start();
     let (db, query) = (cluster.connect(), |table| format!("SELECT FROM t{table} WHERE a = 1 AND b = 1"));
@@ -127,7 +127,7 @@ fn tables_that_find_no_room_keep_the_servers_estimates() {
         if table == 0 {
             assert_corrected(&db, &query(0));
         }
-        db.plan(&query(table));
+        db.await_samples(&query(table));
     }
     assert_untouched(&db, &query(29));
     assert_corrected(&db, &query(0));
@@ -137,8 +137,8 @@ fn tables_that_find_no_room_keep_the_servers_estimates() {
 fn a_long_constant_is_not_tried_on_each_row() {
     let (_cluster, db) = super::start(super::VISITS);
     let values: Vec<String> = (500..5000).map(|value| value.to_string()).collect();
-    super::assert_untouched(
-        &db,
-        &format!("SELECT FROM visits WHERE tags && '{{{}}}' AND city = 7 AND postcode = 1007", values.join(",")),
-    );
+    // All rows meet it, and the planner expects a third to.
+    let query = format!("{CORRELATED} AND (tags && '{{{}}}')::int > 0", values.join(","));
+    db.await_samples(&query);
+    assert!((130.0..300.0).contains(&db.estimate(&query)), "{}", db.estimate(&query));
 }

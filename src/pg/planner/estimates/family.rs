@@ -72,7 +72,7 @@ impl Scan {
                             .then(|| (*node.cast::<pg_sys::Var>()).varattno)
                     };
                     let columns = numbers.iter().map(translated).collect();
-                    match Self::of_any(self.root, child, self.stake) {
+                    match Self::of(self.root, child) {
                         Some(scan) if scan.is_parent() => parents.push((child, columns)),
                         Some(scan) => family.children.push(Child { scan, columns }),
                         None => family.other_rows += (*child).rows,

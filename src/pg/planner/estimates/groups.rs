@@ -8,16 +8,16 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, Node, PlannerInfo, RelOptInfo};
 
-use super::{Estimator, Scan, level, stake};
+use super::{Estimator, Scan, level};
 use crate::pg::nodes;
 use crate::pg::planner::clauses::Clause;
+use crate::pg::planner::paths::base_rels;
 
 const MOST_EXPRESSIONS: usize = 16;
 
 pub struct Grouping {
     pub expressions: Vec<Clause>,
-    /// Of them all, for each row.
-    pub cost: f64,
+
     pub planned: f64,
     /// Whether it is by one column as it is.
     pub plain: bool,
@@ -43,23 +43,16 @@ pub(super) unsafe fn correct<E: Estimator>(root: *mut PlannerInfo, rel: *mut Rel
     // SAFETY: the arguments are those of the hook, and the calls are those that the planner is about to make.
     unsafe {
         let clauses = clauses(&*root);
-        if !(1..=MOST_EXPRESSIONS).contains(&nodes::items::<Node>(clauses).len()) || !stake::base_rels(root).eq([rel]) {
+        if !(1..=MOST_EXPRESSIONS).contains(&nodes::items::<Node>(clauses).len()) || !base_rels(root).eq([rel]) {
             return;
         }
-        let stake = stake::own(root, rel);
-        let Some(scan) = (stake >= E::LEAST_SCAN_COST).then(|| Scan::of_any(root, rel, stake)).flatten() else {
-            return;
-        };
+        let Some(scan) = Scan::of(root, rel) else { return };
         let list = pg_sys::get_sortgrouplist_exprs(clauses, (*(*root).parse).targetList);
         let items = nodes::items::<Node>(list);
         let Some(expressions) = items.iter().map(|item| Clause::admit(root, rel, *item)).collect() else { return };
         let estimate = || pg_sys::estimate_num_groups(root, list, scan.rows(), null_mut(), null_mut());
-        let mut cost = pg_sys::QualCost::default();
-        pg_sys::cost_qual_eval(&mut cost, list, root);
         let plain = matches!(items, [only] if nodes::tag(nodes::unlabeled(*only)) == pg_sys::NodeTag::T_Var);
-        let Some(groups) =
-            E::groups(&scan, &Grouping { expressions, cost: cost.per_tuple, planned: estimate(), plain })
-        else {
+        let Some(groups) = E::groups(&scan, &Grouping { expressions, planned: estimate(), plain }) else {
             return;
         };
 

@@ -3,23 +3,21 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, JoinPathExtraData, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, JoinPathExtraData, Node, NodeTag, PlannerInfo, RelOptInfo};
 
-use super::level::{self, Level};
-use super::{Estimator, Scan, cost, paths, stake};
+use super::cost::least_cost;
+use super::level::{self, Correction, Level};
+use super::{Estimator, Scan};
 use crate::pg::nodes;
-use crate::pg::planner::harmless::is_built_in;
-use crate::pg::planner::hints;
-
-const MOST_TABLES: u32 = 6;
+use crate::pg::planner::harmless::{bytewise_kind, is_built_in};
+use crate::pg::planner::mode::STATE;
+use crate::pg::planner::paths::{base_rels, paths};
 
 pub struct Join {
     root: *mut PlannerInfo,
     level: Rc<Level>,
     pub tables: u64,
     pub planned: f64,
-    /// What the statement will cost at least.
-    pub stake: f64,
 }
 
 /// Expressions that the query sets equal.
@@ -38,14 +36,6 @@ unsafe fn mask(set: pg_sys::Relids) -> Option<u64> {
     words.iter().skip(1).all(|word| *word == 0).then(|| words.first().copied().unwrap_or(0))
 }
 
-/// How a join's rows differ from what the planner would have made of its tables' rows.
-#[derive(Clone, Copy)]
-pub struct Correction {
-    factor: f64,
-    /// How many of its tables had their samples joined for that.
-    sampled: u32,
-}
-
 const UNCORRECTED: Correction = Correction { factor: 1.0, sampled: 0 };
 
 /// The planner estimates a join from the first two parts that it finds, which need not be those that were corrected.
@@ -58,7 +48,7 @@ fn of_parts(known: &BTreeMap<u64, Correction>, outer: u64, inner: u64) -> (Corre
     (inherited, parts.fold(inherited, |best, part| if part.sampled > best.sampled { part } else { best }))
 }
 
-fn places(tables: u64) -> impl Iterator<Item = u32> + Clone {
+pub fn places(tables: u64) -> impl Iterator<Item = u32> + Clone {
     (0..u64::BITS - tables.leading_zeros()).filter(move |place| tables >> place & 1 == 1)
 }
 
@@ -75,7 +65,7 @@ pub(super) unsafe fn correct<E: Estimator>(
         // The genetic search, which has no levels, makes each join many times. A hint may give the server's own figure.
         if (*rel).reloptkind != pg_sys::RelOptKind::RELOPT_JOINREL
             || (*root).join_rel_level.is_null()
-            || hints::steer_joins()
+            || STATE.is_steered.get()
         {
             return None;
         }
@@ -90,11 +80,7 @@ pub(super) unsafe fn correct<E: Estimator>(
         if kind != pg_sys::JoinType::JOIN_INNER {
             return None;
         }
-        let stake = level.stake.get().unwrap_or_else(|| stake::base_rels(root).map(|rel| stake::own(root, rel)).sum());
-        level.stake.set(Some(stake));
-        let may_sample = stake.min(cost(rel)) >= E::LEAST_JOIN_COST
-            && tables.count_ones() <= MOST_TABLES
-            && is_by_equalities(root, rel);
+        let may_sample = E::least_cost().is_finite() && is_by_equalities(root, rel);
         let is_from_this_call = |path: &*mut pg_sys::Path| {
             matches!(nodes::tag(*path), NodeTag::T_NestPath | NodeTag::T_MergePath | NodeTag::T_HashPath)
                 && (*(*path.cast::<pg_sys::JoinPath>()).outerjoinpath).parent == outer
@@ -111,11 +97,10 @@ pub(super) unsafe fn correct<E: Estimator>(
             return None;
         }
         let planned = pg_sys::clamp_row_est(own * best.factor / inherited.factor);
-        let (rows, sampled) =
-            match may_sample.then(|| E::join(&Join { root, level: level.clone(), tables, planned, stake })) {
-                Some(Some(rows)) => (pg_sys::clamp_row_est(rows), tables.count_ones()),
-                _ => has_better_part.then_some((planned, best.sampled))?,
-            };
+        let (rows, sampled) = match may_sample.then(|| E::join(&Join { root, level: level.clone(), tables, planned })) {
+            Some(Some(rows)) => (pg_sys::clamp_row_est(rows), tables.count_ones()),
+            _ => has_better_part.then_some((planned, best.sampled))?,
+        };
         level.joins.borrow_mut().insert(tables, Correction { factor: inherited.factor * rows / own, sampled });
         Some(rows)
     }
@@ -137,32 +122,9 @@ unsafe fn is_by_equalities(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> bool
                 || links.iter().any(|link| pg_sys::bms_is_subset((**link).required_relids, tables))
         };
         !nodes::items((*root).join_info_list).iter().any(is_inside)
-            && !stake::base_rels(root)
+            && !base_rels(root)
                 .filter(|member| pg_sys::bms_is_member((**member).relid as i32, tables))
                 .any(has_other_link)
-    }
-}
-
-/// Columns of the same kind are equal exactly if their bytes are. None if there is no such kind for this one.
-unsafe fn kind(column: &pg_sys::Var, collation: Oid) -> Option<(Oid, i32)> {
-    let mut modifier = column.vartypmod;
-    // SAFETY: catalog lookups.
-    unsafe {
-        let sql_type = pg_sys::getBaseTypeAndTypmod(column.vartype, &mut modifier);
-        match sql_type {
-            _ if collation != Oid::INVALID && !pg_sys::get_collation_isdeterministic(collation) => None,
-            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Some((pg_sys::INT8OID, -1)),
-            pg_sys::TEXTOID | pg_sys::VARCHAROID => Some((pg_sys::TEXTOID, -1)),
-            pg_sys::BPCHAROID | pg_sys::NUMERICOID => (modifier >= 0).then_some((sql_type, modifier)),
-            pg_sys::UUIDOID
-            | pg_sys::DATEOID
-            | pg_sys::TIMESTAMPOID
-            | pg_sys::TIMESTAMPTZOID
-            | pg_sys::BYTEAOID
-            | pg_sys::BOOLOID
-            | pg_sys::OIDOID => Some((sql_type, -1)),
-            _ => pg_sys::type_is_enum(sql_type).then_some((sql_type, -1)),
-        }
     }
 }
 
@@ -172,11 +134,18 @@ impl Join {
         places(self.tables)
     }
 
+    /// What the statement will spend on the relations of this query level at least.
+    pub fn least_cost(&self) -> f64 {
+        // SAFETY: all relations have their paths before any is joined.
+        unsafe { base_rels(self.root).map(|rel| least_cost(self.root, rel)).sum() }
+    }
+
+    /// Of any relation of this query level.
     pub fn scan(&self, table: u32) -> Option<Scan> {
         // SAFETY: the array has an entry for each member of a join, which is null for one that is no relation.
         unsafe {
             let rel = *(*self.root).simple_rel_array.add(table as usize);
-            (!rel.is_null()).then(|| Scan::of_any(self.root, rel, self.stake))?
+            (!rel.is_null()).then(|| Scan::of(self.root, rel))?
         }
     }
 
@@ -196,8 +165,9 @@ impl Join {
                 let (tables, node) =
                     (mask(member.em_relids).unwrap_or(0), nodes::unlabeled(member.em_expr.cast::<Node>()));
                 let column = (usual && nodes::tag(node) == NodeTag::T_Var).then(|| &*node.cast::<pg_sys::Var>());
-                let kind =
-                    column.filter(|column| column.varattno > 0).and_then(|column| kind(column, class.ec_collation));
+                let kind = column
+                    .filter(|column| column.varattno > 0)
+                    .and_then(|column| bytewise_kind(column.vartype, column.vartypmod, class.ec_collation));
                 found.tables |= tables;
                 match column.zip(kind) {
                     Some((column, kind)) if *first.get_or_insert(kind) == kind => {

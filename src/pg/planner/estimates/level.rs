@@ -2,25 +2,32 @@
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
 
-use super::join::Correction;
 use crate::pg::Global;
+
+/// How a join's rows differ from what the planner would have made of its tables' rows.
+#[derive(Clone, Copy)]
+pub struct Correction {
+    pub factor: f64,
+    /// How many of its tables had their samples joined for that.
+    pub sampled: u32,
+}
 
 #[derive(Default)]
 pub struct Level {
-    /// Those that were looked at, by their places in the range table.
-    pub scans: RefCell<BTreeSet<u32>>,
+    /// How many were looked at.
+    pub scans: Cell<usize>,
     pub corrected: Cell<bool>,
     /// A table whose size is understated for the sake of its groups, and its real size.
     pub understated: Cell<Option<(*mut RelOptInfo, f64)>>,
     /// Those that were looked at, by their tables.
     pub joins: RefCell<BTreeMap<u64, Correction>>,
-    pub stake: Cell<Option<f64>>,
+
     /// The estimator's own.
     pub memo: Cell<Option<Box<dyn Any>>>,
 }

@@ -4,8 +4,11 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, IndexOptInfo, IndexPath, List, Node, NodeTag, Oid, PlannerInfo, RelOptInfo, RestrictInfo};
 
-use super::{Estimator, has_rows_elsewhere, level, paths, stake};
-use crate::pg::planner::clauses::{self, Clause};
+use super::cost::least_cost;
+use super::{Estimator, level};
+use crate::pg::planner::clauses::Clause;
+use crate::pg::planner::paths::{has_rows_elsewhere, has_usual_paths, paths};
+use crate::pg::planner::rights;
 use crate::pg::scan::Heap;
 use crate::pg::{Relation, nodes};
 
@@ -17,8 +20,6 @@ pub struct Scan {
     pub(super) root: *mut PlannerInfo,
     pub(super) rel: *mut RelOptInfo,
     pub table: Relation,
-    /// What the statement will cost at least.
-    pub stake: f64,
 }
 
 /// One that may be evaluated.
@@ -26,75 +27,15 @@ pub struct Scan {
 pub struct Condition {
     info: *mut RestrictInfo,
     pub clause: Clause,
-    /// For each row.
-    pub cost: f64,
+
     /// Whether it only compares a column with constants, which is what the column's statistics are good at.
     pub plain: bool,
-}
-
-impl Condition {
-    /// Of a column and one constant.
-    pub fn is_equality(&self) -> bool {
-        // SAFETY: the entry is the planner's. Only an equality can be merged on.
-        self.plain && unsafe { !(*self.info).mergeopfamilies.is_null() }
-    }
 }
 
 /// The conditions by which a path searches an index.
 pub struct IndexSearch {
     index: *mut IndexOptInfo,
     pub conditions: Vec<Condition>,
-}
-
-/// Another extension's could not be made again.
-unsafe fn has_usual_paths(rel: *mut RelOptInfo) -> bool {
-    use NodeTag::{T_BitmapHeapPath, T_GatherMergePath, T_GatherPath, T_IndexPath, T_Path};
-    let is_usual = |tag| matches!(tag, T_Path | T_IndexPath | T_BitmapHeapPath | T_GatherPath | T_GatherMergePath);
-    // SAFETY: the callers pass the planner's relation.
-    unsafe { paths(rel).iter().all(|path| is_usual(nodes::tag(*path))) }
-}
-
-/// The cheapest path, if it searches an index by several columns that are not a unique key. Every statement pays for this.
-#[inline]
-pub(super) unsafe fn search_by_several_columns<'a>(rel: *mut RelOptInfo) -> Option<&'a IndexPath> {
-    // SAFETY: the relation is the hook's, and each cast follows the node's tag.
-    unsafe {
-        let mut path = *paths(rel).first()?;
-        if nodes::tag(path) == NodeTag::T_BitmapHeapPath {
-            path = (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
-        }
-        let path = (nodes::tag(path) == NodeTag::T_IndexPath).then(|| &*path.cast::<IndexPath>())?;
-        let (index, used) = (&*path.indexinfo, nodes::items::<pg_sys::IndexClause>(path.indexclauses));
-        let is_key = index.unique && used.len() >= index.nkeycolumns as usize;
-        let is_prefix = used.len() > 1 && used.iter().zip(0..).all(|(clause, column)| (**clause).indexcol == column);
-        (!is_key && is_prefix && path.path.param_info.is_null()).then_some(path)
-    }
-}
-
-#[cold]
-pub(super) unsafe fn correct_lookup<E: Estimator>(
-    root: *mut PlannerInfo,
-    rel: *mut RelOptInfo,
-    search: &IndexPath,
-) -> bool {
-    // SAFETY: the arguments are those of the hook, and the index has a key for each of the path's clauses.
-    unsafe {
-        let keys =
-            std::slice::from_raw_parts((*search.indexinfo).indexkeys, nodes::items::<Node>(search.indexclauses).len());
-        let columns: Vec<i16> = keys.iter().map(|key| *key as i16).collect();
-        // A sample that was tried on the values themselves has the last word.
-        let was_tried = level::find(root).is_some_and(|level| level.scans.borrow().contains(&(*rel).relid));
-        let corrected = !was_tried
-            && !columns.contains(&0)
-            && has_usual_paths(rel)
-            && Scan::of(root, rel, 0.0).is_some_and(|scan| E::lookup(&scan, &columns));
-        if corrected {
-            let level = level::of(root);
-            level.corrected.set(true);
-            level.scans.borrow_mut().insert((*rel).relid);
-        }
-        corrected
-    }
 }
 
 #[cold]
@@ -104,52 +45,20 @@ pub(super) unsafe fn correct<E: Estimator>(root: *mut PlannerInfo, rel: *mut Rel
         if (*rel).baserestrictinfo.is_null() || !has_usual_paths(rel) {
             return false;
         }
-        let stake = stake::shared(root, rel);
-        let Some(scan) = (stake >= E::LEAST_SCAN_COST).then(|| Scan::of(root, rel, stake)).flatten() else {
-            return false;
-        };
+        let Some(scan) = Scan::of(root, rel).filter(Scan::may_be_misjudged) else { return false };
         let level = level::of(root);
-        let is_new = level.scans.borrow().len() < MOST_SCANS && level.scans.borrow_mut().insert((*rel).relid);
-        let corrected = is_new && E::scan(&scan);
+        let corrected = level.scans.replace(level.scans.get() + 1) < MOST_SCANS && E::scan(&scan);
         level.corrected.set(level.corrected.get() || corrected);
         corrected
     }
 }
 
-/// Corrects one more of the tables that got their paths before this one, when the statement still seemed small.
-#[cold]
-pub(super) unsafe fn correct_earlier<E: Estimator>(
-    root: *mut PlannerInfo,
-    rel: *mut RelOptInfo,
-) -> Option<*mut RelOptInfo> {
-    // SAFETY: the arguments are those of the hook.
-    unsafe {
-        if stake::own(root, rel) < E::LEAST_SCAN_COST {
-            return None;
-        }
-        let level = level::of(root);
-        let earlier = stake::base_rels(root).take_while(|other| *other != rel);
-        earlier
-            .filter(|other| !level.scans.borrow().contains(&(**other).relid))
-            .find(|other| correct::<E>(root, *other))
-    }
-}
-
 impl Scan {
-    /// None unless it is a plain scan of a user's permanent heap, which has all of its rows.
+    /// None unless it is a plain scan of a user's permanent heap which has all of its rows, or of a parent.
     ///
     /// # Safety
-    /// `rel` is a base relation of `root`, or a child of one.
-    unsafe fn of(root: *mut PlannerInfo, rel: *mut RelOptInfo, stake: f64) -> Option<Self> {
-        // SAFETY: the caller's promise.
-        unsafe { Self::of_any(root, rel, stake) }.filter(|scan| !scan.is_parent())
-    }
-
-    /// The same, or of a parent with its children.
-    ///
-    /// # Safety
-    /// As for [`Self::of`].
-    pub(super) unsafe fn of_any(root: *mut PlannerInfo, rel: *mut RelOptInfo, stake: f64) -> Option<Self> {
+    /// `rel` is a base relation of `root`, or a child of one, and has its paths.
+    pub(super) unsafe fn of(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> Option<Self> {
         // SAFETY: the caller's promise. The statement has locked its tables.
         unsafe {
             let entry = &**(*root).simple_rte_array.add((*rel).relid as usize);
@@ -161,7 +70,7 @@ impl Scan {
                 && !pg_sys::IsInParallelMode();
             let table = plain.then(|| Relation::locked_already(entry.relid))?;
             let is_readable = entry.inh || Heap::holds(&table) && !has_rows_elsewhere(rel);
-            (!table.is_temporary() && is_readable).then_some(Self { root, rel, table, stake })
+            (!table.is_temporary() && is_readable).then_some(Self { root, rel, table })
         }
     }
 
@@ -182,7 +91,19 @@ impl Scan {
 
     pub fn may_read(&self, columns: &[i16]) -> bool {
         // SAFETY: the relation is a table of the root.
-        unsafe { clauses::may_read(self.root, self.rel, columns) }
+        unsafe { rights::may_read(self.root, self.rel, columns) }
+    }
+
+    /// The transactions that may have given the role its right to read the table.
+    pub fn grantors(&self) -> Vec<u32> {
+        // SAFETY: the relation is a table of the root.
+        unsafe { rights::grantors(self.root, self.rel) }
+    }
+
+    /// What the statement will spend on the table at least.
+    pub fn least_cost(&self) -> f64 {
+        // SAFETY: the relation has its paths.
+        unsafe { least_cost(self.root, self.rel) }
     }
 
     fn restrictions(&self) -> &[*mut RestrictInfo] {
@@ -191,29 +112,22 @@ impl Scan {
     }
 
     /// A quick test: false if the table's conditions are all plain, and on one column.
-    pub fn may_be_misjudged(&self) -> bool {
+    fn may_be_misjudged(&self) -> bool {
         // SAFETY: the clauses are the planner's.
         let mut columns = self.restrictions().iter().map(|info| unsafe { plain_column((**info).clause.cast()) });
         columns.next().is_some_and(|first| first.is_none() || columns.any(|other| other != first))
     }
 
-    /// In the order in which the executor tries them, so that one which guards another comes first.
+    /// The cheapest first, as the executor tries them, so that one which guards another comes before it.
     pub fn conditions(&self) -> Vec<Condition> {
         // SAFETY: the clauses are the table's.
         let admit = |info: &*mut RestrictInfo| unsafe {
             let (info, node) = (*info, (**info).clause.cast());
             let clause = (!(*info).pseudoconstant).then(|| Clause::admit(self.root, self.rel, node))??;
-            let mut cost = pg_sys::QualCost::default();
-            pg_sys::cost_qual_eval_node(&mut cost, info.cast(), self.root);
-            Some(Condition {
-                info,
-                cost: cost.per_tuple.max(clause.least_cost()),
-                clause,
-                plain: plain_column(node).is_some(),
-            })
+            Some(Condition { info, clause, plain: plain_column(node).is_some() })
         };
         let mut conditions: Vec<_> = self.restrictions().iter().take(MOST_CONDITIONS).filter_map(admit).collect();
-        conditions.sort_by(|a, b| a.cost.total_cmp(&b.cost));
+        conditions.sort_by(|a, b| a.clause.cost.total_cmp(&b.clause.cost));
         conditions
     }
 

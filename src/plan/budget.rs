@@ -1,0 +1,171 @@
+//! How much work one planning of a statement may spend on samples and probes. Work is in the units of [`super::cost`].
+//!
+//! A statement *on credit* gets a share of its estimate or of its measured runs, whichever is more, and at least a
+//! floor. It is on credit while it is new, after a run that surprised the planner, and while our work is seen to
+//! improve its plan. Otherwise it gets a share of its measured runs, which shrinks with each planning.
+
+use super::cost::SECONDS_PER_UNIT;
+
+pub const SHARE: f64 = 0.05;
+/// Enough to try a few conditions and a join on samples that are in memory.
+pub const FLOOR: f64 = 200.0;
+/// Less buys too few sampled rows to say anything.
+const LEAST: f64 = 4.0;
+
+/// The plannings for which credit lasts: at first, after a surprise, and after our work has improved the plan.
+const NEW: i32 = 3;
+const SURPRISED: i32 = 64;
+const HELPED: i32 = 1024;
+/// Without credit the share has halved after this many plannings. It ends at a share divided by the same number.
+const DECAY: i32 = 16;
+/// The weight of a run in the means is at least one in this many.
+const MEMORY: f64 = 16.0;
+
+/// What a statement's earlier plannings and runs say about its next planning.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    /// The plannings that are left on credit, or below zero those since it ended.
+    credit: i32,
+    runs: f64,
+    /// Means over the recent runs.
+    seconds: f64,
+    cost: f64,
+}
+
+/// A [`Budget`] as a backend needs it. The figures are powers of two, so that noise in times seldom moves an estimate.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Allowance {
+    pub is_on_credit: bool,
+    /// The work that its runs pay for, and the estimate of those runs.
+    earned: f32,
+    cost: f32,
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self { credit: NEW, runs: 0.0, seconds: 0.0, cost: 0.0 }
+    }
+}
+
+impl Budget {
+    /// Adds runs, which took these seconds and had these estimates in all. Only a planning whose plan was run uses up
+    /// credit, so a statement that is only explained stays new.
+    pub fn add(&mut self, plannings: u32, runs: u32, seconds: f64, cost: f64) {
+        if runs == 0 {
+            return;
+        }
+        self.credit = self.credit.saturating_sub_unsigned(plannings.min(runs)).max(DECAY - DECAY * DECAY);
+        let runs = f64::from(runs);
+        self.runs = (self.runs + runs).min(MEMORY.max(runs));
+        self.seconds += (seconds / runs - self.seconds) * runs / self.runs;
+        self.cost += (cost / runs - self.cost) * runs / self.runs;
+    }
+
+    /// After a run that took far longer than both the planner and its earlier runs promised.
+    pub fn note_surprise(&mut self) {
+        self.credit = self.credit.max(SURPRISED);
+    }
+
+    pub fn note_better_plan(&mut self) {
+        self.credit = HELPED;
+    }
+
+    /// The most plannings that may pass until it is checked again whether our work improves the plan.
+    pub fn check_interval(&self) -> u16 {
+        (if self.credit > 0 && self.runs > 0.0 { self.credit / 4 } else { HELPED }) as u16
+    }
+
+    pub fn allowance(&self) -> Allowance {
+        let decay = f64::from(DECAY) / f64::from(DECAY - self.credit.min(0));
+        let rounded = |number: f64| number.log2().round().exp2() as f32;
+        let earned = rounded(SHARE * decay * self.seconds / SECONDS_PER_UNIT);
+        Allowance { is_on_credit: self.credit > 0, earned, cost: rounded(self.cost.max(1.0)) }
+    }
+}
+
+impl Allowance {
+    /// For what is planned without a record.
+    pub const NOTHING: Self = Self { is_on_credit: false, earned: 0.0, cost: 1.0 };
+    pub const NEW: Self = Self { is_on_credit: true, ..Self::NOTHING };
+
+    /// What a planning with this estimate may spend.
+    pub fn work(self, estimate: f64) -> f64 {
+        if self.is_on_credit { self.share(estimate).max(FLOOR) } else { self.share(estimate) }
+    }
+
+    /// Whether it could afford a sample without the floor, and so is worth having one drawn.
+    pub fn pays_for_sample(self, estimate: f64) -> bool {
+        self.share(estimate) >= LEAST
+    }
+
+    /// An estimate far above the usual one comes from other values, and earns more.
+    fn share(self, estimate: f64) -> f64 {
+        let earned = f64::from(self.earned) * (estimate / f64::from(self.cost)).max(1.0);
+        if self.is_on_credit { earned.max(SHARE * estimate) } else { earned }
+    }
+
+    /// The estimate below which it pays for nothing.
+    #[inline]
+    pub fn least_estimate(self) -> f64 {
+        let times = LEAST / f64::from(self.earned);
+        if self.is_on_credit || times <= 1.0 { 0.0 } else { times * f64::from(self.cost) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(runs: u32, seconds: f64, cost: f64) -> Budget {
+        let mut budget = Budget::default();
+        (0..runs).for_each(|_| budget.add(1, 1, seconds, cost));
+        budget
+    }
+
+    #[test]
+    fn a_new_statement_gets_a_share_of_its_estimate_and_at_least_the_floor() {
+        let mut budget = Budget::default();
+        budget.add(1000, 0, 0.0, 0.0);
+        assert_eq!([1.0, 1e6].map(|estimate| budget.allowance().work(estimate)), [FLOOR, SHARE * 1e6]);
+    }
+
+    #[test]
+    fn a_quick_statement_gets_nothing_until_it_has_larger_values_or_overruns() {
+        let mut budget = after(3, 5e-5, 10.0);
+        assert!((10.0..1000.0).contains(&budget.allowance().least_estimate()));
+        budget.note_surprise();
+        assert_eq!(budget.allowance().least_estimate(), 0.0);
+    }
+
+    #[test]
+    fn work_that_changes_no_plan_takes_less_and_less_of_the_time() {
+        for seed in 0..200 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (usual, cost) = (10f64.powf(-5.0 * random.f64()), 10f64.powf(6.0 * random.f64()));
+            let mut budget = after(NEW as u32, usual, cost);
+            let mut share = |runs: u32| {
+                let (mut spent, mut time) = (0.0, 0.0);
+                for _ in 0..runs {
+                    let seconds = usual * (0.5 + random.f64());
+                    (spent, time) = (spent + budget.allowance().work(cost) * SECONDS_PER_UNIT, time + seconds);
+                    budget.add(1, 1, seconds, cost);
+                }
+                spent / time
+            };
+            let shares = [share(16), share(200), share(1000)];
+            assert!(shares[0] < 2.0 * SHARE && shares[1] < shares[0] && shares[2] < SHARE / 5.0, "{shares:?}");
+        }
+    }
+
+    #[test]
+    fn work_that_improves_the_plan_is_paid_for_however_quick_that_makes_it() {
+        let mut budget = after(1, 1e-5, 1.0);
+        for _ in 0..100 {
+            budget.note_better_plan();
+            // Each of several backends may be that many plannings ahead.
+            let plannings = 3 * u32::from(budget.check_interval());
+            budget.add(plannings, plannings, 1e-5, 1.0);
+            assert_eq!(budget.allowance().work(1.0), FLOOR);
+        }
+    }
+}

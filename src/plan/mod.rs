@@ -1,0 +1,8 @@
+//! Plans and what may be spent on them, with no server in sight.
+
+pub mod budget;
+pub mod cost;
+pub mod misestimate;
+mod tree;
+
+pub use tree::{JoinMethod, JoinStep, Node, NodeKey, Operation, PlanTree, ScanMethod};

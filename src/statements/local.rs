@@ -1,0 +1,271 @@
+//! A backend's view of the statements that it has met. A quick statement touches one cache line here, and the shared
+//! record only every few hundred runs.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::record::Statement;
+use super::store::{self, GENERATION, Key, LONGEST_DETAIL};
+use super::{MeansSet, text};
+use crate::pg::planner::{Plan, Source};
+use crate::pg::{Global, Oid, Timestamp, clock, process};
+use crate::plan::budget::Allowance;
+
+const SLOT_BITS: u32 = 9;
+/// Counts reach the record after this many runs, after runs of this many seconds, and with the next second's first run.
+const MOST_RUNS: u16 = 256;
+const MOST_SECONDS: f32 = 0.01;
+/// A statement's first runs under each plan are measured closely, and so are those after a heavy run.
+const CLOSE_RUNS: u8 = 6;
+
+/// What has yet to reach the record.
+#[derive(Clone, Copy)]
+struct Counts {
+    /// Only those in which we were free to work, and waited for no sample.
+    plannings: u16,
+    runs: u16,
+    seconds: f32,
+    cost: f32,
+    spent_seconds: f32,
+}
+
+const NO_COUNTS: Counts = Counts { plannings: 0, runs: 0, seconds: 0.0, cost: 0.0, spent_seconds: 0.0 };
+
+#[repr(align(64))]
+pub struct Slot {
+    /// Zero while the slot is free.
+    fingerprint: Cell<u64>,
+    role: Cell<Oid>,
+    counts: Cell<Counts>,
+    /// A part of the last query id that was seen to be listed.
+    query_id: Cell<u32>,
+    /// The rest is as the record was in this generation and second.
+    generation: Cell<u16>,
+    second: Cell<u16>,
+    allowance: Cell<Allowance>,
+    signatures: Cell<u32>,
+    until_comparison: Cell<u16>,
+    close_runs: Cell<u8>,
+    has_decisions: Cell<bool>,
+    means: Cell<MeansSet>,
+}
+
+const _: () = assert!(size_of::<Slot>() == 64);
+
+static SLOTS: Global<[Slot; 1 << SLOT_BITS]> = Global::new([const { Slot::new() }; _]);
+
+/// A statement may lie in either of two slots.
+#[inline]
+fn candidates(key: Key) -> [&'static Slot; 2] {
+    let at = (key.fingerprint << 1 >> (64 - SLOT_BITS)) as usize ^ (key.role.to_u32() % (1 << SLOT_BITS)) as usize;
+    [&SLOTS[at], &SLOTS[at ^ 1]]
+}
+
+/// A slot must be looked up again after anything that may plan or run another statement.
+#[inline]
+pub fn find(key: Key) -> Option<&'static Slot> {
+    candidates(key).into_iter().find(|slot| slot.key() == key)
+}
+
+/// The same, with news of any decision. A statement that has no record gets one.
+#[inline]
+pub fn open<'a>(key: Key, source: impl FnOnce() -> Source<'a>) -> Option<&'static Slot> {
+    let current = find(key).filter(|slot| slot.generation.get() == GENERATION.load(Relaxed) as u16);
+    current.or_else(|| load(key, source))
+}
+
+#[cold]
+#[inline(never)]
+fn load<'a>(key: Key, source: impl FnOnce() -> Source<'a>) -> Option<&'static Slot> {
+    static HAS_EXIT_CALLBACK: Global<Cell<bool>> = Global::new(Cell::new(false));
+    if !HAS_EXIT_CALLBACK.replace(true) {
+        process::at_exit(flush);
+    }
+    let generation = GENERATION.load(Relaxed);
+    let create = || store::create(key, source().with_tokens(|tokens| text::shown(tokens, LONGEST_DETAIL)));
+    let statement = store::get(key).or_else(create)?;
+    let slot = find(key).unwrap_or_else(|| {
+        let idle = |slot: &&Slot| (slot.fingerprint.get() == 0, second().wrapping_sub(slot.second.get()));
+        let slot = candidates(key).into_iter().rev().max_by_key(idle).expect("there are two");
+        slot.flush();
+        slot.reset(key);
+        slot
+    });
+    slot.generation.set(generation as u16);
+    slot.learn(&statement);
+    Some(slot)
+}
+
+/// Passes all counts on to the records.
+pub fn flush() {
+    SLOTS.iter().for_each(Slot::flush);
+}
+
+/// Changes a statement's record, after adding this backend's counts to it. `plan` names its tables. None if it is gone,
+/// or if the lock is taken and the caller would not `wait`.
+pub fn update<T>(key: Key, plan: Option<Plan>, wait: bool, change: impl FnOnce(&mut Statement, f64) -> T) -> Option<T> {
+    let (slot, now, mut tables) = (find(key), clock::now(), [Oid::INVALID; 8]);
+    for table in plan.into_iter().flat_map(Plan::tables).take(4 * tables.len()) {
+        let place = tables.iter_mut().find(|place| [table, Oid::INVALID].contains(place));
+        place.into_iter().for_each(|place| *place = table);
+    }
+    let updated = store::update(key, wait, |statement| {
+        let Counts { plannings, runs, seconds, cost, spent_seconds } =
+            slot.map_or(NO_COUNTS, |it| it.counts.replace(NO_COUNTS));
+        statement.plannings += u64::from(plannings);
+        statement.calls += u64::from(runs);
+        statement.seconds += f64::from(seconds);
+        statement.spent_seconds += f64::from(spent_seconds);
+        statement.budget.add(plannings.into(), runs.into(), seconds.into(), cost.into());
+        statement.signatures |= slot.map_or(0, |slot| slot.signatures.get());
+        statement.seen_at = now;
+        if let Some(plan) = plan {
+            (statement.tables, statement.query_id) = (tables, plan.query_id());
+        }
+        let result = change(statement, now);
+        slot.inspect(|slot| slot.learn(statement));
+        result
+    })?;
+    slot.filter(|_| updated.is_none()).inspect(|slot| slot.reset(Key { fingerprint: 0, role: Oid::INVALID }));
+    updated
+}
+
+/// About which it is.
+#[inline]
+fn second() -> u16 {
+    (Timestamp::statement_start().0 >> 20) as u16
+}
+
+impl Slot {
+    const fn new() -> Self {
+        Self {
+            fingerprint: Cell::new(0),
+            role: Cell::new(Oid::INVALID),
+            counts: Cell::new(NO_COUNTS),
+            query_id: Cell::new(0),
+            generation: Cell::new(0),
+            second: Cell::new(0),
+            allowance: Cell::new(Allowance::NOTHING),
+            signatures: Cell::new(0),
+            until_comparison: Cell::new(0),
+            close_runs: Cell::new(0),
+            has_decisions: Cell::new(false),
+            means: Cell::new(MeansSet::NONE),
+        }
+    }
+
+    #[inline]
+    fn key(&self) -> Key {
+        Key { fingerprint: self.fingerprint.get(), role: self.role.get() }
+    }
+
+    fn reset(&self, key: Key) {
+        self.fingerprint.set(key.fingerprint);
+        self.role.set(key.role);
+        self.counts.set(NO_COUNTS);
+        self.query_id.set(0);
+        self.close_runs.set(0);
+        self.signatures.set(0);
+    }
+
+    fn learn(&self, statement: &Statement) {
+        self.second.set(second());
+        self.allowance.set(statement.budget.allowance());
+        self.signatures.set(self.signatures.get() | statement.signatures);
+        self.until_comparison.set(statement.next_comparison.saturating_sub(statement.plannings) as u16);
+        self.has_decisions.set(statement.has_decisions());
+        self.means.set(statement.gain.means);
+    }
+
+    fn flush(&self) {
+        let counts = self.counts.get();
+        if counts.plannings > 0 || counts.runs > 0 || counts.spent_seconds > 0.0 {
+            update(self.key(), None, true, |_, _| ());
+        }
+    }
+
+    #[inline]
+    pub fn allowance(&self) -> Allowance {
+        self.allowance.get()
+    }
+
+    /// Whether the guard or the check of generic plans has decided anything about it.
+    #[inline]
+    pub fn has_decisions(&self) -> bool {
+        self.has_decisions.get()
+    }
+
+    /// Those that its record lists.
+    #[inline]
+    pub fn means(&self) -> MeansSet {
+        self.means.get()
+    }
+
+    #[inline]
+    pub fn is_comparison_due(&self) -> bool {
+        self.counts.get().plannings >= self.until_comparison.get()
+    }
+
+    #[inline]
+    pub fn add_planning(&self, uses_credit: bool, spent_seconds: f64) {
+        let counts = self.counts.get();
+        self.counts.set(Counts {
+            plannings: counts.plannings.saturating_add(uses_credit.into()),
+            spent_seconds: counts.spent_seconds + spent_seconds as f32,
+            ..counts
+        });
+    }
+
+    /// Whether the next run, under a plan with this signature, is to be measured closely.
+    #[inline]
+    pub fn wants_close_run(&self, signature: u32) -> bool {
+        let bit = 1 << (signature % u32::BITS);
+        if self.signatures.get() & bit == 0 {
+            self.signatures.set(self.signatures.get() | bit);
+            self.ask_for_close_runs();
+        }
+        let left = self.close_runs.get();
+        self.close_runs.set(left.saturating_sub(1));
+        left > 0 || self.has_decisions.get() || self.counts.get().runs == MOST_RUNS - 1
+    }
+
+    pub fn ask_for_close_runs(&self) {
+        self.close_runs.set(CLOSE_RUNS);
+    }
+
+    /// A later fetch from a cursor is no call. Returns whether the counts are due to reach the record.
+    #[inline]
+    pub fn add_run(&self, is_call: bool, seconds: f64, cost: f64) -> bool {
+        let before = self.counts.get();
+        let counts = Counts {
+            runs: before.runs.saturating_add(is_call.into()),
+            seconds: before.seconds + seconds as f32,
+            cost: before.cost + if is_call { cost as f32 } else { 0.0 },
+            ..before
+        };
+        self.counts.set(counts);
+        counts.runs >= MOST_RUNS
+            || counts.seconds >= MOST_SECONDS
+            || counts.plannings > 0 && self.allowance.get().is_on_credit
+            || self.second.get() != second()
+    }
+
+    /// Lists the server's id for the statement, of which it has one for each length of its lists.
+    #[inline]
+    pub fn note_query_id(&self, id: i64) {
+        #[cold]
+        fn list(key: Key, id: i64) -> bool {
+            static LISTED: Global<[Cell<u64>; 512]> = Global::new([const { Cell::new(0) }; _]);
+            // A record that was evicted has lost its ids, so what is remembered here lasts for a second.
+            let pair = key.id() as u64 ^ id as u64 ^ u64::from(second()) << 48;
+            let place = &LISTED[pair as usize % LISTED.len()];
+            let is_listed = place.get() == pair || store::add_query_id(key, id);
+            place.set(if is_listed { pair } else { 0 });
+            is_listed
+        }
+
+        if id as u32 != self.query_id.get() && id != 0 && list(self.key(), id) {
+            self.query_id.set(id as u32);
+        }
+    }
+}

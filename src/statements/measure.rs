@@ -1,0 +1,98 @@
+//! Times each run of a statement, and measures some closely: their CPU time, their pages and their plan.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use super::local;
+use super::runs::{HEAVY, Run};
+use super::store::Key;
+use crate::pg::executor::{Meter, Running, Work};
+use crate::pg::{clock, counters, security};
+use crate::plan::cost::{self, SECONDS_PER_UNIT};
+use crate::settings::PLANNER;
+
+#[derive(Clone, Copy)]
+pub struct Started {
+    key: Key,
+    is_call: bool,
+    ticks: u64,
+    pages: i64,
+    meter: Option<Meter<Measured>>,
+}
+
+/// All that is needed of a run, should it fail and take its plan with it.
+#[derive(Clone, Copy)]
+pub struct Measured {
+    pub key: Key,
+    pub run: Run,
+    /// Whether we were free to change its plan.
+    pub is_tuned: bool,
+    is_parallel: bool,
+}
+
+/// `failed` gets a closely measured run that ends in an error, during the abort.
+#[inline]
+pub fn start(query: &Running, failed: fn(Measured, Work)) -> Option<Started> {
+    let key = Key::new(query.plan().fingerprint()?, security::caller());
+    let (slot, is_call) = (local::open(key, || query.source())?, query.is_first());
+    slot.note_query_id(query.plan().query_id());
+    let is_close = is_call && slot.wants_close_run(query.plan_signature());
+    let meter = is_close.then(|| Some(query.start_meter(Measured::of(key, query)?, failed))).flatten();
+    Some(Started { key, is_call, ticks: clock::ticks(), pages: counters::pages_touched(), meter })
+}
+
+impl Started {
+    /// Counts the run, and returns it if it was measured closely or its pages show that it was heavy.
+    #[inline]
+    pub fn finish(self, query: &Running) -> Option<Measured> {
+        let seconds = clock::since(self.ticks);
+        let slot = local::find(self.key).or_else(|| local::open(self.key, || query.source()))?;
+        let is_due = slot.add_run(self.is_call, seconds, query.plan().cost());
+        if self.meter.is_some() || is_due || seconds >= HEAVY { self.report(query, seconds) } else { None }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn report(self, query: &Running, seconds: f64) -> Option<Measured> {
+        let (pages, stopped) = (counters::pages_touched() - self.pages, self.meter.and_then(Meter::stop));
+        // Waiting for a lock or for the client is no fault of the plan, so the clock alone proves nothing.
+        let least_seconds = (pages as f64 * cost::PAGE * SECONDS_PER_UNIT).min(seconds);
+        let measured = match stopped {
+            Some((measured, work)) => Some(measured.ended(work, true)),
+            None if self.is_call && least_seconds >= HEAVY => {
+                Measured::of(self.key, query).map(|it| it.ended(Work { pages, cpu_seconds: least_seconds }, true))
+            }
+            None => None,
+        };
+        if seconds >= HEAVY && measured.is_none_or(|it| it.run.seconds >= HEAVY) {
+            local::find(self.key).inspect(|slot| slot.ask_for_close_runs());
+        }
+        if measured.is_none() {
+            local::update(self.key, None, false, |_, _| ());
+        }
+        measured
+    }
+}
+
+impl Measured {
+    #[cold]
+    #[inline(never)]
+    fn of(key: Key, query: &Running) -> Option<Self> {
+        let tree = PLANNER.follows_locks().then(|| query.plan().describe())?;
+        let constants = BuildHasherDefault::<DefaultHasher>::new().hash_one(query.source().raw()) as u32;
+        let run = Run {
+            shape: tree.shape(),
+            access_paths: tree.access_paths(),
+            cost: query.plan().cost(),
+            values: (constants ^ query.parameters_hash()) as u16,
+            table_pages: query.table_pages(),
+            ..Run::default()
+        };
+        Some(Self { key, run, is_tuned: PLANNER.get(), is_parallel: query.is_parallel() })
+    }
+
+    pub fn ended(self, work: Work, finished: bool) -> Self {
+        // Workers took about as long as their leader, and most plans get one or two.
+        let seconds = if self.is_parallel { 2.0 * work.cpu_seconds } else { work.cpu_seconds };
+        Self { run: Run { seconds, pages: work.pages as f64, finished, ..self.run }, ..self }
+    }
+}

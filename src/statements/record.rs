@@ -1,0 +1,83 @@
+//! The record of one statement.
+
+use super::gain::Gain;
+use super::generic::Generic;
+use super::guard::{Guard, State};
+use super::runs::{Plans, Run};
+use crate::pg::Oid;
+use crate::plan::budget::Budget;
+
+/// The factor over its plan's mean time from which a run is news.
+const SURPRISE: f64 = 4.0;
+/// A statement's worth halves when it has not been seen for this many seconds.
+const HALF_WORTH: f64 = 3600.0;
+/// A decision about a statement is worth as much as this many seconds of its runs.
+const DECISION_WORTH: f64 = 1e6;
+
+#[derive(Clone, Copy, Default)]
+pub struct Statement {
+    /// The server's latest, or 0 if it computes none.
+    pub query_id: i64,
+    /// Its first few, and then invalid ones.
+    pub tables: [Oid; 8],
+    pub seen_at: f64,
+    pub plannings: u64,
+    pub calls: u64,
+    /// In the executor, and in our own work while it was planned.
+    pub seconds: f64,
+    pub spent_seconds: f64,
+    pub budget: Budget,
+    /// The planning that is next compared with one from the catalogs alone, and the gap before that one.
+    pub next_comparison: u64,
+    pub comparison_gap: u16,
+    /// A bit for the signature of each plan that it has run under.
+    pub signatures: u32,
+    pub plans: Plans,
+    pub generic: Generic,
+    pub guard: Guard,
+    /// The shape of the plan to which the guard goes back. None if the catalogs alone lead there.
+    pub earlier_plan: Option<u32>,
+    pub gain: Gain,
+}
+
+impl Statement {
+    pub fn tables(&self) -> impl Iterator<Item = Oid> {
+        self.tables.into_iter().take_while(|table| *table != Oid::INVALID)
+    }
+
+    /// Its cached plans are out of date when this changes.
+    pub fn decisions(&self) -> [bool; 3] {
+        [self.generic.refused.is_some(), self.guard.state == State::Suspected, self.guard.is_taken_back()]
+    }
+
+    pub fn has_decisions(&self) -> bool {
+        self.decisions().contains(&true)
+    }
+
+    /// The least is evicted first.
+    pub fn worth(&self, now: f64) -> f64 {
+        let seconds = self.seconds + self.spent_seconds + if self.has_decisions() { DECISION_WORTH } else { 0.0 };
+        (seconds + f64::from(f32::EPSILON)) / (1.0 + (now - self.seen_at).abs() / HALF_WORTH)
+    }
+
+    /// For a run that was measured closely. One that always overruns is no surprise.
+    pub fn add_run(&mut self, run: &Run, is_observed: bool) {
+        if run.has_overrun() && self.plans.get(run.shape).is_none_or(|plan| run.seconds > SURPRISE * plan.seconds) {
+            self.budget.note_surprise();
+            self.compare_soon();
+        }
+        self.plans.add(run);
+        self.gain.ran(&self.plans, is_observed);
+    }
+
+    /// Has its next planning compared.
+    pub fn compare_soon(&mut self) {
+        self.next_comparison = self.plannings;
+    }
+
+    /// Comparisons come ever more rarely, and often enough to renew its credit.
+    pub fn schedule_comparison(&mut self) {
+        self.comparison_gap = (2 * self.comparison_gap + 1).min(self.budget.check_interval());
+        self.next_comparison = self.plannings + u64::from(self.comparison_gap);
+    }
+}

@@ -1,0 +1,133 @@
+//! Counts what was done in a planning, and now and then plans the statement again from the catalogs alone. Only that
+//! tells what we have changed, and whether the statement's account is well spent.
+
+use crate::pg::planner::{Estimates, Plan, Request};
+use crate::pg::{Oid, clock, guc};
+use crate::plan::budget::{FLOOR, SHARE};
+use crate::plan::cost::SECONDS_PER_UNIT;
+use crate::settings::TRACK_BENEFITS;
+use crate::statements::gain::Comparison;
+use crate::statements::marks::{self, CORRECTED, Mark};
+use crate::statements::store::Key;
+use crate::statements::{Means, MeansSet, account, explain, local, tally};
+use crate::stats::q_error;
+use crate::store::benefits::Counts;
+
+/// Comparisons are rare, so one may take this many times the floor of a budget.
+const FLOORS: f64 = 2.0;
+
+/// Before a planning that is to be compared if we have a part in it. Returns the time.
+#[cold]
+pub fn begin(request: &Request) -> u64 {
+    request.keep_query();
+    Estimates::record();
+    clock::ticks()
+}
+
+/// After a planning that is not compared.
+pub fn count(key: Key, plan: Plan) {
+    let mut means = MeansSet::NONE;
+    for mark in marks::drain() {
+        means = means.union(mark.means);
+        add_to_table(mark.table, &counts_of(&mark));
+    }
+    let is_news = local::find(key).is_some_and(|slot| slot.means().union(means) != slot.means());
+    if is_news || means.has(Means::EarlyStop) {
+        local::update(key, Some(plan), is_news, |statement, _| {
+            statement.gain.means = statement.gain.means.union(means);
+            if means.has(Means::EarlyStop) {
+                statement.budget.note_better_plan();
+            }
+            if is_news {
+                statement.compare_soon();
+            }
+        });
+    }
+}
+
+fn add_to_table(table: Oid, counts: &Counts) {
+    if guc::is_on(&TRACK_BENEFITS) {
+        tally::add(table, counts);
+    }
+}
+
+fn counts_of(mark: &Mark) -> Counts {
+    let by_means = Means::ALL.map(|means| mark.means.has(means).into());
+    Counts { plannings: (!mark.means.is_empty()).into(), by_means, planning_seconds: mark.seconds, ..Counts::default() }
+}
+
+#[cold]
+pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) {
+    let (ours, marks, account, started) = (Estimates::recorded(), marks::take(), account::current(), clock::ticks());
+    let means = marks.iter().fold(MeansSet::NONE, |all, mark| all.union(mark.means));
+    let planning = (clock::since(start) - f64::from(account.seconds)) / SECONDS_PER_UNIT;
+    // A second planning must not call a user's function or another server once more, and might lose a hint.
+    let compares = !means.is_empty()
+        && guc::is_on(&TRACK_BENEFITS)
+        && planning <= (FLOORS * FLOOR + SHARE * plan.cost()).min(account::time_left() / SECONDS_PER_UNIT)
+        && !plan.has_foreign_table()
+        && !request.has_hints()
+        && !request.calls_users_functions();
+    let plain = compares.then(|| {
+        Estimates::record();
+        Some((request.plan_again(true)?, Estimates::recorded()))
+    });
+    let (plain, shape) = (plain.flatten(), plan.describe().shape());
+    let has_helped = means.has(Means::EarlyStop)
+        || means.has(Means::SampleEstimates)
+            && plain.as_ref().is_none_or(|(plain, _)| pays_off(request, plan, *plain, account.work.into()));
+    let spent = clock::since(started);
+
+    // Both plannings were for the values, where the server would have used its generic plan.
+    let other =
+        |plain: Plan| Some(plain.describe().shape()).filter(|it| *it != shape || means.has(Means::GenericPlans));
+    let mut comparison = plain.as_ref().map(|(plain, _)| Comparison { other_shape: other(*plain), factor: 1.0 });
+    for mark in &marks {
+        let mut counts = counts_of(mark);
+        counts.planning_seconds += spent / marks.len() as f64;
+        if let Some(((plain, theirs), comparison)) =
+            plain.as_ref().zip(comparison.as_mut()).filter(|_| counts.plannings > 0)
+        {
+            let factor = factor(mark, (plan, &ours), (*plain, theirs));
+            comparison.factor = comparison.factor.max(factor);
+            (counts.compared, counts.plans_changed) = (1, comparison.other_shape.is_some().into());
+            if factor >= CORRECTED {
+                (counts.corrected, counts.log_sum, counts.largest) = (1, factor.ln(), factor);
+            }
+        }
+        add_to_table(mark.table, &counts);
+    }
+    local::update(key, Some(plan), true, |statement, _| {
+        statement.gain.planned(means, comparison, shape, &statement.plans);
+        statement.spent_seconds += spent;
+        if has_helped {
+            statement.budget.note_better_plan();
+        }
+        // A planning that lacked a sample does not show what we can do.
+        if account.samples_awaited == 0 {
+            statement.schedule_comparison();
+        }
+    });
+}
+
+/// Whether our plan saves more than the `work` that finding it took. The other plan's own cost rests on the estimates
+/// that we have corrected, so it is made once more from ours.
+fn pays_off(request: &Request, ours: Plan, plain: Plan, work: f64) -> bool {
+    let other = plain.describe();
+    if other.shape() == ours.describe().shape() {
+        return false;
+    }
+    let recosted = || {
+        let plan = explain::unnoted(|| account::again(|| request.plan_as(other)));
+        marks::clear();
+        plan
+    };
+    work <= SHARE * ours.cost() || recosted().is_none_or(|other| other.cost() - ours.cost() > work)
+}
+
+/// A table answers for its scans, and for joins and groups if they were estimated from its sample.
+fn factor(mark: &Mark, ours: (Plan, &Estimates), theirs: (Plan, &Estimates)) -> f64 {
+    let is_own = |table: Option<Oid>| table.map_or(mark.means.has(Means::SampleEstimates), |it| it == mark.table);
+    let pairs = ours.1.beside(theirs.1).into_iter().chain([(None, ours.0.rows(), theirs.0.rows())]);
+    pairs.filter(|(table, ..)| is_own(*table)).map(|(_, ours, theirs)| q_error(ours, theirs)).fold(1.0, f64::max)
+}

@@ -1,0 +1,56 @@
+//! What a means of changing plans is asked, and when. Each answers only the calls that it needs.
+
+use crate::pg::executor::Running;
+use crate::pg::planner::estimates::{Grouping, Join, Scan};
+use crate::pg::planner::{Asked, Plan, Planned, Request};
+use crate::pg::statistic::{Key as StatisticKey, Tuple};
+use crate::statements::local::Slot;
+use crate::statements::measure::Measured;
+use crate::statements::record::Statement;
+use crate::statements::store::Key;
+
+pub trait Strategy {
+    /// Before the planning. Returns whether it wants to review the plan.
+    fn prepare(&self, _: &Request, _: Key, _: &Slot) -> bool {
+        false
+    }
+
+    /// The planner has read a table's size, and has not asked for its statistics yet.
+    fn size(&self, _: &Planned) {}
+
+    /// A row to use in place of the catalog's.
+    fn statistics(&self, _: &Asked, _: StatisticKey) -> Option<Tuple> {
+        None
+    }
+
+    /// What a relation must cost for the next three to be called.
+    fn least_cost(&self) -> f64 {
+        f64::INFINITY
+    }
+
+    /// Whether it has changed the rows of a scan.
+    fn scan(&self, _: &Scan) -> bool {
+        false
+    }
+
+    fn join(&self, _: &Join) -> Option<f64> {
+        None
+    }
+
+    fn groups(&self, _: &Scan, _: &Grouping) -> Option<f64> {
+        None
+    }
+
+    /// Returns the plan to use.
+    fn review<'a>(&self, _: &'a Request, _: Key, plan: Plan<'a>) -> Plan<'a> {
+        plan
+    }
+
+    /// After a run that was measured closely. Returns whether it has dealt with the run, which is then not filed.
+    fn inspect(&self, _: &Running, _: &Measured) -> bool {
+        false
+    }
+
+    /// Before such a run is filed, also one that failed. The record is locked, so this must not call the server.
+    fn learn(&self, _: &mut Statement, _: &Measured, _now: f64) {}
+}
