@@ -1,16 +1,26 @@
 //! What `health` cannot work out in SQL. Anyone can call these, so each applies the view's rules itself.
 
+use std::cell::Cell;
+
 use crate::assess::{self, Assessment, Replayed};
 use crate::pg::clock::now;
 use crate::pg::{Oid, Relation, Unavailable, catalog, visibility};
 use crate::store::tables;
+
+/// A connection that has judged this many tables keeps no more of them in its caches.
+const CACHED_TABLES: u32 = 1000;
 
 /// A view must not wait for a table's lock, nor keep it.
 fn with_table<T>(oid: Oid, read: impl FnOnce(&Relation) -> T) -> Result<T, Unavailable> {
     if !catalog::entry(oid).is_some_and(|entry| assess::looks_after(&entry)) || !visibility::sees(oid) {
         return Err(Unavailable::Gone);
     }
-    Relation::peek(oid, read)
+    thread_local!(static OPENED: Cell<u32> = const { Cell::new(0) });
+    let result = Relation::peek(oid, read);
+    if OPENED.replace(OPENED.get().saturating_add(1)) >= CACHED_TABLES && result.is_ok() {
+        Relation::forget(oid);
+    }
+    result
 }
 
 crate::sql_function!(statkeeper_trust, |call| {

@@ -20,8 +20,8 @@ pub struct Columns {
 impl Columns {
     pub fn of(table: &Relation, options: &Options) -> Self {
         let oid = table.oid();
-        let numbers = table.columns().into_iter().map(|column| column.number);
-        let all: Vec<i16> = numbers.filter(|&number| analyze::own_target(oid, number) != Some(0)).collect();
+        let (numbers, excluded) = (table.columns().into_iter().map(|it| it.number), analyze::excluded_columns(table));
+        let all: Vec<i16> = numbers.filter(|number| !excluded.contains(number)).collect();
         let choice = match options.column_choice() {
             ColumnChoice::Adaptive if standby_attached() => ColumnChoice::All,
             choice => choice,

@@ -47,20 +47,18 @@ impl Missing {
 
 /// Whether any column has statistics.
 pub fn has_statistics(table: &Relation) -> bool {
-    let has =
-        |number| [false, true].iter().any(|&inherited| Key::new(table.oid(), number, inherited).stamp().is_some());
-    table.columns().iter().any(|column| has(column.number))
+    !analyze::described_columns(table).is_empty()
 }
 
 /// A table without a page has no gaps. ANALYZE would have it planned as empty, where the planner's guess is safer.
 pub fn find(table: &Relation, family: &Family, required: &[i16]) -> Vec<Missing> {
     let own = table.kind() == RelationKind::Foreign || table.pages() > 0;
     let inherited = family.children > 0 && (own || family.rows > 0.0);
-    let mut gaps = Vec::new();
+    let (described, mut gaps) = (analyze::described_columns(table), Vec::new());
     for inherited in [own.then_some(false), inherited.then_some(true)].into_iter().flatten() {
         // ANALYZE skips virtual columns, which are not among these.
         for (number, sql_type) in table.column_types().into_iter().filter(|(number, _)| required.contains(number)) {
-            if Key::new(table.oid(), number, inherited).stamp().is_none() {
+            if !described.contains(&(number, inherited)) {
                 gaps.push(Missing::Column { number, sql_type, inherited });
             }
         }

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys;
 
-use super::{Code, Error, Relation, RelationKind, security, text};
+use super::{Code, Error, Raw, Relation, RelationKind, lookup, security, sql, text};
 
 /// With None, covers all columns and the expression indexes, and resets the change counter.
 /// The caller holds the table's lock, and has an active snapshot.
@@ -91,6 +91,25 @@ pub fn own_target(relation: pg_sys::Oid, column: i16) -> Option<i32> {
         pg_sys::ReleaseSysCache(row);
         Some(i32::from(target.value() as i16)).filter(|target| !null && *target >= 0)
     }
+}
+
+/// The columns with `SET STATISTICS 0`.
+pub fn excluded_columns(table: &Relation) -> Vec<i16> {
+    let read = |row: &sql::Row| {
+        // The target's type differs between versions, and it never exceeds an int2.
+        let target = row.get::<Raw>(pg_sys::Anum_pg_attribute_attstattarget as usize - 1).datum;
+        target
+            .filter(|it| it.value() as i16 == 0)
+            .map(|_| row.get::<i16>(pg_sys::Anum_pg_attribute_attnum as usize - 1))
+    };
+    lookup::catalog_rows(pg_sys::AttributeRelationId, table.oid(), read).into_iter().flatten().collect()
+}
+
+/// The columns that have a row in `pg_statistic`, and whether that is the inherited one.
+pub fn described_columns(table: &Relation) -> Vec<(i16, bool)> {
+    let [number, inherited] =
+        [pg_sys::Anum_pg_statistic_staattnum, pg_sys::Anum_pg_statistic_stainherit].map(|it| it as usize - 1);
+    lookup::catalog_rows(pg_sys::StatisticRelationId, table.oid(), |row| (row.get(number), row.get(inherited)))
 }
 
 /// Whether the type has an analysis function of its own. A domain has its base type's.

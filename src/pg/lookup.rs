@@ -1,4 +1,4 @@
-//! Reading one of the extension's tables by its first column, without SQL. A statement takes several times as long,
+//! Reading one of the extension's tables, or a catalog, by its first column, without SQL. A statement takes several times as long,
 //! which counts in a hook, and in a pass over all tables.
 
 use std::ffi::CStr;
@@ -61,6 +61,15 @@ fn equal_to(key: Oid) -> pg_sys::ScanKeyData {
         pg_sys::ScanKeyInit(&mut scan_key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), key.into())
     };
     scan_key
+}
+
+/// [`rows`] for a catalog. For all columns of a table it is quicker than the server's caches, and does not fill them.
+pub(super) fn catalog_rows<T>(catalog: Oid, key: Oid, read: impl FnMut(&Row) -> T) -> Vec<T> {
+    let catalog = Relation::open(catalog, Lock::Read).expect("a catalog exists");
+    // SAFETY: without a snapshot, the scan takes the one that the caches use.
+    let found = unsafe { scan(&catalog, key, std::ptr::null_mut(), read) };
+    catalog.release();
+    found
 }
 
 fn find(schema: Oid, name: &CStr) -> Oid {

@@ -101,6 +101,12 @@ impl Relation {
         Ok(result)
     }
 
+    /// Frees what this process has cached of a relation, which is some kilobytes and an open file.
+    pub fn forget(oid: Oid) {
+        // SAFETY: what an invalidation does, which may come whenever a lock is taken.
+        unsafe { pg_sys::RelationCacheInvalidateEntry(oid) }
+    }
+
     /// Waits for the lock. None if there is no such relation.
     pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
         // SAFETY: takes any OID.

@@ -8,7 +8,7 @@ use crate::pg::{Oid, Unavailable, extension, lookup, sql};
 pub const NEVER_ANALYZE: i32 = i32::MAX;
 
 pub fn is_locked(table: Oid) -> bool {
-    sql::one("SELECT true FROM statkeeper._locks WHERE relid = $1", &[&table]).unwrap_or(false)
+    !lookup::rows(c"_locks", table, |_| ()).is_empty()
 }
 
 /// Makes a lock outlast that of the table's parent.

@@ -130,7 +130,7 @@ fn inherited(table: Oid, own: impl Fn(Oid) -> Result<Options, Unavailable>) -> R
 }
 
 pub fn own(table: Oid) -> Options {
-    sql::query("SELECT * FROM statkeeper._options WHERE relid = $1", &[&table], read_stored).pop().unwrap_or_default()
+    lookup::rows(c"_options", table, read_stored).pop().unwrap_or_default()
 }
 
 fn read_stored(row: &sql::Row) -> Options {
