@@ -1,6 +1,7 @@
 //! The parts of the benchmark. Each makes its own clusters, so any can run alone.
 
 mod accuracy;
+mod crowd;
 mod footprint;
 mod indexes;
 mod loads;
@@ -34,5 +35,6 @@ pub const PARTS: &[Part] = &[
     Part { name: "range", title: "A small range query on a refreshed column", run: range::run },
     Part { name: "indexes", title: "Distinct counts from indexes", run: indexes::run },
     Part { name: "many", title: "Many tables and many databases", run: many::run },
+    Part { name: "crowd", title: "Twenty thousand tables", run: crowd::run },
     Part { name: "footprint", title: "Shared memory and WAL", run: footprint::run },
 ];
