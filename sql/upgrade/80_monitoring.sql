@@ -15,10 +15,11 @@ SELECT oid::regclass AS rel,
        modified, last_full, last_partial,
        make_interval(secs => pause_lengths[cardinality(pause_lengths)]) AS cooldown,
        failures,
-       (SELECT jsonb_build_object('history', coalesce(jsonb_agg(jsonb_build_object(
-                   'timestamp', (start * 1e6)::bigint + 946684800000000, 'cooldown', (length * 1e6)::bigint)
-                   ORDER BY place), '[]'))
-        FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) AS cooldown_history,
+       CASE WHEN cardinality(pause_starts) = 0 THEN '{"history": []}' ELSE (
+           SELECT jsonb_build_object('history', jsonb_agg(jsonb_build_object(
+                      'timestamp', (start * 1e6)::bigint + 946684800000000, 'cooldown', (length * 1e6)::bigint)
+                      ORDER BY place))
+           FROM unnest(pause_starts, pause_lengths) WITH ORDINALITY p (start, length, place)) END AS cooldown_history,
        trusted, reason AS trust_reason
 FROM (SELECT c.oid, coalesce(m.n_rows, c.reltuples) AS reltuples, greatest(m.last_partial, t.last_partial) AS last_partial,
              t.pause_starts, t.pause_lengths, t.failures,
