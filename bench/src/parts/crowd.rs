@@ -12,6 +12,8 @@ use crate::table::{Table, count, figure, percent};
 
 /// Each phase lasts this many seconds. Its first half may also spend what the budget had saved up.
 const PHASE: u64 = 20;
+/// The seconds for which the extension saves unused budget up.
+const SAVED: f64 = 30.0;
 const WRITES_PER_SECOND: u64 = 500;
 /// Tables for each transaction, as the server's lock table allows.
 const BATCH: u64 = 100;
@@ -24,11 +26,11 @@ pub fn run(scale: Scale) -> Findings {
     let db = cluster.connect();
     create(&db, tables);
     let budget: f64 = db.one("SELECT current_setting('statkeeper.budget')::float8");
-    let mut phases = Table::new(&["Phase", "Our CPU (s)", "In the second half", "Of the budget"]);
+    let mut phases = Table::new(&["Phase", "Our CPU (s)", "The budget allows (s)", "Of a core, second half"]);
     let mut phase = |name: &str, step: &dyn Fn(u64)| {
         progress(name);
         let (seconds, share) = our_cpu(&cluster, &db, step);
-        phases.row(name, [figure(seconds), percent(share), percent(share / budget)]);
+        phases.row(name, [figure(seconds), figure(budget * (PHASE as f64 + SAVED)), percent(share)]);
     };
 
     phase("Taking the tables on", &|step| db.run(if step == 0 { "CREATE EXTENSION pg_statkeeper" } else { "" }));
@@ -36,8 +38,8 @@ pub fn run(scale: Scale) -> Findings {
     cluster.set("statkeeper.budget", "2");
     settle(&cluster);
     cluster.set("statkeeper.budget", &budget.to_string());
-    let mut times = Table::new(&["Measure", "Seconds"]);
-    let mut time = |name: &str, seconds: f64| times.row(name, [figure(seconds)]);
+    let mut times = Table::new(&["Measure", "Seconds", "CPU (s)"]);
+    let mut time = |name: &str, (seconds, cpu): (f64, Option<f64>)| times.row(name, [figure(seconds), cpu.map(figure).unwrap_or_default()]);
     time("`health` of all tables", health(&cluster, "true"));
     time("`health` of one table", health(&cluster, "rel = 't0'::regclass"));
 
@@ -60,8 +62,8 @@ pub fn run(scale: Scale) -> Findings {
          FROM changed c LEFT JOIN statkeeper.jobs j ON j.rel = c.rel AND state = 'done' AND started_at >= at - interval '5 ms'
          GROUP BY c.rel, at",
     );
-    time("A changed table's refresh during the migration, median", median(&delays));
-    time("The slowest of these", percentile(&delays, 1.0));
+    time("A changed table's refresh during the migration, median", (median(&delays), None));
+    time("The slowest of these", (percentile(&delays, 1.0), None));
     format!("{} tables.\n\n{phases}\n{times}", count(tables as f64)).into()
 }
 
@@ -93,9 +95,11 @@ fn create(db: &Connection, tables: u64) {
     db.run("ANALYZE");
 }
 
-/// In a new connection, whose caches are empty.
-fn health(cluster: &Cluster, condition: &str) -> f64 {
-    milliseconds(&cluster.connect(), &format!("SELECT * FROM statkeeper.health WHERE {condition}")) / 1000.0
+/// The time and the CPU time, in a new connection, whose caches are empty.
+fn health(cluster: &Cluster, condition: &str) -> (f64, Option<f64>) {
+    let db = cluster.connect();
+    let seconds = milliseconds(&db, &format!("SELECT * FROM statkeeper.health WHERE {condition}")) / 1000.0;
+    (seconds, Some(db.backend().cpu_time().as_secs_f64()))
 }
 
 /// Takes a step each second. Returns the CPU seconds of the launcher and the workers, and their share of a core in the
