@@ -34,7 +34,7 @@ linked_crates() {
 
 # Each linked crate's licence and authors, and the licence files that it ships.
 crate_licences() {
-    local name number crate file
+    local name number crate folder file
     cargo metadata --locked --format-version 1 --no-default-features --features "pg$major" \
         --filter-platform "$(rustc --print host-tuple)" >"$scratch/crates.json"
     linked_crates >"$scratch/crates"
@@ -45,10 +45,13 @@ crate_licences() {
         jq -e '.license // .license_file' <<<"$crate" >/dev/null || die "the crate $name names no licence"
         jq -r '"\n======== \(.name) \(.version)\nLicence: \(.license // .license_file)",
                "Source: \(.repository // empty)", "Author: \(.authors[])"' <<<"$crate"
+        folder=$(dirname "$(jq -r .manifest_path <<<"$crate")")
+        # Some crates ship no licence file, and have their notice at the top of the code.
+        grep -hsE '^//.*Copyright' "$folder/src/lib.rs" || true
         while read -r file; do
             printf '\n---- %s\n' "${file##*/}"
             cat "$file"
-        done < <(find "$(dirname "$(jq -r .manifest_path <<<"$crate")")" -maxdepth 1 -type f \
+        done < <(find "$folder" -maxdepth 1 -type f \
             -iregex '.*/\(\(un\)?licen[cs]e\|copying\|copyright\|notice\)[^/]*' | LC_ALL=C sort)
     done <"$scratch/crates"
 }
