@@ -65,7 +65,7 @@ pub fn spread(sets: &[Pages], limit: u64) -> (Vec<(usize, u32)>, f64) {
     spread_by(sets, limit, 0)
 }
 
-/// The same, with other pages for each seed.
+/// Like [`spread`], with other pages for each seed.
 pub fn spread_by(sets: &[Pages], limit: u64, seed: u64) -> (Vec<(usize, u32)>, f64) {
     let total: u64 = sets.iter().map(Pages::count).sum();
     let (picks, mut random) = (limit.min(total), fastrand::Rng::with_seed(total ^ seed));

@@ -23,9 +23,9 @@ pub enum Destination {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Locking {
     Wait,
-    /// It goes without one that is not free.
+    /// Skips a relation whose lock is not free.
     Try,
-    /// It reads only what its caller has locked, and runs no SQL.
+    /// Reads only what the caller has locked, and runs no SQL.
     Never,
 }
 

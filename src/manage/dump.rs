@@ -102,7 +102,7 @@ impl Content {
         let Some(mut lock) = self.lock.as_ref().map(document::read_part::<DumpedLock>).transpose()? else {
             return Ok(None);
         };
-        // It goes to `pg_class` as it is.
+        // The threshold goes to `pg_class` unparsed.
         let is_valid = |text: &str| text.trim().parse().is_ok_and(|it: f64| (0.0..=i32::MAX.into()).contains(&it));
         lock.threshold.take_if(|text| !is_valid(text));
         Ok(Some(lock))

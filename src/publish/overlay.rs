@@ -111,7 +111,7 @@ impl Overlay {
         self.rows.iter().map(|row| row.key)
     }
 
-    /// It is checked again, since a new row of `pg_statistic` need not invalidate its table.
+    /// The row is checked against the catalog each time, since a new row of `pg_statistic` need not invalidate its table.
     pub fn tuple(&self, key: Key) -> Option<&Tuple> {
         self.rows.iter().find(|row| row.key == key).filter(|row| row.holds()).map(|row| &row.tuple)
     }

@@ -8,7 +8,7 @@ use crate::pg::statistic::{Key, typanalyze};
 use crate::pg::{IndexShape, Oid, Relation, analyze};
 use crate::publish;
 
-/// False if it takes an analysis of all columns: for a partial index, another access method or very wide values.
+/// False if only an analysis of all columns can make them: for a partial index, another access method or very wide values.
 pub fn analyze(table: &Relation, expressions: &[(Oid, i16)], usual_target: i32) -> bool {
     if expressions.is_empty() {
         return true;

@@ -11,7 +11,7 @@ pub enum Verdict {
     Unconfirmed,
     /// No row holds the value. Statistics list only values that exist, so the planner cannot be told.
     Absent,
-    /// It comes back however fresh the statistics are.
+    /// The misestimate comes back however fresh the statistics are.
     Persistent,
     /// Extended statistics would help.
     Correlated,

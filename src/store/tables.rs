@@ -22,7 +22,7 @@ pub struct TableRecord {
     /// The server's time of the last analysis that is accounted for.
     pub seen_analysis: Option<Timestamp>,
     pub counters_lost: bool,
-    /// A hash of its children, and the sum of their write counters.
+    /// A hash of the table's children, and the sum of their write counters.
     pub children: i64,
     pub children_written: i64,
     /// The missing statistics that the last full analysis could not make, as codes of `assess::missing::Missing`.
@@ -32,7 +32,7 @@ pub struct TableRecord {
     /// The columns that are kept fresh, and those that the last full analysis left out.
     pub watched: Vec<i16>,
     pub skipped: Vec<i16>,
-    /// Its valid indexes, and whether any should be sampled.
+    /// The table's valid indexes, and whether any should be sampled.
     pub indexes: Vec<Oid>,
     pub wants_index: bool,
     pub last_partial: Option<Timestamp>,

@@ -113,7 +113,7 @@ pub fn insert(usage: &Usage) {
 
 pub struct Due {
     pub now: bool,
-    /// It has a use that the worker has not written, or that had expired.
+    /// The column has a use that the worker has not written, or that had expired.
     pub news: bool,
 }
 

@@ -39,7 +39,9 @@ pub fn run(scale: Scale) -> Findings {
     settle(&cluster);
     cluster.set("statkeeper.budget", &budget.to_string());
     let mut times = Table::new(&["Measure", "Seconds", "CPU (s)"]);
-    let mut time = |name: &str, (seconds, cpu): (f64, Option<f64>)| times.row(name, [figure(seconds), cpu.map(figure).unwrap_or_default()]);
+    let mut time = |name: &str, (seconds, cpu): (f64, Option<f64>)| {
+        times.row(name, [figure(seconds), cpu.map(figure).unwrap_or_default()])
+    };
     time("`health` of all tables", health(&cluster, "true"));
     time("`health` of one table", health(&cluster, "rel = 't0'::regclass"));
 

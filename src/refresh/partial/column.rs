@@ -22,11 +22,11 @@ pub struct Column {
     pub results: Vec<(i16, PartialResult)>,
     /// Any other range may be one that a query searched for.
     pub is_range_by_hand: bool,
-    /// Whether its statistics are not those that the last refresh left.
+    /// Whether someone has replaced the column's statistics since the last refresh.
     pub is_rebased: bool,
     /// The regions that a caller or a query wants to know about, however few rows they hold.
     pub asked: Vec<Region<Value>>,
-    /// Its row of the overlay, if it has one.
+    /// The column's row of the overlay, if there is one.
     pub overlaid: Option<Tuple>,
     /// A row that was measured whole, and that no merge has a part in.
     pub replacement: Option<Statistic>,

@@ -16,7 +16,7 @@ pub struct Draft<'a>(RelStats<'a>);
 /// The result of a sample from all over a table.
 pub struct Resampled {
     pub rows: f64,
-    /// Whether it had every row.
+    /// Whether the sample had every row.
     pub is_exact: bool,
     pub columns: Vec<(i16, Option<Statistic>)>,
 }

@@ -141,7 +141,7 @@ impl OpenHeap {
 
     /// The planner multiplies rows per page by all pages, also those that an open transaction is filling. So the rows
     /// that are counted must be set against their own share of the pages, or that transaction would lose its rows.
-    /// That is not looked into while the heap still has about the `rows_per_page` that were published.
+    /// No page is read for this while the heap still has about the `rows_per_page` that were published.
     pub fn pages_of_committed_rows(&self, reader: &Reader, rows_per_page: f64) -> u32 {
         let pages = self.relation.pages();
         if self.mark.rows / f64::from(pages.max(1)) >= rows_per_page * 0.98 && rows_per_page > 0.0 {

@@ -40,7 +40,7 @@ pub struct RelStats<'a> {
     overlay: Overlay,
     /// `pg_class` as it was before anything was read.
     size_stamp: SizeStamp,
-    /// Its state is taken apart into the fields above.
+    /// What was loaded, less its `state`, which is in the fields above.
     saved: Saved,
     /// The states of columns that this refresh leaves alone.
     passed_on: Vec<ColumnState>,
@@ -230,7 +230,7 @@ impl<'a> RelStats<'a> {
         self.columns.iter().position(|column| column.field == field && column.state.tuning.buckets != Some(0))
     }
 
-    /// Whether it was loaded from shared memory.
+    /// Whether the statistics were loaded from shared memory.
     pub fn is_unwritten(&self) -> bool {
         self.saved.is_cached
     }

@@ -1,6 +1,6 @@
 //! What one refresh leaves for the next.
 //!
-//! It lies wherever the statistics that it belongs to do, and is replaced together with them: behind their overlay in
+//! The state is kept where its statistics are, and is replaced together with them: behind their overlay in
 //! shared memory, or in an unlogged table. All that matters in it can be rebuilt from `pg_statistic`.
 
 use serde::{Deserialize, Serialize};
