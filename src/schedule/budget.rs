@@ -137,7 +137,7 @@ mod tests {
     fn a_clock_that_steps_back_adds_no_debt() {
         let mut budget = Budget::default();
         budget.advance(0.1, 5000.0);
-        budget.charge(Class::Costly, 3.0);
+        budget.charge(Class::Costly, 2.5);
         budget.advance(0.1, 1000.0);
         assert!(!budget.allows(Class::Costly, 0.1));
         budget.advance(0.1, 1010.0);
