@@ -67,10 +67,9 @@ fn entry_if_room<'a>(watched: &'a mut Entries<2, Watch>, key: &[u32; 2]) -> Opti
         watched.count_dropped();
         return None;
     }
-    watched.entry(key, Watch::default()).map(|watch| {
-        watch.is_known = true;
-        watch
-    })
+    let watch = watched.entry(key, Watch::default())?;
+    watch.is_known = true;
+    Some(watch)
 }
 
 /// False if there was no room for some of them.
