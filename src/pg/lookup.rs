@@ -6,11 +6,11 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Oid};
 
 use super::sql::Row;
-use super::{IndexShape, Lock, Relation, Unavailable, extension};
+use super::{IndexShape, Lock, Relation, RelationKind, Unavailable, extension};
 
 /// For a hook, which must not wait: the row whose primary key is `key`. Sees all that is committed.
 pub fn by_oid<T>(schema: Oid, name: &CStr, key: Oid, read: impl FnMut(&Row) -> T) -> Result<Option<T>, Unavailable> {
-    let table = Relation::try_open(find(schema, name), Lock::Read)?;
+    let table = Relation::try_open(find(schema, name, RelationKind::Table), Lock::Read)?;
     // SAFETY: that snapshot is static. It is allowed in parallel mode, and takes no predicate locks.
     let found = unsafe { scan(&table, key, &raw mut pg_sys::SnapshotSelfData, read) };
     table.release();
@@ -19,7 +19,8 @@ pub fn by_oid<T>(schema: Oid, name: &CStr, key: Oid, read: impl FnMut(&Row) -> T
 
 /// What `SELECT * FROM name WHERE relid = key` would give through [`super::sql::query`].
 pub fn rows<T>(name: &CStr, key: Oid, read: impl FnMut(&Row) -> T) -> Vec<T> {
-    let table = extension::state().schema_of_locks().and_then(|schema| Relation::open(find(schema, name), Lock::Read));
+    let table = extension::state().schema_of_locks().map(|schema| find(schema, name, RelationKind::Table));
+    let table = table.and_then(|oid| Relation::open(oid, Lock::Read));
     let Some(table) = table else { return Vec::new() };
     // SAFETY: the snapshot is registered while it is used. After an error the abort releases it.
     unsafe {
@@ -33,8 +34,8 @@ pub fn rows<T>(name: &CStr, key: Oid, read: impl FnMut(&Row) -> T) -> Vec<T> {
 /// The first answer that `read` gives, going backwards through the rows with that key in the order of the index.
 pub fn last<T>(name: &CStr, index: &CStr, key: Oid, mut read: impl FnMut(&Row) -> Option<T>) -> Option<T> {
     let schema = extension::schema()?;
-    let (table, index) =
-        (Relation::open(find(schema, name), Lock::Read)?, Relation::open(find(schema, index), Lock::Read)?);
+    let table = Relation::open(find(schema, name, RelationKind::Table), Lock::Read)?;
+    let index = Relation::open(find(schema, index, RelationKind::Index), Lock::Read)?;
     let mut found = None;
     // SAFETY: as in `rows` and `scan`.
     unsafe {
@@ -72,9 +73,11 @@ pub(super) fn catalog_rows<T>(catalog: Oid, key: Oid, read: impl FnMut(&Row) -> 
     found
 }
 
-fn find(schema: Oid, name: &CStr) -> Oid {
+/// Invalid if the name belongs to another kind of relation, such as a view, whose scan would crash.
+fn find(schema: Oid, name: &CStr, kind: RelationKind) -> Oid {
     // SAFETY: a catalog lookup.
-    unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) }
+    let oid = unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) };
+    Relation::class_of(oid).filter(|class| RelationKind::of(class) == kind).map_or(Oid::INVALID, |_| oid)
 }
 
 /// # Safety

@@ -116,7 +116,7 @@ fn a_flush_lets_the_worker_finish_with_the_reports_that_it_has_taken() {
     let (cluster, db) = stale_table();
     db.run(gate::CREATE);
     db.run("SELECT statkeeper.flush(); TRUNCATE statkeeper._misestimates");
-    // The worker reads the written rows once it has taken the reports.
+    // The worker queries the written rows at the end of its turn, before it commits.
     db.run(
         "CREATE FUNCTION filing() RETURNS bool STABLE LANGUAGE plpgsql AS $$ BEGIN
              RETURN public.gated(1) > 0; END $$;
@@ -132,8 +132,10 @@ fn a_flush_lets_the_worker_finish_with_the_reports_that_it_has_taken() {
         format!("SELECT EXISTS (SELECT FROM pg_stat_activity WHERE pid = {pid} AND wait_event_type = 'Extension')");
     let flush = std::thread::spawn(move || caller.run("SELECT statkeeper.flush()"));
     db.wait_until("the flush to wait", || flush.is_finished() || db.one(&waits));
+    assert!(!flush.is_finished(), "the flush did not wait for the worker");
     db.run(gate::OPEN);
     flush.join().unwrap();
+    db.run("DROP VIEW statkeeper._misestimates; ALTER TABLE statkeeper.written RENAME TO _misestimates");
     assert_eq!(db.text("SELECT predicate FROM statkeeper.misestimates"), "a = '7'");
 }
 
