@@ -96,7 +96,7 @@ pub struct Combination {
 }
 
 impl Object {
-    /// None if the table has no such object. Call it as the table's owner.
+    /// None if the table has no such object, or if its values cannot be read safely. Call it as the table's owner.
     pub fn of(table: &Relation, oid: Oid) -> Option<Self> {
         let statement =
             "SELECT stxkeys::smallint[], stxexprs::text FROM pg_statistic_ext WHERE oid = $1 AND stxrelid = $2";
@@ -108,7 +108,8 @@ impl Object {
             // SAFETY: the catalog holds a list of expressions there.
             unsafe {
                 for (at, &expression) in nodes::items(pg_sys::stringToNode(tree.as_ptr()).cast()).iter().enumerate() {
-                    keys.push(ValueType::new(pg_sys::exprType(expression), pg_sys::exprCollation(expression)));
+                    let sql_type = Some(pg_sys::exprType(expression)).filter(|it| has_fixed_layout(*it))?;
+                    keys.push(ValueType::new(sql_type, pg_sys::exprCollation(expression)));
                     attnums.push(-1 - at as i16);
                 }
             }
@@ -302,6 +303,22 @@ impl Object {
             pg_sys::table_close(catalog, lock);
             Some(pg_sys::construct_array(rows.as_mut_ptr(), rows.len() as i32, row_type, -1, false, b'd' as _).into())
         }
+    }
+}
+
+/// Whether an expression's values are sure to be stored as their type says today. Older minor releases take an anonymous
+/// row, whose fields only the analyzing process knew, and let a composite type's fields change under its statistics.
+fn has_fixed_layout(sql_type: Oid) -> bool {
+    // SAFETY: catalog lookups.
+    unsafe {
+        let base = pg_sys::getBaseType(sql_type);
+        let inner = match pg_sys::get_typtype(base) as u8 {
+            pg_sys::TYPTYPE_PSEUDO | pg_sys::TYPTYPE_COMPOSITE => return false,
+            pg_sys::TYPTYPE_RANGE => pg_sys::get_range_subtype(base),
+            pg_sys::TYPTYPE_MULTIRANGE => pg_sys::get_multirange_range(base),
+            _ => pg_sys::get_element_type(base),
+        };
+        inner == Oid::INVALID || has_fixed_layout(inner)
     }
 }
 

@@ -168,3 +168,22 @@ fn damaged_ones_are_refused_or_harmless() {
     }
     assert!((ROUNDS / 20..ROUNDS * 9 / 10).contains(&accepted), "{accepted} were accepted");
 }
+
+#[test]
+fn those_of_an_expression_that_yields_rows_are_left_out() {
+    let (cluster, db) = places(quiet());
+    db.run(
+        "CREATE TYPE pair AS (a int, b int);
+         CREATE FUNCTION pair_of(i int) RETURNS pair IMMUTABLE LANGUAGE sql AS 'SELECT i, i';
+         CREATE STATISTICS named ON (pair_of(city)), day FROM places;
+         CREATE STATISTICS listed ON (ARRAY[pair_of(city)]) FROM places",
+    );
+    // After either statement, stored integers would be read as text. Only the latest minor releases refuse them.
+    _ = db.try_run("CREATE STATISTICS anonymous ON (ROW(city, city)) FROM places");
+    db.run("ANALYZE places");
+    _ = db.try_run("ALTER TYPE pair ALTER ATTRIBUTE a TYPE text");
+    let other = cluster.connect();
+    other.run("SELECT ROW('a'::text, 'b'::text)");
+    let names = "SELECT jsonb_path_query(statkeeper.export_stats('places'), '$.extended[*].name') #>> '{}'";
+    assert_eq!(other.column::<String>(names), ["alone", "computed", "together"]);
+}
