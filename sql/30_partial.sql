@@ -10,7 +10,7 @@ CREATE UNLOGGED TABLE statkeeper._partial_state (
     PRIMARY KEY (relid, inherited)
 );
 ALTER TABLE statkeeper._partial_state ALTER state SET STORAGE EXTERNAL, ALTER state SET STATISTICS 0;
--- It holds values as they lie in memory, so even pg_write_all_data must not write it.
+-- It holds values as they lie in memory, which are not for pg_read_all_data.
 ALTER TABLE statkeeper._partial_state ENABLE ROW LEVEL SECURITY;
 
 CREATE UNLOGGED TABLE statkeeper._partial_stats (

@@ -111,13 +111,31 @@ fn a_partitions_index_expression_is_folded_as_the_partitions_owner() {
 }
 
 #[test]
-fn a_role_that_may_write_all_data_cannot_supply_raw_values() {
+fn a_role_that_may_write_all_data_cannot_write_our_tables() {
     let cluster = manual();
     let db = cluster.connect();
     numbers(&db, "");
-    db.run(&format!("{APPENDED}; CREATE ROLE loader IN ROLE pg_write_all_data; SET ROLE loader"));
-    let refusal = db.error("INSERT INTO statkeeper._partial_state VALUES (1, false, 1, '')");
-    assert_eq!(refusal.code(), &SqlState::INSUFFICIENT_PRIVILEGE);
-    db.run("UPDATE statkeeper._partial_state SET state = ''; RESET ROLE");
-    assert_eq!(db.text("SELECT state <> '' FROM statkeeper._partial_state"), "t");
+    db.run(&format!(
+        "{APPENDED}; SELECT statkeeper.set_options('t', buckets => 7); CREATE ROLE loader IN ROLE pg_write_all_data"
+    ));
+    let targets: Vec<String> = db.column(
+        "SELECT oid::regclass::text FROM pg_class
+         WHERE relnamespace = 'statkeeper'::regnamespace AND relname ~ '^_' AND relname <> '_dumped'
+           AND pg_relation_is_updatable(oid, false) & 16 <> 0",
+    );
+    assert!(["_locks", "_partial_state", "_hidden"].iter().all(|name| targets.contains(&format!("statkeeper.{name}"))));
+    for mode in ["origin", "replica"] {
+        db.run(&format!("SET session_replication_role = {mode}; SET ROLE loader"));
+        let others = [
+            "INSERT INTO statkeeper._partial_state VALUES (1, false, 1, '')",
+            "UPDATE statkeeper._partial_state SET state = ''",
+            "INSERT INTO statkeeper._options (relid) VALUES (1)",
+            "UPDATE statkeeper._options SET buckets = -1",
+        ];
+        for write in targets.iter().map(|it| format!("DELETE FROM {it}")).chain(others.map(String::from)) {
+            assert_eq!(db.error(&write).code(), &SqlState::INSUFFICIENT_PRIVILEGE, "{write}");
+        }
+        db.run("RESET ROLE");
+    }
+    assert_eq!(db.text("SELECT state <> '', buckets FROM statkeeper._partial_state, statkeeper.options"), "t|7");
 }

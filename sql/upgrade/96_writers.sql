@@ -1,0 +1,1 @@
+../96_writers.sql
