@@ -30,25 +30,18 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_diff_stats';
 COMMENT ON FUNCTION statkeeper.diff_stats(regclass, bigint, bigint) IS
     'What differs between two versions of a table''s statistics, largest change (0 to 1) first. A NULL to_version is the present.';
 
-CREATE FUNCTION statkeeper.diff_stats(rel regclass, from_time timestamptz, to_time timestamptz DEFAULT NULL)
+-- Any other overload that took two or three arguments by position would change what diff_stats(rel, $1) means to a
+-- driver that leaves types to the server. Neither a number nor an untyped argument matches anyenum, so only a call that
+-- skips named_only, by naming its times, reaches this one.
+CREATE TYPE statkeeper._named_only AS ENUM ();
+COMMENT ON TYPE statkeeper._named_only IS 'Internal: the default of a parameter after which arguments must be named.';
+
+CREATE FUNCTION statkeeper.diff_stats(rel regclass, named_only anyenum DEFAULT NULL::statkeeper._named_only,
+                                      from_time timestamptz DEFAULT NULL, to_time timestamptz DEFAULT NULL)
 RETURNS TABLE (column_name text, inherited boolean, statistic text, old_value text, new_value text, change float8)
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_diff_as_of';
-COMMENT ON FUNCTION statkeeper.diff_stats(regclass, timestamptz, timestamptz) IS
-    'The same for the last versions saved by those times.';
-
--- The server picks this one for anything in quotes, so it must take the number of a version too.
-CREATE FUNCTION statkeeper.diff_stats(rel regclass, from_time text, to_time text DEFAULT NULL)
-RETURNS TABLE (column_name text, inherited boolean, statistic text, old_value text, new_value text, change float8)
-LANGUAGE sql
-BEGIN ATOMIC
-    SELECT * FROM statkeeper.diff_stats(rel, CASE WHEN from_time ~ '^ *[0-9]+ *$' THEN from_time::bigint END,
-                                             CASE WHEN from_time ~ '^ *[0-9]+ *$' THEN to_time::bigint END)
-    WHERE from_time ~ '^ *[0-9]+ *$'
-    UNION ALL
-    SELECT * FROM statkeeper.diff_stats(rel, from_time::timestamptz, to_time::timestamptz)
-    WHERE (from_time ~ '^ *[0-9]+ *$') IS NOT TRUE;
-END;
-COMMENT ON FUNCTION statkeeper.diff_stats(regclass, text, text) IS 'The same for times or versions in quotes, with no cast.';
+COMMENT ON FUNCTION statkeeper.diff_stats(regclass, anyenum, timestamptz, timestamptz) IS
+    'The same for the last versions saved by those times, which must be named: diff_stats(rel, from_time => ...). Leave named_only out.';
 
 CREATE FUNCTION statkeeper.export_stats(rel regclass) RETURNS jsonb
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_export_stats';

@@ -130,24 +130,15 @@ RETURN document || jsonb_build_object(
 COMMENT ON FUNCTION statkeeper._renamed IS
     'Internal: a stored document under today''s names, without the columns that were dropped.';
 
-CREATE FUNCTION statkeeper.diff_stats(rel regclass, from_time timestamptz, to_time timestamptz DEFAULT NULL)
+CREATE TYPE statkeeper._named_only AS ENUM ();
+COMMENT ON TYPE statkeeper._named_only IS 'Internal: the default of a parameter after which arguments must be named.';
+
+CREATE FUNCTION statkeeper.diff_stats(rel regclass, named_only anyenum DEFAULT NULL::statkeeper._named_only,
+                                      from_time timestamptz DEFAULT NULL, to_time timestamptz DEFAULT NULL)
 RETURNS TABLE (column_name text, inherited boolean, statistic text, old_value text, new_value text, change float8)
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_diff_as_of';
-COMMENT ON FUNCTION statkeeper.diff_stats(regclass, timestamptz, timestamptz) IS
-    'The same for the last versions saved by those times.';
-
-CREATE FUNCTION statkeeper.diff_stats(rel regclass, from_time text, to_time text DEFAULT NULL)
-RETURNS TABLE (column_name text, inherited boolean, statistic text, old_value text, new_value text, change float8)
-LANGUAGE sql
-BEGIN ATOMIC
-    SELECT * FROM statkeeper.diff_stats(rel, CASE WHEN from_time ~ '^ *[0-9]+ *$' THEN from_time::bigint END,
-                                             CASE WHEN from_time ~ '^ *[0-9]+ *$' THEN to_time::bigint END)
-    WHERE from_time ~ '^ *[0-9]+ *$'
-    UNION ALL
-    SELECT * FROM statkeeper.diff_stats(rel, from_time::timestamptz, to_time::timestamptz)
-    WHERE (from_time ~ '^ *[0-9]+ *$') IS NOT TRUE;
-END;
-COMMENT ON FUNCTION statkeeper.diff_stats(regclass, text, text) IS 'The same for times or versions in quotes, with no cast.';
+COMMENT ON FUNCTION statkeeper.diff_stats(regclass, anyenum, timestamptz, timestamptz) IS
+    'The same for the last versions saved by those times, which must be named: diff_stats(rel, from_time => ...). Leave named_only out.';
 
 CREATE FUNCTION statkeeper.export_stats(rel regclass, version bigint) RETURNS jsonb
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_export_version';

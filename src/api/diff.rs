@@ -24,16 +24,16 @@ fn measure(layout: &Layout, subject: Subject, old: &[String], new: &[String]) ->
     pg::attempt(|| diff::distance(&parse(old), &parse(new))).ok()
 }
 
-sql_function!(statkeeper_diff_stats, |call| compare(call, "from_version", manage::version));
+sql_function!(statkeeper_diff_stats, |call| compare(call, 1, "from_version", manage::version));
 
-sql_function!(statkeeper_diff_as_of, |call| compare(call, "from_time", manage::version_at));
+sql_function!(statkeeper_diff_as_of, |call| compare(call, 2, "from_time", manage::version_at));
 
-/// `find` gives the version that an argument stands for.
-fn compare<T: FromSql>(call: &Call, first: &str, find: fn(&Relation, T) -> Version) {
+/// Compares the versions that `find` gives for the argument `name`, at `position`, and for the next one.
+fn compare<T: FromSql>(call: &Call, position: usize, name: &str, find: fn(&Relation, T) -> Version) {
     let table = access::readable(call.required(0, "rel"));
     let version = |which| find(&table, which).document;
-    let from = version(call.required(1, first));
-    let to = call.arg::<Option<T>>(2).map_or_else(|| capture(&table), version);
+    let from = version(call.required(position, name));
+    let to = call.arg::<Option<T>>(position + 1).map_or_else(|| capture(&table), version);
     let changes = canonically(&table, || {
         let layout = Layout::of(&table);
         diff::changes(&from, &to, &|subject, old, new| measure(&layout, subject, old, new))

@@ -121,6 +121,41 @@ fn every_released_version_upgrades_to_the_schema_of_a_new_one() {
     }
 }
 
+/// Each public function's signature, and its calls with untyped parameters: for each number of arguments, by position
+/// and by name, and with and without a cast of the first.
+const UNTYPED_CALLS: &str = "
+    SELECT p.oid::regprocedure, format('SELECT statkeeper.%I(%s)', proname, (
+        SELECT string_agg(CASE WHEN named THEN format('%I => ', proargnames[i]) ELSE '' END || '$' || i
+                          || CASE WHEN cast_first AND i = 1 THEN '::' || proargtypes[0]::regtype ELSE '' END, ', ' ORDER BY i)
+        FROM generate_series(1, given) i))
+    FROM pg_proc p, generate_series(pronargs - pronargdefaults, pronargs::int) given,
+         unnest('{f,t}'::bool[]) named, unnest('{f,t}'::bool[]) cast_first
+    WHERE pronamespace = 'statkeeper'::regnamespace AND proname !~ '^_'";
+
+#[test]
+fn released_functions_keep_their_signatures_and_the_types_of_untyped_parameters() {
+    stage_released();
+    let cluster = quiet_cluster();
+    let new = install(&cluster, "new", &current());
+    let inferred = |db: &Connection, call: &str| {
+        let prepared = db.client().prepare(call).unwrap_or_else(|error| panic!("{call}: {error:?}"));
+        prepared.params().iter().map(|kind| kind.name().to_owned()).collect::<Vec<_>>()
+    };
+    for (number, version) in scripts_in("sql/released").iter().enumerate() {
+        let old = install(&cluster, &format!("old{number}"), version);
+        let calls = old.rows(UNTYPED_CALLS);
+        assert!(calls.len() > 100, "{version} has only {} calls", calls.len());
+        for row in calls {
+            let (signature, call) = (&row[0], &row[1]);
+            assert!(
+                new.one::<bool>(&format!("SELECT to_regprocedure('{signature}') IS NOT NULL")),
+                "{signature} is gone"
+            );
+            assert_eq!(inferred(&new, call), inferred(&old, call), "{call} of {version}");
+        }
+    }
+}
+
 #[test]
 fn the_comparison_finds_whatever_an_upgrade_script_forgets() {
     let old = "CREATE TABLE statkeeper._retired (id int PRIMARY KEY);

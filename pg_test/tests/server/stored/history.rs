@@ -60,14 +60,19 @@ fn an_old_version_is_found_by_its_time_and_can_be_exported() {
     db.run("UPDATE p SET v = 0; ANALYZE p");
     let diff = |arguments: &str| db.text(&format!("SELECT * FROM diff_stats('p', {arguments})"));
     assert!(diff(&good.to_string()).contains("v|t|n_distinct|10|1|0.9"));
-    for then in [good.to_string(), format!("'{good}'"), format!("'{time}'"), format!("timestamptz '{time}'")] {
-        assert_eq!(diff(&then), diff(&good.to_string()), "{then}");
+    let versions = [good.to_string(), format!("'{good}'")].map(|version| ("", version));
+    let times = [format!("'{time}'"), format!("timestamptz '{time}'")].map(|time| ("from_time => ", time));
+    for (name, then) in versions.into_iter().chain(times) {
+        assert_eq!(diff(&format!("{name}{then}")), diff(&good.to_string()), "{then}");
         assert_eq!(db.text(&format!("SELECT export_stats('p', {then})")), export, "{then}");
     }
-    assert_eq!([diff(&format!("'{time}', now()")), diff("now(), now()")], [diff(&good.to_string()), String::new()]);
-    for function in ["diff_stats", "export_stats"] {
-        assert_refused(&db, &format!("SELECT {function}('p', '2001-01-01')"), SqlState::UNDEFINED_OBJECT, "no version");
+    assert_eq!(diff(&format!("from_time => '{time}', to_time => now()")), diff(&good.to_string()));
+    assert_eq!(diff(&format!("from_time => '{time}', to_time => '{time}'")), "");
+    assert_eq!(diff("from_time => now(), to_time => now()"), "");
+    for call in ["diff_stats('p', from_time => '2001-01-01')", "export_stats('p', '2001-01-01')"] {
+        assert_refused(&db, &format!("SELECT {call}"), SqlState::UNDEFINED_OBJECT, "no version");
     }
+    assert!(db.error("SELECT diff_stats('p', to_time => now())").message().contains("from_time"));
 }
 
 #[test]

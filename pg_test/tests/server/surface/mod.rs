@@ -17,7 +17,7 @@ impl Function {
     /// All that a statement can call, internal ones too.
     fn all(db: &Connection) -> Vec<Self> {
         let rows = db.rows(
-            "SELECT proname, oidvectortypes(proargtypes), prokind FROM pg_proc
+            "SELECT proname, replace(oidvectortypes(proargtypes), 'anyenum', 'statkeeper._named_only'), prokind FROM pg_proc
              WHERE pronamespace = 'statkeeper'::regnamespace AND prorettype <> 'trigger'::regtype ORDER BY 1, 2",
         );
         let types = |list: &str| list.split_terminator(", ").map(String::from).collect();
@@ -42,7 +42,7 @@ impl Function {
             ("analyze_range", 4, _) | ("analyze_index_range", 3, _) => "'[)'",
             ("analyze_range" | "analyze_extremes" | "show_histogram", 1, _) => "'closed'",
             ("set_options", ..) => "NULL",
-            ("diff_stats", 2, _) => "NULL",
+            ("diff_stats", 2, "bigint") | ("diff_stats", 3, _) => "NULL",
             ("diff_stats" | "restore_stats", _, "bigint") => {
                 "SELECT min(version) FROM statkeeper.stats_history WHERE rel = 't'::regclass"
             }
