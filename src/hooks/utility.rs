@@ -8,6 +8,7 @@ use crate::refresh::index;
 use crate::samples;
 use crate::settings::OBSERVE_ONLY;
 use crate::statements::explain;
+use crate::store::history::VersionSource;
 use crate::store::{self, usage};
 
 /// A statement that analyzes more tables than this leaves their versions to the worker.
@@ -98,7 +99,7 @@ fn after_analyze(analyze: &Analyze) {
                         index::reapply(&table);
                     }
                     usage::mark_analyzed(&table, &analyze.columns(&table));
-                    history::save_analysis(&table, "core")
+                    history::save_analysis(&table, VersionSource::Core)
                 } else {
                     table.release()
                 }

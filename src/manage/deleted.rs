@@ -6,7 +6,7 @@ use super::capture::{Layout, canonically};
 use super::{history, locks, transfer};
 use crate::pg::{Relation, counters};
 use crate::publish;
-use crate::store::history::{alteration, last_measured};
+use crate::store::history::{VersionSource, alteration, last_measured};
 use crate::store::locks::is_locked;
 use crate::store::{deleted, index_stats};
 
@@ -34,7 +34,7 @@ fn undo_edits(table: &Relation, was_locked: bool) -> bool {
     let document = measured.unwrap_or_else(|| canonically(table, || Layout::of(table).document));
     apply::apply(table, &document, Origin::Stored);
     if altered {
-        history::save(table, "restore");
+        history::save(table, VersionSource::Restore);
     }
     true
 }

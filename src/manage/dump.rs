@@ -10,6 +10,7 @@ use serde::Deserialize;
 use super::{history, locks};
 use crate::document::{self, Document, Size};
 use crate::pg::{Lock, Oid, Relation, RelationKind, catalog, clock, sql};
+use crate::store::history::VersionSource;
 use crate::store::options::{ColumnChoice, Options};
 use crate::{publish, store};
 
@@ -124,7 +125,7 @@ impl DumpedLock {
         publish::invalidate(table);
         if let Some(table) = open_soon(table.oid()) {
             locks::repair(&table);
-            history::save(&table, "import");
+            history::save(&table, VersionSource::Import);
         }
     }
 

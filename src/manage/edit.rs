@@ -9,6 +9,7 @@ use crate::pg::statistic::Key;
 use crate::pg::{self, Code, Column, Error, Lock, Oid, Relation, RelationKind};
 use crate::publish::{self, locked_size};
 use crate::store;
+use crate::store::history::VersionSource;
 
 /// Call before changing a table's statistics for a view's trigger. The view's statement trigger calls [`finish`].
 pub fn begin(table: &Relation) {
@@ -25,7 +26,7 @@ pub fn finish() {
     // Partitions come first, so that a parent's version is as of theirs.
     for table in store::locks::finish_edits().into_iter().filter_map(|oid| Relation::open(oid, Lock::Statistics)) {
         locks::resize(&table, &sizes(&table));
-        history::save(&table, "edit");
+        history::save(&table, VersionSource::Edit);
     }
 }
 

@@ -6,7 +6,7 @@ use super::{history, locks};
 use crate::document::{Document, Size, Sizes};
 use crate::pg::{Code, Error, Relation, RelationKind, Timestamp, counters, sql};
 use crate::publish::{self, locked_size};
-use crate::store::history::{Version, as_of};
+use crate::store::history::{Version, VersionSource, as_of};
 use crate::store::{self, deleted};
 
 /// Puts `version` back, and in each partition the version that it had at `time`.
@@ -76,7 +76,7 @@ fn replace(table: &Relation, documents: Vec<(&Relation, &Document)>, origin: Ori
             publish::restore_size(member, &sizes.table);
         }
         deleted::reveal(member.oid());
-        history::save(member, if origin == Origin::Stored { "restore" } else { "import" });
+        history::save(member, if origin == Origin::Stored { VersionSource::Restore } else { VersionSource::Import });
     }
     problems
 }

@@ -6,6 +6,7 @@ use crate::assess::{Assessment, Columns};
 use crate::manage::history;
 use crate::pg::{Code, Error, Relation, RelationKind, Timestamp, analyze, counters, guc, statistic};
 use crate::schedule::refill;
+use crate::store::history::VersionSource;
 use crate::store::jobs::{Kind, Outcome};
 use crate::store::usage;
 
@@ -59,7 +60,7 @@ pub fn analyze(state: &mut Assessment, wanted: &[i16], automatic: bool) -> Outco
     index::reapply(table);
     partial::rebase(table, &covered);
     usage::mark_analyzed(table, &covered);
-    history::save(table, "full");
+    history::save(table, VersionSource::Full);
 
     let after = counters::reported(table.oid());
     let chosen = &state.columns.chosen;

@@ -20,6 +20,7 @@ use crate::manage::{history, locks};
 use crate::pg::{self, Relation};
 use crate::settings;
 use crate::store::cache::{self, Kind};
+use crate::store::history::VersionSource;
 use crate::store::jobs::{self, Ending, Job, Outcome};
 use crate::store::misestimates;
 
@@ -27,7 +28,7 @@ use crate::store::misestimates;
 pub fn run(table: &Relation, job: &Job, destination: Destination, work: impl FnOnce() -> Vec<Outcome>) -> usize {
     let outcomes = table.as_owner(work);
     if destination == Destination::Catalog && !outcomes.is_empty() {
-        history::save(table, "partial");
+        history::save(table, VersionSource::Partial);
     }
     let rows = job.rows(outcomes, Ending::Done);
     let count = rows.len();
@@ -44,7 +45,7 @@ pub fn write_back(state: &mut Assessment) {
     if cache::unwritten_since(oid).is_some() {
         if !state.locked && [false, true].into_iter().any(|inherited| cache::has(oid, Kind::statistics(inherited))) {
             table.as_owner(|| partial::rebase(table, &[]));
-            history::save(table, "partial");
+            history::save(table, VersionSource::Partial);
         }
         jobs::write_back(oid);
         misestimates::write_back(oid);
@@ -69,7 +70,7 @@ pub fn catch_up(state: &mut Assessment) {
                 index::reapply(table);
                 partial::rebase(table, &[]);
             }
-            history::save(table, "core");
+            history::save(table, VersionSource::Core);
         }
         !state.locked && !index::worthwhile(table).is_empty()
     };

@@ -6,6 +6,39 @@ use super::stored_document;
 use crate::document::Document;
 use crate::pg::{Oid, Timestamp, lookup, matview, sql};
 
+/// What made a version.
+#[derive(Clone, Copy)]
+pub enum VersionSource {
+    /// The extension's own analysis.
+    Full,
+    /// ANALYZE or autovacuum.
+    Core,
+    Partial,
+    Edit,
+    Restore,
+    Import,
+}
+
+impl VersionSource {
+    const ALL: [Self; 6] = [Self::Full, Self::Core, Self::Partial, Self::Edit, Self::Restore, Self::Import];
+
+    /// As it is stored, and shown in `stats_history`.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Full => "full",
+            Self::Core => "core",
+            Self::Partial => "partial",
+            Self::Edit => "edit",
+            Self::Restore => "restore",
+            Self::Import => "import",
+        }
+    }
+
+    fn parse(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|source| source.name() == name)
+    }
+}
+
 pub struct Version {
     pub number: i64,
     pub saved_at: Timestamp,
@@ -30,11 +63,11 @@ pub fn is_current(table: Oid) -> bool {
     sql::one(same, &[&table]).unwrap_or(false)
 }
 
-pub fn insert(table: Oid, source: &str, document: &Document) {
+pub fn insert(table: Oid, source: VersionSource, document: &Document) {
     sql::query(
         "SELECT $1, nextval('statkeeper._versions'), clock_timestamp(), $2, statkeeper._stamp($1),
                 statkeeper._analyzed_at($1), $3::bigint, $4",
-        &[&table, &source, &document.size.n_rows, &document.to_json()],
+        &[&table, &source.name(), &document.size.n_rows, &document.to_json()],
         |row| matview::insert(c"_history", row),
     );
 }
@@ -82,13 +115,13 @@ pub struct Alteration {
 /// The table's last alteration, unless an analysis has followed it: one that was saved, or one at `analyzed_at`.
 pub fn alteration(table: Oid, analyzed_at: Option<Timestamp>) -> Option<Alteration> {
     let read = |row: &sql::Row| {
-        let verb = match row.named::<String>(c"source").as_str() {
+        let verb = match VersionSource::parse(&row.named::<String>(c"source")) {
             // A refresh keeps most of what it starts from.
-            "partial" => return None,
-            "edit" => Some("edited"),
-            "restore" => Some("restored"),
-            "import" => Some("imported"),
-            _ => None,
+            Some(VersionSource::Partial) => return None,
+            Some(VersionSource::Edit) => Some("edited"),
+            Some(VersionSource::Restore) => Some("restored"),
+            Some(VersionSource::Import) => Some("imported"),
+            Some(VersionSource::Full | VersionSource::Core) | None => None,
         };
         Some(verb.map(|verb| Alteration { verb, at: row.named(c"saved_at") }))
     };
