@@ -39,6 +39,7 @@ crate_licences() {
         --filter-platform "$(rustc --print host-tuple)" >"$scratch/crates.json"
     linked_crates >"$scratch/crates"
     echo "The library of pg_statkeeper contains these Rust crates, and Rust's standard library (MIT OR Apache-2.0)."
+    echo "Where a crate ships no licence file, the text of its licence is the one given here for other crates."
     while read -r name number; do
         crate=$(jq -e --arg name "$name" --arg number "$number" \
             '.packages[] | select(.name == $name and .version == $number)' "$scratch/crates.json")
