@@ -25,7 +25,9 @@ crate::sql_function!(statkeeper_compare_plans, |call| {
     let (plain, plain_estimates) = plan(Mode::CatalogsOnly);
     let without = statement.explain(plain);
 
+    let outer = marks::open();
     let ((ours, estimates), mut marks) = (plan(Mode::Trial), marks::take());
+    marks::close(outer);
     marks.retain(|mark| name_of(mark.table, ours).is_some());
     let with = statement.explain(ours);
 

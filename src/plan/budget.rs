@@ -18,6 +18,8 @@ const SURPRISED: i32 = 64;
 const HELPED: i32 = 1024;
 /// Without credit the share has halved after this many plannings. It ends at a share divided by the same number.
 const DECAY: i32 = 16;
+/// The seconds after which a statement that lacked a sample is new again. They double while it still lacks one.
+const SAMPLE_WAIT: f64 = 2.0;
 /// The weight of a run in the means is at least one in this many.
 const MEMORY: f64 = 16.0;
 
@@ -26,6 +28,11 @@ const MEMORY: f64 = 16.0;
 pub struct Budget {
     /// The plannings that are left on credit, or below zero those since it ended.
     credit: i32,
+    /// What the last planning that improved the plan could spend. Less might lose that plan again.
+    proven: f64,
+    /// When it is to be new again, and how often in a row it has lacked a sample.
+    renewal: Option<f64>,
+    waits: u8,
     runs: f64,
     /// Means over the recent runs.
     seconds: f64,
@@ -43,7 +50,7 @@ pub struct Allowance {
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { credit: NEW, runs: 0.0, seconds: 0.0, cost: 0.0 }
+        Self { credit: NEW, proven: 0.0, renewal: None, waits: 0, runs: 0.0, seconds: 0.0, cost: 0.0 }
     }
 }
 
@@ -66,8 +73,29 @@ impl Budget {
         self.credit = self.credit.max(SURPRISED);
     }
 
-    pub fn note_better_plan(&mut self) {
+    /// Our work has improved the plan, in a planning that could spend this much.
+    pub fn note_better_plan(&mut self, work: f64) {
+        self.proven = if self.credit > 0 { self.proven.max(work) } else { work };
         self.credit = HELPED;
+    }
+
+    /// A planning had all the samples that it asked for, or not.
+    pub fn note_samples(&mut self, had_all: bool, now: f64) {
+        if had_all {
+            (self.renewal, self.waits) = (None, 0);
+        } else if self.renewal.is_none() {
+            self.renewal = Some(now + SAMPLE_WAIT * f64::from(self.waits).exp2());
+            self.waits = (self.waits + 1).min(12);
+        }
+    }
+
+    /// Returns whether it has become new again, since the sample that it lacked should be there by now.
+    pub fn renew_if_due(&mut self, now: f64) -> bool {
+        let is_due = self.renewal.take_if(|time| *time <= now).is_some();
+        if is_due {
+            self.credit = self.credit.max(NEW);
+        }
+        is_due
     }
 
     /// The most plannings that may pass until it is checked again whether our work improves the plan.
@@ -79,6 +107,7 @@ impl Budget {
         let decay = f64::from(DECAY) / f64::from(DECAY - self.credit.min(0));
         let rounded = |number: f64| number.log2().round().exp2() as f32;
         let earned = rounded(SHARE * decay * self.seconds / SECONDS_PER_UNIT);
+        let earned = if self.credit > 0 && self.proven > FLOOR { earned.max(self.proven as f32) } else { earned };
         Allowance { is_on_credit: self.credit > 0, earned, cost: rounded(self.cost.max(1.0)) }
     }
 }
@@ -159,13 +188,27 @@ mod tests {
 
     #[test]
     fn work_that_improves_the_plan_is_paid_for_however_quick_that_makes_it() {
-        let mut budget = after(1, 1e-5, 1.0);
+        let mut budget = after(1, 10.0, 1.0);
+        let first = budget.allowance().work(1.0);
         for _ in 0..100 {
-            budget.note_better_plan();
+            budget.note_better_plan(budget.allowance().work(1.0));
             // Each of several backends may be that many plannings ahead.
             let plannings = 3 * u32::from(budget.check_interval());
             budget.add(plannings, plannings, 1e-5, 1.0);
-            assert_eq!(budget.allowance().work(1.0), FLOOR);
+            assert_eq!(budget.allowance().work(1.0), first);
         }
+    }
+
+    #[test]
+    fn a_statement_that_lacks_a_sample_is_new_again_ever_more_rarely() {
+        let (mut budget, mut renewals) = (Budget::default(), Vec::new());
+        for now in (0..1000).map(f64::from) {
+            if budget.allowance().is_on_credit {
+                budget.note_samples(false, now);
+            }
+            budget.add(1000, 1000, 1.0, 1e5);
+            renewals.extend(budget.renew_if_due(now).then_some(now));
+        }
+        assert_eq!(renewals, [2.0, 7.0, 16.0, 33.0, 66.0, 131.0, 260.0, 517.0]);
     }
 }

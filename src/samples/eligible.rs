@@ -1,26 +1,28 @@
 //! Which tables a planner may sample or probe, as a backend remembers it.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-
 use crate::assess;
 use crate::pg::{Global, Oid, Relation, catalog, extension, planner, utility};
+use crate::store::local::{Cached, TableCache};
 use crate::store::{locks, options};
 
-/// A backend remembers what it found out about this many tables, and then starts again.
-const MOST_TABLES: usize = 4096;
+/// None once it must be found out again.
+#[derive(Default)]
+struct LeftAlone(Option<bool>);
 
-static LEFT_ALONE: Global<RefCell<BTreeMap<u32, bool>>> = Global::new(RefCell::new(BTreeMap::new()));
-/// Goes up with every invalidation, so that what was read while one arrived is not kept.
-pub(super) static INVALIDATIONS: Global<Cell<u64>> = Global::new(Cell::new(0));
-
-/// One relation was invalidated, or with `None` all.
-pub fn forget(table: Option<Oid>) {
-    INVALIDATIONS.set(INVALIDATIONS.get() + 1);
-    match table {
-        Some(table) => _ = LEFT_ALONE.borrow_mut().remove(&table.to_u32()),
-        None => LEFT_ALONE.borrow_mut().clear(),
+impl Cached for LeftAlone {
+    fn bytes(&self) -> usize {
+        0
     }
+
+    fn invalidate(&mut self) {
+        self.0 = None;
+    }
+}
+
+static LEFT_ALONE: Global<TableCache<LeftAlone>> = Global::new(TableCache::new());
+
+pub(super) fn forget(table: Option<Oid>) {
+    LEFT_ALONE.invalidate(table);
 }
 
 /// Whether the table is locked, opted out, not to be read now, or none of ours to look after.
@@ -29,23 +31,13 @@ pub fn is_left_alone(table: Oid) -> bool {
     if !extension::present() || planner::is_decoding() || utility::is_altering() {
         return true;
     }
-    if let Some(known) = LEFT_ALONE.borrow().get(&table.to_u32()) {
-        return *known;
+    if let Some(known) = LEFT_ALONE.with(table, |known| known.0).flatten() {
+        return known;
     }
-    let before = INVALIDATIONS.get();
+    let before = LEFT_ALONE.invalidations();
     let is_ours = catalog::entry(table).is_some_and(|entry| entry.system || Some(entry.schema) == extension::schema());
     let (Ok(lock), Ok(options)) = (locks::peek(table), options::peek(table)) else { return true };
     let left_alone = is_ours || lock.is_some() || !assess::is_automatic(&Relation::locked_already(table), &options);
-    if INVALIDATIONS.get() == before {
-        bounded(&mut LEFT_ALONE.borrow_mut()).insert(table.to_u32(), left_alone);
-    }
+    LEFT_ALONE.update(table, |known| known.0 = Some(left_alone).filter(|_| LEFT_ALONE.invalidations() == before));
     left_alone
-}
-
-/// A map by table, with room for one more.
-pub(super) fn bounded<T>(tables: &mut BTreeMap<u32, T>) -> &mut BTreeMap<u32, T> {
-    if tables.len() >= MOST_TABLES {
-        tables.clear();
-    }
-    tables
 }

@@ -42,6 +42,11 @@ impl Account {
     const fn new(allowance: Allowance) -> Self {
         Self { allowance, estimate: 0.0, work: 0.0, seconds: 0.0, samples_awaited: 0, is_closed: false }
     }
+
+    /// What it may spend in all.
+    pub fn limit(&self) -> f64 {
+        self.allowance.work(self.estimate.into())
+    }
 }
 
 fn change(change: impl FnOnce(&mut Account)) {
@@ -89,8 +94,8 @@ pub fn raise_estimate_to(cost: f64) {
 
 /// The work that is left.
 pub fn balance() -> f64 {
-    let Account { allowance, estimate, work, is_closed, .. } = ACCOUNT.get();
-    if is_closed { 0.0 } else { (allowance.work(estimate.into()) - f64::from(work)).max(0.0) }
+    let account = ACCOUNT.get();
+    if account.is_closed { 0.0 } else { (account.limit() - f64::from(account.work)).max(0.0) }
 }
 
 pub fn pays_for_sample() -> bool {
@@ -107,7 +112,7 @@ pub fn await_sample() {
 pub fn charge(work: f64) -> Option<()> {
     change(|account| account.work += work as f32);
     let (account, stopwatch) = (ACCOUNT.get(), STOPWATCH.get()?);
-    let most = SLACK * SECONDS_PER_UNIT * account.allowance.work(account.estimate.into()).max(FLOOR);
+    let most = SLACK * SECONDS_PER_UNIT * account.limit().max(FLOOR);
     let elapsed = clock::since(stopwatch.ticks);
     // On a busy machine the clock runs while we do not.
     let is_over =

@@ -8,7 +8,7 @@ use super::{Means, MeansSet};
 pub struct Comparison {
     /// The shape of that plan, if it is another.
     pub other_shape: Option<u32>,
-    /// The largest between an estimate of the two.
+    /// The largest factor by which an estimate differs between the two plannings.
     pub factor: f64,
 }
 

@@ -1,5 +1,5 @@
-//! A backend's view of the statements that it has met. A quick statement touches one cache line here, and the shared
-//! record only every few hundred runs.
+//! A backend's view of the statements that it has met. A quick statement touches one cache line here, and unless
+//! it is on credit, the shared record only every few hundred runs.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,7 +21,7 @@ const CLOSE_RUNS: u8 = 6;
 /// What has yet to reach the record.
 #[derive(Clone, Copy)]
 struct Counts {
-    /// Only those in which we were free to work, and waited for no sample.
+    /// Only those in which we were free to work.
     plannings: u16,
     runs: u16,
     seconds: f32,
@@ -117,6 +117,9 @@ pub fn update<T>(key: Key, plan: Option<Plan>, wait: bool, change: impl FnOnce(&
         statement.seconds += f64::from(seconds);
         statement.spent_seconds += f64::from(spent_seconds);
         statement.budget.add(plannings.into(), runs.into(), seconds.into(), cost.into());
+        if statement.budget.renew_if_due(now) {
+            statement.compare_soon();
+        }
         statement.signatures |= slot.map_or(0, |slot| slot.signatures.get());
         statement.seen_at = now;
         if let Some(plan) = plan {
@@ -126,11 +129,11 @@ pub fn update<T>(key: Key, plan: Option<Plan>, wait: bool, change: impl FnOnce(&
         slot.inspect(|slot| slot.learn(statement));
         result
     })?;
-    slot.filter(|_| updated.is_none()).inspect(|slot| slot.reset(Key { fingerprint: 0, role: Oid::INVALID }));
+    slot.filter(|_| updated.is_none()).inspect(|slot| slot.reset(Key::NONE));
     updated
 }
 
-/// About which it is.
+/// A number that changes about once a second.
 #[inline]
 fn second() -> u16 {
     (Timestamp::statement_start().0 >> 20) as u16
@@ -193,6 +196,12 @@ impl Slot {
     #[inline]
     pub fn has_decisions(&self) -> bool {
         self.has_decisions.get()
+    }
+
+    /// Whether its next planning has next to nothing to spend, and needs nothing but the statistics.
+    #[inline]
+    pub fn is_routine(&self) -> bool {
+        self.allowance.get().least_estimate() > 0.0 && !self.has_decisions.get() && !self.is_comparison_due()
     }
 
     /// Those that its record lists.

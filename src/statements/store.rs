@@ -40,17 +40,19 @@ enum Detail {
     Plans,
 }
 
-const DETAIL_BITS: u32 = 3;
+const DETAIL_MASK: u32 = 3;
 
 fn capacity() -> usize {
     MAX_STATEMENTS.get() as usize
 }
 
 impl Key {
+    pub const NONE: Self = Self { fingerprint: 0, role: Oid::INVALID };
+
     /// A plan's copy of the fingerprint has its top bit set, and the lowest bits number the details.
     #[inline]
     pub fn new(fingerprint: u64, role: Oid) -> Self {
-        Self { fingerprint: (fingerprint | 1 << 63) & !u64::from(DETAIL_BITS), role }
+        Self { fingerprint: (fingerprint | 1 << 63) & !u64::from(DETAIL_MASK), role }
     }
 
     /// As the views show it.
@@ -109,7 +111,7 @@ fn remove_orphans() {
     let mut kept = HashSet::new();
     STATEMENTS.read(|all| all.for_each(|key, _| _ = kept.insert(*key)));
     let is_orphan =
-        |&[database, role, high, low]: &[u32; 4]| !kept.contains(&[database, role, high, low & !DETAIL_BITS]);
+        |&[database, role, high, low]: &[u32; 4]| !kept.contains(&[database, role, high, low & !DETAIL_MASK]);
     DETAILS.labels(is_orphan).iter().for_each(|(key, _)| _ = DETAILS.remove(key));
 }
 
@@ -130,10 +132,17 @@ pub fn update<T>(key: Key, wait: bool, change: impl FnOnce(&mut Statement) -> T)
         GENERATION.fetch_add(1, Relaxed);
         // The end of a suspicion leaves the plan as it is.
         if after != [before[0], false, before[2]] {
-            planner::replan_queries_on(table);
+            replan(table);
         }
     }
     Some(Some(result))
+}
+
+/// The server would take a statement without tables for news of all tables.
+fn replan(table: Oid) {
+    if table != Oid::INVALID {
+        planner::replan_queries_on(table);
+    }
 }
 
 /// Those of this database.
@@ -156,7 +165,7 @@ pub fn forget(key: Key) {
         DETAILS.remove(&key.of_detail(detail));
     }
     GENERATION.fetch_add(1, Relaxed);
-    planner::replan_queries_on(statement.tables[0]);
+    replan(statement.tables[0]);
 }
 
 /// Long details can use up their memory before the records do theirs, and then evict statements likewise.

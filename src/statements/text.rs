@@ -3,6 +3,13 @@
 use crate::pg::planner::{Token, TokenKind};
 
 const WRAPPERS: [&str; 3] = ["explain", "prepare", "declare"];
+/// What may follow an item of ORDER BY or GROUP BY, and what begins a list of another kind.
+#[rustfmt::skip]
+const AFTER_ITEM: [&str; 14] = [
+    "asc", "desc", "nulls", "using", "having", "window", "order", "limit", "offset", "fetch", "for", "union", "except",
+    "intersect",
+];
+const OTHER_LISTS: [&str; 3] = ["select", "returning", "set"];
 const VERBS: [&str; 8] = ["select", "with", "insert", "update", "delete", "merge", "values", "table"];
 
 fn is_keyword(token: Option<&Token>, words: &[&str]) -> bool {
@@ -18,11 +25,12 @@ pub fn shown(tokens: &[Token], most_bytes: usize) -> Vec<u8> {
     for (at, token) in tokens.iter().enumerate() {
         let (before, after) = (at.checked_sub(1).map(|at| &tokens[at]), tokens.get(at + 1));
         let starts_item = is_keyword(before, &["by"]) || in_by_list && before.is_some_and(|it| it.text == b",");
-        in_by_list = is_keyword(Some(token), &["by"]) || in_by_list && !matches!(token.text, b"(" | b")" | b"[");
+        in_by_list = is_keyword(Some(token), &["by"])
+            || in_by_list && !matches!(token.text, b"(" | b")" | b"[") && !is_keyword(Some(token), &OTHER_LISTS);
         // As in ORDER BY 2, which names a column.
         let is_position = starts_item
             && token.text.iter().all(u8::is_ascii_digit)
-            && after.is_none_or(|it| it.kind == TokenKind::Keyword || matches!(it.text, b"," | b")"));
+            && after.is_none_or(|it| is_keyword(Some(it), &AFTER_ITEM) || matches!(it.text, b"," | b")"));
         let is_constant = token.kind == TokenKind::Constant && !is_position
             || is_keyword(Some(token), &["true", "false"]) && !is_keyword(before, &["is", "not"]);
         if is_constant && text.ends_with(b"?,") {

@@ -16,6 +16,9 @@ use crate::store::benefits::Counts;
 /// Comparisons are rare, so one may take this many times the floor of a budget.
 const FLOORS: f64 = 2.0;
 
+/// No step spends all that is left, so doing the same work again takes a larger allowance than that work.
+const ROOM: f64 = 4.0;
+
 /// Before a planning that is to be compared if we have a part in it. Returns the time.
 #[cold]
 pub fn begin(request: &Request) -> u64 {
@@ -31,16 +34,12 @@ pub fn count(key: Key, plan: Plan) {
         means = means.union(mark.means);
         add_to_table(mark.table, &counts_of(&mark));
     }
+    let means = if guc::is_on(&TRACK_BENEFITS) { means } else { MeansSet::NONE };
     let is_news = local::find(key).is_some_and(|slot| slot.means().union(means) != slot.means());
-    if is_news || means.has(Means::EarlyStop) {
-        local::update(key, Some(plan), is_news, |statement, _| {
+    if is_news {
+        local::update(key, Some(plan), true, |statement, _| {
             statement.gain.means = statement.gain.means.union(means);
-            if means.has(Means::EarlyStop) {
-                statement.budget.note_better_plan();
-            }
-            if is_news {
-                statement.compare_soon();
-            }
+            statement.compare_soon();
         });
     }
 }
@@ -63,7 +62,6 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) {
     let planning = (clock::since(start) - f64::from(account.seconds)) / SECONDS_PER_UNIT;
     // A second planning must not call a user's function or another server once more, and might lose a hint.
     let compares = !means.is_empty()
-        && guc::is_on(&TRACK_BENEFITS)
         && planning <= (FLOORS * FLOOR + SHARE * plan.cost()).min(account::time_left() / SECONDS_PER_UNIT)
         && !plan.has_foreign_table()
         && !request.has_hints()
@@ -73,9 +71,8 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) {
         Some((request.plan_again(true)?, Estimates::recorded()))
     });
     let (plain, shape) = (plain.flatten(), plan.describe().shape());
-    let has_helped = means.has(Means::EarlyStop)
-        || means.has(Means::SampleEstimates)
-            && plain.as_ref().is_none_or(|(plain, _)| pays_off(request, plan, *plain, account.work.into()));
+    let has_helped = means.has(Means::SampleEstimates)
+        && plain.as_ref().is_none_or(|(plain, _)| pays_off(request, plan, *plain, account.work.into()));
     let spent = clock::since(started);
 
     // Both plannings were for the values, where the server would have used its generic plan.
@@ -97,16 +94,16 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) {
         }
         add_to_table(mark.table, &counts);
     }
-    local::update(key, Some(plan), true, |statement, _| {
-        statement.gain.planned(means, comparison, shape, &statement.plans);
+    local::update(key, Some(plan), true, |statement, now| {
+        if guc::is_on(&TRACK_BENEFITS) {
+            statement.gain.planned(means, comparison, shape, &statement.plans);
+        }
         statement.spent_seconds += spent;
         if has_helped {
-            statement.budget.note_better_plan();
+            statement.budget.note_better_plan(account.limit().min(ROOM * f64::from(account.work)));
         }
-        // A planning that lacked a sample does not show what we can do.
-        if account.samples_awaited == 0 {
-            statement.schedule_comparison();
-        }
+        statement.budget.note_samples(account.samples_awaited == 0, now);
+        statement.schedule_comparison();
     });
 }
 
@@ -119,7 +116,7 @@ fn pays_off(request: &Request, ours: Plan, plain: Plan, work: f64) -> bool {
     }
     let recosted = || {
         let plan = explain::unnoted(|| account::again(|| request.plan_as(other)));
-        marks::clear();
+        _ = marks::drain();
         plan
     };
     work <= SHARE * ours.cost() || recosted().is_none_or(|other| other.cost() - ours.cost() > work)

@@ -25,7 +25,10 @@ impl Strategy for GenericPlans {
     }
 
     fn inspect(&self, query: &Running, measured: &Measured) -> bool {
-        let suspect = measured.run.seconds >= HEAVY && query.has_parameters() && is_on();
+        let suspect = measured.run.seconds >= HEAVY
+            && query.has_parameters()
+            && is_on()
+            && query.plan().tables().next().is_some();
         let prepared = suspect.then(|| Prepared::with_generic_plan(query.plan())).flatten();
         prepared.filter(Prepared::is_left_to_the_server).is_some_and(|it| refuses(query, measured, &it))
     }

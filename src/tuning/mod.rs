@@ -21,11 +21,12 @@ use crate::pg::{guc, security};
 use crate::plan::budget::Allowance;
 use crate::settings::{OBSERVE_ONLY, PLANNER};
 use crate::statements::account::{self, Account};
+use crate::statements::local::{self, Slot};
+use crate::statements::marks;
 use crate::statements::measure::Measured;
 use crate::statements::record::Statement;
 use crate::statements::runs::HEAVY;
 use crate::statements::store::{self, Key};
-use crate::statements::{local, marks};
 
 /// In the order in which they are asked. Plans are reviewed in the reverse order, so the first have the last word.
 pub const STRATEGIES: [&dyn Strategy; 6] = [
@@ -40,57 +41,65 @@ pub const STRATEGIES: [&dyn Strategy; 6] = [
 /// One planning of a statement.
 #[derive(Clone, Copy)]
 pub struct Planning {
-    key: Option<Key>,
+    key: Key,
     /// A bit for each strategy that wants to review the plan.
     reviewers: u8,
     /// When it began, if it is to be compared with one from the catalogs alone.
     compared_from: Option<u64>,
+    /// Those of the planning around it.
     outer_account: Account,
+    outer_marks: u8,
 }
 
 impl Planning {
-    /// Without a fingerprint the statement has no record, and nothing to spend.
+    /// A statement without a fingerprint has no record, and nothing to spend.
     #[inline]
     pub fn begin(request: &Request, fingerprint: Option<Fingerprint>) -> Self {
-        marks::clear();
-        let statement = fingerprint.and_then(|fingerprint| {
-            let key = Key::new(fingerprint.hash, security::caller());
-            Some((key, local::open(key, || request.source(fingerprint))?))
+        let (mut key, outer_marks) = (Key::NONE, marks::open());
+        let slot = fingerprint.and_then(|fingerprint| {
+            key = Key::new(fingerprint.hash, security::caller());
+            local::open(key, || request.source(fingerprint))
         });
-        let Some((key, slot)) = statement else {
-            return Self {
-                key: None,
-                reviewers: 0,
-                compared_from: None,
-                outer_account: account::open(Allowance::NOTHING),
-            };
-        };
-        let (mode, is_due) = (planner::mode(), slot.is_comparison_due());
-        let outer_account = account::open(if mode == Some(Mode::Trial) { Allowance::NEW } else { slot.allowance() });
-        let reviewers =
-            (0..STRATEGIES.len()).fold(0, |all, at| all | u8::from(STRATEGIES[at].prepare(request, key, slot)) << at);
-        let compared_from = (is_due && planner::mode().is_none() && PLANNER.get()).then(|| comparison::begin(request));
+        let outer_account = account::open(slot.map_or(Allowance::NOTHING, Slot::allowance));
+        let planning = Self { key, reviewers: 0, compared_from: None, outer_account, outer_marks };
+        match slot {
+            Some(slot) if !slot.is_routine() || request.is_forced() || planner::mode().is_some() => {
+                planning.prepare(request, slot)
+            }
+            _ => planning,
+        }
+    }
+
+    #[inline(never)]
+    fn prepare(self, request: &Request, slot: &Slot) -> Self {
+        let is_due = slot.is_comparison_due();
+        if planner::mode() == Some(Mode::Trial) {
+            account::open(Allowance::NEW);
+        }
+        let asked = STRATEGIES.iter().map(|strategy| u8::from(strategy.prepare(request, self.key, slot)));
+        let reviewers = asked.zip(0..).fold(0, |all, (wants, at)| all | wants << at);
         if reviewers != 0 {
             request.keep_query();
         }
-        Self { key: Some(key), reviewers, compared_from, outer_account }
+        let compared_from = (is_due && planner::mode().is_none() && PLANNER.get()).then(|| comparison::begin(request));
+        Self { reviewers, compared_from, ..self }
     }
 
     /// Returns the plan to use, and the fingerprint by which its runs find the record.
     #[inline]
     pub fn end<'a>(self, request: &'a Request, mut plan: Plan<'a>) -> (Plan<'a>, Option<u64>) {
-        let Some(key) = self.key else {
-            account::close(self.outer_account);
-            return (plan, None);
-        };
         if self.reviewers != 0 || self.compared_from.is_some() || marks::any() {
-            plan = self.review(request, key, plan);
+            plan = self.review(request, self.key, plan);
         }
+        marks::close(self.outer_marks);
         let account = account::close(self.outer_account);
-        if let Some(slot) = local::find(key).filter(|_| planner::mode().is_none()) {
-            slot.add_planning(account.samples_awaited == 0 && PLANNER.get(), account.seconds.into());
+        if self.key == Key::NONE {
+            return (plan, None);
         }
-        (plan, Some(key.fingerprint))
+        if let Some(slot) = local::find(self.key).filter(|_| planner::mode().is_none()) {
+            slot.add_planning(PLANNER.get(), account.seconds.into());
+        }
+        (plan, Some(self.key.fingerprint))
     }
 
     #[inline(never)]
@@ -99,8 +108,10 @@ impl Planning {
         let plan = reviewers.fold(plan, |plan, (_, strategy)| strategy.review(request, key, plan));
         match self.compared_from {
             Some(start) => comparison::compare(request, key, plan, start),
-            None if planner::mode().is_none() => comparison::count(key, plan),
-            None => {}
+            // Whoever has asked for a trial takes its marks.
+            None if planner::mode() == Some(Mode::Trial) => {}
+            None if key == Key::NONE => _ = marks::drain(),
+            None => comparison::count(key, plan),
         }
         plan
     }

@@ -36,7 +36,7 @@ impl Strategy for PlanGuard {
     }
 
     fn learn(&self, statement: &mut Statement, measured: &Measured, now: f64) {
-        if measured.is_tuned && guc::is_on(&PLAN_GUARD) {
+        if measured.is_tuned && statement.tables().next().is_some() && guc::is_on(&PLAN_GUARD) {
             statement.guard.ran(&measured.run, &statement.plans, now);
         }
     }

@@ -10,7 +10,7 @@ use crate::statements::record::Statement;
 use crate::statements::store::Key;
 
 pub trait Strategy {
-    /// Before the planning. Returns whether it wants to review the plan.
+    /// Before the planning, unless the statement [`Slot::is_routine`]. Returns whether it wants to review the plan.
     fn prepare(&self, _: &Request, _: Key, _: &Slot) -> bool {
         false
     }

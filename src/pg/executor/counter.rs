@@ -20,7 +20,9 @@ const POOL_SIZE: usize = 256;
 /// Passes of a rescanned node that may be cut short before we stop waiting for a whole one.
 const MOST_PASSES: u8 = 16;
 
-pub static MISESTIMATED: Global<Cell<fn(&Scan, Miss)>> = Global::new(Cell::new(|_, _| ()));
+type Report = fn(&Scan, Miss);
+
+pub static MISESTIMATED: Global<Cell<Report>> = Global::new(Cell::new(|_, _| ()));
 
 type Next = unsafe extern "C-unwind" fn(*mut PlanState) -> *mut TupleTableSlot;
 

@@ -22,7 +22,7 @@ impl Request {
             }
         }
         let _restore = Restore(AVOIDED.replace(walks.to_vec()));
-        self.plan_again(false).filter(|plan| !plan.nodes().any(|node| node.total_cost >= PENALTY))
+        self.plan_again(false).filter(|plan| !plan.is_penalized())
     }
 }
 

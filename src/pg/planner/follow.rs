@@ -41,7 +41,7 @@ impl Request {
         }
         let following = Following { tree, sides: Cell::new([null_mut(); 2]), found: RefCell::default() };
         let _restore = Restore(FOLLOWING.replace(Some(Rc::new(following))));
-        self.plan_again(false).filter(|plan| !plan.nodes().any(|node| node.total_cost >= PENALTY))
+        self.plan_again(false).filter(|plan| !plan.is_penalized())
     }
 }
 
@@ -147,8 +147,8 @@ pub(super) unsafe fn join(root: *mut PlannerInfo, members: *mut List) -> Option<
         members.iter().zip(&mut keys).for_each(|(member, keys)| add_keys(root, *member, keys));
         let steps = following.tree.join_order(&keys)?;
         let known = items::<RelOptInfo>((*root).join_rel_list).len() as i32;
-        (*root).join_rel_level = pg_sys::palloc0(size_of::<*mut List>()).cast();
-        (*root).join_cur_level = 0;
+        (*root).join_rel_level = pg_sys::palloc0(3 * size_of::<*mut List>()).cast();
+        (*root).join_cur_level = 2;
         let mut stack = Vec::new();
         let joined = steps.iter().enumerate().try_for_each(|(at, step)| {
             let rel = match *step {

@@ -57,6 +57,15 @@ impl<'a> Plan<'a> {
         entries.filter_map(users_table)
     }
 
+    /// Whether it has a node that was to be left out, or that a setting has turned off.
+    pub(super) fn is_penalized(self) -> bool {
+        #[cfg(feature = "pg18")]
+        if self.nodes().any(|node| node.disabled_nodes > 0) {
+            return true;
+        }
+        self.nodes().any(|node| node.total_cost >= super::paths::PENALTY)
+    }
+
     pub fn describe(self) -> PlanTree {
         // SAFETY: the list has a plan, or NULL, for each subplan.
         let subplans = unsafe { items::<pg_sys::Plan>(self.0.subplans) }.iter().rev().copied();

@@ -102,7 +102,7 @@ impl Request {
         }
     }
 
-    /// Or names a user's domain.
+    /// Whether it calls a user's function, or names a user's domain.
     pub fn calls_users_functions(&self) -> bool {
         let (mut tables, mut others, mut row_security) = (null_mut(), null_mut(), false);
         let query = std::ptr::from_ref(self.query()).cast_mut().cast();

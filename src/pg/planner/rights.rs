@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::SysCacheIdentifier::{ATTNUM, AUTHMEMMEMROLE, AUTHOID, DATABASEOID, RELOID};
+use pgrx::pg_sys::SysCacheIdentifier::{ATTNUM, AUTHMEMMEMROLE, AUTHOID, DATABASEOID, NAMESPACEOID, RELOID};
 use pgrx::pg_sys::{self, Datum, Oid, PlannerInfo, RangeTblEntry, RelOptInfo};
 
 use crate::pg::relation::with_cached_row;
@@ -67,7 +67,7 @@ unsafe fn all_rows_selectable(root: *mut PlannerInfo, rel: *mut pg_sys::RelOptIn
 }
 
 /// The transactions that wrote the catalog rows from which the present role may have its right to read the table:
-/// those of the table, its columns, its parents, the query's views, and the roles that it acts through.
+/// those of the table, its columns, its parents, the query's views, their schemas, and the roles that it acts through.
 ///
 /// # Safety
 /// `rel` is a table of `root`.
@@ -89,6 +89,7 @@ pub(super) unsafe fn grantors(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> V
             let read = |row| (xmin(row), *pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row));
             let Some((xid, class)) = with_cached_row(RELOID, relation, read) else { continue };
             xids.push(xid);
+            xids.extend(with_cached_row(NAMESPACEOID, class.relnamespace, xmin));
             roles.extend((class.relkind as u8 == pg_sys::RELKIND_VIEW).then_some(class.relowner));
             // The rights to single columns matter only to a role that lacks the right to all.
             let columns = if security::may_read(relation, None) { 0 } else { class.relnatts };

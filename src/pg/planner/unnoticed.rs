@@ -19,7 +19,7 @@ impl Drop for Quiet {
     }
 }
 
-/// Frees what `work` allocates. Call it in a subtransaction, whose rollback does that after an error.
+/// Frees what `work` allocates. After an error that is left to the rollback.
 pub(super) fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the context is a child of the subtransaction's, and is left before it is deleted.
     unsafe {

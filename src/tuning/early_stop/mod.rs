@@ -13,7 +13,7 @@ use crate::pg::planner::{Bet, Plan, Request, Walk};
 use crate::plan::cost::SECONDS_PER_UNIT;
 use crate::samples::is_left_alone;
 use crate::settings::{EARLY_STOP, PLANNER};
-use crate::statements::local::Slot;
+use crate::statements::local::{self, Slot};
 use crate::statements::store::Key;
 use crate::statements::{Means, account, explain, marks};
 
@@ -36,26 +36,29 @@ impl Strategy for EarlyStop {
         account::affords(LEAST_BUDGET) && request.may_bet() && guc::is_on(&EARLY_STOP) && PLANNER.get()
     }
 
-    fn review<'a>(&self, request: &'a Request, _: Key, plan: Plan<'a>) -> Plan<'a> {
-        review(request, plan)
+    fn review<'a>(&self, request: &'a Request, key: Key, plan: Plan<'a>) -> Plan<'a> {
+        let Some(other) = review(request, plan) else { return plan };
+        local::update(key, None, false, |statement, _| statement.budget.note_better_plan(0.0));
+        other
     }
 }
 
-fn review<'a>(request: &'a Request, plan: Plan<'a>) -> Plan<'a> {
+/// Returns the plan to use instead.
+fn review<'a>(request: &'a Request, plan: Plan<'a>) -> Option<Plan<'a>> {
     let bets = stakes(plan);
     if bets.is_empty() || request.has_hints() {
-        return plan;
+        return None;
     }
     let doubted: Vec<Doubted> = bets.into_iter().filter_map(|(bet, odds)| try_first(request, bet, odds)).collect();
-    let Some(other) = other_plan(request, &doubted) else { return plan };
+    let other = other_plan(request, &doubted)?;
     // The rest of the statement is taken to cost the same in both.
     let instead = other.cost() - plan.cost() + doubted.iter().map(|it| it.odds.expected).sum::<f64>();
     if !doubted.iter().any(|it| it.loses_to(request, instead, other.firm_cost())) {
-        return plan;
+        return None;
     }
     doubted.iter().flat_map(|it| it.bet.tables()).for_each(|table| marks::note(table, Means::EarlyStop));
     explain::note(|| "tried a plan that bets on finding its rows early, and chose another".into());
-    other
+    Some(other)
 }
 
 fn stakes(plan: Plan) -> Vec<(Bet, Odds)> {

@@ -63,6 +63,18 @@ fn whatever_can_change_the_plan_counts() {
 }
 
 #[test]
+fn a_number_is_shown_only_where_it_names_a_column() {
+    let (_cluster, db) = start(Cluster::builder().without_workers());
+    db.run(&format!("SELECT a, 1 {WHERE} GROUP BY 1 UNION ALL SELECT a, 4111 {WHERE} ORDER BY 2 DESC, 1 LIMIT 5"));
+    db.run(&format!("SELECT a {WHERE} ORDER BY 4111 IN (a, b), 4111 + a"));
+    let listed = listed(&db).concat();
+    assert!(
+        listed.contains("GROUP BY 1 UNION") && listed.contains("BY 2 DESC, 1 LIMIT ?") && !listed.contains("4111"),
+        "{listed}"
+    );
+}
+
+#[test]
 fn each_statement_is_filed_under_its_own_text() {
     let (_cluster, db) = start(Cluster::builder().without_workers());
     db.run(&format!("CREATE FUNCTION f() RETURNS bigint LANGUAGE sql BEGIN ATOMIC SELECT count(id) {WHERE}; END"));
