@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::assess;
 use crate::pg::commit::{self, Change, End, Ending, Observer};
 use crate::pg::extension::{self, State};
-use crate::pg::{Oid, catalog};
+use crate::pg::{Global, Oid, catalog};
 use crate::schedule::databases::{self, Sweep};
 use crate::schedule::queue;
 use crate::schedule::watch::{self, Mark};
@@ -20,11 +20,12 @@ struct Notes {
     /// Tables that need no second mark before the next poll, with the poll's number.
     marked: [(Oid, u64); REMEMBERED],
     unreported_rows: i64,
+    /// The poll during which a commit last had the counters reported.
+    reported_in: Option<u64>,
     pending: Pending,
 }
 
 /// What to announce if the transaction commits.
-#[derive(Default)]
 struct Pending {
     marks: Vec<(Oid, Mark)>,
     dropped: Vec<Oid>,
@@ -38,10 +39,24 @@ struct Pending {
     databases: bool,
 }
 
-thread_local! {
-    static NOTES: RefCell<Notes> =
-        RefCell::new(Notes { marked: [(Oid::INVALID, 0); REMEMBERED], unreported_rows: 0, pending: Pending::default() });
+impl Pending {
+    const NONE: Self = Self {
+        marks: Vec::new(),
+        dropped: Vec::new(),
+        loaded: Vec::new(),
+        installation: None,
+        unknown: false,
+        statistics: false,
+        databases: false,
+    };
 }
+
+static NOTES: Global<RefCell<Notes>> = Global::new(RefCell::new(Notes {
+    marked: [(Oid::INVALID, 0); REMEMBERED],
+    unreported_rows: 0,
+    reported_in: None,
+    pending: Pending::NONE,
+}));
 
 pub fn install() {
     commit::observe(Observer { before, after });
@@ -50,64 +65,64 @@ pub fn install() {
 fn before(ending: &Ending) -> bool {
     let (state, poll) = (extension::state(), watch::POLLS.load(Relaxed));
     let installed = matches!(state, State::Known { .. });
-    NOTES.with_borrow_mut(|Notes { marked, unreported_rows, pending }| {
-        *pending = Pending::default();
-        let (mut rows, mut altered) = (0, Vec::new());
-        ending.changes(|change| match change {
-            Change::Databases => pending.databases = true,
-            Change::Definition(_) if state.is_mismatched() => pending.unknown = true,
-            _ if !installed => {}
-            Change::Statistics => pending.statistics = true,
-            Change::Definition(relation) => altered.push(relation),
-            Change::Rows { table, count } => {
-                rows += count;
-                if count >= BULK_ROWS {
-                    pending.loaded.push(table);
-                }
-                let place = &mut marked[table.to_u32() as usize % REMEMBERED];
-                if std::mem::replace(place, (table, poll)) != (table, poll)
-                    && catalog::entry(table).is_some_and(|entry| assess::looks_after(&entry))
-                {
-                    pending.marks.push((table, Mark::Written));
-                }
+    let Notes { marked, unreported_rows, reported_in, pending } = &mut *NOTES.borrow_mut();
+    *pending = Pending::NONE;
+    let (mut rows, mut altered, is_busy) = (0, Vec::new(), *reported_in == Some(poll));
+    ending.changes(|change| match change {
+        Change::Databases => pending.databases = true,
+        Change::Definition(_) if state.is_mismatched() => pending.unknown = true,
+        _ if !installed => {}
+        Change::Statistics => pending.statistics = true,
+        Change::Definition(relation) => altered.push(relation),
+        Change::Rows { table, count, updated } => {
+            *unreported_rows += count;
+            // A stream of small updates is no load, and would pay more for the reports than for anything else of ours.
+            let count = if is_busy && updated < UNREPORTED_ROWS { count - updated } else { count };
+            rows += count;
+            if count >= BULK_ROWS {
+                pending.loaded.push(table);
             }
-        });
-        altered.sort_unstable_by_key(|oid| oid.to_u32());
-        altered.dedup();
-        for relation in altered {
-            match (catalog::entry(relation), state) {
-                (None, _) => pending.dropped.push(relation),
-                (Some(entry), State::Known { schema, anchor, .. }) if entry.schema == schema => {
-                    pending.installation = Some(anchor)
-                }
-                (Some(entry), _) if assess::looks_after(&entry) => pending.marks.push((relation, Mark::Altered)),
-                _ => {}
+            let place = &mut marked[table.to_u32() as usize % REMEMBERED];
+            if std::mem::replace(place, (table, poll)) != (table, poll)
+                && catalog::entry(table).is_some_and(|entry| assess::looks_after(&entry))
+            {
+                pending.marks.push((table, Mark::Written));
             }
         }
-        *unreported_rows += rows;
-        let defined = pending.marks.iter().any(|(_, mark)| *mark == Mark::Altered);
-        if rows >= BULK_ROWS || *unreported_rows >= UNREPORTED_ROWS || defined {
-            *unreported_rows = 0;
-            ending.report_counters();
+    });
+    altered.sort_unstable_by_key(|oid| oid.to_u32());
+    altered.dedup();
+    for relation in altered {
+        match (catalog::entry(relation), state) {
+            (None, _) => pending.dropped.push(relation),
+            (Some(entry), State::Known { schema, anchor, .. }) if entry.schema == schema => {
+                pending.installation = Some(anchor)
+            }
+            (Some(entry), _) if assess::looks_after(&entry) => pending.marks.push((relation, Mark::Altered)),
+            _ => {}
         }
-        let Pending { marks, dropped, loaded, installation, unknown, statistics, databases } = pending;
-        !marks.is_empty()
-            || !loaded.is_empty()
-            || !dropped.is_empty()
-            || installation.is_some()
-            || *unknown
-            || *statistics
-            || *databases
-    })
+    }
+
+    let defined = pending.marks.iter().any(|(_, mark)| *mark == Mark::Altered);
+    if rows >= BULK_ROWS || *unreported_rows >= UNREPORTED_ROWS || defined {
+        (*unreported_rows, *reported_in) = (0, Some(poll));
+        ending.report_counters();
+    }
+    let Pending { marks, dropped, loaded, installation, unknown, statistics, databases } = pending;
+    !marks.is_empty()
+        || !loaded.is_empty()
+        || !dropped.is_empty()
+        || installation.is_some()
+        || *unknown
+        || *statistics
+        || *databases
 }
 
 fn after(end: End) {
-    let mut pending = NOTES.with_borrow_mut(|notes| {
-        if end == End::Aborted {
-            notes.marked.fill((Oid::INVALID, 0));
-        }
-        std::mem::take(&mut notes.pending)
-    });
+    if end == End::Aborted {
+        NOTES.borrow_mut().marked.fill((Oid::INVALID, 0));
+    }
+    let mut pending = std::mem::replace(&mut NOTES.borrow_mut().pending, Pending::NONE);
     let database = catalog::database();
     match end {
         End::Aborted => return,

@@ -3,7 +3,7 @@
 use crate::pg::executor::{self, Callbacks, Running, Scan};
 use crate::pg::{self, guc, security};
 use crate::plan::misestimate::{Miss, Tolerance};
-use crate::statements::local;
+use crate::statements::local::{self, Slot};
 use crate::statements::measure::{self, Started};
 use crate::statements::store::Key;
 use crate::stats::q_error;
@@ -20,8 +20,9 @@ impl Callbacks for Hooks {
         if usage::cached_plans_are_old() {
             executor::reset_plan_cache();
         }
-        let counts_scans = query.count_scans(tolerance());
-        (measure::start(query, tuning::after_failure), counts_scans)
+        let statement = measure::slot_of(query);
+        let counts_scans = count_scans(query, statement.map(|(_, slot)| slot));
+        (statement.map(|(key, slot)| measure::start(query, key, slot, tuning::after_failure)), counts_scans)
     }
 
     #[inline]
@@ -47,10 +48,19 @@ impl Callbacks for Hooks {
     }
 }
 
+/// Returns whether any scan's rows are being counted.
 #[inline]
-fn tolerance() -> Option<Tolerance> {
-    (guc::is_on(&settings::FEEDBACK) && !pg::internal()).then(|| Tolerance {
+fn count_scans(query: &Running, slot: Option<&Slot>) -> bool {
+    if slot.is_some_and(|slot| slot.has_nothing_to_count(query.plan_signature())) && query.is_first() {
+        return false;
+    }
+    let tolerance = (guc::is_on(&settings::FEEDBACK) && !pg::internal()).then(|| Tolerance {
         q_error: guc::value(&settings::FEEDBACK_Q_ERROR),
         min_rows: guc::value(&settings::FEEDBACK_MIN_ROWS),
-    })
+    });
+    let counts = query.count_scans(tolerance);
+    if let Some(slot) = slot.filter(|_| !counts && tolerance.is_some() && query.is_first()) {
+        slot.note_nothing_to_count(query.plan_signature());
+    }
+    counts
 }

@@ -26,6 +26,8 @@ pub enum Change {
     Rows {
         table: Oid,
         count: i64,
+        /// Among those.
+        updated: i64,
     },
     /// Of a relation of any kind, which may be gone.
     Definition(Oid),
@@ -58,6 +60,7 @@ impl Ending {
                 visit(Change::Rows {
                     table,
                     count: counts.tuples_inserted + counts.tuples_updated + counts.tuples_deleted,
+                    updated: counts.tuples_updated,
                 });
             }
 
@@ -90,14 +93,17 @@ pub struct Observer {
     pub after: fn(End),
 }
 
-static OBSERVER: Global<Cell<Option<Observer>>> = Global::new(Cell::new(None));
-static AWAITED: Global<Cell<bool>> = Global::new(Cell::new(false));
-/// Whether the counters are to be reported at the next commit. A prepared transaction's move only with its COMMIT
-/// PREPARED, which a coordinator sends over the same connection.
-static REPORTS: Global<Cell<bool>> = Global::new(Cell::new(false));
+crate::pg::hot! {
+    static OBSERVER: Global<Cell<Option<Observer>>> = Global::new(Cell::new(None));
+    static AWAITED: Global<Cell<bool>> = Global::new(Cell::new(false));
+    /// Whether the counters are to be reported at the next commit. A prepared transaction's move only with its COMMIT
+    /// PREPARED, which a coordinator sends over the same connection.
+    static REPORTS: Global<Cell<bool>> = Global::new(Cell::new(false));
+}
 
 /// Call once, while the library is preloaded.
 pub fn observe(observer: Observer) {
+    #[unsafe(link_section = "statkeeper_hot_text")]
     unsafe extern "C-unwind" fn callback(event: XactEvent::Type, _: *mut c_void) {
         let end = match event {
             XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => None,

@@ -42,7 +42,9 @@ impl State {
     }
 }
 
-static CACHED: Global<Cell<Option<State>>> = Global::new(Cell::new(None));
+crate::pg::hot! {
+    static CACHED: Global<Cell<Option<State>>> = Global::new(Cell::new(None));
+}
 static PRELOADED: Global<Cell<bool>> = Global::new(Cell::new(false));
 
 /// Call while the library loads. False unless that is through `shared_preload_libraries`.

@@ -22,3 +22,17 @@ impl<T> std::ops::Deref for Global<T> {
         &self.0
     }
 }
+
+/// Puts statics beside the others that every statement touches, as the section `statkeeper_hot_text` does hooks.
+///
+/// After a wait for its client a backend
+/// finds its caches cold, so a small statement pays for each cache line and page, and hardly for instructions.
+macro_rules! hot {
+    ($($(#[$attribute:meta])* $visibility:vis static $name:ident: $kind:ty = $value:expr;)*) => {$(
+        $(#[$attribute])*
+        #[allow(unsafe_code, reason = "the section is an ordinary writable one")]
+        #[unsafe(link_section = "statkeeper_hot_data")]
+        $visibility static $name: $kind = $value;
+    )*};
+}
+pub(crate) use hot;

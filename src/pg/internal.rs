@@ -4,7 +4,9 @@ use std::cell::Cell;
 
 use super::Global;
 
-static INTERNAL: Global<Cell<bool>> = Global::new(Cell::new(false));
+crate::pg::hot! {
+    static INTERNAL: Global<Cell<bool>> = Global::new(Cell::new(false));
+}
 
 /// Whether the statement at hand is the extension's own, which the hooks leave alone.
 #[inline]

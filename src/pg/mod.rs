@@ -54,6 +54,7 @@ pub use clock::Timestamp;
 pub use datum::{Encode, FromSql, Raw, ToSql};
 pub use error::{Caught, Code, Error, attempt, attempt_and_undo, in_scratch_memory, in_subtransaction, noting_errors};
 pub use global::Global;
+pub(crate) use global::hot;
 pub use internal::internal;
 pub use pgrx::check_for_interrupts;
 pub use pgrx::pg_sys::Oid;

@@ -42,10 +42,11 @@ pub struct Budget {
 /// A [`Budget`] as a backend needs it. The figures are powers of two, so that noise in times seldom moves an estimate.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Allowance {
-    pub is_on_credit: bool,
     /// The work that its runs pay for, and the estimate of those runs.
     earned: f32,
     cost: f32,
+    /// The estimate below which it pays for nothing. Negative on credit.
+    least_estimate: f32,
 }
 
 impl Default for Budget {
@@ -108,18 +109,26 @@ impl Budget {
         let rounded = |number: f64| number.log2().round().exp2() as f32;
         let earned = rounded(SHARE * decay * self.seconds / SECONDS_PER_UNIT);
         let earned = if self.credit > 0 && self.proven > FLOOR { earned.max(self.proven as f32) } else { earned };
-        Allowance { is_on_credit: self.credit > 0, earned, cost: rounded(self.cost.max(1.0)) }
+        let (cost, times) = (rounded(self.cost.max(1.0)), LEAST as f32 / earned);
+        let least_estimate = if self.credit > 0 {
+            -1.0
+        } else if times > 1.0 {
+            times * cost
+        } else {
+            0.0
+        };
+        Allowance { earned, cost, least_estimate }
     }
 }
 
 impl Allowance {
     /// For what is planned without a record.
-    pub const NOTHING: Self = Self { is_on_credit: false, earned: 0.0, cost: 1.0 };
-    pub const NEW: Self = Self { is_on_credit: true, ..Self::NOTHING };
+    pub const NOTHING: Self = Self { earned: 0.0, cost: 1.0, least_estimate: f32::INFINITY };
+    pub const NEW: Self = Self { least_estimate: -1.0, ..Self::NOTHING };
 
     /// What a planning with this estimate may spend.
     pub fn work(self, estimate: f64) -> f64 {
-        if self.is_on_credit { self.share(estimate).max(FLOOR) } else { self.share(estimate) }
+        if self.is_on_credit() { self.share(estimate).max(FLOOR) } else { self.share(estimate) }
     }
 
     /// Whether it could afford a sample without the floor, and so is worth having one drawn.
@@ -130,14 +139,18 @@ impl Allowance {
     /// An estimate far above the usual one comes from other values, and earns more.
     fn share(self, estimate: f64) -> f64 {
         let earned = f64::from(self.earned) * (estimate / f64::from(self.cost)).max(1.0);
-        if self.is_on_credit { earned.max(SHARE * estimate) } else { earned }
+        if self.is_on_credit() { earned.max(SHARE * estimate) } else { earned }
     }
 
-    /// The estimate below which it pays for nothing.
+    #[inline]
+    pub fn is_on_credit(self) -> bool {
+        self.least_estimate < 0.0
+    }
+
+    /// Below which it pays for nothing.
     #[inline]
     pub fn least_estimate(self) -> f64 {
-        let times = LEAST / f64::from(self.earned);
-        if self.is_on_credit || times <= 1.0 { 0.0 } else { times * f64::from(self.cost) }
+        self.least_estimate.into()
     }
 }
 
@@ -163,7 +176,7 @@ mod tests {
         let mut budget = after(3, 5e-5, 10.0);
         assert!((10.0..1000.0).contains(&budget.allowance().least_estimate()));
         budget.note_surprise();
-        assert_eq!(budget.allowance().least_estimate(), 0.0);
+        assert_eq!(budget.allowance().work(1.0), FLOOR);
     }
 
     #[test]
@@ -203,7 +216,7 @@ mod tests {
     fn a_statement_that_lacks_a_sample_is_new_again_ever_more_rarely() {
         let (mut budget, mut renewals) = (Budget::default(), Vec::new());
         for now in (0..1000).map(f64::from) {
-            if budget.allowance().is_on_credit {
+            if budget.allowance().is_on_credit() {
                 budget.note_samples(false, now);
             }
             budget.add(1000, 1000, 1.0, 1e5);

@@ -51,10 +51,12 @@ pub enum Mark {
 }
 
 pub static WATCHED: SharedMap<2, Watch> = SharedMap::new(c"statkeeper_watch", || settings::MAX_TABLES.get() as usize);
-/// Counts polls. A backend need not mark a table twice between two of them.
-pub static POLLS: SharedCounter = SharedCounter::new(c"statkeeper_polls");
-/// Counts the commits that changed many rows, by table. It tells planners to read the table's counters again.
-pub static BULK_COMMITS: SharedCounters<4096> = SharedCounters::new(c"statkeeper_bulk_commits");
+crate::pg::hot! {
+    /// Counts polls. A backend need not mark a table twice between two of them.
+    pub static POLLS: SharedCounter = SharedCounter::new(c"statkeeper_polls");
+    /// Counts the commits that changed many rows, by table. It tells planners to read the table's counters again.
+    pub static BULK_COMMITS: SharedCounters<4096> = SharedCounters::new(c"statkeeper_bulk_commits");
+}
 
 fn key(database: Oid, table: Oid) -> [u32; 2] {
     [database.to_u32(), table.to_u32()]

@@ -27,7 +27,18 @@ pub enum DefaultChoice {
 }
 
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
-pub static OBSERVE_ONLY: GucSetting<bool> = GucSetting::<bool>::new(false);
+// Every statement reads these.
+crate::pg::hot! {
+    pub static OBSERVE_ONLY: GucSetting<bool> = GucSetting::<bool>::new(false);
+    static PLANNER_SETTING: GucSetting<bool> = GucSetting::<bool>::new(true);
+    pub static TRACK_COLUMNS: GucSetting<bool> = GucSetting::<bool>::new(true);
+    pub static USAGE_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(30 * DAY);
+    pub static FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(true);
+    pub static FEEDBACK_Q_ERROR: GucSetting<f64> = GucSetting::<f64>::new(2.0);
+    pub static FEEDBACK_MIN_ROWS: GucSetting<i32> = GucSetting::<i32>::new(100);
+    pub static SAMPLE_ESTIMATES: GucSetting<bool> = GucSetting::<bool>::new(true);
+    pub static DYNAMIC_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
+}
 pub static EXPLAIN_NOTICES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static TRACK_BENEFITS: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In milliseconds.
@@ -44,30 +55,22 @@ pub static COOLDOWN_MAX: GucSetting<f64> = GucSetting::<f64>::new(DAY as f64);
 pub static REFILL_WAIT: GucSetting<f64> = GucSetting::<f64>::new(300.0);
 pub static JOB_TIMEOUT: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
 pub static LOG_MIN_DURATION: GucSetting<f64> = GucSetting::<f64>::new(60.0);
-pub static TRACK_COLUMNS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static COLUMN_CHOICE: GucSetting<DefaultChoice> = GucSetting::<DefaultChoice>::new(DefaultChoice::Adaptive);
-pub static USAGE_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(30 * DAY);
 pub static AUTO_PARTIAL: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PARTIAL_RATIO: GucSetting<f64> = GucSetting::<f64>::new(0.0002);
 pub static PARTIAL_MIN_ROWS: GucSetting<i32> = GucSetting::<i32>::new(25);
-pub static FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(true);
-pub static FEEDBACK_Q_ERROR: GucSetting<f64> = GucSetting::<f64>::new(2.0);
-pub static FEEDBACK_MIN_ROWS: GucSetting<i32> = GucSetting::<i32>::new(100);
 pub static INDEX_SAMPLE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_SAMPLE_PAGES as i32);
 pub static JOBS_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * DAY);
 pub static HISTORY_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(31 * DAY);
 pub static MAX_TABLES: GucSetting<i32> = GucSetting::<i32>::new(20_000);
 pub static MAX_COLUMNS: GucSetting<i32> = GucSetting::<i32>::new(50_000);
 pub static MAX_STATEMENTS: GucSetting<i32> = GucSetting::<i32>::new(3000);
-static PLANNER_SETTING: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PLANNER: Planner = Planner;
 pub static GENERIC_PLANS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EARLY_STOP: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PLAN_GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
-pub static SAMPLE_ESTIMATES: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In kilobytes.
 pub static SAMPLE_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
-pub static DYNAMIC_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static DYNAMIC_SAMPLING_PAGES: GucSetting<i32> = GucSetting::<i32>::new(300);
 pub static WRITE_INTERVAL: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
 /// In kilobytes.

@@ -35,7 +35,9 @@ struct Stopwatch {
     time_left: f64,
 }
 
-static ACCOUNT: Global<Cell<Account>> = Global::new(Cell::new(Account::new(Allowance::NOTHING)));
+crate::pg::hot! {
+    static ACCOUNT: Global<Cell<Account>> = Global::new(Cell::new(Account::new(Allowance::NOTHING)));
+}
 static STOPWATCH: Global<Cell<Option<Stopwatch>>> = Global::new(Cell::new(None));
 
 impl Account {

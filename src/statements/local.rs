@@ -15,7 +15,7 @@ const SLOT_BITS: u32 = 9;
 /// Counts reach the record after this many runs, after runs of this many seconds, and with the next second's first run.
 const MOST_RUNS: u16 = 256;
 const MOST_SECONDS: f32 = 0.01;
-/// A statement's first runs under each plan are measured closely, and so are those after a heavy run.
+/// A statement's first runs under each plan are measured closely.
 const CLOSE_RUNS: u8 = 6;
 
 /// What has yet to reach the record.
@@ -48,6 +48,7 @@ pub struct Slot {
     close_runs: Cell<u8>,
     has_decisions: Cell<bool>,
     means: Cell<MeansSet>,
+    uncounted: Cell<Option<u16>>,
 }
 
 const _: () = assert!(size_of::<Slot>() == 64);
@@ -154,6 +155,7 @@ impl Slot {
             close_runs: Cell::new(0),
             has_decisions: Cell::new(false),
             means: Cell::new(MeansSet::NONE),
+            uncounted: Cell::new(None),
         }
     }
 
@@ -178,6 +180,7 @@ impl Slot {
         self.until_comparison.set(statement.next_comparison.saturating_sub(statement.plannings) as u16);
         self.has_decisions.set(statement.has_decisions());
         self.means.set(statement.gain.means);
+        self.uncounted.set(None);
     }
 
     fn flush(&self) {
@@ -231,15 +234,26 @@ impl Slot {
         let bit = 1 << (signature % u32::BITS);
         if self.signatures.get() & bit == 0 {
             self.signatures.set(self.signatures.get() | bit);
-            self.ask_for_close_runs();
+            self.close_runs.set(CLOSE_RUNS);
         }
         let left = self.close_runs.get();
         self.close_runs.set(left.saturating_sub(1));
         left > 0 || self.has_decisions.get() || self.counts.get().runs == MOST_RUNS - 1
     }
 
-    pub fn ask_for_close_runs(&self) {
-        self.close_runs.set(CLOSE_RUNS);
+    pub fn measure_next_run_closely(&self) {
+        self.close_runs.set(self.close_runs.get().max(1));
+    }
+
+    /// Whether a plan with this signature has just been found to have no scan whose rows are worth counting.
+    #[inline]
+    pub fn has_nothing_to_count(&self, signature: u32) -> bool {
+        self.uncounted.get() == Some(signature as u16)
+    }
+
+    #[inline]
+    pub fn note_nothing_to_count(&self, signature: u32) {
+        self.uncounted.set(Some(signature as u16));
     }
 
     /// A later fetch from a cursor is no call. Returns whether the counts are due to reach the record.
@@ -255,7 +269,7 @@ impl Slot {
         self.counts.set(counts);
         counts.runs >= MOST_RUNS
             || counts.seconds >= MOST_SECONDS
-            || counts.plannings > 0 && self.allowance.get().is_on_credit
+            || counts.plannings > 0 && self.allowance.get().is_on_credit()
             || self.second.get() != second()
     }
 

@@ -20,8 +20,10 @@ pub struct Mark {
 
 /// Those of a planning lie after those of the plannings around it.
 static MARKS: Global<[Cell<Option<Mark>>; MOST]> = Global::new([const { Cell::new(None) }; _]);
-static STACK: Global<Stack> =
-    Global::new(Stack { first: Cell::new(0), end: Cell::new(0), statement: Cell::new(Timestamp(0)) });
+crate::pg::hot! {
+    static STACK: Global<Stack> =
+        Global::new(Stack { first: Cell::new(0), end: Cell::new(0), statement: Cell::new(Timestamp(0)) });
+}
 
 struct Stack {
     first: Cell<u8>,

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use super::local;
+use super::local::{self, Slot};
 use super::runs::{HEAVY, Run};
 use super::store::Key;
 use crate::pg::executor::{Meter, Running, Work};
@@ -29,15 +29,21 @@ pub struct Measured {
     is_parallel: bool,
 }
 
+/// None for a statement without a record.
+#[inline]
+pub fn slot_of(query: &Running) -> Option<(Key, &'static Slot)> {
+    let key = Key::new(query.plan().fingerprint()?, security::caller());
+    Some((key, local::open(key, || query.source())?))
+}
+
 /// `failed` gets a closely measured run that ends in an error, during the abort.
 #[inline]
-pub fn start(query: &Running, failed: fn(Measured, Work)) -> Option<Started> {
-    let key = Key::new(query.plan().fingerprint()?, security::caller());
-    let (slot, is_call) = (local::open(key, || query.source())?, query.is_first());
+pub fn start(query: &Running, key: Key, slot: &Slot, failed: fn(Measured, Work)) -> Started {
+    let is_call = query.is_first();
     slot.note_query_id(query.plan().query_id());
     let is_close = is_call && slot.wants_close_run(query.plan_signature());
     let meter = is_close.then(|| Some(query.start_meter(Measured::of(key, query)?, failed))).flatten();
-    Some(Started { key, is_call, ticks: clock::ticks(), pages: counters::pages_touched(), meter })
+    Started { key, is_call, ticks: clock::ticks(), pages: counters::pages_touched(), meter }
 }
 
 impl Started {
@@ -64,7 +70,7 @@ impl Started {
             None => None,
         };
         if seconds >= HEAVY && measured.is_none_or(|it| it.run.seconds >= HEAVY) {
-            local::find(self.key).inspect(|slot| slot.ask_for_close_runs());
+            local::find(self.key).inspect(|slot| slot.measure_next_run_closely());
         }
         if measured.is_none() {
             local::update(self.key, None, false, |_, _| ());

@@ -23,8 +23,10 @@ const EVICTED: usize = 10;
 pub static STATEMENTS: SharedMap<4, Statement> = SharedMap::new(c"statkeeper_statements", capacity);
 pub static DETAILS: SharedStrings =
     SharedStrings::new(c"statkeeper_statement_details", || 3 * capacity(), || DETAIL_BYTES * capacity());
-/// Goes up when anything is decided about a statement, which is rare.
-pub static GENERATION: SharedCounter = SharedCounter::new(c"statkeeper_statement_decisions");
+crate::pg::hot! {
+    /// Goes up when anything is decided about a statement, which is rare.
+    pub static GENERATION: SharedCounter = SharedCounter::new(c"statkeeper_statement_decisions");
+}
 
 /// A statement of this database.
 #[derive(Clone, Copy, PartialEq)]

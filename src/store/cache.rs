@@ -17,7 +17,9 @@ use crate::settings::CACHE_SIZE;
 /// By database, installation, table and kind.
 pub static CACHE: SharedStrings =
     SharedStrings::new(c"statkeeper_cache", || CACHE_SIZE.get() as usize / 2, || CACHE_SIZE.get() as usize * 1024);
-pub static VERSIONS: SharedCounters<4096> = SharedCounters::new(c"statkeeper_cache_versions");
+crate::pg::hot! {
+    pub static VERSIONS: SharedCounters<4096> = SharedCounters::new(c"statkeeper_cache_versions");
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {

@@ -19,8 +19,13 @@ impl Strategy for DynamicSampling {
 
     #[inline]
     fn statistics(&self, table: &Asked, key: Key) -> Option<Tuple> {
-        let tuple = (key.inherited && PLANNER.get()).then(|| dynamic::parent_statistics(table, key))??;
-        marks::note(table.oid, Means::DynamicSampling);
-        Some(tuple)
+        if key.inherited { of_parent(table, key) } else { None }
     }
+}
+
+#[inline(never)]
+fn of_parent(table: &Asked, key: Key) -> Option<Tuple> {
+    let tuple = PLANNER.get().then(|| dynamic::parent_statistics(table, key))??;
+    marks::note(table.oid, Means::DynamicSampling);
+    Some(tuple)
 }

@@ -20,9 +20,14 @@ impl Strategy for FreshStatistics {
 
     #[inline]
     fn statistics(&self, table: &Asked, key: Key) -> Option<Tuple> {
-        (!planner::is_plain(table.oid) && PLANNER.get()).then_some(())?;
-        let (tuple, is_sampled) = planner::statistics(table.oid, key, || _ = dynamic::consider_late(table))?;
-        marks::note(table.oid, if is_sampled { Means::DynamicSampling } else { Means::FreshStatistics });
-        Some(tuple)
+        if planner::is_plain(table.oid) { None } else { statistics(table, key) }
     }
+}
+
+#[inline(never)]
+fn statistics(table: &Asked, key: Key) -> Option<Tuple> {
+    PLANNER.get().then_some(())?;
+    let (tuple, is_sampled) = planner::statistics(table.oid, key, || _ = dynamic::consider_late(table))?;
+    marks::note(table.oid, if is_sampled { Means::DynamicSampling } else { Means::FreshStatistics });
+    Some(tuple)
 }

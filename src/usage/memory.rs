@@ -17,8 +17,10 @@ use crate::settings;
 pub type Key = [u32; 3];
 
 pub static COLUMNS: SharedMap<3, Entry> = SharedMap::new(c"statkeeper_columns", capacity);
-/// Grows whenever an entry falls due or is flushed. What a process remembers about the entries lapses then.
-pub static GENERATION: SharedCounter = SharedCounter::new(c"statkeeper_columns_generation");
+crate::pg::hot! {
+    /// Grows whenever an entry falls due or is flushed. What a process remembers about the entries lapses then.
+    pub static GENERATION: SharedCounter = SharedCounter::new(c"statkeeper_columns_generation");
+}
 
 /// How far the table's time of last use may lag, in microseconds, and so what a crash can lose.
 const MAX_LAG: u64 = 50_000_000;

@@ -20,7 +20,9 @@ struct Seen {
 }
 
 static SEEN: Global<[Cell<Seen>; 1 << SLOT_BITS]> = Global::new([const { Cell::new(Seen { what: 0, stamp: 0 }) }; _]);
-static PLANS_RESET: Global<Cell<i64>> = Global::new(Cell::new(0));
+crate::pg::hot! {
+    static PLANS_RESET: Global<Cell<i64>> = Global::new(Cell::new(0));
+}
 
 /// Collects the uses in one query.
 pub struct Recorder {

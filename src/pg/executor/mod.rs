@@ -48,7 +48,8 @@ macro_rules! run_hook {
         }
 
         /// The executor's errors jump over this frame, which owns nothing, and so reach the client untouched.
-        unsafe extern "C-unwind" fn run<C: Callbacks>(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64 $(, $once: bool)?) {
+        #[unsafe(link_section = "statkeeper_hot_text")]
+unsafe extern "C-unwind" fn run<C: Callbacks>(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64 $(, $once: bool)?) {
             // SAFETY: the executor was started for this query, and ends only after this call.
             unsafe {
                 let run = guard(|| C::before(&Running { query: &*query, direction, count }));
@@ -64,7 +65,9 @@ run_hook!(execute_once);
 #[cfg(feature = "pg18")]
 run_hook!();
 
-static NEXT: Global<Cell<Run>> = Global::new(Cell::new(standard_ExecutorRun));
+crate::pg::hot! {
+    static NEXT: Global<Cell<Run>> = Global::new(Cell::new(standard_ExecutorRun));
+}
 
 /// Call once, while the library is preloaded.
 pub fn install<C: Callbacks>() {

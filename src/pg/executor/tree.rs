@@ -50,6 +50,7 @@ pub unsafe fn watch(query: &QueryDesc, tolerance: Tolerance, to_the_end: bool) -
 }
 
 impl Search<'_> {
+    #[unsafe(link_section = "statkeeper_hot_text")]
     unsafe fn visit(&mut self, mut node: *mut PlanState, mut place: Place) {
         // SAFETY: the tag is checked before each cast, and a state's plan is of the matching type.
         unsafe {

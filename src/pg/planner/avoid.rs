@@ -10,7 +10,9 @@ use super::{Plan, Request, Walk};
 use crate::pg::Global;
 use crate::pg::nodes::items;
 
-static AVOIDED: Global<RefCell<Vec<Walk>>> = Global::new(RefCell::new(Vec::new()));
+crate::pg::hot! {
+    static AVOIDED: Global<RefCell<Vec<Walk>>> = Global::new(RefCell::new(Vec::new()));
+}
 
 impl Request {
     /// None also if the plan cannot do without one of them.

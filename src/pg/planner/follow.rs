@@ -23,7 +23,9 @@ struct Following {
     found: RefCell<[Vec<(*mut Path, bool)>; 2]>,
 }
 
-static FOLLOWING: Global<RefCell<Option<Rc<Following>>>> = Global::new(RefCell::new(None));
+crate::pg::hot! {
+    static FOLLOWING: Global<RefCell<Option<Rc<Following>>>> = Global::new(RefCell::new(None));
+}
 
 #[inline]
 pub(super) fn is_active() -> bool {

@@ -7,8 +7,10 @@ use pgrx::pg_sys;
 
 use crate::pg::{Global, guc};
 
-/// Our own hook for the search of join orders, and the one that was there before it.
-pub(super) static JOIN_SEARCH: Global<Cell<[pg_sys::join_search_hook_type; 2]>> = Global::new(Cell::new([None; 2]));
+crate::pg::hot! {
+    /// Our own hook for the search of join orders, and the one that was there before it.
+    pub(super) static JOIN_SEARCH: Global<Cell<[pg_sys::join_search_hook_type; 2]>> = Global::new(Cell::new([None; 2]));
+}
 
 /// The hints of a client's statement also hold for those in its functions. Hints from a table leave no sign at all.
 ///

@@ -27,8 +27,10 @@ struct Next {
     upper_paths: pg_sys::create_upper_paths_hook_type,
 }
 
-static NEXT: Global<Cell<Next>> =
-    Global::new(Cell::new(Next { relation_info: None, scan_paths: None, join_paths: None, upper_paths: None }));
+crate::pg::hot! {
+    static NEXT: Global<Cell<Next>> =
+        Global::new(Cell::new(Next { relation_info: None, scan_paths: None, join_paths: None, upper_paths: None }));
+}
 
 unsafe extern "C-unwind" {
     fn standard_join_search(root: *mut PlannerInfo, levels: c_int, members: *mut List) -> *mut RelOptInfo;
@@ -60,6 +62,7 @@ pub fn install<C: Callbacks + Estimator>() {
     statistics::install::<C>();
 }
 
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn planner<C: Callbacks>(
     query: *mut Query,
     text: *const c_char,
@@ -92,6 +95,7 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
     }
 }
 
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn relation_info<C: Callbacks>(
     root: *mut PlannerInfo,
     oid: Oid,
@@ -110,6 +114,7 @@ unsafe extern "C-unwind" fn relation_info<C: Callbacks>(
     }
 }
 
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn scan_paths<E: Estimator>(
     root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
@@ -133,6 +138,7 @@ unsafe extern "C-unwind" fn scan_paths<E: Estimator>(
     }
 }
 
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn join_search(root: *mut PlannerInfo, levels: c_int, members: *mut List) -> *mut RelOptInfo {
     // SAFETY: the arguments are the planner's, and the choice among the searches is that of `make_rel_from_joinlist`.
     unsafe {
@@ -149,6 +155,7 @@ unsafe extern "C-unwind" fn join_search(root: *mut PlannerInfo, levels: c_int, m
     }
 }
 
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn join_paths<E: Estimator>(
     root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
@@ -171,6 +178,7 @@ unsafe extern "C-unwind" fn join_paths<E: Estimator>(
     }
 }
 
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn upper_paths(
     root: *mut PlannerInfo,
     stage: UpperRelationKind::Type,

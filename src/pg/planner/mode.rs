@@ -26,12 +26,14 @@ pub(super) struct State {
     pub calls: Cell<u64>,
 }
 
-pub(super) static STATE: Global<State> = Global::new(State {
-    mode: Cell::new(None),
-    next_mode: Cell::new(None),
-    is_steered: Cell::new(false),
-    calls: Cell::new(0),
-});
+crate::pg::hot! {
+    pub(super) static STATE: Global<State> = Global::new(State {
+        mode: Cell::new(None),
+        next_mode: Cell::new(None),
+        is_steered: Cell::new(false),
+        calls: Cell::new(0),
+    });
+}
 
 /// Of the statement that is being planned.
 #[inline]

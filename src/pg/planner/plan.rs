@@ -7,12 +7,10 @@ use crate::pg::nodes::{items, nth};
 use crate::pg::query::node_key;
 use crate::plan::{JoinMethod, Node, Operation, PlanTree, ScanMethod};
 
-/// Without pgrx's guard, which costs more than they do.
-mod bare {
-    unsafe extern "C-unwind" {
-        pub fn palloc(size: usize) -> *mut std::ffi::c_void;
-        pub fn lappend(list: *mut super::pg_sys::List, item: *mut std::ffi::c_void) -> *mut super::pg_sys::List;
-    }
+unsafe extern "C-unwind" {
+    /// Without pgrx's guard, which costs more than they do.
+    fn palloc(size: usize) -> *mut std::ffi::c_void;
+    fn lappend(list: *mut pg_sys::List, item: *mut std::ffi::c_void) -> *mut pg_sys::List;
 }
 
 #[derive(Clone, Copy)]
@@ -195,11 +193,18 @@ pub(super) fn descend<'a>(mut pending: Vec<*mut pg_sys::Plan>) -> impl Iterator<
 /// The planner has just made the plan in the present memory context, and the caller is a hook whose frame owns nothing.
 #[inline]
 pub(super) unsafe fn set_fingerprint(plan: *mut PlannedStmt, fingerprint: u64) {
-    // SAFETY: the caller's promise.
+    #[repr(C)]
+    struct ListOfOne(pg_sys::List, pg_sys::ListCell, pg_sys::PlanInvalItem);
+
+    let (cache, hash) = ((fingerprint >> 32) as i32 | i32::MIN, fingerprint as u32);
+    // SAFETY: the caller's promise. The list is laid out as `new_list` does it, at the start of its allocation, and so
+    // can grow. Making it with its item halves what this costs every statement.
     unsafe {
-        let item = bare::palloc(size_of::<pg_sys::PlanInvalItem>()).cast::<pg_sys::PlanInvalItem>();
-        let (cache, hash) = ((fingerprint >> 32) as i32 | i32::MIN, fingerprint as u32);
+        let made = palloc(size_of::<ListOfOne>()).cast::<ListOfOne>();
+        let (list, cell, item) = (&raw mut (*made).0, &raw mut (*made).1, &raw mut (*made).2);
         item.write(pg_sys::PlanInvalItem { type_: NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash });
-        (*plan).invalItems = bare::lappend((*plan).invalItems, item.cast());
+        (*cell).ptr_value = item.cast();
+        ((*list).type_, (*list).length, (*list).max_length, (*list).elements) = (NodeTag::T_List, 1, 1, cell);
+        (*plan).invalItems = if (*plan).invalItems.is_null() { list } else { lappend((*plan).invalItems, item.cast()) };
     }
 }

@@ -23,8 +23,10 @@ struct Estimate {
     rows: f64,
 }
 
-/// The call of the planner that is recorded, so that an error cannot leave it on.
-static CALL: Global<Cell<u64>> = Global::new(Cell::new(0));
+crate::pg::hot! {
+    /// The call of the planner that is recorded, so that an error cannot leave it on.
+    static CALL: Global<Cell<u64>> = Global::new(Cell::new(0));
+}
 static RECORDED: Global<RefCell<Estimates>> = Global::new(RefCell::new(Estimates(Vec::new())));
 
 impl Estimates {

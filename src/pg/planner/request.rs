@@ -21,8 +21,10 @@ unsafe extern "C-unwind" {
     fn standard_planner(query: *mut Query, text: *const c_char, options: c_int, _: ParamListInfo) -> *mut PlannedStmt;
 }
 
-/// The planner beneath our hook.
-pub(super) static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
+crate::pg::hot! {
+    /// The planner beneath our hook.
+    pub(super) static NEXT: Global<Cell<Planner>> = Global::new(Cell::new(standard_planner));
+}
 
 pub struct Request {
     /// Null once the planner has used it up.

@@ -14,12 +14,14 @@ use crate::pg::error::guard;
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{Global, Relation, nodes, security};
 
-static NEXT_FOR_TABLE: Global<Cell<pg_sys::get_relation_stats_hook_type>> = Global::new(Cell::new(None));
-static NEXT_FOR_INDEX: Global<Cell<pg_sys::get_index_stats_hook_type>> = Global::new(Cell::new(None));
+crate::pg::hot! {
+    static NEXT_FOR_TABLE: Global<Cell<pg_sys::get_relation_stats_hook_type>> = Global::new(Cell::new(None));
+    static NEXT_FOR_INDEX: Global<Cell<pg_sys::get_index_stats_hook_type>> = Global::new(Cell::new(None));
+    static KEPT_COUNT: Global<Cell<usize>> = Global::new(Cell::new(0));
+}
 
 /// The first few rows that were handed out since the planner last met a table. It asks for each several times.
 static KEPT: Global<[Cell<Option<Kept>>; 8]> = Global::new([const { Cell::new(None) }; _]);
-static KEPT_COUNT: Global<Cell<usize>> = Global::new(Cell::new(0));
 
 #[derive(Clone, Copy)]
 struct Kept {
@@ -111,6 +113,7 @@ pub(super) fn install<C: Callbacks>() {
     }
 }
 
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn for_table<C: Callbacks>(
     root: *mut PlannerInfo,
     entry: *mut RangeTblEntry,
@@ -140,6 +143,7 @@ fn is_users_table(entry: &RangeTblEntry) -> bool {
     entry.rtekind == pg_sys::RTEKind::RTE_RELATION && entry.relid.to_u32() >= pg_sys::FirstNormalObjectId
 }
 
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn for_index<C: Callbacks>(
     root: *mut PlannerInfo,
     index: Oid,

@@ -60,6 +60,7 @@ impl Walk {
     }
 
     /// Equal subqueries get equal keys, so that the planner still finds them equal.
+    #[unsafe(link_section = "statkeeper_hot_text")]
     unsafe fn query(&mut self, query: &Query) {
         let outer = std::mem::replace(&mut self.hash, 1);
         self.add_pair(query.commandType, query.resultRelation as u32);
@@ -72,18 +73,16 @@ impl Walk {
                 self.list(from.fromlist);
                 self.node(from.quals);
             }
-            let lists = [
-                query.cteList,
-                query.returningList,
-                query.groupClause,
-                query.groupingSets,
-                query.windowClause,
-                query.distinctClause,
-                query.sortClause,
-                query.rowMarks,
-                query.mergeActionList,
-            ];
-            let others = [
+            let clauses: [*mut Node; _] = [
+                query.cteList.cast(),
+                query.returningList.cast(),
+                query.groupClause.cast(),
+                query.groupingSets.cast(),
+                query.windowClause.cast(),
+                query.distinctClause.cast(),
+                query.sortClause.cast(),
+                query.rowMarks.cast(),
+                query.mergeActionList.cast(),
                 query.havingQual,
                 query.limitOffset,
                 query.limitCount,
@@ -92,12 +91,8 @@ impl Walk {
                 #[cfg(not(any(feature = "pg15", feature = "pg16")))]
                 query.mergeJoinCondition,
             ];
-            if lists.iter().fold(0, |any, it| any | it.addr()) | others.iter().fold(0, |any, it| any | it.addr()) != 0 {
-                let parts = lists.iter().map(|list| list.cast::<Node>()).chain(others);
-                for (part, place) in parts.zip(1u32..).filter(|(part, _)| !part.is_null()) {
-                    self.add_pair(place, query.limitOption);
-                    self.node(part);
-                }
+            if clauses.iter().fold(0, |any, clause| any | clause.addr()) != 0 {
+                self.clauses(&clauses, query.limitOption);
             }
             for (&entry, place) in entries.iter().zip(1u64..) {
                 if (*entry).rtekind != RTEKind::RTE_NAMEDTUPLESTORE {
@@ -107,6 +102,16 @@ impl Walk {
             }
         }
         self.add(outer);
+    }
+
+    #[inline(never)]
+    #[unsafe(link_section = "statkeeper_hot_text")]
+    unsafe fn clauses(&mut self, clauses: &[*mut Node], limit_option: u32) {
+        for (clause, place) in clauses.iter().zip(1u32..).filter(|(clause, _)| !clause.is_null()) {
+            self.add_pair(place, limit_option);
+            // SAFETY: each is a node or a list of nodes.
+            unsafe { self.node(*clause) };
+        }
     }
 
     #[inline]
@@ -168,6 +173,7 @@ impl Walk {
 
     /// What lies too deep for the stack is left out. The planner is about to refuse it.
     #[inline(never)]
+    #[unsafe(link_section = "statkeeper_hot_text")]
     unsafe fn branch(&mut self, node: *mut Node) {
         self.depth += 1;
         // SAFETY: each cast follows the node's tag.
@@ -191,9 +197,7 @@ impl Walk {
                     self.list(boolean.args);
                 }
                 NodeTag::T_RelabelType => self.node((*node.cast::<pg_sys::RelabelType>()).arg.cast()),
-                _ if is_value(node, 4) => self.add(VALUE),
-                NodeTag::T_List => self.list(node.cast()),
-                NodeTag::T_Query => self.query(&*node.cast()),
+
                 _ => self.uncommon(node),
             }
         }
@@ -201,6 +205,7 @@ impl Walk {
     }
 
     #[inline(never)]
+    #[unsafe(link_section = "statkeeper_hot_text")]
     unsafe fn uncommon(&mut self, node: *mut Node) {
         unsafe extern "C-unwind" fn visit(node: *mut Node, walk: *mut c_void) -> bool {
             // SAFETY: the context is the walk below.
@@ -216,6 +221,9 @@ impl Walk {
         // SAFETY: each cast follows the node's tag. The server's walker gets only nodes that it knows, and stack.
         unsafe {
             let detail = match tag(node) {
+                _ if is_value(node, 4) => return self.add(VALUE),
+                NodeTag::T_List => return self.list(node.cast()),
+                NodeTag::T_Query => return self.query(&*node.cast()),
                 NodeTag::T_FuncExpr => field!(FuncExpr.funcid).to_u32(),
                 NodeTag::T_Aggref => {
                     self.location = self.location.max(field!(Aggref.location));

@@ -81,6 +81,7 @@ pub fn install(handlers: Handlers) {
 }
 
 #[allow(clippy::too_many_arguments, reason = "the server's signature")]
+#[unsafe(link_section = "statkeeper_hot_text")]
 unsafe extern "C-unwind" fn hook(
     statement: *mut PlannedStmt,
     source: *const c_char,

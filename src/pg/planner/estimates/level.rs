@@ -34,7 +34,9 @@ pub struct Level {
 
 type Entry = (*mut PlannerInfo, Rc<Level>);
 
-static LEVELS: Global<RefCell<Vec<Entry>>> = Global::new(RefCell::new(Vec::new()));
+crate::pg::hot! {
+    static LEVELS: Global<RefCell<Vec<Entry>>> = Global::new(RefCell::new(Vec::new()));
+}
 
 #[inline]
 pub fn any() -> bool {
