@@ -19,9 +19,10 @@ pub struct Clause {
     root: *mut PlannerInfo,
     expression: *mut Node,
     needs: harmless::Needs,
+    pub(super) interval: Option<Interval>,
     /// The mean size of its columns in a row.
     pub width: f64,
-    /// Of evaluating it once.
+    /// Of evaluating it once. An interval calls no function.
     pub cost: f64,
 }
 
@@ -47,22 +48,19 @@ impl Clause {
             pg_sys::cost_qual_eval_node(&mut planned, expression, root);
             // The planner counts a list's elements itself.
             let is_list = nodes::tag(expression) == pg_sys::NodeTag::T_ScalarArrayOpExpr;
+            let interval = Interval::of(expression);
             let cost = match needs.per_byte {
+                _ if interval.is_some() => 0.0,
                 per_byte if is_list => planned.per_tuple + per_byte.cost(width) * needs.list_length.max(1) as f64,
                 per_byte => planned.per_tuple + per_byte.cost(width + needs.constant_bytes as f64),
             };
-            Some(Self { root, expression, needs, width, cost })
+            Some(Self { root, expression, needs, interval, width, cost })
         }
     }
 
     pub(super) fn sql_type(&self) -> pg_sys::Oid {
         // SAFETY: it is an expression of the planner's.
         unsafe { pg_sys::exprType(self.expression) }
-    }
-
-    pub(super) fn interval(&self) -> Option<Interval> {
-        // SAFETY: it is an expression of the planner's.
-        unsafe { Interval::of(self.expression) }
     }
 
     pub(super) fn collation(&self) -> pg_sys::Oid {

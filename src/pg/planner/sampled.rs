@@ -94,7 +94,7 @@ fn verdicts(
 
 /// None unless the clause is an interval.
 fn keep_within(clause: &Clause, inputs: &Inputs, rows: &mut Vec<u16>) -> Option<()> {
-    let (interval, column) = (clause.interval()?, inputs.first()?);
+    let (interval, column) = (clause.interval?, inputs.first()?);
     // By code. Without branches, since there is no telling which rows pass.
     let holds: Vec<bool> = column.by_code(false, |word| interval.contains(word))?;
     let mut count = 0;
