@@ -11,7 +11,7 @@ use super::sample::{LEAST_ROWS, Sample, affordable};
 use crate::pg::planner::estimates::{Class, Join, Scan, places};
 use crate::pg::xact;
 use crate::plan::cost;
-use crate::samples::cache::LENGTHS;
+
 use crate::samples::loaded;
 use crate::statements::{Means, account, explain, marks};
 use crate::stats::q_error;
@@ -19,6 +19,22 @@ use crate::stats::rows::{CLOSE, Evidence, Numbers, Side, contributions};
 
 /// Larger joins find too few rows in independent samples.
 const MOST_TABLES: u32 = 6;
+
+/// What one join costs for each row of its tables.
+const PASS: f64 = 2.0 * cost::SAMPLE_ROW;
+/// A table's rows are budgeted for its joins with every choice among this many other tables.
+const JOINED_TO: usize = 3;
+/// The share of the balance that the tables' rows are budgeted for. The rest is for fetching them.
+const USED_SHARE: f64 = 0.8;
+
+/// The work that one table may take.
+#[derive(Clone, Copy)]
+struct Share {
+    own: f64,
+    /// For it and the larger tables together.
+    left: f64,
+    joins_per_row: f64,
+}
 
 /// What the joins of one query level share.
 struct Tables {
@@ -92,7 +108,7 @@ impl Tables {
             for other in places(links.fold(0, |all, tables| all | tables) & sampled & !join) {
                 if larger.insert(join | 1 << other) {
                     let rows: usize = places(join | 1 << other).map(|place| self.tables[&place].side.rows).sum();
-                    work += cost::SAMPLE_JOIN + rows as f64 * 2.0 * cost::SAMPLE_ROW;
+                    work += cost::SAMPLE_JOIN + rows as f64 * PASS;
                 }
             }
             (work <= account::balance()).then_some(())?;
@@ -162,7 +178,7 @@ impl Table {
     fn all(join: &Join, keys: &mut [Key], of_loaded: bool) -> Option<BTreeMap<u32, Self>> {
         let linked = keys.iter().fold(0, |all, key| all | key.classes[0].tables);
         let scans: Vec<_> = places(linked).filter_map(|place| Some((place, join.scan(place)?))).collect();
-        let least = LEAST_ROWS * (cost::SAMPLE_KEY + 4.0 * cost::SAMPLE_ROW) * scans.len() as f64;
+        let least = LEAST_ROWS * (cost::SAMPLE_KEY + PASS) * scans.len() as f64;
         (scans.len() > 1 && account::balance() >= least).then_some(())?;
 
         let awaited = account::current().samples_awaited;
@@ -172,17 +188,22 @@ impl Table {
         // The loaded rows only ever raise an estimate to what they alone yield.
         (samples.len() > 1 && (of_loaded || account::current().samples_awaited == awaited)).then_some(())?;
 
-        // What a small table leaves of its share goes to the larger ones, and one share is kept for the joins.
+        // What a small table leaves of its share goes to the larger ones. Each also keeps back what its joins will cost.
         samples.sort_by_key(|(_, _, sample)| sample.size());
-        let (count, mut tables) = (samples.len(), BTreeMap::new());
+        let (count, mut tables, mut kept_back) = (samples.len(), BTreeMap::new(), 0.0);
+        let joins_per_row = PASS * f64::from((1 << (count - 1).min(JOINED_TO)) - 1);
         for (done, (place, scan, sample)) in samples.into_iter().enumerate() {
-            let work = account::balance() / (count - done + 1) as f64;
-            tables.extend(Self::of(scan, place, sample, keys, work).map(|table| (place, table)));
+            let left = (account::balance() - kept_back).max(0.0) * USED_SHARE;
+            let budget = Share { own: left / (count - done) as f64, left, joins_per_row };
+            if let Some(table) = Self::of(scan, place, sample, keys, budget) {
+                kept_back += table.side.rows as f64 * joins_per_row;
+                tables.insert(place, table);
+            }
         }
         account::charge(0.0).map(|()| tables)
     }
 
-    fn of(scan: &Scan, place: u32, mut sample: Sample, keys: &mut [Key], work: f64) -> Option<Self> {
+    fn of(scan: &Scan, place: u32, mut sample: Sample, keys: &mut [Key], share: Share) -> Option<Self> {
         let columns_of = |key: &Key| -> Option<Vec<i16>> {
             let own =
                 |class: &Class| class.columns.iter().find(|(table, _)| *table == place).map(|(_, column)| *column);
@@ -191,13 +212,13 @@ impl Table {
         let own: Vec<(usize, Vec<i16>)> =
             keys.iter().enumerate().filter_map(|(at, key)| Some((at, columns_of(key)?))).collect();
         let columns: Vec<i16> = own.iter().flat_map(|(_, columns)| columns).copied().collect();
-        let (conditions, per_row) = scan.may_read(&columns).then(|| affordable(scan, work))?;
+        let (conditions, per_row) = scan.may_read(&columns).then(|| affordable(scan, share.own))?;
         // The planner judges any other by each child's statistics, which no one factor for the parent would match.
         if scan.is_parent() && !scan.has_only(&conditions) {
             return None;
         }
         let key_cost = columns.len() as f64 * cost::SAMPLE_KEY;
-        let length = rows_to_use(&mut sample, &columns, work, per_row + key_cost)?;
+        let length = rows_to_use(&mut sample, &columns, share, per_row + key_cost)?;
         sample.use_rows(length)?;
         let rows = sample.matching(&scan.table, &conditions)?;
         sample.keep_only(&columns)?;
@@ -217,14 +238,13 @@ impl Table {
     }
 }
 
-/// For a table that is joined by these columns, whose share of the balance is `work`.
-fn rows_to_use(sample: &mut Sample, columns: &[i16], work: f64, per_row: f64) -> Option<usize> {
+/// For a table that is joined by these columns.
+fn rows_to_use(sample: &mut Sample, columns: &[i16], share: Share, per_row: f64) -> Option<usize> {
+    let per_row = per_row + share.joins_per_row;
     let variety = columns.iter().try_fold(0.0, |highest, column| Some(sample.variety(*column)?.max(highest)))?;
-    // A few rows of a referenced table may account for most of a join. So it is used whole if the balance allows.
-    if variety >= 1.0 && sample.is_whole() && sample.size() as f64 * per_row <= account::balance() {
+    // A few rows of a referenced table may account for most of a join. So it is used whole, at the others' expense.
+    if variety >= 1.0 && sample.is_whole() && sample.size() as f64 * per_row <= share.left {
         return Some(sample.size());
     }
-    // Fetching costs as much as evaluating, so a length is used in full.
-    let most = (work / per_row).max(LEAST_ROWS) as usize;
-    Some(LENGTHS.into_iter().rfind(|length| *length <= 2 * most).unwrap_or(most))
+    Some((share.own / per_row).max(LEAST_ROWS) as usize)
 }

@@ -1,6 +1,6 @@
 //! How much work one planning of a statement may spend on samples and probes. Work is in the units of [`super::cost`].
 //!
-//! A statement *on credit* gets a share of its estimate or of its measured runs, whichever is more, and at least a
+//! A statement *on credit* gets a share of its estimate or of its measured runs, whichever is more, on top of a
 //! floor. It is on credit while it is new, after a run that surprised the planner, and while our work is seen to
 //! improve its plan. Otherwise it gets a share of its measured runs, which shrinks with each planning.
 
@@ -108,7 +108,7 @@ impl Budget {
         let decay = f64::from(DECAY) / f64::from(DECAY - self.credit.min(0));
         let rounded = |number: f64| number.log2().round().exp2() as f32;
         let earned = rounded(SHARE * decay * self.seconds / SECONDS_PER_UNIT);
-        let earned = if self.credit > 0 && self.proven > FLOOR { earned.max(self.proven as f32) } else { earned };
+        let earned = if self.credit > 0 { earned.max((self.proven - FLOOR) as f32) } else { earned };
         let (cost, times) = (rounded(self.cost.max(1.0)), LEAST as f32 / earned);
         let least_estimate = if self.credit > 0 {
             -1.0
@@ -128,7 +128,7 @@ impl Allowance {
 
     /// What a planning with this estimate may spend.
     pub fn work(self, estimate: f64) -> f64 {
-        if self.is_on_credit() { self.share(estimate).max(FLOOR) } else { self.share(estimate) }
+        if self.is_on_credit() { self.share(estimate) + FLOOR } else { self.share(estimate) }
     }
 
     /// Whether it could afford a sample without the floor, and so is worth having one drawn.
@@ -165,10 +165,10 @@ mod tests {
     }
 
     #[test]
-    fn a_new_statement_gets_a_share_of_its_estimate_and_at_least_the_floor() {
+    fn a_new_statement_gets_a_share_of_its_estimate_and_the_floor() {
         let mut budget = Budget::default();
         budget.add(1000, 0, 0.0, 0.0);
-        assert_eq!([1.0, 1e6].map(|estimate| budget.allowance().work(estimate)), [FLOOR, SHARE * 1e6]);
+        assert_eq!([0.0, 1e6].map(|estimate| budget.allowance().work(estimate)), [FLOOR, FLOOR + SHARE * 1e6]);
     }
 
     #[test]
@@ -176,7 +176,7 @@ mod tests {
         let mut budget = after(3, 5e-5, 10.0);
         assert!((10.0..1000.0).contains(&budget.allowance().least_estimate()));
         budget.note_surprise();
-        assert_eq!(budget.allowance().work(1.0), FLOOR);
+        assert!(budget.allowance().work(1.0) > FLOOR);
     }
 
     #[test]
