@@ -46,6 +46,7 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &statements::store::STATEMENTS,
     &statements::store::DETAILS,
     &statements::store::GENERATION,
+    &statements::store::LAST_EVICTION,
     &store::benefits::BENEFITS,
     &store::cache::CACHE,
     &store::cache::VERSIONS,

@@ -181,6 +181,9 @@ impl Table {
         let least = LEAST_ROWS * (cost::SAMPLE_KEY + PASS) * scans.len() as f64;
         (scans.len() > 1 && account::balance() >= least).then_some(())?;
 
+        // A cheap join that starts from a unique key is very common, and a sample rarely holds that key.
+        (account::pays_for_sample() || !scans.iter().any(|(_, scan)| scan.is_unique_lookup())).then_some(())?;
+
         let awaited = account::current().samples_awaited;
         let sample = |scan| of_loaded.then(|| Sample::of_loaded(scan)).flatten().or_else(|| Sample::of(scan));
         let mut samples: Vec<_> =

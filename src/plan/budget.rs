@@ -30,6 +30,8 @@ pub struct Budget {
     credit: i32,
     /// What the last planning that improved the plan could spend. Less might lose that plan again.
     proven: f64,
+    /// The seconds of its longest run that was a surprise.
+    worst_surprise: f64,
     /// When it is to be new again, and how often in a row it has lacked a sample.
     renewal: Option<f64>,
     waits: u8,
@@ -51,11 +53,25 @@ pub struct Allowance {
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { credit: NEW, proven: 0.0, renewal: None, waits: 0, runs: 0.0, seconds: 0.0, cost: 0.0 }
+        Self {
+            credit: NEW,
+            proven: 0.0,
+            worst_surprise: 0.0,
+            renewal: None,
+            waits: 0,
+            runs: 0.0,
+            seconds: 0.0,
+            cost: 0.0,
+        }
     }
 }
 
 impl Budget {
+    /// For a statement that may only seem new, because its record was evicted. It gets just the share of its estimate.
+    pub fn without_floor() -> Self {
+        Self { credit: 0, seconds: SECONDS_PER_UNIT, cost: 1.0, ..Self::default() }
+    }
+
     /// Adds runs, which took these seconds and had these estimates in all. Only a planning whose plan was run uses up
     /// credit, so a statement that is only explained stays new.
     pub fn add(&mut self, plannings: u32, runs: u32, seconds: f64, cost: f64) {
@@ -70,8 +86,14 @@ impl Budget {
     }
 
     /// After a run that took far longer than both the planner and its earlier runs promised.
-    pub fn note_surprise(&mut self) {
+    pub fn note_surprise(&mut self, seconds: f64) {
+        self.worst_surprise = self.worst_surprise.max(seconds);
         self.credit = self.credit.max(SURPRISED);
+    }
+
+    /// Whether a surprise was so slow that this much work at each planning is a small price for preventing another.
+    pub fn has_run_that_pays_for(&self, work: f64) -> bool {
+        work * SECONDS_PER_UNIT <= SHARE * self.worst_surprise
     }
 
     /// Our work has improved the plan, in a planning that could spend this much.
@@ -172,10 +194,17 @@ mod tests {
     }
 
     #[test]
+    fn a_statement_without_the_floor_gets_about_the_share_of_its_estimate() {
+        let allowance = Budget::without_floor().allowance();
+        assert!(allowance.work(10.0) < 1.0 && (SHARE..2.0 * SHARE).contains(&(allowance.work(1e6) / 1e6)));
+    }
+
+    #[test]
     fn a_quick_statement_gets_nothing_until_it_has_larger_values_or_overruns() {
         let mut budget = after(3, 5e-5, 10.0);
         assert!((10.0..1000.0).contains(&budget.allowance().least_estimate()));
-        budget.note_surprise();
+        budget.note_surprise(0.01);
+        assert!(budget.has_run_that_pays_for(50.0) && !budget.has_run_that_pays_for(FLOOR));
         assert!(budget.allowance().work(1.0) > FLOOR);
     }
 

@@ -63,7 +63,7 @@ impl Statement {
     /// For a run that was measured closely. One that always overruns is no surprise.
     pub fn add_run(&mut self, run: &Run, is_observed: bool) {
         if run.has_overrun() && self.plans.get(run.shape).is_none_or(|plan| run.seconds > SURPRISE * plan.seconds) {
-            self.budget.note_surprise();
+            self.budget.note_surprise(run.seconds);
             self.compare_soon();
         }
         self.plans.add(run);

@@ -11,6 +11,7 @@ use crate::pg::shared::Entries;
 use crate::pg::strings::SharedStrings;
 use crate::pg::{Oid, SharedCounter, SharedMap, catalog, clock, planner};
 use crate::plan::PlanTree;
+use crate::plan::budget::Budget;
 use crate::settings::MAX_STATEMENTS;
 
 /// The bytes of details that a statement has on average, and of one detail at most.
@@ -19,7 +20,10 @@ pub const LONGEST_DETAIL: usize = 16 << 10;
 const MOST_QUERY_IDS: usize = 1000;
 /// One in so many statements is evicted at a time, since that takes a pass over all.
 const EVICTED: usize = 10;
+/// For these seconds after an eviction, a statement without a record may well have had one.
+const CROWDED: f64 = 30.0;
 
+pub static LAST_EVICTION: SharedCounter = SharedCounter::new(c"statkeeper_statement_eviction");
 pub static STATEMENTS: SharedMap<4, Statement> = SharedMap::new(c"statkeeper_statements", capacity);
 pub static DETAILS: SharedStrings =
     SharedStrings::new(c"statkeeper_statement_details", || 3 * capacity(), || DETAIL_BYTES * capacity());
@@ -84,7 +88,9 @@ pub fn create(key: Key, text: Option<Vec<u8>>) -> Option<Statement> {
         if is_full {
             evict(all, now);
         }
-        (all.entry(&shared, Statement { seen_at: now, ..Statement::default() }).copied(), is_full)
+        let is_crowded = (now - LAST_EVICTION.load(Relaxed) as f64).abs() < CROWDED;
+        let budget = if is_crowded { Budget::without_floor() } else { Budget::default() };
+        (all.entry(&shared, Statement { seen_at: now, budget, ..Statement::default() }).copied(), is_full)
     });
     if was_full {
         remove_orphans();
@@ -94,6 +100,7 @@ pub fn create(key: Key, text: Option<Vec<u8>>) -> Option<Statement> {
 }
 
 fn evict(all: &mut Entries<4, Statement>, now: f64) {
+    LAST_EVICTION.store(now as u64, Relaxed);
     let mut ranked = Vec::new();
     all.for_each(|key, statement| ranked.push((statement.worth(now), *key)));
     let last = ranked.len() / EVICTED;

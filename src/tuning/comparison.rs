@@ -71,8 +71,8 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) {
         Some((request.plan_again(true)?, Estimates::recorded()))
     });
     let (plain, shape) = (plain.flatten(), plan.describe().shape());
-    let has_helped = means.has(Means::SampleEstimates)
-        && plain.as_ref().is_none_or(|(plain, _)| pays_off(request, plan, *plain, account.work.into()));
+    let (has_corrected, work) = (means.has(Means::SampleEstimates), f64::from(account.work));
+    let verdict = plain.as_ref().filter(|_| has_corrected).and_then(|(plain, _)| pays_off(request, plan, *plain, work));
     let spent = clock::since(started);
 
     // Both plannings were for the values, where the server would have used its generic plan.
@@ -99,27 +99,28 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) {
             statement.gain.planned(means, comparison, shape, &statement.plans);
         }
         statement.spent_seconds += spent;
-        if has_helped {
-            statement.budget.note_better_plan(account.limit().min(ROOM * f64::from(account.work)));
+        // Where plans cannot be compared, only a slow run shows that corrections matter.
+        if has_corrected && verdict.unwrap_or_else(|| statement.budget.has_run_that_pays_for(work)) {
+            statement.budget.note_better_plan(account.limit().min(ROOM * work));
         }
         statement.budget.note_samples(account.samples_awaited == 0, now);
         statement.schedule_comparison();
     });
 }
 
-/// Whether our plan saves more than the `work` that finding it took. The other plan's own cost rests on the estimates
+/// Whether our plan saves clearly more than the `work` that finding it took. The other plan's own cost rests on the estimates
 /// that we have corrected, so it is made once more from ours.
-fn pays_off(request: &Request, ours: Plan, plain: Plan, work: f64) -> bool {
+fn pays_off(request: &Request, ours: Plan, plain: Plan, work: f64) -> Option<bool> {
     let other = plain.describe();
     if other.shape() == ours.describe().shape() {
-        return false;
+        return Some(false);
     }
     let recosted = || {
         let plan = explain::unnoted(|| account::again(|| request.plan_as(other)));
         _ = marks::drain();
         plan
     };
-    work <= SHARE * ours.cost() || recosted().is_none_or(|other| other.cost() - ours.cost() > work)
+    Some(work <= SHARE * ours.cost() || recosted()?.cost() - ours.cost() > ROOM * work)
 }
 
 /// A table answers for its scans, and for joins and groups if they were estimated from its sample.

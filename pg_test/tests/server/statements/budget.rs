@@ -17,13 +17,32 @@ fn a_quick_statement_whose_plan_does_not_change_soon_gets_no_more_work() {
     let (_cluster, db) = start(without_jobs());
     db.run("CREATE INDEX ON pairs (id)");
     db.await_samples("SELECT FROM pairs WHERE a = 1 AND b = 1");
-    let query = "SELECT FROM pairs WHERE id < 400 AND id + a > 0";
-    assert!(db.q_error(query) < 1.2, "a new statement reads the sample that is there");
-    db.wait_until("a hundred runs without a correction", || {
+    db.run("CREATE FUNCTION own(bigint) RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN $1; END'");
+    // The plans of the second cannot be compared.
+    for query in [
+        "SELECT FROM pairs WHERE id < 400 AND id + a > 0",
+        "SELECT own(1) FROM pairs WHERE id < 400 AND id + a > 0 LIMIT 1",
+    ] {
         let before = corrections(&db);
-        (0..100).for_each(|_| db.run(query));
-        corrections(&db) == before
-    });
+        db.plan(query);
+        assert_eq!(corrections(&db), before + 1, "a new statement reads the sample that is there");
+        db.wait_until("a hundred runs without a correction", || {
+            let before = corrections(&db);
+            (0..100).for_each(|_| db.run(query));
+            corrections(&db) == before
+        });
+    }
+}
+
+#[test]
+fn a_lookup_by_unique_key_reads_no_sample() {
+    let (_cluster, db) = start(without_jobs());
+    db.run("CREATE UNIQUE INDEX ON pairs (id)");
+    db.await_samples("SELECT FROM pairs WHERE a = 1 AND b = 1");
+    let spent = || db.one::<f64>("SELECT planning_ms FROM statkeeper.benefits WHERE rel = 'pairs'::regclass");
+    let before = spent();
+    (0..3).for_each(|_| db.run("SELECT FROM pairs WHERE id = 7 AND a = 7 AND b = 7"));
+    assert_eq!(spent(), before);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use super::cost::least_cost;
 use super::{Estimator, level};
 use crate::pg::planner::clauses::Clause;
 use crate::pg::planner::paths::{has_rows_elsewhere, has_usual_paths, paths};
-use crate::pg::planner::rights;
+use crate::pg::planner::{Planned, rights};
 use crate::pg::scan::Heap;
 use crate::pg::{Relation, nodes};
 
@@ -45,7 +45,9 @@ pub(super) unsafe fn correct<E: Estimator>(root: *mut PlannerInfo, rel: *mut Rel
         if (*rel).baserestrictinfo.is_null() || !has_usual_paths(rel) {
             return false;
         }
-        let Some(scan) = Scan::of(root, rel).filter(Scan::may_be_misjudged) else { return false };
+        let Some(scan) = Scan::of(root, rel).filter(|it| it.may_be_misjudged() && !it.is_unique_lookup()) else {
+            return false;
+        };
         let level = level::of(root);
         let corrected = level.scans.replace(level.scans.get() + 1) < MOST_SCANS && E::scan(&scan);
         level.corrected.set(level.corrected.get() || corrected);
@@ -98,6 +100,11 @@ impl Scan {
     pub fn grantors(&self) -> Vec<u32> {
         // SAFETY: the relation is a table of the root.
         unsafe { rights::grantors(self.root, self.rel) }
+    }
+
+    /// Whether a unique key bounds its rows.
+    pub fn is_unique_lookup(&self) -> bool {
+        Planned { oid: self.table.oid(), inherited: false, root: self.root, rel: self.rel }.is_unique_lookup()
     }
 
     /// What the statement will spend on the table at least.
