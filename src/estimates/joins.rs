@@ -44,6 +44,8 @@ struct Tables {
     tables: BTreeMap<u32, Table>,
     /// The largest joins that are paid for, and how many tables each has. There are none once the account has run out.
     paid: (BTreeSet<u64>, u32),
+    /// Work that was charged for joins and is not used yet.
+    prepaid: f64,
     /// Whether a table that this transaction has loaded takes part with those rows alone.
     of_loaded: bool,
 }
@@ -88,8 +90,8 @@ impl Tables {
                 None => keys.push(Key { classes: vec![class], numbers: Numbers::default() }),
             }
         }
-        let tables = Table::all(join, &mut keys, of_loaded).unwrap_or_default();
-        Self { keys, paid: (tables.keys().map(|place| 1 << place).collect(), 1), tables, of_loaded }
+        let (tables, prepaid) = Table::all(join, &mut keys, of_loaded).unwrap_or_default();
+        Self { keys, paid: (tables.keys().map(|place| 1 << place).collect(), 1), prepaid, tables, of_loaded }
     }
 
     fn may_pay_for(&self, join: &Join) -> bool {
@@ -111,9 +113,10 @@ impl Tables {
                     work += cost::SAMPLE_JOIN + rows as f64 * PASS;
                 }
             }
-            (work <= account::balance()).then_some(())?;
+            (work <= self.prepaid + account::balance()).then_some(())?;
         }
-        account::charge(work)?;
+        account::charge((work - self.prepaid).max(0.0))?;
+        self.prepaid = (self.prepaid - work).max(0.0);
         self.paid = (larger, self.paid.1 + 1);
         Some(())
     }
@@ -173,9 +176,9 @@ impl Tables {
 }
 
 impl Table {
-    /// The samples of all tables that are joined by equalities. None if one is still being drawn, or if the account does
+    /// The samples of all tables that are joined by equalities, and the work paid for their joins. None if one is still being drawn, or if the account does
     /// not reach for all.
-    fn all(join: &Join, keys: &mut [Key], of_loaded: bool) -> Option<BTreeMap<u32, Self>> {
+    fn all(join: &Join, keys: &mut [Key], of_loaded: bool) -> Option<(BTreeMap<u32, Self>, f64)> {
         let linked = keys.iter().fold(0, |all, key| all | key.classes[0].tables);
         let scans: Vec<_> = places(linked).filter_map(|place| Some((place, join.scan(place)?))).collect();
         let least = LEAST_ROWS * (cost::SAMPLE_KEY + PASS) * scans.len() as f64;
@@ -191,19 +194,20 @@ impl Table {
         // The loaded rows only ever raise an estimate to what they alone yield.
         (samples.len() > 1 && (of_loaded || account::current().samples_awaited == awaited)).then_some(())?;
 
-        // What a small table leaves of its share goes to the larger ones. Each also keeps back what its joins will cost.
+        // What a small table leaves of its share goes to the larger ones. Each also pays for its joins in advance.
         samples.sort_by_key(|(_, _, sample)| sample.size());
-        let (count, mut tables, mut kept_back) = (samples.len(), BTreeMap::new(), 0.0);
+        let (count, mut tables, mut prepaid) = (samples.len(), BTreeMap::new(), 0.0);
         let joins_per_row = PASS * f64::from((1 << (count - 1).min(JOINED_TO)) - 1);
         for (done, (place, scan, sample)) in samples.into_iter().enumerate() {
-            let left = (account::balance() - kept_back).max(0.0) * USED_SHARE;
+            let left = account::balance() * USED_SHARE;
             let budget = Share { own: left / (count - done) as f64, left, joins_per_row };
             if let Some(table) = Self::of(scan, place, sample, keys, budget) {
-                kept_back += table.side.rows as f64 * joins_per_row;
+                account::charge(table.side.rows as f64 * joins_per_row)?;
+                prepaid += table.side.rows as f64 * joins_per_row;
                 tables.insert(place, table);
             }
         }
-        account::charge(0.0).map(|()| tables)
+        account::charge(0.0).map(|()| (tables, prepaid))
     }
 
     fn of(scan: &Scan, place: u32, mut sample: Sample, keys: &mut [Key], share: Share) -> Option<Self> {
@@ -221,7 +225,10 @@ impl Table {
             return None;
         }
         let key_cost = columns.len() as f64 * cost::SAMPLE_KEY;
-        let length = rows_to_use(&mut sample, &columns, share, per_row + key_cost)?;
+        // Each column of a parent is put together from its children's.
+        let merging =
+            if scan.is_parent() { (1 + columns.len() + conditions.len()) as f64 * cost::SAMPLE_KEY } else { 0.0 };
+        let length = rows_to_use(&mut sample, &columns, share, per_row + key_cost + merging)?;
         sample.use_rows(length)?;
         let rows = sample.matching(&scan.table, &conditions)?;
         sample.keep_only(&columns)?;

@@ -100,10 +100,10 @@ fn a_role_sees_and_clears_only_its_own() {
         prepared(&cluster, "CREATE ROLE ann; CREATE ROLE bob; CREATE ROLE eve IN ROLE pg_read_all_stats; SET ROLE ann");
     run(&db, "EXECUTE oldest(true)", 7);
     let clear = format!("SELECT statkeeper.clear_take_back({})", db.text("SELECT id FROM statkeeper.take_backs"));
-    for (role, seen) in [("bob", ""), ("eve", "ann")] {
+    for (role, seen, code) in [("bob", "", "42704"), ("eve", "ann", "42501")] {
         db.run(&format!("SET ROLE {role}"));
         assert_eq!(db.text("SELECT role FROM statkeeper.take_backs"), seen);
-        assert_eq!(db.error(&clear).code().code(), "42501");
+        assert_eq!(db.error(&clear).code().code(), code);
     }
     db.run(&format!("SET ROLE ann; {clear}"));
     assert!(db.error(&clear).message().ends_with("does not exist"));
