@@ -64,13 +64,15 @@ fn a_job_that_fails_before_it_reads_is_recorded() {
     // An assessment that meets the fault first takes the entry out of the queue, so it may take another table.
     let is_recorded = |table: &str| {
         db.fill(table, 100);
+        db.run(&format!("SELECT FROM {table} WHERE a = 1"));
+        db.wait_for(&format!("EXISTS (SELECT FROM statkeeper._usage WHERE relid = '{table}'::regclass)"));
         db.queued_as(table, "disabled");
-        db.run("ALTER TABLE statkeeper._options RENAME auto TO gone");
+        db.run("ALTER TABLE statkeeper._usage RENAME last_used_at TO gone");
         cluster.set("statkeeper.enabled", "on");
-        let failed = "EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'failed' AND fail_reason LIKE '%\"auto\" does not exist')";
+        let failed = "EXISTS (SELECT FROM statkeeper.jobs WHERE state = 'failed' AND fail_reason ~ 'last_used_at')";
         db.wait_for(&format!("{failed} OR NOT EXISTS (SELECT FROM statkeeper.queue WHERE rel = '{table}'::regclass)"));
         cluster.set("statkeeper.enabled", "off");
-        db.run("ALTER TABLE statkeeper._options RENAME gone TO auto");
+        db.run("ALTER TABLE statkeeper._usage RENAME gone TO last_used_at");
         db.one::<bool>(&format!("SELECT {failed}"))
     };
     assert!((0..8).any(|attempt| is_recorded(&format!("t{attempt}"))));
