@@ -87,9 +87,12 @@ pub fn without_bloat(table: &Relation, mut sizes: Sizes) -> Sizes {
     let counted = if counters.last_analysis.is_some() || counters.vacuums > 0 {
         let unreported = "SELECT pg_stat_get_xact_tuples_inserted($1) - pg_stat_get_xact_tuples_deleted($1)";
         (counters.live + sql::one::<i64>(unreported, &[&table.oid()]).unwrap_or(0)) as f64
-    } else {
+    } else if rows >= 0.0 && pages > 0 {
         // The counters were lost.
-        rows * f64::from(real) / f64::from(pages.max(1))
+        rows * f64::from(real) / f64::from(pages)
+    } else {
+        // Nothing has counted the rows, as after pg_upgrade, and growth is not to be taken for bloat.
+        return sizes;
     };
     if let Some(growth) = sizes.table.growth_despite_pages(real, counted) {
         sizes.table = sizes.table.grown(growth, real);

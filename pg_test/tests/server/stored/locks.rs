@@ -128,7 +128,7 @@ fn the_worker_leaves_a_locked_table_alone_and_puts_its_statistics_back() {
     db.wait_until("the locked statistics after pg_upgrade", || db.estimate(QUARTER) == estimate);
     assert_eq!((is_locked(&db, "t"), sources(&db, "t")), (true, "core".into()));
     db.run(&format!("SELECT restore_stats('t', {})", last_version(&db, "t")));
-    assert_eq!(db.estimate(QUARTER), 2500.0, "as before the bloat");
+    assert_eq!(db.estimate(QUARTER), estimate, "without counters, the pages decide");
     db.run("CREATE TABLE copy (LIKE t); SELECT import_stats('copy', document) FROM exported");
     assert_eq!(db.estimate("SELECT FROM copy WHERE q = 1"), estimate);
 }
