@@ -1,7 +1,6 @@
 //! How far a count from a sample can be trusted, and when it overrules the planner.
 
 use super::Column;
-use crate::stats::q_error;
 
 /// An estimate that is off by less than this is not worth another round of planning.
 pub const CLOSE: f64 = 1.2;
@@ -52,7 +51,7 @@ pub struct Evidence {
 }
 
 impl Evidence {
-    /// The estimate to use in place of `planned`, if that is contradicted beyond chance. `unseen` rows have changed
+    /// The estimate to use in place of `planned`, if that is not [`CLOSE`] beyond chance. `unseen` rows have changed
     /// since the sample was drawn, and might all match.
     ///
     /// 36 matches that stand for 10 rows each allow 226 to 538 rows. None at all allow up to 51.
@@ -61,12 +60,12 @@ impl Evidence {
         let least = (self.rows.sqrt() - margin).max(0.0).powi(2);
         let most = ((self.rows + self.unit).sqrt() + margin).powi(2);
         let believed = |bound: f64| if self.rows >= ENOUGH * self.unit { self.rows } else { bound };
-        let rows = match planned {
-            _ if planned < least => believed(least),
-            _ if planned > most + unseen => believed(most) + unseen,
-            _ => return None,
-        };
-        (q_error(rows, planned) > CLOSE).then_some(rows)
+        // Against the bounds, not the count: one that only just contradicts the planner has mostly strayed by chance.
+        match planned {
+            _ if planned.max(1.0) * CLOSE < least => Some(believed(least)),
+            _ if planned > (most + unseen).max(1.0) * CLOSE => Some(believed(most) + unseen),
+            _ => None,
+        }
     }
 }
 
@@ -86,6 +85,7 @@ mod tests {
             [1.0, 230.0, 530.0, 9000.0].map(|planned| many.overrule(planned, 0.0)),
             [Some(360.0), None, None, Some(360.0)]
         );
+        assert_eq!([180.0, 200.0].map(|planned| many.overrule(planned, 0.0)), [Some(360.0), None]);
     }
 
     /// A tenth of 5,000 pages is read, and a fifth of their 50 rows each.

@@ -86,7 +86,8 @@ fn index_costs_and_join_methods_follow() {
 fn a_small_lookup_learns_from_an_earlier_sample_that_its_columns_depend_on_each_other() {
     let (_cluster, db) = start(
         "CREATE TABLE t AS SELECT i % 1000 / 20 AS city, i % 1000 AS zip, i / 7 % 30 AS day FROM generate_series(1, 100000) i;
-         CREATE INDEX ON t (city, zip); CREATE INDEX ON t (day, city); ANALYZE t",
+         CREATE INDEX ON t (city, zip); CREATE INDEX ON t (day, city);
+         SET default_statistics_target = 400; ANALYZE t",
     );
     assert_corrected(&db, "SELECT DISTINCT city, zip FROM t");
     assert_corrected(&db, "SELECT FROM t WHERE city = 5 AND zip = 107");
