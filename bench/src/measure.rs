@@ -24,18 +24,6 @@ pub fn milliseconds(db: &Connection, sql: &str) -> f64 {
     start.elapsed().as_secs_f64() * 1000.0
 }
 
-/// The same, less the time for which the client or its backend was ready to run and had no core. One such wait takes
-/// milliseconds, so with anything else at work on the machine they decide the high percentiles of a small statement.
-pub fn milliseconds_on_a_core(db: &Connection, backend: pg_test::Process, sql: &str) -> f64 {
-    let waited = |task: &str| {
-        let times = std::fs::read_to_string(format!("/proc/{task}/schedstat")).expect("the kernel keeps schedstat");
-        times.split(' ').nth(1).and_then(|it| it.parse::<f64>().ok()).expect("schedstat has the nanoseconds of waiting")
-    };
-    let both = || (waited("thread-self") + waited(&backend.0.to_string())) / 1e6;
-    let (before, elapsed) = (both(), milliseconds(db, sql));
-    (elapsed - (both() - before)).max(0.0)
-}
-
 /// The steps from 0, one a second. A step that overruns delays the later ones.
 pub fn each_second(steps: u64) -> impl Iterator<Item = u64> {
     let mut due = Instant::now();

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::events::{BATCH, Events};
-use crate::measure::{each_second, milliseconds_on_a_core, percentile, settle};
+use crate::measure::{each_second, milliseconds, percentile, settle};
 use crate::options::Scale;
 use crate::report::{Findings, progress};
 use crate::setup;
@@ -35,10 +35,10 @@ pub fn run(scale: Scale) -> Findings {
                 each_second(seconds).for_each(|_| events.append(&writer, BATCH));
                 writer.q_error(&events.newest(3 * BATCH))
             });
-            let (backend, start) = (db.backend(), Instant::now());
+            let start = Instant::now();
             let plans = (0..).take_while(|_| start.elapsed() < Duration::from_secs(seconds));
             (
-                plans.map(|_| milliseconds_on_a_core(&db, backend, QUERY) * 1000.0).collect::<Vec<_>>(),
+                plans.map(|_| milliseconds(&db, QUERY) * 1000.0).collect::<Vec<_>>(),
                 writing.join().expect("the writer failed"),
             )
         });
