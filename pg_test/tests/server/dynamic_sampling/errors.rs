@@ -61,7 +61,10 @@ fn conflict_during_a_sample(then: &str) {
     });
     gate.run("SELECT pg_advisory_unlock(1)");
     let error = planning.join().unwrap();
-    assert!(error.message().contains("canceling statement due to conflict with recovery"), "{error}");
-    // Whether the connection lives on is the server's own race, since it repeats the signal until the rollback.
-    assert_eq!(error.severity(), "ERROR");
+    assert!(error.message().contains("due to conflict with recovery"), "{error}");
+    // The server repeats the signal until the rollback, and may then end the connection with a second message, which is
+    // the one that the client reports. The log has the first.
+    let log = standby.log();
+    let first = log.lines().find(|line| line.contains("due to conflict with recovery")).expect("it was logged");
+    assert!(first.contains("ERROR:  canceling statement"), "{first}");
 }
