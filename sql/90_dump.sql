@@ -1,4 +1,4 @@
--- What pg_dump keeps: options, column usage and locks.
+-- What pg_dump keeps: options, column usage, locks and pins.
 --
 -- Our tables name things by OID and number, which a restore changes, and only a superuser may read them. So pg_dump is
 -- pointed at a table that is always empty, with a condition that adds one row for each table, by name. On the way back
@@ -69,6 +69,7 @@ DECLARE
 BEGIN
     PERFORM set_config('restrict_nonsystem_relation_kind', '', true) WHERE restricted <> '';
     RETURN QUERY SELECT * FROM statkeeper._to_dump ORDER BY 1, 2;
+    RETURN QUERY SELECT 'statkeeper', id::text, content FROM statkeeper._pins_to_dump ORDER BY id;
     PERFORM set_config('restrict_nonsystem_relation_kind', restricted, true) WHERE restricted <> '';
 END $$;
 COMMENT ON FUNCTION statkeeper._dump IS 'Internal: the rows that pg_dump writes for the extension.';

@@ -21,6 +21,20 @@ CALL statkeeper._describe_table('statkeeper._jobs', 'statkeeper.jobs', 'finished
 
 CALL statkeeper._describe_table('statkeeper._options', 'statkeeper.options', 'the options of tables, shown by options.');
 
+CALL statkeeper._describe_table('statkeeper._pins', NULL, 'statements that are pinned or left alone.',
+    'id', 'The statement''s id when the row was made.',
+    'role', 'The role that runs it.',
+    'fingerprint', 'Its hash by OIDs, or 0 after a restore.',
+    'signature', 'A hash of structure, relations and columns.',
+    'left_alone', 'Whether it is left to the server.',
+    'plan_id', 'The pinned plan, if any.',
+    'set_at', 'When the row was last changed by a user.',
+    'structure', 'A hash of the query that rests on no OID.',
+    'relations', 'The tables that the query names, one for each of columns.',
+    'columns', 'The columns that it names, with 0 for a table itself.',
+    'plan', 'The description of the pinned plan.',
+    'query', 'Its text without constants.');
+
 CALL statkeeper._describe_table('statkeeper._tables', NULL, 'what the scheduler remembers of each table.',
     'last_full', 'The last full analysis, by anyone.',
     'n_rows', 'Its rows then.',

@@ -47,6 +47,7 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &statements::store::DETAILS,
     &statements::store::GENERATION,
     &statements::store::LAST_EVICTION,
+    &statements::file::HISTORY_FILE,
     &store::benefits::BENEFITS,
     &store::cache::CACHE,
     &store::cache::VERSIONS,

@@ -33,3 +33,17 @@ LEFT JOIN statkeeper._on_primary(NULL::statkeeper._usage_to_dump) u ON u.relid =
 WHERE (u.relid IS NOT NULL OR c.oid IN (SELECT relid FROM statkeeper._options UNION SELECT relid FROM statkeeper._locks))
   AND statkeeper._looks_after(c.oid, c.relkind, c.relpersistence, c.relnamespace)
   AND statkeeper._sees(c.oid);
+
+CREATE OR REPLACE FUNCTION statkeeper._dump() RETURNS SETOF statkeeper._dumped
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    -- pg_dump turns off all views but the system's. Older servers lack the setting.
+    restricted text := current_setting('restrict_nonsystem_relation_kind', true);
+BEGIN
+    PERFORM set_config('restrict_nonsystem_relation_kind', '', true) WHERE restricted <> '';
+    RETURN QUERY SELECT * FROM statkeeper._to_dump ORDER BY 1, 2;
+    RETURN QUERY SELECT 'statkeeper', id::text, content FROM statkeeper._pins_to_dump ORDER BY id;
+    PERFORM set_config('restrict_nonsystem_relation_kind', restricted, true) WHERE restricted <> '';
+END $$;
+
+SELECT statkeeper._guard_tables();

@@ -56,14 +56,19 @@ pub fn changeable(oid: Oid) -> Relation {
     table
 }
 
-/// The same, to store something in the extension's logged tables. Warns once in a statement if they are published.
+/// The same, to store something in the extension's logged tables.
 pub fn storable(oid: Oid) -> Relation {
-    thread_local!(static WARNED_AT: Cell<Timestamp> = const { Cell::new(Timestamp(0)) });
     let table = changeable(oid);
+    warn_of_publications();
+    table
+}
+
+/// Warns once in a statement if the extension's logged tables are published.
+pub fn warn_of_publications() {
+    thread_local!(static WARNED_AT: Cell<Timestamp> = const { Cell::new(Timestamp(0)) });
     if WARNED_AT.replace(Timestamp::statement_start()) != WARNED_AT.get() {
         sql::execute("SELECT statkeeper._warn_of_publication(pubname) FROM pg_publication WHERE puballtables", &[]);
     }
-    table
 }
 
 /// Raises an error unless the caller sees the table in the views. Takes no lock.

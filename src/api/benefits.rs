@@ -1,8 +1,9 @@
 //! What was done for each table and each statement.
 
-use crate::pg::{Timestamp, catalog, extension, text, visibility};
+use super::listed;
+use crate::pg::{Timestamp, visibility};
 use crate::statements::runs::PlanRuns;
-use crate::statements::{Means, local, store as records, tally};
+use crate::statements::{Means, store as records, tally};
 use crate::store;
 
 crate::sql_function!(statkeeper_benefits, |call| {
@@ -37,15 +38,10 @@ crate::sql_function!(statkeeper_benefits, |call| {
 
 crate::sql_function!(statkeeper_statements, |call| {
     let mut rows = call.rows();
-    local::flush();
-    let mut shown = records::list(|statement| statement.gain.is_worth_showing(&statement.plans));
-    // Our views run queries of their own.
-    let is_ours = |table| catalog::entry(table).is_some_and(|entry| Some(entry.schema) == extension::schema());
-    shown.retain(|(_, statement)| !statement.tables().all(is_ours));
-    for (key, statement) in shown.into_iter().filter(|(key, _)| visibility::reads_searches(Some(key.role))) {
+    for listed in listed::all() {
+        let (statement, role, query) = (&listed.statement, listed.role, listed.query());
         let (gain, plans) = (&statement.gain, &statement.plans);
-        let (query_id, role) = (Some(statement.query_id).filter(|id| *id != 0), key.role);
-        let (tables, query) = (Vec::from_iter(statement.tables()), records::text(key).map(|it| text::from_server(&it)));
+        let (query_id, tables) = (Some(statement.query_id).filter(|id| *id != 0), Vec::from_iter(statement.tables()));
         let means = Vec::from_iter(gain.means.iter().map(Means::name).map(String::from));
         let [misestimates, compared, changed] = [gain.misestimates, gain.compared, gain.plans_changed].map(i64::from);
         let [worst, largest] =
@@ -69,11 +65,12 @@ crate::sql_function!(statkeeper_statements, |call| {
             &with,
             &saved,
             &seen_at,
-            &key.id(),
-            &records::query_ids(key),
+            &listed.id,
+            &listed.key.map(records::query_ids).unwrap_or_default(),
             &(statement.calls as i64),
             &milliseconds(statement.seconds),
             &milliseconds(statement.spent_seconds),
+            &listed.pin.is_some_and(|pin| pin.head.is_left_alone),
         ]);
     }
 });
@@ -82,6 +79,6 @@ fn rounded(number: f64) -> f64 {
     (number * 10.0).round() / 10.0
 }
 
-fn milliseconds(seconds: f64) -> f64 {
+pub fn milliseconds(seconds: f64) -> f64 {
     (seconds * 1e5).round() / 100.0
 }

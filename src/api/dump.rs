@@ -1,4 +1,4 @@
-//! The trigger through which a restore brings options, column usage and locks back.
+//! The trigger through which a restore brings options, column usage, locks and pins back.
 
 use super::access;
 use crate::document::MAX_BYTES;
@@ -7,10 +7,16 @@ use crate::pg::{self, Code, Error, Oid, Raw, security, sql};
 use crate::sql_function;
 use crate::store::options;
 
+const MAX_PIN_BYTES: usize = 2 << 20;
+
 sql_function!(statkeeper_restore_dumped, |call| {
     let trigger = call.trigger();
     if let Some(row) = &trigger.new {
         let [schema, name] = [0, 1].map(|position| row.get::<Option<String>>(position).unwrap_or_default());
+        if schema == "statkeeper" {
+            restore_pin(&name, row);
+            return trigger.skip();
+        }
         let (table, name) = (access::find(Some(&schema), Some(&name)), format!("{schema}.{name}"));
         restore_part("options and locks", &name, || match table {
             // A dump without some tables still has their rows.
@@ -26,6 +32,18 @@ sql_function!(statkeeper_restore_dumped, |call| {
     }
     trigger.skip()
 });
+
+/// Its row is filed under our own schema, none of whose tables has options or a lock.
+fn restore_pin(name: &str, row: &sql::Row) {
+    let restore = || match row.get::<Raw>(2).jsonb_size() {
+        size if size > MAX_PIN_BYTES => Err("it is too large".into()),
+        _ => super::pins::restore(row.get::<Option<_>>(2).unwrap_or_default()),
+    };
+    if let Err(cause) = pg::attempt(restore).unwrap_or_else(|caught| Err(caught.message)) {
+        let message = format!("pg_statkeeper's pin of statement {name} was not restored");
+        Error::new(Code::ERRCODE_WARNING, message).detail(format!("Cause: {cause}.")).warn();
+    }
+}
 
 /// All rows arrive in one statement, so an error would cost every table's. Returns whether it was restored.
 fn restore_part(what: &str, name: &str, work: impl FnOnce() -> Result<(), String>) -> bool {

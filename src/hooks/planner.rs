@@ -5,7 +5,7 @@ use crate::pg::planner::{Asked, Callbacks, Plan, Planned, Request};
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{self, Oid, extension};
 use crate::tuning::{Planning, STRATEGIES};
-use crate::{publish, samples, usage};
+use crate::{publish, samples, statements, usage};
 
 pub struct Hooks;
 
@@ -26,7 +26,7 @@ impl Callbacks for Hooks {
         request: &'a Request,
         (planning, has_calls): Self::Planning,
         plan: Plan<'a>,
-    ) -> (Plan<'a>, Option<u64>) {
+    ) -> (Plan<'a>, Option<(u64, u16)>) {
         if has_calls {
             request.record_inlined_columns::<usage::Recorder>(plan);
         }
@@ -46,6 +46,7 @@ impl Callbacks for Hooks {
     fn invalidated(relation: Option<Oid>) {
         publish::planner::forget(relation);
         samples::forget(relation);
+        statements::held::forget(relation);
     }
 }
 

@@ -1,9 +1,9 @@
-//! What the application's ANALYZE and DDL mean for locks and history.
+//! What the application's ANALYZE and DDL mean for locks, pins and history.
 
 use crate::assess;
-use crate::manage::{history, locks};
+use crate::manage::{history, locks, pins};
 use crate::pg::utility::{self, Analyze, Handlers};
-use crate::pg::{self, Code, Error, Lock, Oid, Relation, catalog, extension, guc, security, sql};
+use crate::pg::{self, Code, Error, IndexShape, Lock, Oid, Relation, catalog, extension, guc, security, sql};
 use crate::refresh::index;
 use crate::samples;
 use crate::settings::OBSERVE_ONLY;
@@ -21,6 +21,7 @@ pub fn install() {
         before_analyze,
         after_analyze,
         after_change,
+        after_index_renamed,
         after_publication: |name| {
             _ = quietly(|| sql::execute("SELECT statkeeper._warn_of_publication($1::name)", &[&name]))
         },
@@ -111,6 +112,12 @@ fn after_analyze(analyze: &Analyze) {
 fn after_change(table: Oid) {
     if may_write() && is_looked_after(&table) && is_held(&table) {
         quietly(|| locks::repair_idle(&catalog::family(table)));
+    }
+}
+
+fn after_index_renamed(index: Oid, old_name: &str) {
+    if let Some(index) = IndexShape::of(index).filter(|_| may_write()) {
+        quietly(|| pins::follow_renaming(&index, old_name));
     }
 }
 

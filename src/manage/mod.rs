@@ -10,6 +10,7 @@ pub mod edit;
 pub mod history;
 mod joint;
 pub mod locks;
+pub mod pins;
 mod slots;
 mod texts;
 pub mod transfer;

@@ -35,6 +35,15 @@ pub fn entry(oid: Oid) -> Option<Entry> {
     })
 }
 
+/// The relation of that name in a schema. Takes no lock, and checks no privilege.
+pub fn find(schema: Oid, name: &str) -> Option<Oid> {
+    let name = text::to_server(name);
+    // SAFETY: a catalog lookup. A longer string is no name.
+    let oid = (name.count_bytes() < pg_sys::NAMEDATALEN as usize)
+        .then(|| unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) });
+    oid.filter(|oid| *oid != Oid::INVALID)
+}
+
 /// Differs after anyone has written a relation's row of `pg_class`: in place, as VACUUM and ANALYZE do, or otherwise.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct SizeStamp {

@@ -54,3 +54,9 @@ pub fn core_analyzes() -> bool {
 pub fn autovacuum_runs() -> bool {
     super::guc::get::<String>(c"autovacuum").is_some_and(|value| value == "on")
 }
+
+/// The setting `fsync`.
+pub fn syncs_files() -> bool {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::enableFsync }
+}

@@ -17,6 +17,25 @@ pub fn by_oid<T>(schema: Oid, name: &CStr, key: Oid, read: impl FnMut(&Row) -> T
     Ok(found.into_iter().next())
 }
 
+/// Likewise: the table's OID and all its rows. None if the table is locked, or a long value could not be fetched now.
+pub fn all<T>(name: &CStr, mut read: impl FnMut(&Row) -> T) -> Option<(Oid, Vec<T>)> {
+    // SAFETY: reads the process's own state.
+    unsafe { pg_sys::ActiveSnapshotSet() && !pg_sys::HistoricSnapshotActive() }.then_some(())?;
+    let table = Relation::try_open(find(extension::schema()?, name, RelationKind::Table), Lock::Read).ok()?;
+    let (oid, mut found) = (table.oid(), Vec::new());
+    // SAFETY: as in `by_oid` and `scan`.
+    unsafe {
+        let (snapshot, no_keys) = (&raw mut pg_sys::SnapshotSelfData, std::ptr::null_mut());
+        let scan = pg_sys::systable_beginscan(table.raw(), Oid::INVALID, false, snapshot, 0, no_keys);
+        while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
+            found.push(read(&Row { tuple, descriptor: (*table.raw()).rd_att }));
+        }
+        pg_sys::systable_endscan(scan);
+    }
+    table.release();
+    Some((oid, found))
+}
+
 /// What `SELECT * FROM name WHERE relid = key` would give through [`super::sql::query`].
 pub fn rows<T>(name: &CStr, key: Oid, read: impl FnMut(&Row) -> T) -> Vec<T> {
     let table = extension::state().schema_of_locks().map(|schema| find(schema, name, RelationKind::Table));

@@ -112,7 +112,7 @@ pub fn may_analyze(table: Oid) -> bool {
     maintains || owns_database(super::catalog::database())
 }
 
-pub(super) fn owns_database(database: Oid) -> bool {
+pub fn owns_database(database: Oid) -> bool {
     // SAFETY: a catalog lookup, which raises an error if the database is gone.
     unsafe {
         #[cfg(feature = "pg15")]

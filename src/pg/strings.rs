@@ -57,6 +57,11 @@ impl SharedStrings {
         })
     }
 
+    /// Whether nobody holds its lock.
+    pub fn is_idle(&self) -> bool {
+        self.keys.try_write(|_| ()).is_some()
+    }
+
     pub fn label(&self, key: &Key) -> Option<Label> {
         self.keys.read(|keys| keys.get(key).map(|(_, label)| *label))
     }

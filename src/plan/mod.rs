@@ -3,6 +3,13 @@
 pub mod budget;
 pub mod cost;
 pub mod misestimate;
+pub mod recipe;
+mod signature;
+mod text;
 mod tree;
 
-pub use tree::{JoinMethod, JoinStep, Node, NodeKey, Operation, PlanTree, ScanMethod};
+pub use signature::Signature;
+pub use tree::{
+    Grouping, Implied, JoinKind, JoinMethod, Mixer, Node, NodeKey, Operation, PlanTree, ScanMethod, Split, Stage,
+    shape_of,
+};

@@ -1,12 +1,15 @@
-//! A plan's description: enough to compare two plans, to say how they differ, and to get one of them again.
+//! A plan's description: enough to compare two plans, to show one, to store it, and to get it again.
+//!
+//! Pins are stored as JSON of these types, so their names are a released format.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
 
-/// Names a relation of a statement, by its place in a query level and that level's relations and clauses. It is the
-/// same in every planning and every plan, whatever the constants. Partitions have their parent's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// Numbers a relation of a statement. It is the same in every planning, plan and server version, whatever the
+/// constants. Partitions have their parent's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NodeKey(pub u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -24,198 +27,235 @@ pub enum JoinMethod {
     Merge,
 }
 
-/// Tables and indexes are given by their OIDs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Operation {
-    Scan {
-        method: ScanMethod,
-        table: u32,
-        index: Option<u32>,
-    },
-    BitmapIndexScan {
-        index: u32,
-    },
-    Join(JoinMethod),
-    Materialize,
-    Memoize,
-    Sort,
-    Gather,
-    /// By the server's number for it.
-    Other(u32),
+pub enum JoinKind {
+    Inner,
+    Left,
+    Full,
+    Right,
+    Semi,
+    Anti,
+    RightSemi,
+    RightAnti,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Grouping {
+    Plain,
+    Sorted,
+    Hashed,
+    Mixed,
+}
+
+/// The part of an aggregation that a node does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Split {
+    Whole,
+    Partial,
+    Final,
+}
+
+/// A step between a query level's scans and joins and its result, among which the planner chooses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Stage {
+    Sort,
+    IncrementalSort,
+    Gather,
+    GatherMerge,
+    Aggregate(Grouping, Split),
+    Group,
+    Unique,
+    SetOp(Grouping),
+    Window,
+}
+
+/// A node that follows from the query and from the other nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Implied {
+    Result,
+    ProjectSet,
+    ModifyTable,
+    RecursiveUnion,
+    BitmapAnd,
+    BitmapOr,
+    SampleScan,
+    TidScan,
+    SubqueryScan,
+    FunctionScan,
+    ValuesScan,
+    CteScan,
+    WorkTableScan,
+    ForeignScan,
+    CustomScan,
+    Hash,
+    LockRows,
+    Limit,
+    Other,
+}
+
+/// Tables and indexes are given by their OIDs, and those of a partition by its parent's where the parent has the index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Operation {
+    Scan { method: ScanMethod, table: u32, index: Option<u32>, is_backward: bool },
+    BitmapIndexScan { index: u32 },
+    Join(JoinMethod, JoinKind),
+    Materialize,
+    Memoize,
+    Append,
+    MergeAppend,
+    Stage(Stage),
+    Implied(Implied),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Node {
     pub depth: u16,
     pub operation: Operation,
     /// Of the relation that it reads, be that a table, a subquery, a function or a CTE.
     pub key: Option<NodeKey>,
     pub is_parallel: bool,
+    /// Whether it stands for all partitions that are read in this way.
+    pub is_partition: bool,
+    /// Whether it needs values from a query around it.
+    pub is_correlated: bool,
+    /// The conditions that an index is searched by, or the workers of a Gather.
+    pub count: u16,
     pub filters: u16,
+    /// The estimate, or 0 if it was not kept.
+    pub rows: f32,
 }
 
-/// Each node comes before its children, and the outer child before the inner. Subplans follow as trees of their own.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct PlanTree(pub Vec<Node>);
+pub struct PlanTree {
+    /// Each comes before its children, and the outer child before the inner. Subplans follow as trees of their own.
+    pub nodes: Vec<Node>,
+    /// Where a table's partitions are read in several ways: some of them, each with the position of its scan.
+    pub partitions: BTreeMap<u32, u16>,
+    pub is_compiled: bool,
+    /// These two are only filled in for a plan that is kept. Names are those of its tables and indexes at that time.
+    pub names: BTreeMap<u32, String>,
+    pub aliases: BTreeMap<u32, String>,
+}
 
-/// A step of a join order, for a machine with a stack.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum JoinStep {
-    /// Pushes the member at this position.
-    Member(usize),
-    /// Pops the inner side, whose top node is given, and then the outer. Pushes their join.
-    Join(JoinMethod, Operation),
+/// A hash that is quick, and the same in every build.
+#[derive(Default)]
+pub struct Mixer(u64);
+
+impl Hasher for Mixer {
+    #[inline]
+    fn write_u64(&mut self, word: u64) {
+        self.0 = (self.0.rotate_left(26) ^ word ^ 1 << 63).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        for chunk in bytes.chunks(8) {
+            let mut word = [0; 8];
+            word[..chunk.len()].copy_from_slice(chunk);
+            self.write_u64(u64::from_le_bytes(word));
+        }
+    }
+
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0 ^ self.0 >> 32
+    }
+}
+
+impl Mixer {
+    pub fn of(value: impl Hash) -> u64 {
+        let mut mixer = Self::default();
+        value.hash(&mut mixer);
+        mixer.finish()
+    }
+
+    /// Adds a node to a plan's shape. The server leaves an Append out when one partition is left, so none counts.
+    #[inline]
+    pub fn add_node(&mut self, node: &Node) {
+        if node.operation != Operation::Append {
+            node.operation.hash(self);
+            let key = node.key.map_or(0, |key| key.0);
+            self.write_u64(u64::from(key) << 32 | u64::from(node.count) << 16 | u64::from(node.is_parallel));
+        }
+    }
+
+    /// Never zero.
+    #[inline]
+    pub fn shape(&self) -> u32 {
+        (self.finish() as u32).max(1)
+    }
 }
 
 impl NodeKey {
     /// Of a join of these relations, in any order.
     pub fn of_join(members: impl Iterator<Item = Self>) -> Self {
-        Self(members.fold(0, |sum, member| sum.wrapping_add(member.0)))
+        Self(members.fold(0, |sum, member| sum.wrapping_add(Mixer::of((member, member)) as u32)))
     }
 }
 
-fn hash(parts: impl Iterator<Item = impl Hash>) -> u32 {
-    let mut hasher = DefaultHasher::new();
-    parts.for_each(|part| part.hash(&mut hasher));
-    hasher.finish() as u32
+impl Node {
+    pub fn new(depth: u16, operation: Operation) -> Self {
+        let (is_parallel, is_partition, is_correlated) = (false, false, false);
+        Self { depth, operation, key: None, is_parallel, is_partition, is_correlated, count: 0, filters: 0, rows: 0.0 }
+    }
+
+    pub fn index(&self) -> Option<u32> {
+        match self.operation {
+            Operation::Scan { index, .. } => index,
+            Operation::BitmapIndexScan { index } => Some(index),
+            _ => None,
+        }
+    }
+
+    pub fn table(&self) -> Option<u32> {
+        if let Operation::Scan { table, .. } = self.operation { Some(table) } else { None }
+    }
+}
+
+pub fn shape_of<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> u32 {
+    let mut mixer = Mixer::default();
+    nodes.into_iter().for_each(|node| mixer.add_node(node));
+    mixer.shape()
 }
 
 impl PlanTree {
-    /// The same for plans that differ only in their constants and estimates.
+    /// The same for plans that differ only in their constants, their estimates and the partitions that they read.
     pub fn shape(&self) -> u32 {
-        hash(self.0.iter().map(|node| (node.operation, node.is_parallel, node.filters)))
+        shape_of(&self.nodes)
     }
 
     /// The same for plans with the same scans, join order and join methods.
     pub fn access_paths(&self) -> u32 {
         use Operation::{BitmapIndexScan, Join, Scan};
-        let operations = self.0.iter().map(|node| node.operation);
-        hash(operations.filter(|it| matches!(it, Scan { .. } | BitmapIndexScan { .. } | Join(_))))
+        shape_of(self.nodes.iter().filter(|it| matches!(it.operation, Scan { .. } | BitmapIndexScan { .. } | Join(..))))
     }
 
-    /// Its scans, joins and sorts in words, each once.
-    pub fn steps(&self, name: impl Fn(u32) -> Option<String>) -> Vec<String> {
-        let step = |node: &Node| match node.operation {
-            Operation::Scan { method: ScanMethod::Sequential, table, .. } => {
-                Some(format!("a sequential scan of {}", name(table)?))
-            }
-            Operation::Scan { index, .. } => Some(format!("a scan of the index {}", name(index?)?)),
-            Operation::BitmapIndexScan { index } => Some(format!("a bitmap scan of {}", name(index)?)),
-            Operation::Join(JoinMethod::NestedLoop) => Some("a nested loop".into()),
-            Operation::Join(JoinMethod::Hash) => Some("a hash join".into()),
-            Operation::Join(JoinMethod::Merge) => Some("a merge join".into()),
-            Operation::Sort => Some("a sort".into()),
-            Operation::Gather => Some("parallel workers".into()),
-            _ => None,
-        };
-        let mut seen = std::collections::BTreeSet::new();
-        self.0.iter().filter_map(step).filter(|step| seen.insert(step.clone())).collect()
-    }
-
-    /// The positions of the nodes beneath one.
-    fn beneath(&self, at: usize) -> impl Iterator<Item = usize> {
-        (at + 1..self.0.len()).take_while(move |other| self.0[*other].depth > self.0[at].depth)
-    }
-
-    /// How it reads one table of a relation: by which method, through which indexes, and whether in parallel.
-    pub fn scan_of(&self, key: NodeKey, of: u32) -> Option<(ScanMethod, Vec<u32>, bool)> {
-        self.0.iter().enumerate().find_map(|(at, node)| {
-            let Operation::Scan { method, table, index } = node.operation else { return None };
-            let bitmaps = self.beneath(at).filter_map(|other| match self.0[other].operation {
-                Operation::BitmapIndexScan { index } => Some(index),
-                _ => None,
-            });
-            (node.key == Some(key) && table == of)
-                .then(|| (method, index.into_iter().chain(bitmaps).collect(), node.is_parallel))
+    /// Each index that it uses, with the node that scans the index's table.
+    pub fn indexes(&self) -> impl Iterator<Item = (u32, &Node)> {
+        let mut scan = None;
+        self.nodes.iter().filter_map(move |node| {
+            scan = node.table().map(|_| node).or(scan);
+            node.index().zip(scan)
         })
     }
 
-    /// How it joins these members, each of which is given by the relations in it. None if it does not, or if they are
-    /// over 64.
-    pub fn join_order(&self, members: &[Vec<NodeKey>]) -> Option<Vec<JoinStep>> {
-        let all = u64::MAX.checked_shr(u64::BITS.checked_sub(members.len() as u32)?)?;
-        let bit = |node: &Node| members.iter().position(|keys| node.key.is_some_and(|key| keys.contains(&key)));
-        // For each node, the members that it or a node beneath it reads.
-        let mut masks: Vec<u64> = self.0.iter().map(|node| bit(node).map_or(0, |at| 1 << at)).collect();
-        for at in (0..masks.len()).rev() {
-            masks[at] = self.children(at).fold(masks[at], |mask, child| mask | masks[child]);
+    /// Replaces the OIDs of its tables, indexes and partitions.
+    pub fn renumber(&mut self, new: impl Fn(u32) -> u32) {
+        for node in &mut self.nodes {
+            match &mut node.operation {
+                Operation::Scan { table, index, .. } => (*table, *index) = (new(*table), index.map(&new)),
+                Operation::BitmapIndexScan { index } => *index = new(*index),
+                _ => {}
+            }
         }
-        let mut steps = Vec::new();
-        self.push_joins(masks.iter().position(|mask| *mask == all)?, &masks, &mut steps)?;
-        Some(steps)
+        self.partitions = std::mem::take(&mut self.partitions).into_iter().map(|(oid, at)| (new(oid), at)).collect();
+        self.names = std::mem::take(&mut self.names).into_iter().map(|(oid, name)| (new(oid), name)).collect();
     }
 
-    fn children(&self, at: usize) -> impl Iterator<Item = usize> {
-        self.beneath(at).filter(move |other| self.0[*other].depth == self.0[at].depth + 1)
-    }
-
-    fn push_joins(&self, mut at: usize, masks: &[u64], steps: &mut Vec<JoinStep>) -> Option<()> {
-        if masks[at].is_power_of_two() {
-            steps.push(JoinStep::Member(masks[at].trailing_zeros() as usize));
-            return Some(());
-        }
-        while let Some(child) = self.children(at).find(|child| masks[*child] == masks[at]) {
-            at = child;
-        }
-        let (Operation::Join(method), &[outer, inner]) = (self.0[at].operation, &*Vec::from_iter(self.children(at)))
-        else {
-            return None;
-        };
-        (masks[outer] & masks[inner] == 0).then_some(())?;
-        self.push_joins(outer, masks, steps)?;
-        self.push_joins(inner, masks, steps)?;
-        steps.push(JoinStep::Join(method, self.0[inner].operation));
-        Some(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Appends a random join of the tables, with other nodes in between, and the steps that make it.
-    fn grow(
-        random: &mut fastrand::Rng,
-        tables: &[u32],
-        mut depth: u16,
-        tree: &mut PlanTree,
-        steps: &mut Vec<JoinStep>,
-    ) {
-        let mut push =
-            |depth, operation, key| tree.0.push(Node { depth, operation, key, is_parallel: false, filters: 0 });
-        while random.bool() {
-            push(depth, [Operation::Sort, Operation::Memoize][random.usize(..2)], None);
-            depth += 1;
-        }
-        if let &[table] = tables {
-            push(depth, Operation::Scan { method: ScanMethod::Bitmap, table, index: None }, Some(NodeKey(table)));
-            push(depth + 1, Operation::BitmapIndexScan { index: table + 100 }, None);
-            return steps.push(JoinStep::Member(table as usize));
-        }
-        let method = [JoinMethod::NestedLoop, JoinMethod::Hash, JoinMethod::Merge][random.usize(..3)];
-        push(depth, Operation::Join(method), None);
-        let (outer, inner) = tables.split_at(random.usize(1..tables.len()));
-        grow(random, outer, depth + 1, tree, steps);
-        let top = tree.0.len();
-        grow(random, inner, depth + 1, tree, steps);
-        steps.push(JoinStep::Join(method, tree.0[top].operation));
-    }
-
-    #[test]
-    fn a_stored_plan_gives_back_its_scans_and_its_join_order() {
-        for seed in 0..500 {
-            let mut random = fastrand::Rng::with_seed(seed);
-            let mut tables: Vec<u32> = (0..random.u32(2..=64)).collect();
-            let mut members: Vec<_> = tables.iter().map(|table| vec![NodeKey(*table)]).collect();
-            random.shuffle(&mut tables);
-            let (mut tree, mut steps) = (PlanTree::default(), Vec::new());
-            grow(&mut random, &tables, 0, &mut tree, &mut steps);
-            let stored: PlanTree = postcard::from_bytes(&postcard::to_stdvec(&tree).unwrap()).unwrap();
-            assert_eq!(stored.join_order(&members), Some(steps));
-            assert_eq!(stored.scan_of(NodeKey(1), 1), Some((ScanMethod::Bitmap, vec![101], false)));
-            assert_eq!(stored.scan_of(NodeKey(1), 2), None, "another partition");
-            members.push(vec![NodeKey(999)]);
-            assert_eq!(stored.join_order(&members), None);
-        }
+    /// Whether each node lies at most one level below the one before it, as in any description that we made.
+    pub fn is_well_formed(&self) -> bool {
+        self.nodes.first().is_some_and(|top| top.depth == 0)
+            && self.nodes.windows(2).all(|pair| pair[1].depth <= pair[0].depth.saturating_add(1))
+            && self.partitions.values().all(|at| usize::from(*at) < self.nodes.len())
     }
 }

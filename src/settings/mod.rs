@@ -68,6 +68,7 @@ pub static MAX_STATEMENTS: GucSetting<i32> = GucSetting::<i32>::new(3000);
 pub static PLANNER: Planner = Planner;
 pub static GENERIC_PLANS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EARLY_STOP: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static PINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PLAN_GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In kilobytes.
 pub static SAMPLE_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
@@ -181,6 +182,7 @@ pub fn define() {
         &GENERIC_PLANS, Userset);
     guc::define_planner_switch(c"statkeeper.early_stop",
         c"Tries a plan that bets on stopping early before it is chosen.", &EARLY_STOP, Userset);
+    guc::define_planner_switch(c"statkeeper.pins", c"Has pinned statements follow their plans.", &PINS, Userset);
     guc::define_planner_switch(c"statkeeper.plan_guard", c"Takes back a plan that the extension made slower.",
         &PLAN_GUARD, Userset);
     guc::define_planner_switch(c"statkeeper.dynamic_sampling",

@@ -1,5 +1,7 @@
 //! What we did for one statement, and what its runs took without us.
 
+use serde::{Deserialize, Serialize};
+
 use super::runs::{PlanRuns, Plans, Run};
 use super::{Means, MeansSet};
 
@@ -12,7 +14,7 @@ pub struct Comparison {
     pub factor: f64,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Gain {
     pub means: MeansSet,
     pub misestimates: u32,

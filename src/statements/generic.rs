@@ -3,6 +3,8 @@
 //! The statement is planned for the values of that very run. So a large tenant's run, which any plan would find heavy,
 //! does not count against a generic plan that suits it.
 
+use serde::{Deserialize, Serialize};
+
 use super::runs::{Plans, Run};
 use crate::plan::cost::SECONDS_PER_UNIT;
 
@@ -11,7 +13,7 @@ const GAIN: f64 = 4.0;
 /// Heavy runs pay for the check with at most this share of their time, after the first.
 const SHARE: f64 = 0.02;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Generic {
     heavy_runs: u32,
     /// The time of heavy runs that must pass before the next check.
@@ -19,7 +21,7 @@ pub struct Generic {
     pub refused: Option<Refusal>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Refusal {
     pub at: f64,
     pub seconds: f64,

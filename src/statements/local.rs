@@ -12,6 +12,8 @@ use crate::pg::{Global, Oid, Timestamp, clock, process};
 use crate::plan::budget::Allowance;
 
 const SLOT_BITS: u32 = 9;
+/// The plans besides its last whose runs a slot can count.
+const OTHER_PLANS: usize = 4;
 /// Counts reach the record after this many runs, after runs of this many seconds, and with the next second's first run.
 const MOST_RUNS: u16 = 256;
 const MOST_SECONDS: f32 = 0.01;
@@ -39,21 +41,30 @@ pub struct Slot {
     counts: Cell<Counts>,
     /// A part of the last query id that was seen to be listed.
     query_id: Cell<u32>,
-    /// The rest is as the record was in this generation and second.
+    /// Of the plan of its last run. That plan has the counts that no other plan has.
+    shape: Cell<u32>,
+    /// When it last ran or was read from the record.
+    moment: Cell<u32>,
+    /// The rest is as the record was in this generation and at that moment.
     generation: Cell<u16>,
-    second: Cell<u16>,
     allowance: Cell<Allowance>,
-    signatures: Cell<u32>,
     until_comparison: Cell<u16>,
     close_runs: Cell<u8>,
     has_decisions: Cell<bool>,
+    may_be_held: Cell<bool>,
     means: Cell<MeansSet>,
-    uncounted: Cell<Option<u16>>,
+    uncounted: Cell<u16>,
 }
 
 const _: () = assert!(size_of::<Slot>() == 64);
 
 static SLOTS: Global<[Slot; 1 << SLOT_BITS]> = Global::new([const { Slot::new() }; _]);
+
+/// The shape, runs and seconds of each of a statement's other plans.
+type Others = [(u32, u16, f32); OTHER_PLANS];
+
+/// For each slot. Most statements never touch them.
+static OTHERS: Global<[Cell<Others>; 1 << SLOT_BITS]> = Global::new([const { Cell::new([(0, 0, 0.0); _]) }; _]);
 
 /// A statement may lie in either of two slots.
 #[inline]
@@ -86,15 +97,22 @@ fn load<'a>(key: Key, source: impl FnOnce() -> Source<'a>) -> Option<&'static Sl
     let create = || store::create(key, source().with_tokens(|tokens| text::shown(tokens, LONGEST_DETAIL)));
     let statement = store::get(key).or_else(create)?;
     let slot = find(key).unwrap_or_else(|| {
-        let idle = |slot: &&Slot| (slot.fingerprint.get() == 0, second().wrapping_sub(slot.second.get()));
+        let idle = |slot: &&Slot| (slot.fingerprint.get() == 0, moment().wrapping_sub(slot.moment.get()));
         let slot = candidates(key).into_iter().rev().max_by_key(idle).expect("there are two");
         slot.flush();
         slot.reset(key);
+        statement.history.latest().inspect(|plan| slot.switch_to(plan.shape, &statement));
         slot
     });
     slot.generation.set(generation as u16);
+    slot.may_be_held.set(true);
     slot.learn(&statement);
     Some(slot)
+}
+
+/// Has each statement look for its pin again. It cannot fail, and does not call the server.
+pub fn forget_holds() {
+    SLOTS.iter().filter(|slot| slot.fingerprint.get() != 0).for_each(|slot| slot.may_be_held.set(true));
 }
 
 /// Passes all counts on to the records.
@@ -121,7 +139,7 @@ pub fn update<T>(key: Key, plan: Option<Plan>, wait: bool, change: impl FnOnce(&
         if statement.budget.renew_if_due(now) {
             statement.compare_soon();
         }
-        statement.signatures |= slot.map_or(0, |slot| slot.signatures.get());
+        slot.inspect(|slot| slot.add_to_history(statement, (runs, seconds), now));
         statement.seen_at = now;
         if let Some(plan) = plan {
             (statement.tables, statement.query_id) = (tables, plan.query_id());
@@ -134,10 +152,16 @@ pub fn update<T>(key: Key, plan: Option<Plan>, wait: bool, change: impl FnOnce(&
     updated
 }
 
+/// When the client's statement began, in units of about a millisecond. It wraps around in 50 days.
+#[inline]
+fn moment() -> u32 {
+    (Timestamp::statement_start().0 >> 10) as u32
+}
+
 /// A number that changes about once a second.
 #[inline]
 fn second() -> u16 {
-    (Timestamp::statement_start().0 >> 20) as u16
+    (moment() >> 10) as u16
 }
 
 impl Slot {
@@ -148,14 +172,15 @@ impl Slot {
             counts: Cell::new(NO_COUNTS),
             query_id: Cell::new(0),
             generation: Cell::new(0),
-            second: Cell::new(0),
+            moment: Cell::new(0),
             allowance: Cell::new(Allowance::NOTHING),
-            signatures: Cell::new(0),
+            shape: Cell::new(0),
             until_comparison: Cell::new(0),
             close_runs: Cell::new(0),
             has_decisions: Cell::new(false),
             means: Cell::new(MeansSet::NONE),
-            uncounted: Cell::new(None),
+            may_be_held: Cell::new(false),
+            uncounted: Cell::new(0),
         }
     }
 
@@ -170,17 +195,68 @@ impl Slot {
         self.counts.set(NO_COUNTS);
         self.query_id.set(0);
         self.close_runs.set(0);
-        self.signatures.set(0);
+        if self.shape.replace(0) != 0 {
+            self.others().take();
+        }
+    }
+
+    fn others(&self) -> &'static Cell<Others> {
+        &OTHERS[(std::ptr::from_ref(self).addr() - SLOTS.as_ptr().addr()) / size_of::<Self>()]
+    }
+
+    /// Of `all` runs and seconds, those of its last plan.
+    fn own_share(&self, all: (u16, f32)) -> (u16, f32) {
+        self.others().get().iter().fold(all, |(runs, seconds), other| (runs.saturating_sub(other.1), seconds - other.2))
+    }
+
+    fn add_to_history(&self, statement: &mut Statement, all: (u16, f32), now: f64) {
+        let age = ((Timestamp::from_seconds(now).0 >> 10) as u32).wrapping_sub(self.moment.get());
+        let (runs, seconds) = self.own_share(all);
+        statement.history.add_runs(self.shape.get(), runs, seconds, Some(now - f64::from(age) * 1024e-6));
+        let others = self.others().get();
+        if others[0].0 != 0 {
+            others.iter().for_each(|&(shape, runs, seconds)| statement.history.add_runs(shape, runs, seconds, None));
+            self.others().set(others.map(|(shape, ..)| (shape, 0, 0.0)));
+        }
+    }
+
+    #[inline]
+    pub fn shape(&self) -> u32 {
+        self.shape.get()
+    }
+
+    /// Counts the next runs for another plan, if that is among the few that it has had here.
+    pub fn switch_to_known(&self, shape: u32) -> bool {
+        let (mut others, counts) = (self.others().get(), self.counts.get());
+        let Some(place) = others.iter_mut().find(|other| other.0 == shape) else { return false };
+        let (runs, seconds) = self.own_share((counts.runs, counts.seconds));
+        *place = (self.shape.replace(shape), runs, seconds);
+        self.others().set(others);
+        true
+    }
+
+    /// The same for any plan, once the counts have reached the record.
+    pub fn switch_to(&self, shape: u32, statement: &Statement) {
+        if self.shape.get() != 0 && self.shape.get() != shape && !self.switch_to_known(shape) {
+            let mut others = self.others().get();
+            others.rotate_right(1);
+            others[0] = (self.shape.get(), 0, 0.0);
+            self.others().set(others);
+        }
+        self.shape.set(shape);
+        let runs = statement.history.get(shape).map_or(0, |plan| plan.runs);
+        self.close_runs.set(self.close_runs.get().max(u64::from(CLOSE_RUNS).saturating_sub(runs) as u8));
     }
 
     fn learn(&self, statement: &Statement) {
-        self.second.set(second());
+        if self.counts.get().runs == 0 {
+            self.moment.set(moment());
+        }
         self.allowance.set(statement.budget.allowance());
-        self.signatures.set(self.signatures.get() | statement.signatures);
         self.until_comparison.set(statement.next_comparison.saturating_sub(statement.plannings) as u16);
         self.has_decisions.set(statement.has_decisions());
         self.means.set(statement.gain.means);
-        self.uncounted.set(None);
+        self.uncounted.set(0);
     }
 
     fn flush(&self) {
@@ -201,10 +277,23 @@ impl Slot {
         self.has_decisions.get()
     }
 
+    /// False once it was found to have no pin, no kept plan, and not to be left to the server.
+    #[inline]
+    pub fn may_be_held(&self) -> bool {
+        self.may_be_held.get()
+    }
+
+    pub fn note_not_held(&self) {
+        self.may_be_held.set(false);
+    }
+
     /// Whether its next planning has next to nothing to spend, and needs nothing but the statistics.
     #[inline]
     pub fn is_routine(&self) -> bool {
-        self.allowance.get().least_estimate() > 0.0 && !self.has_decisions.get() && !self.is_comparison_due()
+        self.allowance.get().least_estimate() > 0.0
+            && !self.has_decisions.get()
+            && !self.may_be_held.get()
+            && !self.is_comparison_due()
     }
 
     /// Those that its record lists.
@@ -228,14 +317,9 @@ impl Slot {
         });
     }
 
-    /// Whether the next run, under a plan with this signature, is to be measured closely.
+    /// Whether the next run is to be measured closely.
     #[inline]
-    pub fn wants_close_run(&self, signature: u32) -> bool {
-        let bit = 1 << (signature % u32::BITS);
-        if self.signatures.get() & bit == 0 {
-            self.signatures.set(self.signatures.get() | bit);
-            self.close_runs.set(CLOSE_RUNS);
-        }
+    pub fn wants_close_run(&self) -> bool {
         let left = self.close_runs.get();
         self.close_runs.set(left.saturating_sub(1));
         left > 0 || self.has_decisions.get() || self.counts.get().runs == MOST_RUNS - 1
@@ -248,18 +332,18 @@ impl Slot {
     /// Whether a plan with this signature has just been found to have no scan whose rows are worth counting.
     #[inline]
     pub fn has_nothing_to_count(&self, signature: u32) -> bool {
-        self.uncounted.get() == Some(signature as u16)
+        self.uncounted.get() == signature as u16 | 1 << 15
     }
 
     #[inline]
     pub fn note_nothing_to_count(&self, signature: u32) {
-        self.uncounted.set(Some(signature as u16));
+        self.uncounted.set(signature as u16 | 1 << 15);
     }
 
     /// A later fetch from a cursor is no call. Returns whether the counts are due to reach the record.
     #[inline]
     pub fn add_run(&self, is_call: bool, seconds: f64, cost: f64) -> bool {
-        let before = self.counts.get();
+        let (before, before_moment) = (self.counts.get(), self.moment.replace(moment()));
         let counts = Counts {
             runs: before.runs.saturating_add(is_call.into()),
             seconds: before.seconds + seconds as f32,
@@ -270,7 +354,7 @@ impl Slot {
         counts.runs >= MOST_RUNS
             || counts.seconds >= MOST_SECONDS
             || counts.plannings > 0 && self.allowance.get().is_on_credit()
-            || self.second.get() != second()
+            || (before_moment >> 10) as u16 != second()
     }
 
     /// Lists the server's id for the statement, of which it has one for each length of its lists.

@@ -5,7 +5,9 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use super::local::{self, Slot};
 use super::runs::{HEAVY, Run};
 use super::store::Key;
+use super::{flips, held};
 use crate::pg::executor::{Meter, Running, Work};
+use crate::pg::planner::Tag;
 use crate::pg::{clock, counters, security};
 use crate::plan::cost::{self, SECONDS_PER_UNIT};
 use crate::settings::PLANNER;
@@ -13,6 +15,7 @@ use crate::settings::PLANNER;
 #[derive(Clone, Copy)]
 pub struct Started {
     key: Key,
+    shape: u32,
     is_call: bool,
     ticks: u64,
     pages: i64,
@@ -32,8 +35,19 @@ pub struct Measured {
 /// None for a statement without a record.
 #[inline]
 pub fn slot_of(query: &Running) -> Option<(Key, &'static Slot)> {
-    let key = Key::new(query.plan().fingerprint()?, security::caller());
-    Some((key, local::open(key, || query.source())?))
+    let tag = query.plan().tag()?;
+    let key = Key::new(tag.fingerprint, security::caller());
+    Some((key, slot_with_plan(key, local::open(key, || query.source())?, query, tag)?))
+}
+
+/// Has the slot count for the query's plan.
+#[inline]
+fn slot_with_plan(key: Key, slot: &'static Slot, query: &Running, tag: Tag) -> Option<&'static Slot> {
+    if slot.shape() == tag.shape {
+        return Some(slot);
+    }
+    flips::note(key, slot, query.plan(), tag);
+    local::find(key)
 }
 
 /// `failed` gets a closely measured run that ends in an error, during the abort.
@@ -41,9 +55,9 @@ pub fn slot_of(query: &Running) -> Option<(Key, &'static Slot)> {
 pub fn start(query: &Running, key: Key, slot: &Slot, failed: fn(Measured, Work)) -> Started {
     let is_call = query.is_first();
     slot.note_query_id(query.plan().query_id());
-    let is_close = is_call && slot.wants_close_run(query.plan_signature());
+    let is_close = is_call && slot.wants_close_run();
     let meter = is_close.then(|| Some(query.start_meter(Measured::of(key, query)?, failed))).flatten();
-    Started { key, is_call, ticks: clock::ticks(), pages: counters::pages_touched(), meter }
+    Started { key, shape: slot.shape(), is_call, ticks: clock::ticks(), pages: counters::pages_touched(), meter }
 }
 
 impl Started {
@@ -51,9 +65,17 @@ impl Started {
     #[inline]
     pub fn finish(self, query: &Running) -> Option<Measured> {
         let seconds = clock::since(self.ticks);
-        let slot = local::find(self.key).or_else(|| local::open(self.key, || query.source()))?;
+        // The run may have run this statement again, or others that took its slot.
+        let own = local::find(self.key).filter(|slot| slot.shape() == self.shape);
+        let slot = own.or_else(|| self.find_again(query))?;
         let is_due = slot.add_run(self.is_call, seconds, query.plan().cost());
         if self.meter.is_some() || is_due || seconds >= HEAVY { self.report(query, seconds) } else { None }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn find_again(self, query: &Running) -> Option<&'static Slot> {
+        slot_with_plan(self.key, local::open(self.key, || query.source())?, query, query.plan().tag()?)
     }
 
     #[cold]
@@ -93,7 +115,7 @@ impl Measured {
             table_pages: query.table_pages(),
             ..Run::default()
         };
-        Some(Self { key, run, is_tuned: PLANNER.get(), is_parallel: query.is_parallel() })
+        Some(Self { key, run, is_tuned: PLANNER.get() && !held::is_fixed(key), is_parallel: query.is_parallel() })
     }
 
     pub fn ended(self, work: Work, finished: bool) -> Self {

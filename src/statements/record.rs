@@ -1,8 +1,11 @@
 //! The record of one statement.
 
+use serde::{Deserialize, Serialize};
+
 use super::gain::Gain;
 use super::generic::Generic;
 use super::guard::{Guard, State};
+use super::history::History;
 use super::runs::{Plans, Run};
 use crate::pg::Oid;
 use crate::plan::budget::Budget;
@@ -14,8 +17,22 @@ const HALF_WORTH: f64 = 3600.0;
 /// A decision about a statement is worth as much as this many seconds of its runs.
 const DECISION_WORTH: f64 = 1e6;
 
-#[derive(Clone, Copy, Default)]
+/// Why a statement follows a plan that we found for it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reason {
+    Replanned,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Kept {
+    pub shape: u32,
+    pub reason: Reason,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Statement {
+    /// The hash of its [`crate::plan::Signature`], or 0 until it is next planned.
+    pub signature: i64,
     /// The server's latest, or 0 if it computes none.
     pub query_id: i64,
     /// Its first few, and then invalid ones.
@@ -26,12 +43,17 @@ pub struct Statement {
     /// In the executor, and in our own work while it was planned.
     pub seconds: f64,
     pub spent_seconds: f64,
+    /// A restart loses the samples, so the statement is new again.
+    #[serde(skip)]
     pub budget: Budget,
     /// The planning that is next compared with one from the catalogs alone, and the gap before that one.
     pub next_comparison: u64,
     pub comparison_gap: u16,
-    /// A bit for the signature of each plan that it has run under.
-    pub signatures: u32,
+    pub history: History,
+    pub kept: Option<Kept>,
+    /// Whether its last planning could not follow its pin, and when that was last logged.
+    pub is_pin_missed: bool,
+    pub pin_logged_at: f64,
     pub plans: Plans,
     pub generic: Generic,
     pub guard: Guard,
@@ -46,8 +68,9 @@ impl Statement {
     }
 
     /// Its cached plans are out of date when this changes.
-    pub fn decisions(&self) -> [bool; 3] {
-        [self.generic.refused.is_some(), self.guard.state == State::Suspected, self.guard.is_taken_back()]
+    pub fn decisions(&self) -> [bool; 4] {
+        let is_suspected = self.guard.state == State::Suspected;
+        [self.generic.refused.is_some(), is_suspected, self.guard.is_taken_back(), self.kept.is_some()]
     }
 
     pub fn has_decisions(&self) -> bool {

@@ -1,5 +1,7 @@
 //! What a statement's runs took under the plans that it got.
 
+use serde::{Deserialize, Serialize};
+
 use crate::plan::cost::SECONDS_PER_UNIT;
 
 /// A run that takes this many times its estimate shows that the planner was misled.
@@ -32,7 +34,7 @@ impl Run {
 }
 
 /// The recent runs under one plan.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct PlanRuns {
     pub shape: u32,
     pub access_paths: u32,
@@ -70,7 +72,7 @@ impl PlanRuns {
 }
 
 /// The last few plans, latest first.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Plans([PlanRuns; 3]);
 
 impl Plans {

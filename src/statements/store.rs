@@ -10,12 +10,12 @@ use super::record::Statement;
 use crate::pg::shared::Entries;
 use crate::pg::strings::SharedStrings;
 use crate::pg::{Oid, SharedCounter, SharedMap, catalog, clock, planner};
-use crate::plan::PlanTree;
 use crate::plan::budget::Budget;
+use crate::plan::{PlanTree, Signature};
 use crate::settings::MAX_STATEMENTS;
 
 /// The bytes of details that a statement has on average, and of one detail at most.
-const DETAIL_BYTES: usize = 1536;
+const DETAIL_BYTES: usize = 2048;
 pub const LONGEST_DETAIL: usize = 16 << 10;
 const MOST_QUERY_IDS: usize = 1000;
 /// One in so many statements is evicted at a time, since that takes a pass over all.
@@ -26,7 +26,7 @@ const CROWDED: f64 = 30.0;
 pub static LAST_EVICTION: SharedCounter = SharedCounter::new(c"statkeeper_statement_eviction");
 pub static STATEMENTS: SharedMap<4, Statement> = SharedMap::new(c"statkeeper_statements", capacity);
 pub static DETAILS: SharedStrings =
-    SharedStrings::new(c"statkeeper_statement_details", || 3 * capacity(), || DETAIL_BYTES * capacity());
+    SharedStrings::new(c"statkeeper_statement_details", || 4 * capacity(), || DETAIL_BYTES * capacity());
 crate::pg::hot! {
     /// Goes up when anything is decided about a statement, which is rare.
     pub static GENERATION: SharedCounter = SharedCounter::new(c"statkeeper_statement_decisions");
@@ -44,9 +44,10 @@ enum Detail {
     Text,
     QueryIds,
     Plans,
+    Signature,
 }
 
-const DETAIL_MASK: u32 = 3;
+pub(super) const DETAIL_MASK: u32 = 3;
 
 fn capacity() -> usize {
     MAX_STATEMENTS.get() as usize
@@ -64,6 +65,11 @@ impl Key {
     /// As the views show it.
     pub fn id(self) -> i64 {
         (self.fingerprint ^ u64::from(self.role.to_u32()) << 31) as i64 & i64::MAX
+    }
+
+    /// Of its plan with that shape, as the views show it.
+    pub fn plan_id(self, shape: u32) -> i64 {
+        crate::plan::Mixer::of((self.id(), shape)) as i64 & i64::MAX
     }
 
     fn shared(self) -> [u32; 4] {
@@ -129,18 +135,18 @@ pub fn update<T>(key: Key, wait: bool, change: impl FnOnce(&mut Statement) -> T)
     let key = key.shared();
     let work = |all: &mut Entries<4, Statement>| {
         let statement = all.get_mut(&key)?;
-        let before = statement.decisions();
-        Some((change(statement), before, statement.decisions(), statement.tables[0]))
+        let (before, kept) = (statement.decisions(), statement.kept);
+        Some((change(statement), before, statement.decisions(), statement.kept != kept, statement.tables[0]))
     };
-    let Some((result, before, after, table)) =
+    let Some((result, before, after, has_other_plan, table)) =
         (if wait { STATEMENTS.write(work) } else { STATEMENTS.try_write(work)? })
     else {
         return Some(None);
     };
-    if after != before {
+    if after != before || has_other_plan {
         GENERATION.fetch_add(1, Relaxed);
         // The end of a suspicion leaves the plan as it is.
-        if after != [before[0], false, before[2]] {
+        if after != [before[0], false, before[2], before[3]] || has_other_plan {
             replan(table);
         }
     }
@@ -170,11 +176,16 @@ pub fn list(is_wanted: fn(&Statement) -> bool) -> Vec<(Key, Statement)> {
 pub fn forget(key: Key) {
     let shared = key.shared();
     let Some(statement) = STATEMENTS.write(|all| all.remove(&shared)) else { return };
-    for detail in [Detail::Text, Detail::QueryIds, Detail::Plans] {
+    for detail in [Detail::Text, Detail::QueryIds, Detail::Plans, Detail::Signature] {
         DETAILS.remove(&key.of_detail(detail));
     }
     GENERATION.fetch_add(1, Relaxed);
     replan(statement.tables[0]);
+}
+
+pub fn forget_database(database: Oid) {
+    STATEMENTS.write(|all| all.retain(|key, _| key[0] != database.to_u32()));
+    remove_orphans();
 }
 
 /// Long details can use up their memory before the records do theirs, and then evict statements likewise.
@@ -219,11 +230,37 @@ pub fn plans(key: Key) -> Vec<PlanTree> {
     detail(key, Detail::Plans).unwrap_or_default()
 }
 
+pub fn plan(key: Key, shape: u32) -> Option<PlanTree> {
+    plans(key).into_iter().find(|tree| tree.shape() == shape)
+}
+
+/// If they do not all fit, those of the plans with the fewest runs go.
 pub fn add_plan(key: Key, statement: &Statement, new: PlanTree) {
+    let runs = |shape: u32| {
+        let is_needed = [statement.earlier_plan, statement.kept.map(|kept| kept.shape)].contains(&Some(shape));
+        if is_needed { Some(u64::MAX) } else { statement.history.get(shape).map(|plan| plan.runs) }
+    };
     let mut plans = plans(key);
-    plans.retain(|old| {
-        *old != new && (statement.plans.get(old.shape()).is_some() || statement.earlier_plan == Some(old.shape()))
-    });
+    plans.retain(|old| old.shape() != new.shape() && runs(old.shape()).is_some());
     plans.push(new);
+    while postcard::to_stdvec(&plans).is_ok_and(|bytes| bytes.len() > 2 * LONGEST_DETAIL) {
+        let least = (0..plans.len()).min_by_key(|at| runs(plans[*at].shape()));
+        plans.remove(least.expect("an empty list is short"));
+    }
     put(key, Detail::Plans, &plans);
+}
+
+pub fn signature(key: Key) -> Option<Signature> {
+    detail(key, Detail::Signature)
+}
+
+pub fn set_signature(key: Key, signature: &Signature) {
+    put(key, Detail::Signature, signature);
+    update(key, true, |statement| statement.signature = signature.hash());
+}
+
+/// Has the statement's next planning in any backend store it again.
+pub fn renew_signature(key: Key) {
+    update(key, true, |statement| statement.signature = 0);
+    GENERATION.fetch_add(1, Relaxed);
 }

@@ -18,8 +18,8 @@ pub enum Means {
     PlanGuard,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct MeansSet(u8);
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct MeansSet(pub u8);
 
 impl Means {
     pub const ALL: [Self; 6] = [

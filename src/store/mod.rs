@@ -14,6 +14,7 @@ pub mod locks;
 pub mod misestimates;
 pub mod options;
 pub mod partial;
+pub mod pins;
 pub mod tables;
 pub mod usage;
 
@@ -21,7 +22,7 @@ use crate::document::Document;
 use crate::pg::{Code, Error, Oid, ToSql, catalog, lookup, sql};
 
 /// Each removes what has expired, and the rows of dropped tables. One that fails should not hold up the others.
-pub const PRUNES: [fn(); 11] = [
+pub const PRUNES: [fn(); 12] = [
     cache::prune,
     jobs::prune,
     options::prune,
@@ -31,6 +32,7 @@ pub const PRUNES: [fn(); 11] = [
     index_stats::prune,
     locks::prune,
     partial::prune,
+    pins::prune,
     usage::prune,
     misestimates::prune,
 ];

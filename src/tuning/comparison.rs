@@ -27,21 +27,21 @@ pub fn begin(request: &Request) -> u64 {
     clock::ticks()
 }
 
-/// After a planning that is not compared.
-pub fn count(key: Key, plan: Plan) {
+/// After a planning that is not compared. Returns the means that were used.
+pub fn count(key: Key, plan: Plan) -> MeansSet {
     let mut means = MeansSet::NONE;
     for mark in marks::drain() {
         means = means.union(mark.means);
         add_to_table(mark.table, &counts_of(&mark));
     }
-    let means = if guc::is_on(&TRACK_BENEFITS) { means } else { MeansSet::NONE };
     let is_news = local::find(key).is_some_and(|slot| slot.means().union(means) != slot.means());
-    if is_news {
+    if is_news && guc::is_on(&TRACK_BENEFITS) {
         local::update(key, Some(plan), true, |statement, _| {
             statement.gain.means = statement.gain.means.union(means);
             statement.compare_soon();
         });
     }
+    means
 }
 
 fn add_to_table(table: Oid, counts: &Counts) {
@@ -55,8 +55,9 @@ fn counts_of(mark: &Mark) -> Counts {
     Counts { plannings: (!mark.means.is_empty()).into(), by_means, planning_seconds: mark.seconds, ..Counts::default() }
 }
 
+/// Returns the means that were used, or none if the plan is the same without them.
 #[cold]
-pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) {
+pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) -> MeansSet {
     let (ours, marks, account, started) = (Estimates::recorded(), marks::take(), account::current(), clock::ticks());
     let means = marks.iter().fold(MeansSet::NONE, |all, mark| all.union(mark.means));
     let planning = (clock::since(start) - f64::from(account.seconds)) / SECONDS_PER_UNIT;
@@ -106,6 +107,7 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) {
         statement.budget.note_samples(account.samples_awaited == 0, now);
         statement.schedule_comparison();
     });
+    if comparison.is_some_and(|it| it.other_shape.is_none()) { MeansSet::NONE } else { means }
 }
 
 /// Whether our plan saves clearly more than the `work` that finding it took. The other plan's own cost rests on the estimates

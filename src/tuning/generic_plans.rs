@@ -11,7 +11,7 @@ use crate::statements::local::{self, Slot};
 use crate::statements::measure::Measured;
 use crate::statements::runs::HEAVY;
 use crate::statements::store::{self, Key};
-use crate::statements::{Means, explain, marks};
+use crate::statements::{Means, explain, held, marks};
 
 pub struct GenericPlans;
 
@@ -28,6 +28,7 @@ impl Strategy for GenericPlans {
         let suspect = measured.run.seconds >= HEAVY
             && query.has_parameters()
             && is_on()
+            && !held::is_fixed(measured.key)
             && query.plan().tables().next().is_some();
         let prepared = suspect.then(|| Prepared::with_generic_plan(query.plan())).flatten();
         prepared.filter(Prepared::is_left_to_the_server).is_some_and(|it| refuses(query, measured, &it))

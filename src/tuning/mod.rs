@@ -8,6 +8,7 @@ mod dynamic_sampling;
 mod early_stop;
 mod fresh_statistics;
 mod generic_plans;
+mod held_plans;
 mod plan_guard;
 mod sample_estimates;
 mod strategy;
@@ -21,12 +22,12 @@ use crate::pg::{guc, security};
 use crate::plan::budget::Allowance;
 use crate::settings::{OBSERVE_ONLY, PLANNER};
 use crate::statements::account::{self, Account};
+use crate::statements::history::Origin;
 use crate::statements::local::{self, Slot};
-use crate::statements::marks;
 use crate::statements::measure::Measured;
-use crate::statements::record::Statement;
 use crate::statements::runs::HEAVY;
-use crate::statements::store::{self, Key};
+use crate::statements::store::Key;
+use crate::statements::{MeansSet, marks};
 
 /// In the order in which they are asked. Plans are reviewed in the reverse order, so the first have the last word.
 pub const STRATEGIES: [&dyn Strategy; 6] = [
@@ -42,6 +43,8 @@ pub const STRATEGIES: [&dyn Strategy; 6] = [
 #[derive(Clone, Copy)]
 pub struct Planning {
     key: Key,
+    /// Set if the statement has the plan that it is held to.
+    held: Option<Origin>,
     /// A bit for each strategy that wants to review the plan.
     reviewers: u8,
     /// When it began, if it is to be compared with one from the catalogs alone.
@@ -61,7 +64,7 @@ impl Planning {
             local::open(key, || request.source(fingerprint))
         });
         let outer_account = account::open(slot.map_or(Allowance::NOTHING, Slot::allowance));
-        let planning = Self { key, reviewers: 0, compared_from: None, outer_account, outer_marks };
+        let planning = Self { key, held: None, reviewers: 0, compared_from: None, outer_account, outer_marks };
         match slot {
             Some(slot) if !slot.is_routine() || request.is_forced() || planner::mode().is_some() => {
                 planning.prepare(request, slot)
@@ -72,10 +75,13 @@ impl Planning {
 
     #[inline(never)]
     fn prepare(self, request: &Request, slot: &Slot) -> Self {
-        let is_due = slot.is_comparison_due();
         if planner::mode() == Some(Mode::Trial) {
             account::open(Allowance::NEW);
         }
+        let held = slot.may_be_held().then(|| held_plans::apply(request, self.key)).flatten();
+        // Following a plan may have planned other statements.
+        let Some(slot) = local::find(self.key).filter(|_| held.is_none()) else { return Self { held, ..self } };
+        let is_due = slot.is_comparison_due();
         let asked = STRATEGIES.iter().map(|strategy| u8::from(strategy.prepare(request, self.key, slot)));
         let reviewers = asked.zip(0..).fold(0, |all, (wants, at)| all | wants << at);
         if reviewers != 0 {
@@ -85,11 +91,12 @@ impl Planning {
         Self { reviewers, compared_from, ..self }
     }
 
-    /// Returns the plan to use, and the fingerprint by which its runs find the record.
+    /// Returns the plan to use, the fingerprint by which its runs find the record, and its [`Origin`].
     #[inline]
-    pub fn end<'a>(self, request: &'a Request, mut plan: Plan<'a>) -> (Plan<'a>, Option<u64>) {
+    pub fn end<'a>(self, request: &'a Request, mut plan: Plan<'a>) -> (Plan<'a>, Option<(u64, u16)>) {
+        let mut means = MeansSet::NONE;
         if self.reviewers != 0 || self.compared_from.is_some() || marks::any() {
-            plan = self.review(request, self.key, plan);
+            (plan, means) = self.review(request, self.key, plan);
         }
         marks::close(self.outer_marks);
         let account = account::close(self.outer_account);
@@ -99,21 +106,22 @@ impl Planning {
         if let Some(slot) = local::find(self.key).filter(|_| planner::mode().is_none()) {
             slot.add_planning(PLANNER.get(), account.seconds.into());
         }
-        (plan, Some(self.key.fingerprint))
+        (plan, Some((self.key.fingerprint, self.held.unwrap_or(Origin::Planner(means)).to_bits())))
     }
 
+    /// With the means that may have changed the plan.
     #[inline(never)]
-    fn review<'a>(self, request: &'a Request, key: Key, plan: Plan<'a>) -> Plan<'a> {
+    fn review<'a>(self, request: &'a Request, key: Key, plan: Plan<'a>) -> (Plan<'a>, MeansSet) {
         let reviewers = STRATEGIES.iter().enumerate().rev().filter(|(at, _)| self.reviewers >> at & 1 == 1);
         let plan = reviewers.fold(plan, |plan, (_, strategy)| strategy.review(request, key, plan));
-        match self.compared_from {
+        let means = match self.compared_from {
             Some(start) => comparison::compare(request, key, plan, start),
             // Whoever has asked for a trial takes its marks.
-            None if planner::mode() == Some(Mode::Trial) => {}
-            None if key == Key::NONE => _ = marks::drain(),
+            None if planner::mode() == Some(Mode::Trial) => MeansSet::NONE,
+            None if key == Key::NONE => marks::drain().fold(MeansSet::NONE, |all, mark| all.union(mark.means)),
             None => comparison::count(key, plan),
-        }
-        plan
+        };
+        (plan, means)
     }
 }
 
@@ -123,9 +131,7 @@ pub fn after_run(query: &Running, measured: &Measured) {
     if STRATEGIES.iter().any(|strategy| strategy.inspect(query, measured)) {
         return;
     }
-    if let Some(statement) = file(measured, Some(query.plan())) {
-        store::add_plan(measured.key, &statement, query.plan().describe());
-    }
+    file(measured, Some(query.plan()));
     if measured.run.seconds >= HEAVY {
         planner::notice_replanning();
     }
@@ -139,13 +145,10 @@ pub fn after_failure(measured: Measured, work: Work) {
     }
 }
 
-/// Returns the record if the run's plan is new to it.
-fn file(measured: &Measured, plan: Option<Plan>) -> Option<Statement> {
+fn file(measured: &Measured, plan: Option<Plan>) {
     let Measured { key, run, .. } = measured;
     local::update(*key, plan, run.seconds >= HEAVY, |statement, now| {
-        let is_new = statement.plans.get(run.shape).is_none();
         STRATEGIES.iter().for_each(|strategy| strategy.learn(statement, measured, now));
         statement.add_run(run, guc::is_on(&OBSERVE_ONLY));
-        is_new.then_some(*statement)
-    })?
+    });
 }

@@ -59,8 +59,7 @@ fn plan_as(request: &Request, earlier: PlanTree) -> Option<Plan<'_>> {
 fn take_back<'a>(request: &'a Request, key: Key, plan: Plan<'a>, statement: &Statement) -> Plan<'a> {
     let is_slow = |plan: Plan| plan.describe().shape() == statement.guard.case.slow.shape;
     let earlier = statement.earlier_plan.filter(|_| is_slow(plan));
-    let earlier =
-        earlier.and_then(|shape| plan_as(request, store::plans(key).into_iter().find(|it| it.shape() == shape)?));
+    let earlier = earlier.and_then(|shape| plan_as(request, store::plan(key, shape)?));
     let plan = earlier.unwrap_or(plan);
     if is_slow(plan) {
         local::update(key, None, true, |statement, now| statement.guard.lost_remedy(now));

@@ -12,7 +12,7 @@ use crate::schedule::databases::{self, Database, LIST_VERSION, Sweep};
 use crate::schedule::workers::{self, WORKERS};
 use crate::schedule::{elapsed, queue, watch};
 use crate::store::cache;
-use crate::{feedback, samples, settings, usage};
+use crate::{feedback, samples, settings, statements, usage};
 
 /// How often running workers are checked on.
 const TICK: f64 = 0.2;
@@ -30,7 +30,7 @@ fn run() {
     WORKERS.write(|pool| pool.launcher = process::own_pid());
     let (mut listed, mut rules) = (None, settings::schedule_rules());
     let (mut polled_at, mut ticked_at) = (0.0, now());
-    let mut dispatcher = Dispatcher::default();
+    let (mut dispatcher, mut saver) = (Dispatcher::default(), statements::file::Saver::default());
     loop {
         if process::reload_if_asked() {
             // The server discards the signal for a worker that is still starting, which would keep the old settings.
@@ -50,6 +50,7 @@ fn run() {
         ticked_at = now;
         if elapsed(polled_at, now) >= settings::naptime() {
             process::survive("poll the tables", || poll(now));
+            saver.save_if_due(now);
             polled_at = now;
         }
         // Both try a lock, which fails while the server's lock table is full.
@@ -73,6 +74,7 @@ fn list_databases() -> bool {
         feedback::forget_database(database);
         samples::forget_database(database);
         cache::forget_database(database);
+        statements::store::forget_database(database);
     }
     databases::set_list(&list);
     queue::clear(|database| !list.contains(&database));

@@ -12,7 +12,7 @@ use pgrx::pg_sys::{
 
 use super::estimates::{self, Estimator};
 use super::mode::STATE;
-use super::plan::set_fingerprint;
+use super::plan::{Tag, set_tag};
 use super::prepared::FORCED;
 use super::{Callbacks, Plan, Planned, Request, avoid, follow, hints, recorded, request, rights, statistics};
 use crate::pg::Global;
@@ -71,7 +71,11 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
 ) -> *mut PlannedStmt {
     // SAFETY: the query comes from the rewriter, and is read and copied before the planner scribbles on it.
     unsafe {
-        let request = Request { original: Cell::new(query), kept: Cell::new(null_mut()), text, options, parameters };
+        let (original, kept, made) = (Cell::new(query), Cell::new(null_mut()), Cell::new(null_mut()));
+        let request = Request { original, kept, made, text, options, parameters };
+        if follow::is_active() {
+            follow::pause();
+        }
         let is_steered = hints::is_join_search_replaced() && guard(|| hints::may_apply(text));
         let mode = STATE.next_mode.take();
         let outer = (STATE.mode.replace(mode), STATE.is_steered.replace(is_steered));
@@ -79,14 +83,20 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
         let planning = guard(|| C::before(&request));
         request.original.set(null_mut());
         STATE.calls.set(STATE.calls.get() + 1);
-        let mut plan = request::NEXT.get()(query, text, options & !FORCED, parameters);
+        let mut plan = request.made.get();
+        if plan.is_null() {
+            plan = request::NEXT.get()(query, text, options & !FORCED, parameters);
+        }
         STATE.mode.set(mode);
-        let (chosen, fingerprint) = guard(|| C::after(&request, planning, Plan(&*plan)));
+        let (chosen, tag) = guard(|| {
+            let (chosen, tag) = C::after(&request, planning, Plan(&*plan));
+            (chosen, tag.map(|(fingerprint, origin)| Tag { fingerprint, shape: chosen.shape(), origin }))
+        });
         if !std::ptr::eq(chosen.0, plan) {
             plan = std::ptr::from_ref(chosen.0).cast_mut();
         }
-        if let Some(fingerprint) = fingerprint {
-            set_fingerprint(plan, fingerprint);
+        if let Some(tag) = tag {
+            set_tag(plan, tag);
         }
 
         STATE.mode.set(outer.0);
@@ -173,7 +183,7 @@ unsafe extern "C-unwind" fn join_paths<E: Estimator>(
             }
         }
         if follow::is_active() {
-            guard(|| follow::sort_join_paths(rel, outer, kind));
+            guard(|| follow::sort_join_paths(root, rel, outer, kind, extra));
         }
     }
 }
@@ -191,6 +201,9 @@ unsafe extern "C-unwind" fn upper_paths(
         estimates::after_upper_stage(root, stage);
         if let Some(next) = NEXT.get().upper_paths {
             next(root, stage, input, output, extra);
+        }
+        if follow::is_active() {
+            guard(|| follow::after_stage(root, stage, input, output, extra));
         }
     }
 }

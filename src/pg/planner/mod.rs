@@ -3,6 +3,7 @@
 mod avoid;
 mod bet;
 pub mod clauses;
+mod describe;
 pub mod estimates;
 mod explained;
 mod follow;
@@ -31,7 +32,7 @@ pub use bet::{Bet, Walk};
 pub use explained::Statement;
 pub use hooks::install;
 pub use mode::{Mode, mode, planner_calls};
-pub use plan::Plan;
+pub use plan::{Plan, Tag};
 pub use prepared::Prepared;
 pub use recorded::Estimates;
 pub use relation_info::Planned;
@@ -49,8 +50,8 @@ pub trait Callbacks {
 
     fn before(request: &Request) -> Self::Planning;
 
-    /// Returns the plan to use, and what [`Plan::fingerprint`] is to say of it.
-    fn after<'a>(request: &'a Request, planning: Self::Planning, plan: Plan<'a>) -> (Plan<'a>, Option<u64>);
+    /// Returns the plan to use, and the fingerprint and the origin for its [`Tag`].
+    fn after<'a>(request: &'a Request, planning: Self::Planning, plan: Plan<'a>) -> (Plan<'a>, Option<(u64, u16)>);
 
     /// The planner has read the table's size, and has not asked for its statistics yet.
     fn relation_info(table: &Planned);

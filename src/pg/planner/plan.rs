@@ -2,10 +2,7 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt};
 
-use crate::pg::list::cells;
 use crate::pg::nodes::{items, nth};
-use crate::pg::query::node_key;
-use crate::plan::{JoinMethod, Node, Operation, PlanTree, ScanMethod};
 
 unsafe extern "C-unwind" {
     /// Without pgrx's guard, which costs more than they do.
@@ -15,6 +12,16 @@ unsafe extern "C-unwind" {
 
 #[derive(Clone, Copy)]
 pub struct Plan<'a>(pub(in crate::pg) &'a PlannedStmt);
+
+/// What the runs of a plan need to know of its planning.
+#[derive(Clone, Copy)]
+pub struct Tag {
+    /// Of its statement. The top bit is always set.
+    pub fingerprint: u64,
+    pub shape: u32,
+    /// For the caller of the planner's hook to define.
+    pub origin: u16,
+}
 
 impl<'a> Plan<'a> {
     pub fn cost(self) -> f64 {
@@ -57,57 +64,32 @@ impl<'a> Plan<'a> {
 
     /// Whether it has a node that was to be left out, or that a setting has turned off.
     pub(super) fn is_penalized(self) -> bool {
+        self.has_cost_of(super::paths::PENALTY)
+    }
+
+    /// From 18 a node that a setting has turned off counts as having any cost.
+    pub(super) fn has_cost_of(self, penalty: f64) -> bool {
         #[cfg(feature = "pg18")]
         if self.nodes().any(|node| node.disabled_nodes > 0) {
             return true;
         }
-        self.nodes().any(|node| node.total_cost >= super::paths::PENALTY)
+        self.nodes().any(|node| node.total_cost >= penalty)
     }
 
-    pub fn describe(self) -> PlanTree {
-        // SAFETY: the list has a plan, or NULL, for each subplan.
-        let subplans = unsafe { items::<pg_sys::Plan>(self.0.subplans) }.iter().rev().copied();
-        let mut pending: Vec<_> = subplans.chain([self.0.planTree]).map(|top| (top, 0u16)).collect();
-        let mut tree = PlanTree::default();
-        while let Some((node, depth)) = pending.pop() {
-            // SAFETY: it is NULL or a node of this plan, whose conditions are a list.
-            let Some((node, filters)) = (unsafe { node.as_ref().map(|it| (it, cells(it.qual).len() as u16)) }) else {
-                continue;
-            };
-            let (operation, key) = (self.operation(node), self.entry_of(node).and_then(node_key));
-            tree.0.push(Node { depth, operation, key, is_parallel: node.parallel_aware, filters });
-            pending.extend(children(node).rev().map(|child| (child, depth.saturating_add(1))));
-        }
-        tree
+    /// As [`set_tag`] left it. None for a statement without a record.
+    #[inline]
+    pub fn tag(self) -> Option<Tag> {
+        // SAFETY: the list holds those.
+        let dependencies = unsafe { items::<pg_sys::PlanInvalItem>(self.0.invalItems).iter().map(|it| &**it) };
+        let mut ours = dependencies.rev().filter(|item| item.cacheId < 0);
+        let (second, first) = (ours.next()?, ours.next()?);
+        let fingerprint = u64::from(first.cacheId as u32) << 32 | u64::from(first.hashValue);
+        Some(Tag { fingerprint, shape: second.hashValue, origin: second.cacheId as u16 })
     }
 
-    fn operation(self, node: &pg_sys::Plan) -> Operation {
-        let index = index_of(node).map(Oid::to_u32);
-        let scan = |method| Operation::Scan { method, table: self.table_of(node).map_or(0, Oid::to_u32), index };
-        match node.type_ {
-            NodeTag::T_SeqScan => scan(ScanMethod::Sequential),
-            NodeTag::T_IndexScan => scan(ScanMethod::Index),
-            NodeTag::T_IndexOnlyScan => scan(ScanMethod::IndexOnly),
-            NodeTag::T_BitmapHeapScan => scan(ScanMethod::Bitmap),
-            NodeTag::T_BitmapIndexScan => Operation::BitmapIndexScan { index: index.unwrap_or(0) },
-            NodeTag::T_NestLoop => Operation::Join(JoinMethod::NestedLoop),
-            NodeTag::T_HashJoin => Operation::Join(JoinMethod::Hash),
-            NodeTag::T_MergeJoin => Operation::Join(JoinMethod::Merge),
-            NodeTag::T_Material => Operation::Materialize,
-            NodeTag::T_Memoize => Operation::Memoize,
-            NodeTag::T_Sort => Operation::Sort,
-            NodeTag::T_Gather | NodeTag::T_GatherMerge => Operation::Gather,
-            other => Operation::Other(other as u32),
-        }
-    }
-
-    /// The fingerprint of its statement, as [`set_fingerprint`] left it.
     #[inline]
     pub fn fingerprint(self) -> Option<u64> {
-        // SAFETY: the list holds those.
-        let mut dependencies = unsafe { items::<pg_sys::PlanInvalItem>(self.0.invalItems).iter().map(|it| &**it) };
-        let ours = dependencies.rfind(|item| item.cacheId < 0)?;
-        Some(u64::from(ours.cacheId as u32) << 32 | u64::from(ours.hashValue))
+        self.tag().map(|tag| tag.fingerprint)
     }
 
     /// Those of its subplans too.
@@ -125,7 +107,8 @@ impl<'a> Plan<'a> {
     }
 
     /// Of the relation that a node reads.
-    fn entry_of(self, node: &pg_sys::Plan) -> Option<&'a pg_sys::RangeTblEntry> {
+    #[inline]
+    pub(super) fn entry_of(self, node: &pg_sys::Plan) -> Option<&'a pg_sys::RangeTblEntry> {
         // Each version numbers its kinds of scan in one run.
         let is_scan = (NodeTag::T_SeqScan as u32..=NodeTag::T_CustomScan as u32).contains(&(node.type_ as u32));
         // SAFETY: the tag was checked, and a scan's number is 0 or a place in the range table.
@@ -146,6 +129,7 @@ pub(super) unsafe fn cast<T>(node: &pg_sys::Plan) -> &T {
     unsafe { &*std::ptr::from_ref(node).cast() }
 }
 
+#[inline]
 pub(super) fn index_of(node: &pg_sys::Plan) -> Option<Oid> {
     // SAFETY: the tag is checked before each cast.
     unsafe {
@@ -159,6 +143,7 @@ pub(super) fn index_of(node: &pg_sys::Plan) -> Option<Oid> {
 }
 
 /// The outer one comes first.
+#[inline]
 pub(super) fn children(node: &pg_sys::Plan) -> impl DoubleEndedIterator<Item = *mut pg_sys::Plan> {
     // SAFETY: the tag is checked before each cast, and the lists hold plans.
     let others = unsafe {
@@ -186,25 +171,31 @@ pub(super) fn descend<'a>(mut pending: Vec<*mut pg_sys::Plan>) -> impl Iterator<
     })
 }
 
-/// The top bit is always set. A plan has no field for an extension, so the number is listed as a dependency on a
-/// catalog cache that does not exist. The server copies those with the plan, and otherwise only compares them.
+/// A plan has no field for an extension, so the tag is listed as two dependencies on catalog caches that do not exist.
+/// The server copies those with the plan, and otherwise only compares them.
 ///
 /// # Safety
 /// The planner has just made the plan in the present memory context, and the caller is a hook whose frame owns nothing.
 #[inline]
-pub(super) unsafe fn set_fingerprint(plan: *mut PlannedStmt, fingerprint: u64) {
+pub(super) unsafe fn set_tag(plan: *mut PlannedStmt, Tag { fingerprint, shape, origin }: Tag) {
     #[repr(C)]
-    struct ListOfOne(pg_sys::List, pg_sys::ListCell, pg_sys::PlanInvalItem);
+    struct ListOfTwo(pg_sys::List, [pg_sys::ListCell; 2], [pg_sys::PlanInvalItem; 2]);
 
-    let (cache, hash) = ((fingerprint >> 32) as i32 | i32::MIN, fingerprint as u32);
+    let item = |cache: i32, hash| pg_sys::PlanInvalItem {
+        type_: NodeTag::T_PlanInvalItem,
+        cacheId: cache | i32::MIN,
+        hashValue: hash,
+    };
     // SAFETY: the caller's promise. The list is laid out as `new_list` does it, at the start of its allocation, and so
-    // can grow. Making it with its item halves what this costs every statement.
+    // can grow. Making it with its items halves what this costs every statement.
     unsafe {
-        let made = palloc(size_of::<ListOfOne>()).cast::<ListOfOne>();
-        let (list, cell, item) = (&raw mut (*made).0, &raw mut (*made).1, &raw mut (*made).2);
-        item.write(pg_sys::PlanInvalItem { type_: NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash });
-        (*cell).ptr_value = item.cast();
-        ((*list).type_, (*list).length, (*list).max_length, (*list).elements) = (NodeTag::T_List, 1, 1, cell);
-        (*plan).invalItems = if (*plan).invalItems.is_null() { list } else { lappend((*plan).invalItems, item.cast()) };
+        let made = palloc(size_of::<ListOfTwo>()).cast::<ListOfTwo>();
+        (&raw mut (*made).2).write([item((fingerprint >> 32) as i32, fingerprint as u32), item(origin.into(), shape)]);
+        let (list, cells) = (&raw mut (*made).0, (&raw mut (*made).1).cast::<pg_sys::ListCell>());
+        let [first, second] = [(&raw mut (*made).2[0]).cast(), (&raw mut (*made).2[1]).cast()];
+        ((*cells).ptr_value, (*cells.add(1)).ptr_value) = (first, second);
+        ((*list).type_, (*list).length, (*list).max_length, (*list).elements) = (NodeTag::T_List, 2, 2, cells);
+        let known = (*plan).invalItems;
+        (*plan).invalItems = if known.is_null() { list } else { lappend(lappend(known, first), second) };
     }
 }

@@ -31,6 +31,8 @@ pub struct Request {
     pub(super) original: Cell<*mut Query>,
     /// Null unless [`Self::keep_query`] was called.
     pub(super) kept: Cell<*mut Query>,
+    /// Null unless the plan was made before the planner's turn.
+    pub(super) made: Cell<*mut PlannedStmt>,
     pub(super) text: *const c_char,
     pub(super) options: c_int,
     pub(super) parameters: ParamListInfo,
@@ -50,6 +52,13 @@ impl Request {
         let query = Some(self.original.get()).filter(|query| !query.is_null())?;
         // SAFETY: the query comes from the rewriter.
         unsafe { query::fingerprint(query) }
+    }
+
+    /// Before the planning.
+    #[cold]
+    pub fn signature(&self) -> crate::plan::Signature {
+        // SAFETY: the query comes from the rewriter.
+        unsafe { query::signature(std::ptr::from_ref(self.query()).cast_mut()) }
     }
 
     /// Before the planning, which uses the query up. Whatever looks at it or plans it afterwards needs this.
@@ -136,18 +145,25 @@ impl Request {
     /// After the planning. None if it cannot be done now, or fails where the first one did not.
     pub fn plan_again(&self, catalogs_only: bool) -> Option<Plan<'_>> {
         let own = STATE.mode.get();
-        // SAFETY: the planner gets a fresh copy, and the caller's other arguments. The plan is made in the caller's
-        // memory, and needs no lock that outlasts the subtransaction unless that commits.
-        let plan = || unsafe {
+        // The plan is made in the caller's memory, and needs no lock that outlasts the subtransaction unless that commits.
+        let plan = || {
             let _quiet = Quiet::new();
             STATE.mode.set(if catalogs_only { marked(Mode::CatalogsOnly) } else { own });
-            STATE.calls.set(STATE.calls.get() + 1);
-            let (next, query, options) = (NEXT.get(), copy(self.query()), self.options & !FORCED);
-            Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
+            self.plan_copy()
         };
         let plan = xact::may_attempt().then(|| attempt(plan).ok()).flatten();
         STATE.mode.set(own);
         plan
+    }
+
+    /// The planner's errors are the statement's.
+    pub(super) fn plan_copy(&self) -> Plan<'_> {
+        STATE.calls.set(STATE.calls.get() + 1);
+        // SAFETY: the planner gets a fresh copy, and the caller's other arguments.
+        unsafe {
+            let (next, query, options) = (NEXT.get(), copy(self.query()), self.options & !FORCED);
+            Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
+        }
     }
 }
 

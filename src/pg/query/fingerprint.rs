@@ -22,12 +22,64 @@ pub struct Fingerprint {
     pub location: Option<usize>,
 }
 
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Function,
+    Operator,
+    Collation,
+    Type,
+}
+
+/// How a walk names what a query refers to. The defaults are the server's own numbers.
+pub(super) trait Names: Sized {
+    const IS_LOCAL: bool = true;
+
+    unsafe fn enter(_: &mut Walk<Self>, _: &Query) {}
+
+    fn leave(&mut self) {}
+
+    #[inline]
+    fn table(&mut self, entry: &RangeTblEntry) -> u32 {
+        entry.relid.to_u32() << 1 | u32::from(entry.inh)
+    }
+
+    /// A place in the range table.
+    #[inline]
+    unsafe fn place(&self, place: u32) -> u32 {
+        place
+    }
+
+    #[inline]
+    unsafe fn column(walk: &mut Walk<Self>, var: &pg_sys::Var) {
+        walk.add_pair(var.varno as u32, var.varlevelsup << 16 | u32::from(var.varattno as u16));
+    }
+
+    #[inline]
+    fn object(_: Kind, oid: Oid) -> u32 {
+        oid.to_u32()
+    }
+
+    #[inline]
+    unsafe fn kind_of(node: *mut Node) -> u32 {
+        // SAFETY: the callers pass a node.
+        unsafe { tag(node) as u32 }
+    }
+}
+
+struct Local;
+
+impl Names for Local {}
+
 /// Its unsafe methods take parts of a rewritten query.
-struct Walk {
-    hash: u64,
+pub(super) struct Walk<N> {
+    pub hash: u64,
+    pub names: N,
     location: i32,
     reads_relation: bool,
     depth: u32,
+    last_key: u32,
+    /// From a query level's first OR on: the hashes of its subqueries, each with the key before its first.
+    alternatives: Option<Vec<(u64, u32)>>,
 }
 
 /// None if the query reads no relation.
@@ -36,7 +88,7 @@ struct Walk {
 /// `query` comes from the rewriter, and is the planner's to change.
 #[inline]
 pub(in crate::pg) unsafe fn fingerprint(query: *mut Query) -> Option<Fingerprint> {
-    let mut walk = Walk { hash: 0, location: -1, reads_relation: false, depth: 0 };
+    let mut walk = Walk::new(Local);
     // SAFETY: the caller's promise.
     unsafe { walk.query(&*query) };
     walk.reads_relation.then_some(Fingerprint { hash: walk.hash, location: walk.location.try_into().ok() })
@@ -48,26 +100,56 @@ pub(in crate::pg) fn node_key(entry: &RangeTblEntry) -> Option<NodeKey> {
     (entry.rtekind != RTEKind::RTE_NAMEDTUPLESTORE && entry.enrtuples > 0.0).then_some(NodeKey(entry.enrtuples as u32))
 }
 
-impl Walk {
+/// An entry that only some server versions have: a view beside its query, or the result of a grouping.
+#[inline]
+pub(super) fn is_placeholder(entry: &RangeTblEntry) -> bool {
+    entry.rtekind > RTEKind::RTE_RESULT || entry.rtekind == RTEKind::RTE_RELATION && entry.relkind as u8 == b'v'
+}
+
+impl<N: Names> Walk<N> {
     #[inline]
-    fn add(&mut self, word: impl Into<u64>) {
+    pub fn new(names: N) -> Self {
+        Self { hash: 0, names, location: -1, reads_relation: false, depth: 0, last_key: 0, alternatives: None }
+    }
+
+    #[inline]
+    pub fn add(&mut self, word: impl Into<u64>) {
         self.hash = (self.hash.rotate_left(26) ^ word.into()).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     }
 
     #[inline]
-    fn add_pair(&mut self, high: u32, low: u32) {
+    pub fn add_pair(&mut self, high: u32, low: u32) {
         self.add(u64::from(high) << 32 | u64::from(low));
     }
 
-    /// Equal subqueries get equal keys, so that the planner still finds them equal.
+    /// The planner takes equal subqueries out of the arms of an OR, and compares their keys too. So they get the same.
+    unsafe fn subquery(&mut self, query: &Query) {
+        let (outer, first_key, mut alternatives) = (self.hash, self.last_key, self.alternatives.take());
+        // SAFETY: the caller's promise.
+        unsafe { self.query(query) };
+        self.alternatives = None;
+        if let Some(known) = alternatives.as_mut().filter(|_| N::IS_LOCAL) {
+            if let Some((_, earlier)) = known.iter().find(|(hash, _)| *hash == self.hash) {
+                self.last_key = *earlier;
+                // SAFETY: as above.
+                unsafe { self.query(query) };
+                self.last_key = first_key;
+            } else {
+                known.push((self.hash, first_key));
+            }
+        }
+        self.alternatives = alternatives;
+        self.add(outer);
+    }
+
     #[unsafe(link_section = "statkeeper_hot_text")]
-    unsafe fn query(&mut self, query: &Query) {
-        let outer = std::mem::replace(&mut self.hash, 1);
-        self.add_pair(query.commandType, query.resultRelation as u32);
+    pub unsafe fn query(&mut self, query: &Query) {
+        self.hash = 1;
         // SAFETY: the lists hold what their names say.
         unsafe {
-            let entries = items::<RangeTblEntry>(query.rtable);
-            entries.iter().for_each(|entry| self.entry(&**entry));
+            N::enter(self, query);
+            self.add_pair(query.commandType, self.names.place(query.resultRelation as u32));
+            items::<RangeTblEntry>(query.rtable).iter().for_each(|entry| self.entry(*entry));
             self.list(query.targetList);
             if let Some(from) = query.jointree.as_ref() {
                 self.list(from.fromlist);
@@ -94,14 +176,8 @@ impl Walk {
             if clauses.iter().fold(0, |any, clause| any | clause.addr()) != 0 {
                 self.clauses(&clauses, query.limitOption);
             }
-            for (&entry, place) in entries.iter().zip(1u64..) {
-                if (*entry).rtekind != RTEKind::RTE_NAMEDTUPLESTORE {
-                    let key = (self.hash ^ place).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-                    (*entry).enrtuples = f64::from(key as u32 | 1);
-                }
-            }
         }
-        self.add(outer);
+        self.names.leave();
     }
 
     #[inline(never)]
@@ -115,10 +191,20 @@ impl Walk {
     }
 
     #[inline]
-    unsafe fn entry(&mut self, entry: &RangeTblEntry) {
-        self.add_pair(entry.relid.to_u32(), entry.rtekind << 1 | u32::from(entry.inh));
+    unsafe fn entry(&mut self, entry: *mut RangeTblEntry) {
         // SAFETY: each kind has the fields that are read for it.
         unsafe {
+            let is_real = !is_placeholder(&*entry);
+            if !N::IS_LOCAL && !is_real {
+                return;
+            }
+            if N::IS_LOCAL && is_real && (*entry).rtekind != RTEKind::RTE_NAMEDTUPLESTORE {
+                self.last_key += 1;
+                (*entry).enrtuples = self.last_key.into();
+            }
+            let entry = &*entry;
+            let table = self.names.table(entry);
+            self.add_pair(table, entry.rtekind);
             self.node(entry.securityQuals.cast());
             match entry.rtekind {
                 RTEKind::RTE_RELATION => {
@@ -149,12 +235,13 @@ impl Walk {
 
     /// The commonest nodes take no call.
     #[inline]
-    unsafe fn node(&mut self, mut node: *mut Node) {
+    pub unsafe fn node(&mut self, mut node: *mut Node) {
         // SAFETY: each cast follows the node's tag.
         unsafe {
             if tag(node) == NodeTag::T_TargetEntry {
                 let target = &*node.cast::<pg_sys::TargetEntry>();
-                self.add_pair(target.ressortgroupref, (target.resno as u32) << 1 | u32::from(target.resjunk));
+                let number = if N::IS_LOCAL { target.resno as u32 } else { 0 };
+                self.add_pair(target.ressortgroupref, number << 1 | u32::from(target.resjunk));
                 node = target.expr.cast();
             }
             match tag(node) {
@@ -162,9 +249,11 @@ impl Walk {
                 NodeTag::T_Var => {
                     let var = &*node.cast::<pg_sys::Var>();
                     self.location = self.location.max(var.location);
-                    self.add_pair(var.varno as u32, var.varlevelsup << 16 | u32::from(var.varattno as u16));
+                    N::column(self, var);
                 }
-                NodeTag::T_RangeTblRef => self.add((*node.cast::<pg_sys::RangeTblRef>()).rtindex as u32),
+                NodeTag::T_RangeTblRef => {
+                    self.add(self.names.place((*node.cast::<pg_sys::RangeTblRef>()).rtindex as u32))
+                }
                 NodeTag::T_Const => self.add(VALUE),
                 _ => self.branch(node),
             }
@@ -194,10 +283,12 @@ impl Walk {
                 NodeTag::T_BoolExpr => {
                     let boolean = &*node.cast::<pg_sys::BoolExpr>();
                     self.add_pair(boolean.boolop, items::<Node>(boolean.args).len() as u32);
+                    if boolean.boolop != pg_sys::BoolExprType::AND_EXPR {
+                        self.alternatives.get_or_insert_default();
+                    }
                     self.list(boolean.args);
                 }
                 NodeTag::T_RelabelType => self.node((*node.cast::<pg_sys::RelabelType>()).arg.cast()),
-
                 _ => self.uncommon(node),
             }
         }
@@ -207,9 +298,9 @@ impl Walk {
     #[inline(never)]
     #[unsafe(link_section = "statkeeper_hot_text")]
     unsafe fn uncommon(&mut self, node: *mut Node) {
-        unsafe extern "C-unwind" fn visit(node: *mut Node, walk: *mut c_void) -> bool {
+        unsafe extern "C-unwind" fn visit<N: Names>(node: *mut Node, walk: *mut c_void) -> bool {
             // SAFETY: the context is the walk below.
-            unsafe { (*walk.cast::<Walk>()).node(node) };
+            unsafe { (*walk.cast::<Walk<N>>()).node(node) };
             false
         }
         macro_rules! field {
@@ -223,16 +314,18 @@ impl Walk {
             let detail = match tag(node) {
                 _ if is_value(node, 4) => return self.add(VALUE),
                 NodeTag::T_List => return self.list(node.cast()),
-                NodeTag::T_Query => return self.query(&*node.cast()),
-                NodeTag::T_FuncExpr => field!(FuncExpr.funcid).to_u32(),
+                NodeTag::T_Query => return self.subquery(&*node.cast()),
+                NodeTag::T_FuncExpr => N::object(Kind::Function, field!(FuncExpr.funcid)),
                 NodeTag::T_Aggref => {
                     self.location = self.location.max(field!(Aggref.location));
-                    field!(Aggref.aggfnoid).to_u32()
+                    N::object(Kind::Function, field!(Aggref.aggfnoid))
                 }
-                NodeTag::T_WindowFunc => field!(WindowFunc.winfnoid).to_u32() ^ field!(WindowFunc.winref) << 24,
+                NodeTag::T_WindowFunc => {
+                    N::object(Kind::Function, field!(WindowFunc.winfnoid)) ^ field!(WindowFunc.winref) << 24
+                }
                 NodeTag::T_WindowClause => field!(WindowClause.frameOptions) as u32,
                 NodeTag::T_SortGroupClause => {
-                    self.add(field!(SortGroupClause.sortop).to_u32());
+                    self.add(N::object(Kind::Operator, field!(SortGroupClause.sortop)));
                     field!(SortGroupClause.tleSortGroupRef) << 1 | u32::from(field!(SortGroupClause.nulls_first))
                 }
                 NodeTag::T_JoinExpr => field!(JoinExpr.jointype),
@@ -242,8 +335,8 @@ impl Walk {
                 NodeTag::T_MinMaxExpr => field!(MinMaxExpr.op),
                 NodeTag::T_SQLValueFunction => field!(SQLValueFunction.op),
                 NodeTag::T_FieldSelect => field!(FieldSelect.fieldnum) as u32,
-                NodeTag::T_CoerceViaIO => field!(CoerceViaIO.resulttype).to_u32(),
-                NodeTag::T_CollateExpr => field!(CollateExpr.collOid).to_u32(),
+                NodeTag::T_CoerceViaIO => N::object(Kind::Type, field!(CoerceViaIO.resulttype)),
+                NodeTag::T_CollateExpr => N::object(Kind::Collation, field!(CollateExpr.collOid)),
                 NodeTag::T_OnConflictExpr => field!(OnConflictExpr.action),
                 NodeTag::T_MergeAction => field!(MergeAction.commandType),
                 NodeTag::T_CommonTableExpr => field!(CommonTableExpr.ctematerialized),
@@ -253,7 +346,7 @@ impl Walk {
                 // The server's walker does not know the next three.
                 NodeTag::T_RowMarkClause => {
                     let lock = field!(RowMarkClause.strength) << 8 | field!(RowMarkClause.waitPolicy);
-                    return self.add_pair(field!(RowMarkClause.rti), lock);
+                    return self.add_pair(self.names.place(field!(RowMarkClause.rti)), lock);
                 }
                 NodeTag::T_GroupingSet => {
                     self.add(field!(GroupingSet.kind));
@@ -264,9 +357,9 @@ impl Walk {
                 }
                 _ => 0,
             };
-            self.add_pair(tag(node) as u32, detail);
+            self.add_pair(N::kind_of(node), detail);
             if stack_has_room() {
-                expression_tree_walker(node, visit, std::ptr::from_mut(self).cast());
+                expression_tree_walker(node, visit::<N>, std::ptr::from_mut(self).cast());
             }
         }
     }
@@ -295,7 +388,7 @@ unsafe fn is_value(node: *mut Node, levels: u8) -> bool {
     }
 }
 
-fn name_hash(name: &[u8]) -> u32 {
+pub(super) fn name_hash(name: &[u8]) -> u32 {
     name.iter().fold(1, |hash: u32, byte| hash.wrapping_mul(131).wrapping_add((*byte).into()))
 }
 

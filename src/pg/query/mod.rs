@@ -10,6 +10,7 @@ mod fingerprint;
 mod inlined;
 mod origins;
 mod record;
+mod signature;
 
 use std::collections::BTreeSet;
 
@@ -18,6 +19,7 @@ use pgrx::pg_sys::{self, Oid, Query};
 pub use fingerprint::Fingerprint;
 pub(super) use fingerprint::{fingerprint, node_key};
 pub(super) use record::{record, record_inlined};
+pub(super) use signature::signature;
 
 /// A kind of clause. The numbers are the bits of `statkeeper._usage.uses`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -22,6 +22,8 @@ pub struct Handlers {
     pub after_analyze: fn(&Analyze),
     /// The table's options, columns, indexes, extended statistics or partitions may have changed.
     pub after_change: fn(Oid),
+    /// With the index's old name.
+    pub after_index_renamed: fn(Oid, &str),
     pub after_publication: fn(&str),
     /// A superuser may have granted something on the extension's objects.
     pub after_grant: fn(),
@@ -134,6 +136,16 @@ unsafe extern "C-unwind" fn hook(
                 run(statement);
                 ALTERING.set(before);
                 afterwards(|| changed_tables(node).into_iter().for_each(handlers.after_change));
+            }
+            NodeTag::T_RenameStmt => {
+                let name = (*node.cast::<pg_sys::RenameStmt>()).relation;
+                let index = pgrx_extern_c_guard(|| {
+                    (active() && may_look_up(name)).then(|| find(name))?.filter(|it| IndexShape::of(*it).is_some())
+                });
+                run(statement);
+                if let Some(index) = index {
+                    afterwards(|| (handlers.after_index_renamed)(index, &text::from_pointer((*name).relname)));
+                }
             }
             NodeTag::T_CopyStmt if (*node.cast::<pg_sys::CopyStmt>()).is_from && !completion.is_null() => {
                 run(statement);

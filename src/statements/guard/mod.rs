@@ -11,6 +11,8 @@
 #[cfg(test)]
 mod tests;
 
+use serde::{Deserialize, Serialize};
+
 use super::runs::{HEAVY, PlanRuns, Plans, Run};
 
 /// A slow run takes this many times the old plan's mean, and half as many times its slowest.
@@ -23,7 +25,7 @@ const PAUSE: f64 = 60.0;
 /// After this long, at first, the data counts as having moved on.
 const HOLD: f64 = 3600.0;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum State {
     #[default]
     Calm,
@@ -36,7 +38,7 @@ pub enum State {
 }
 
 /// The evidence for a take-back.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Case {
     pub at: f64,
     pub before: PlanRuns,
@@ -44,7 +46,7 @@ pub struct Case {
     pub after: PlanRuns,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Guard {
     pub state: State,
     pub case: Case,

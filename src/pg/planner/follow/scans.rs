@@ -1,0 +1,181 @@
+//! Gives a table the described scan.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, NodeTag, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
+
+use super::stages;
+use super::state::{self, Following, Setting, is_last_resort, list, make_last_resort};
+use crate::pg::list::cells;
+use crate::pg::nodes::{items, tag};
+use crate::pg::planner::describe::index_of_parent;
+use crate::pg::planner::paths::{base_rels, has_usual_paths, paths};
+use crate::pg::query::node_key;
+use crate::plan::ScanMethod;
+use crate::plan::recipe::Access;
+
+/// # Safety
+/// The arguments are those of `set_rel_pathlist_hook`.
+#[cold]
+pub unsafe fn scan(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: &RangeTblEntry) -> Option<()> {
+    // SAFETY: the relation's paths are complete, and nothing has been built on them yet.
+    unsafe {
+        let following = state::of(root)?;
+        if entry.rtekind == pg_sys::RTEKind::RTE_RELATION && !entry.inh && has_usual_paths(rel) {
+            replace_paths(&following, root, rel, entry);
+        }
+        following.allow_all_but(&[]);
+        if entry.inh && !(*rel).partial_pathlist.is_null() {
+            let top = following.top_of(root, rel).filter(|top| following.tree.nodes[*top].is_parallel);
+            paths(rel).iter().filter(|it| top.is_some() && !is_last_resort(**it)).for_each(|it| make_last_resort(*it));
+        }
+        if base_rels(root).eq([rel]) {
+            stages::prepare(&following, root, rel);
+        }
+    }
+    Some(())
+}
+
+unsafe fn replace_paths(
+    following: &Following,
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    entry: &RangeTblEntry,
+) -> Option<()> {
+    // SAFETY: as in `scan`.
+    unsafe {
+        let accesses = following.tree.accesses(node_key(entry)?, entry.relid.to_u32());
+        let is_child = (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_OTHER_MEMBER_REL;
+        let before = ((*rel).pathlist, (*rel).partial_pathlist);
+        let made: Vec<_> = accesses.iter().map(|access| paths_for(following, root, rel, entry.relid, access)).collect();
+        ((*rel).pathlist, (*rel).partial_pathlist) = (null_mut(), null_mut());
+        following.allow_all_but(&[]);
+        let (serial, partial): (Vec<_>, Vec<_>) = made.into_iter().unzip();
+        if serial.iter().all(Vec::is_empty) {
+            // A partition may lack its siblings' index, and the plan may have had no scan of the table at all.
+            ((*rel).pathlist, (*rel).partial_pathlist) = before;
+            if accesses.iter().any(|access| !is_child || access.table == entry.relid.to_u32()) {
+                paths(rel).iter().chain(items(before.1)).for_each(|path| make_last_resort(*path));
+            }
+            return None;
+        }
+        serial.into_iter().flatten().for_each(|path| pg_sys::add_path(rel, path));
+        partial.into_iter().flatten().for_each(|path| pg_sys::add_partial_path(rel, path));
+        // The planner counts on a path that needs no other table's row.
+        let last_resort = pg_sys::create_seqscan_path(root, rel, (*rel).lateral_relids, 0);
+        if !paths(rel).iter().any(|path| (**path).param_info == (*last_resort).param_info) {
+            make_last_resort(last_resort);
+            pg_sys::add_path(rel, last_resort);
+        }
+    }
+    Some(())
+}
+
+/// The table's paths that read it in this way, and its partial ones. Its own lists are left in any state.
+unsafe fn paths_for(
+    following: &Following,
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    table: Oid,
+    access: &Access,
+) -> (Vec<*mut Path>, Vec<*mut Path>) {
+    // SAFETY: as in `scan`. What is changed in `rel` for the server's functions is put back.
+    unsafe {
+        // A described scan is only parallel where the server's rules allow one.
+        let workers = i32::from(access.workers).min(pg_sys::max_parallel_workers_per_gather);
+        let is_parallel = workers > 0 && (*rel).consider_parallel && (*rel).lateral_relids.is_null();
+        let (serial, partial) = if access.method == ScanMethod::Sequential {
+            following.allow_all_but(&[]);
+            let partial = is_parallel.then(|| pg_sys::create_seqscan_path(root, rel, null_mut(), workers));
+            (vec![pg_sys::create_seqscan_path(root, rel, (*rel).lateral_relids, 0)], Vec::from_iter(partial))
+        } else {
+            let own = std::mem::replace(&mut (*rel).rel_parallel_workers, if is_parallel { workers } else { 0 });
+            let made = index_paths(following, root, rel, table, access);
+            (*rel).rel_parallel_workers = own;
+            made
+        };
+        if !partial.is_empty() {
+            serial.iter().for_each(|path| make_last_resort(*path));
+        }
+        (serial, partial)
+    }
+}
+
+unsafe fn index_paths(
+    following: &Following,
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    table: Oid,
+    access: &Access,
+) -> (Vec<*mut Path>, Vec<*mut Path>) {
+    let is_bitmap = access.method == ScanMethod::Bitmap;
+    following.allow_all_but(match access.method {
+        ScanMethod::Bitmap => &[Setting::IndexScan, Setting::IndexOnlyScan],
+        ScanMethod::Index => &[Setting::BitmapScan, Setting::IndexOnlyScan],
+        _ => &[Setting::BitmapScan],
+    });
+    // SAFETY: as in `paths_for`.
+    unsafe {
+        let is_wanted = |index: &*mut pg_sys::IndexOptInfo| {
+            let own = (**index).indexoid;
+            let named =
+                if access.table == table.to_u32() { Some(own) } else { index_of_parent(own, access.table.into()) };
+            named.is_some_and(|index| access.indexes.contains(&index.to_u32()))
+        };
+        let (all, rows) = ((*rel).indexlist, (*rel).rows);
+        (*rel).indexlist = list(items(all).iter().copied().filter(is_wanted));
+        // A path that needs more tables' rows only survives if it yields fewer rows, which it does not once all are
+        // estimated at one. So the estimates are spread out while the paths are made.
+        let known = items::<pg_sys::ParamPathInfo>((*rel).ppilist).iter().map(|info| (*info, (**info).ppi_rows));
+        let known: Vec<_> = known.collect();
+        (*rel).rows = rows + 64.0;
+        for (info, _) in &known {
+            (**info).ppi_rows = (*rel).rows - f64::from(pg_sys::bms_num_members((**info).ppi_req_outer).min(63));
+        }
+        ((*rel).pathlist, (*rel).partial_pathlist) = (null_mut(), null_mut());
+        pg_sys::create_index_paths(root, rel);
+        ((*rel).indexlist, (*rel).rows) = (all, rows);
+        known.into_iter().for_each(|(info, rows)| (*info).ppi_rows = rows);
+        for &path in paths(rel).iter().chain(items((*rel).partial_pathlist)) {
+            let own = (*path).param_info.as_ref().map_or(rows, |info| info.ppi_rows);
+            (*path).rows = pg_sys::clamp_row_est(own / f64::from((*path).parallel_workers.max(1)));
+        }
+        let choose = |all: *mut pg_sys::List| {
+            let mut own: Vec<_> = items::<Path>(all).to_vec();
+            own.retain(|path| ((**path).pathtype == NodeTag::T_BitmapHeapScan) == is_bitmap);
+            let is_backward = |path: *mut Path| {
+                tag(path) == NodeTag::T_IndexPath
+                    && (*path.cast::<pg_sys::IndexPath>()).indexscandir == pg_sys::ScanDirection::BackwardScanDirection
+            };
+            // Other constants can make for other conditions, so these two are only preferred.
+            prefer(&mut own, |path| conditions(path) == access.conditions);
+            prefer(&mut own, |path| is_backward(path) == access.is_backward);
+            own
+        };
+        (choose((*rel).pathlist), choose((*rel).partial_pathlist))
+    }
+}
+
+fn prefer(paths: &mut Vec<*mut Path>, is_better: impl Fn(*mut Path) -> bool) {
+    if paths.iter().any(|path| is_better(*path)) {
+        paths.retain(|path| is_better(*path));
+    }
+}
+
+/// Those that a path searches its indexes by.
+unsafe fn conditions(path: *mut Path) -> usize {
+    // SAFETY: each cast follows the path's tag.
+    unsafe {
+        let sum = |list| items::<Path>(list).iter().map(|part| conditions(*part)).sum();
+        match tag(path) {
+            NodeTag::T_IndexPath => {
+                let clauses = items::<pg_sys::IndexClause>((*path.cast::<pg_sys::IndexPath>()).indexclauses);
+                clauses.iter().map(|clause| cells((**clause).indexquals).len()).sum()
+            }
+            NodeTag::T_BitmapHeapPath => conditions((*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual),
+            NodeTag::T_BitmapAndPath => sum((*path.cast::<pg_sys::BitmapAndPath>()).bitmapquals),
+            NodeTag::T_BitmapOrPath => sum((*path.cast::<pg_sys::BitmapOrPath>()).bitmapquals),
+            _ => 0,
+        }
+    }
+}

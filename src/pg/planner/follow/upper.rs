@@ -1,0 +1,181 @@
+//! Makes the described path for a grouping or an ordering, when the server has discarded it as too costly.
+//!
+//! A description comes from a table, so it is never trusted to be right: each stage is checked as the server would.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::AggSplit::{AGGSPLIT_FINAL_DESERIAL, AGGSPLIT_INITIAL_SERIAL, AGGSPLIT_SIMPLE};
+use pgrx::pg_sys::AggStrategy::{AGG_HASHED, AGG_PLAIN, AGG_SORTED};
+use pgrx::pg_sys::{self, GroupPathExtraData, List, NodeTag, Path, PlannerInfo, RelOptInfo};
+
+use super::state::is_last_resort;
+use crate::pg::nodes::{items, tag};
+use crate::pg::planner::describe::{aggregate, set_operation};
+use crate::pg::planner::paths::paths;
+use crate::plan::{Grouping, Split, Stage};
+
+unsafe extern "C-unwind" {
+    fn get_agg_clause_costs(root: *mut PlannerInfo, split: pg_sys::AggSplit::Type, costs: *mut pg_sys::AggClauseCosts);
+}
+
+/// The stages of a path, from the lowest above its scans and joins.
+///
+/// # Safety
+/// `path` is the planner's.
+pub unsafe fn stages_of(mut path: *mut Path) -> Vec<Stage> {
+    use NodeTag::*;
+    let mut stages = Vec::new();
+    // SAFETY: each cast follows the path's tag. All kinds that get past the match begin as a `SortPath` does.
+    unsafe {
+        loop {
+            stages.extend(match tag(path) {
+                T_SortPath => Some(Stage::Sort),
+                T_IncrementalSortPath => Some(Stage::IncrementalSort),
+                T_GatherPath => Some(Stage::Gather),
+                T_GatherMergePath => Some(Stage::GatherMerge),
+                T_GroupPath => Some(Stage::Group),
+                T_UpperUniquePath => Some(Stage::Unique),
+                T_WindowAggPath => Some(Stage::Window),
+                T_AggPath => {
+                    let own = &*path.cast::<pg_sys::AggPath>();
+                    Some(aggregate(own.aggstrategy, own.aggsplit))
+                }
+                T_GroupingSetsPath => {
+                    Some(aggregate((*path.cast::<pg_sys::GroupingSetsPath>()).aggstrategy, AGGSPLIT_SIMPLE))
+                }
+                // From 18 it has two inputs, as a join does.
+                T_SetOpPath if cfg!(not(feature = "pg18")) => {
+                    Some(set_operation((*path.cast::<pg_sys::SetOpPath>()).strategy))
+                }
+                T_ProjectionPath | T_ProjectSetPath | T_LimitPath | T_LockRowsPath | T_SubqueryScanPath
+                | T_ModifyTablePath | T_MaterialPath => None,
+                _ => break,
+            });
+            path = (*path.cast::<pg_sys::SortPath>()).subpath;
+        }
+    }
+    stages.reverse();
+    stages
+}
+
+struct Builder<'a> {
+    root: *mut PlannerInfo,
+    output: *mut RelOptInfo,
+    /// None for an ordering.
+    grouping: Option<&'a GroupPathExtraData>,
+    order: *mut List,
+}
+
+/// Takes one of the input's paths through the `wanted` stages, up to the output's own.
+///
+/// # Safety
+/// The arguments are those of `create_upper_paths_hook`, and the output has a path.
+pub unsafe fn build(
+    root: *mut PlannerInfo,
+    input: *mut RelOptInfo,
+    output: *mut RelOptInfo,
+    grouping: Option<&GroupPathExtraData>,
+    wanted: &[Stage],
+) -> Option<*mut Path> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        (grouping.is_none() || (*(*root).parse).groupingSets.is_null()).then_some(())?;
+        let order = if grouping.is_some() { (*root).group_pathkeys } else { (*root).sort_pathkeys };
+        let builder = Builder { root, output, grouping, order };
+        let partial = items::<Path>((*input).partial_pathlist).iter().filter(|_| (*output).consider_parallel);
+        let inputs = paths(input).iter().map(|path| (*path, false)).chain(partial.map(|path| (*path, true)));
+        let built = inputs
+            .filter(|(path, _)| (**path).param_info.is_null())
+            .filter_map(|(path, is_partial)| builder.build(path, is_partial, wanted.strip_prefix(&*stages_of(path))?));
+        built.filter(|path| !is_last_resort(*path)).min_by(|a, b| (**a).total_cost.total_cmp(&(**b).total_cost))
+    }
+}
+
+impl Builder<'_> {
+    unsafe fn build(&self, mut path: *mut Path, mut is_partial: bool, stages: &[Stage]) -> Option<*mut Path> {
+        let (root, mut stages, mut is_split) = (self.root, stages.iter(), false);
+        // SAFETY: the calls are those of the server's own stage, under its conditions.
+        unsafe {
+            loop {
+                let (rel, target, mut presorted) = ((*path).parent, (*path).pathtarget, 0);
+                let is_sorted = pg_sys::pathkeys_count_contained_in(self.order, (*path).pathkeys, &mut presorted);
+                if self.grouping.is_none() && is_sorted && !is_partial {
+                    let wanted = (*paths(self.output)[0]).pathtarget;
+                    let project = || pg_sys::create_projection_path(root, self.output, path, wanted).cast();
+                    return Some(if wanted == target { path } else { project() });
+                }
+                let mut rows = (*path).rows * f64::from((*path).parallel_workers.max(1));
+                let limit = if self.grouping.is_none() { (*root).limit_tuples } else { -1.0 };
+                path = match *stages.next()? {
+                    Stage::Sort if !is_sorted => pg_sys::create_sort_path(root, rel, path, self.order, limit).cast(),
+                    Stage::IncrementalSort if !is_sorted && presorted > 0 => {
+                        pg_sys::create_incremental_sort_path(root, rel, path, self.order, presorted, limit).cast()
+                    }
+                    Stage::Gather if std::mem::take(&mut is_partial) => {
+                        pg_sys::create_gather_path(root, rel, path, target, null_mut(), &mut rows).cast()
+                    }
+                    Stage::GatherMerge if is_sorted && !self.order.is_null() && std::mem::take(&mut is_partial) => {
+                        pg_sys::create_gather_merge_path(root, rel, path, target, self.order, null_mut(), &mut rows)
+                            .cast()
+                    }
+                    stage @ (Stage::Aggregate(..) | Stage::Group) => {
+                        let split = match (is_partial, is_split) {
+                            (true, true) => return None,
+                            (true, false) => Split::Partial,
+                            (false, true) => Split::Final,
+                            (false, false) => Split::Whole,
+                        };
+                        let grouped = self.group(path, stage, split, is_sorted)?;
+                        if !is_partial {
+                            return Some(grouped);
+                        }
+                        is_split = true;
+                        grouped
+                    }
+                    _ => return None,
+                };
+            }
+        }
+    }
+
+    unsafe fn group(&self, path: *mut Path, stage: Stage, split: Split, is_sorted: bool) -> Option<*mut Path> {
+        let (root, extra) = (self.root, self.grouping?);
+        let can = |flag: u32| extra.flags as u32 & flag != 0;
+        // SAFETY: as above. The relation for partial groups has its target once their costs are set.
+        unsafe {
+            let query = &*(*root).parse;
+            #[cfg(feature = "pg15")]
+            let clauses = query.groupClause;
+            #[cfg(not(feature = "pg15"))]
+            let clauses = (*root).processed_groupClause;
+            let (rel, having) = match split {
+                Split::Partial if can(pg_sys::GROUPING_CAN_PARTIAL_AGG) && extra.partial_costs_set => {
+                    let kind = pg_sys::UpperRelationKind::UPPERREL_PARTIAL_GROUP_AGG;
+                    (pg_sys::fetch_upper_rel(root, kind, (*self.output).relids), null_mut())
+                }
+                Split::Partial => return None,
+                _ => (self.output, extra.havingQual.cast()),
+            };
+            let groups = (*paths(self.output)[0]).rows.min((*path).rows).max(1.0);
+            let may_sort = is_sorted && can(pg_sys::GROUPING_CAN_USE_SORT);
+            let strategy = match stage {
+                Stage::Aggregate(_, own) if own != split => return None,
+                Stage::Aggregate(Grouping::Hashed, _) if can(pg_sys::GROUPING_CAN_USE_HASH) => AGG_HASHED,
+                Stage::Aggregate(Grouping::Sorted, _) if may_sort && !query.groupClause.is_null() => AGG_SORTED,
+                Stage::Aggregate(Grouping::Plain, _) if may_sort && query.groupClause.is_null() => AGG_PLAIN,
+                Stage::Group if may_sort && !query.hasAggs && !query.groupClause.is_null() => {
+                    return Some(pg_sys::create_group_path(root, rel, path, clauses, having, groups).cast());
+                }
+                _ => return None,
+            };
+            let split = [AGGSPLIT_SIMPLE, AGGSPLIT_INITIAL_SERIAL, AGGSPLIT_FINAL_DESERIAL][split as usize];
+            let mut costs = pg_sys::AggClauseCosts::default();
+            let into = &raw mut costs;
+            pg_sys::ffi::pg_guard_ffi_boundary(|| get_agg_clause_costs(root, split, into));
+            let target = (*rel).reltarget;
+            Some(
+                pg_sys::create_agg_path(root, rel, path, target, strategy, split, clauses, having, into, groups).cast(),
+            )
+        }
+    }
+}
