@@ -8,9 +8,8 @@ use crate::pg::{Oid, Timestamp, counters, xact};
 use crate::plan::cost;
 use crate::samples::cache::{self, Description, Extent, PAGES};
 use crate::samples::draw::{self, DUE, OLD, USELESS};
-use crate::samples::is_left_alone;
 use crate::samples::loaded::{self, Loaded};
-use crate::samples::wanted;
+use crate::samples::{is_left_alone, may_sample, wanted};
 use crate::statements::account;
 use crate::stats::rows::{Column, KeyMap, MOST_ROWS, apportion};
 
@@ -45,7 +44,7 @@ impl Source {
     /// Not a sample of the table, but the rows that this transaction has loaded. Each stands only for itself.
     pub fn of_loaded(scan: &Scan) -> Option<Self> {
         let table = &scan.table;
-        let may_read = !scan.is_parent() && loaded::has_any(table) && !is_left_alone(table.oid());
+        let may_read = !scan.is_parent() && loaded::has_any(table) && may_sample(table.oid());
         let loaded = may_read.then(|| loaded::of(table))?.filter(|loaded| loaded.rows > 0)?;
         let (rows, rows_kept) = (loaded.rows as f64, loaded.rows);
         let extent = Extent { rows, rows_kept, pages: 1, pages_read: 1 };
@@ -58,7 +57,9 @@ impl Source {
         let (written, pages, now) = (counters::of(table).written(), table.pages(), Timestamp::now());
         // A role must not learn of rows that were deleted before it could read the table.
         let may_see = |it: &Description| scan.grantors().into_iter().all(|xid| it.horizon.had_ended(xid));
-        let changed = |it: &Description| it.changed_rows(written, pages);
+        // A locked table's sample stands still with its statistics.
+        let is_free = may_sample(table.oid());
+        let changed = |it: &Description| if is_free { it.changed_rows(written, pages) } else { 0.0 };
         let is_usable = |it: &Description| {
             it.extent.rows_kept > 0
                 && it.layout == table.layout()
@@ -72,7 +73,7 @@ impl Source {
         let is_due = usable.as_ref().is_none_or(|it| {
             changed(it) > if now.seconds() - it.drawn.seconds() > OLD { 0.0 } else { DUE * it.extent.rows }
         });
-        if is_due && !has_failed && account::pays_for_sample() && counters::uncommitted(table) == 0 {
+        if is_free && is_due && !has_failed && account::pays_for_sample() && counters::uncommitted(table) == 0 {
             if planner::mode() == Some(Mode::Trial) && !xact::has_id() {
                 // Whoever asks what the extension would do waits for the answer. No statement does.
                 account::off_the_clock(|| draw::draw(table, scan.family_share()));

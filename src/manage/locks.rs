@@ -53,6 +53,14 @@ pub fn lock(table: &Relation) {
     }
 }
 
+/// The same for a user who only wants the statistics to stay. The tables that were not locked keep their samples.
+pub fn lock_as_measured(table: &Relation) {
+    let unlocked: Vec<Oid> = catalog::family(table.oid()).into_iter().filter(|oid| !is_locked(*oid)).collect();
+    repair(table);
+    lock(table);
+    locks::set_measured(&unlocked, true);
+}
+
 /// The option travels with the table, and only the extension takes it off again.
 pub fn tell_of_threshold(holder: &str) {
     let message = format!("locking sets autovacuum_analyze_threshold of {holder} to {NEVER_ANALYZE}");
@@ -60,7 +68,10 @@ pub fn tell_of_threshold(holder: &str) {
         .detail(
             "Unlocking puts it back. A copy that is restored without pg_statkeeper keeps it, and is never analyzed.",
         )
-        .hint("On such a copy, run ALTER TABLE ... RESET (autovacuum_analyze_threshold).")
+        .hint(
+            "On such a copy, run ALTER TABLE ... RESET (autovacuum_analyze_threshold). \
+             To hold one statement's plan, use statkeeper.pin_plan().",
+        )
         .notice();
 }
 
@@ -69,11 +80,12 @@ fn cover(partition: &Relation) {
     hold(partition, &capture(partition), false);
 }
 
-/// Replaces the sizes in a table's lock, and takes its present statistics into it.
+/// Replaces the sizes in a table's lock, and takes its present statistics into it. No sample overrules those.
 pub fn resize(table: &Relation, sizes: &Sizes) {
     let mut document = capture(table);
     document.set_sizes(sizes);
     hold(table, &document, false);
+    locks::set_measured(&[table.oid()], false);
 }
 
 fn hold(table: &Relation, document: &Document, own: bool) {

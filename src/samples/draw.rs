@@ -7,6 +7,7 @@ use crate::collect::sample::draw_rows;
 use crate::pg::scan::{Heap, Image, Snapshot};
 use crate::pg::{Relation, Timestamp, attempt, catalog, clock, counters};
 use crate::stats::rows::{self, Column, KeyMap, MOST_ROWS};
+use crate::store::locks;
 
 /// For a table, or for all partitions of one together.
 const MOST_PAGES: f64 = 2000.0;
@@ -68,7 +69,7 @@ pub fn want_outdated() {
         };
         let changed = old.changed_rows(counters::reported(table).written(), old.extent.pages);
         let is_used = cache::unused_for(table, now.seconds()) < KEPT_UP;
-        if is_used && changed > USELESS / 2.0 * old.extent.rows {
+        if is_used && changed > USELESS / 2.0 * old.extent.rows && !locks::is_locked(table) {
             wanted::add(table, old.share, old.rest());
         }
     }

@@ -5,11 +5,18 @@ use crate::pg::{Global, Oid, Relation, catalog, extension, planner, utility};
 use crate::store::local::{Cached, TableCache};
 use crate::store::{locks, options};
 
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Free,
+    Frozen,
+    LeftAlone,
+}
+
 /// None once it must be found out again.
 #[derive(Default)]
-struct LeftAlone(Option<bool>);
+struct Known(Option<Standing>);
 
-impl Cached for LeftAlone {
+impl Cached for Known {
     fn bytes(&self) -> usize {
         0
     }
@@ -19,25 +26,39 @@ impl Cached for LeftAlone {
     }
 }
 
-static LEFT_ALONE: Global<TableCache<LeftAlone>> = Global::new(TableCache::new());
+static KNOWN: Global<TableCache<Known>> = Global::new(TableCache::new());
 
 pub(super) fn forget(table: Option<Oid>) {
-    LEFT_ALONE.invalidate(table);
+    KNOWN.invalidate(table);
 }
 
-/// Whether the table is locked, opted out, not to be read now, or none of ours to look after.
-/// The statement must have a lock on it.
+/// Whether the table has statistics that a user gave it, is opted out, is not to be read now, or is none of ours to look
+/// after. The statement must have a lock on it, as for the next.
 pub fn is_left_alone(table: Oid) -> bool {
+    standing(table) == Standing::LeftAlone
+}
+
+/// Whether a new sample may be drawn. A table that was locked with measured statistics only keeps those that it has.
+pub fn may_sample(table: Oid) -> bool {
+    standing(table) == Standing::Free
+}
+
+fn standing(table: Oid) -> Standing {
     if !extension::present() || planner::is_decoding() || utility::is_altering() {
-        return true;
+        return Standing::LeftAlone;
     }
-    if let Some(known) = LEFT_ALONE.with(table, |known| known.0).flatten() {
+    if let Some(known) = KNOWN.with(table, |known| known.0).flatten() {
         return known;
     }
-    let before = LEFT_ALONE.invalidations();
+    let before = KNOWN.invalidations();
     let is_ours = catalog::entry(table).is_some_and(|entry| entry.system || Some(entry.schema) == extension::schema());
-    let (Ok(lock), Ok(options)) = (locks::peek(table), options::peek(table)) else { return true };
-    let left_alone = is_ours || lock.is_some() || !assess::is_automatic(&Relation::locked_already(table), &options);
-    LEFT_ALONE.update(table, |known| known.0 = Some(left_alone).filter(|_| LEFT_ALONE.invalidations() == before));
-    left_alone
+    let (Ok(lock), Ok(options)) = (locks::peek(table), options::peek(table)) else { return Standing::LeftAlone };
+    let standing = match lock {
+        _ if is_ours || !assess::is_automatic(&Relation::locked_already(table), &options) => Standing::LeftAlone,
+        None => Standing::Free,
+        Some(_) if locks::peek_measured(table) => Standing::Frozen,
+        Some(_) => Standing::LeftAlone,
+    };
+    KNOWN.update(table, |known| known.0 = Some(standing).filter(|_| KNOWN.invalidations() == before));
+    standing
 }

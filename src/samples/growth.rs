@@ -3,7 +3,7 @@
 //! A foreign key's check or a PL/pgSQL loop keeps the plan that it made while the table was small. No worker can tell it
 //! of rows that are uncommitted or temporary, and a scan for each new row takes quadratic time.
 
-use super::is_left_alone;
+use super::may_sample;
 use crate::pg::planner::Planned;
 use crate::pg::{self, Global, Oid, Relation, catalog, planner};
 use crate::settings::{DYNAMIC_SAMPLING, PLANNER};
@@ -50,7 +50,7 @@ pub fn note_inserts(table: Oid, rows: u64) {
         TABLES.with(table, add)?
     });
     if is_due == Some(true) {
-        if !is_left_alone(table) {
+        if may_sample(table) {
             planner::replan_here(table);
         }
         TABLES.with(table, |growth| {
@@ -65,7 +65,7 @@ pub(super) fn raise_size(planned: &Planned) {
     let grown = TABLES.with(planned.oid, |growth| (growth.planned + growth.added) as f64);
     let most = f64::from(planned.pages()) * Relation::MOST_ROWS_PER_PAGE;
     if let Some(rows) =
-        grown.map(|rows| rows.min(most)).filter(|rows| *rows > 2.0 * planned.tuples() && !is_left_alone(planned.oid))
+        grown.map(|rows| rows.min(most)).filter(|rows| *rows > 2.0 * planned.tuples() && may_sample(planned.oid))
     {
         planned.set_rows(rows);
     }

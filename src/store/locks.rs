@@ -27,12 +27,26 @@ pub fn peek(table: Oid) -> Result<Option<Sizes>, Unavailable> {
     Ok(lookup::by_oid(schema, c"_locks", table, |row| serde_json::from_value(row.get(1)).ok())?.flatten())
 }
 
+/// Whether the table's lock holds statistics that were measured, and not edited, restored or imported. For a hook.
+pub fn peek_measured(table: Oid) -> bool {
+    let is_marked = |row: &sql::Row| row.get::<serde_json::Value>(1)["measured"] == true;
+    extension::schema().is_some_and(|schema| lookup::by_oid(schema, c"_locks", table, is_marked) == Ok(Some(true)))
+}
+
+pub fn set_measured(tables: &[Oid], is_measured: bool) {
+    sql::execute(
+        "UPDATE statkeeper._locks SET sizes = sizes || jsonb_build_object('measured', $2)
+         WHERE relid = ANY ($1) AND (sizes @> '{\"measured\": true}') <> $2",
+        &[&tables, &is_measured],
+    );
+}
+
 /// Makes or replaces a lock, and gives the table the option that keeps autovacuum's analysis away.
 pub fn put(oid: Oid, document: &Document, own: bool) {
     sql::execute(
         "INSERT INTO statkeeper._locks AS l (relid, sizes, own, threshold, children, document)
          VALUES ($1, $2, $3, statkeeper._threshold($1), statkeeper._children($1), $4)
-         ON CONFLICT (relid) DO UPDATE SET sizes = $2, own = l.own OR $3, document = $4",
+         ON CONFLICT (relid) DO UPDATE SET sizes = l.sizes || $2, own = l.own OR $3, document = $4",
         &[&oid, &document.sizes().to_json(), &own, &document.to_json()],
     );
     // An option that someone has set during the lock is the one to come back to.

@@ -6,6 +6,7 @@ use crate::pg::{Lock, Relation, catalog, clock};
 use crate::samples::{draw, wanted};
 use crate::schedule::budget::Class;
 use crate::schedule::workers;
+use crate::store::locks;
 
 /// The seconds after which other work gets its turn. The launcher calls again for the rest.
 const TURN: f64 = 0.5;
@@ -20,7 +21,9 @@ pub fn draw_wanted(assessor: &mut Assessor, has_changes: bool) {
         assessor.transaction("draw a sample", || {
             // A table that is locked or not committed yet is asked for again by its next planning.
             let table = catalog::entry(table).and_then(|_| Relation::try_open(table, Lock::Read).ok());
-            table.filter(|table| Heap::holds(table) && !table.is_temporary()).inspect(|table| draw::draw(table, share));
+            table
+                .filter(|table| Heap::holds(table) && !table.is_temporary() && !locks::is_locked(table.oid()))
+                .inspect(|table| draw::draw(table, share));
         });
         wanted::remove(table);
         workers::charge(Class::Housekeeping);

@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use parent::statistics as parent_statistics;
 
-use super::{growth, is_left_alone};
+use super::{growth, is_left_alone, may_sample};
 use crate::pg::planner::{Asked, Planned};
 use crate::pg::scan::Heap;
 use crate::pg::{self, Oid, Relation, Timestamp, counters, xact};
@@ -117,7 +117,7 @@ pub fn consider_late(table: &Asked) -> Option<()> {
 fn sample_if_due(planned: &Planned, check: Rc<Check>) -> Option<(Rc<Check>, bool)> {
     let used = if check.pending() == 0 { Vec::new() } else { planned.used_columns() };
     let stale: Vec<_> = check.stale.iter().copied().filter(|(it, _)| *it == SIZE || used.contains(it)).collect();
-    if stale.iter().all(|(column, _)| check.is_declined(*column)) {
+    if stale.iter().all(|(column, _)| check.is_declined(*column)) || !may_sample(planned.oid) {
         return Some((check, false));
     }
     let table = planned.table();

@@ -12,7 +12,7 @@ use crate::pg::planner::Asked;
 use crate::pg::scan::Heap;
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{Oid, Relation, catalog, clock, planner};
-use crate::samples::is_left_alone;
+use crate::samples::may_sample;
 use crate::statements::explain;
 
 /// For one parent.
@@ -30,12 +30,12 @@ fn of_children(parent: &Asked, key: Key) -> Option<Tuple> {
     if let Some(cached) = find(parent.oid, |it| it.attnum == attnum && it.checked_in == call, call) {
         return cached;
     }
-    if key.stamp().is_some() || is_left_alone(parent.oid) {
+    if key.stamp().is_some() || !may_sample(parent.oid) {
         return None;
     }
     let column_type = catalog::column_type(parent.oid, attnum).filter(|it| catalog::is_plain_type(it.0))?;
     let mut heaps = parent.surviving_children();
-    heaps.retain(|heap| Heap::holds(heap) && !is_left_alone(heap.oid()));
+    heaps.retain(|heap| Heap::holds(heap) && may_sample(heap.oid()));
     let children: Vec<_> = heaps.iter().map(|heap| (heap.oid(), heap.file())).collect();
     let pages = Some(heaps.iter().map(|heap| u64::from(heap.pages())).sum()).filter(|pages| *pages > 0)?;
     let holds = |it: &InheritedColumn| {

@@ -25,23 +25,27 @@ pub unsafe fn join(root: *mut PlannerInfo, members: *mut List) -> Option<*mut Re
         let known = items::<RelOptInfo>((*root).join_rel_list).len() as i32;
         (*root).join_rel_level = pg_sys::palloc0(3 * size_of::<*mut List>()).cast();
         (*root).join_cur_level = 2;
-        let mut stack = Vec::new();
+        // Each relation with the number of its members, and the position of the first.
+        let mut stack: Vec<(*mut RelOptInfo, usize, usize)> = Vec::new();
         let is_top = move |rel: *mut RelOptInfo| pg_sys::bms_is_subset((*root).all_baserels, (*rel).relids);
         let joined = steps.iter().try_for_each(|step| {
-            let rel = match *step {
-                JoinStep::Member(member) => members[member],
+            let made = match *step {
+                JoinStep::Member(member) => (members[member], 1, member),
                 JoinStep::Join(join) => {
                     let (inner, outer) = (stack.pop()?, stack.pop()?);
-                    let rel = make_join(&following, root, [outer, inner], join)?;
+                    // The side that the server's search would name first, which shows in the conditions that it derives.
+                    let rank = |(_, size, first): (_, usize, usize)| (size == 1, size, first);
+                    let first = usize::from(rank(inner) < rank(outer));
+                    let rel = make_join(&following, root, [outer.0, inner.0], join, first)?;
                     pg_sys::generate_partitionwise_join_paths(root, rel);
                     if !is_top(rel) {
                         pg_sys::generate_useful_gather_paths(root, rel, false);
                     }
                     pg_sys::set_cheapest(rel);
-                    rel
+                    (rel, outer.1 + inner.1, outer.2.min(inner.2))
                 }
             };
-            stack.push(rel);
+            stack.push(made);
             Some(())
         });
         (*root).join_rel_level = null_mut();
@@ -49,7 +53,7 @@ pub unsafe fn join(root: *mut PlannerInfo, members: *mut List) -> Option<*mut Re
             ((*root).join_rel_list, (*root).join_rel_hash) =
                 (pg_sys::list_truncate((*root).join_rel_list, known), null_mut());
         }
-        let rel = joined.and(stack.pop())?;
+        let (rel, ..) = joined.and(stack.pop())?;
         if is_top(rel) {
             stages::prepare(&following, root, rel);
         }
@@ -63,18 +67,14 @@ unsafe fn make_join(
     root: *mut PlannerInfo,
     sides: [*mut RelOptInfo; 2],
     join: Join,
+    first: usize,
 ) -> Option<*mut RelOptInfo> {
     // SAFETY: the sides are relations of the root. The paths were made for this join, and are in no list.
     unsafe {
-        for side in sides {
-            let wanted = following.top_of(root, side).map(|top| following.tree.stages_above(top)).unwrap_or_default();
-            if stages::keep_described(side, &wanted) {
-                pg_sys::set_cheapest(side);
-            }
-        }
+        sides.iter().for_each(|side| _ = stages::before_join(following, root, *side));
         following.allow_all_but(forbidden_for(join));
         following.join.set(Some((join, sides)));
-        let rel = pg_sys::make_join_rel(root, sides[0], sides[1]);
+        let rel = pg_sys::make_join_rel(root, sides[first], sides[1 - first]);
         following.join.set(None);
         following.allow_all_but(&[]);
         let found = following.found.take();

@@ -3,33 +3,60 @@
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::UpperRelationKind::{self, UPPERREL_FINAL, UPPERREL_GROUP_AGG, UPPERREL_ORDERED};
+use pgrx::pg_sys::UpperRelationKind::{
+    self, UPPERREL_DISTINCT, UPPERREL_FINAL, UPPERREL_GROUP_AGG, UPPERREL_ORDERED, UPPERREL_PARTIAL_DISTINCT,
+};
 use pgrx::pg_sys::{self, Path, PlannerInfo, RelOptInfo};
 
-use super::state::{self, Following, Setting, is_last_resort, list};
+use super::state::{self, Following, Setting, is_last_resort, list, make_last_resort};
 use super::upper::{self, stages_of};
 use crate::pg::nodes::items;
 use crate::pg::planner::paths::paths;
 use crate::plan::{Grouping, Split, Stage};
 
-/// Drops a relation's paths whose stages are not the first of `wanted`, if a good one is left. Returns whether it did.
-///
-/// # Safety
-/// `rel` is the planner's.
-pub unsafe fn keep_described(rel: *mut RelOptInfo, wanted: &[Stage]) -> bool {
-    // SAFETY: the caller's promise.
+/// Makes last resorts of a relation's paths whose stages are not the first of `wanted`, if a good one is left, be that a
+/// partial one. Returns whether one is.
+unsafe fn prefer_described(rel: *mut RelOptInfo, wanted: &[Stage]) -> bool {
+    // SAFETY: the callers pass the planner's relation.
     unsafe {
         let is_described = |path: &*mut Path| wanted.starts_with(&stages_of(*path));
-        if items((*rel).partial_pathlist).iter().any(is_described) {
+        let is_good = |path: &*mut Path| (**path).param_info.is_null() && !is_last_resort(*path) && is_described(path);
+        let has_partial = items((*rel).partial_pathlist).iter().any(is_good);
+        if has_partial {
             (*rel).partial_pathlist = list(items((*rel).partial_pathlist).iter().copied().filter(is_described));
         }
-        let is_good = |path: &*mut Path| (**path).param_info.is_null() && !is_last_resort(*path);
-        let has_good = paths(rel).iter().any(|path| is_good(path) && is_described(path));
-        if has_good {
-            (*rel).pathlist = list(paths(rel).iter().copied().filter(is_described));
+        let has_good = has_partial || paths(rel).iter().any(is_good);
+        for path in paths(rel).iter().filter(|path| has_good && !is_described(path) && !is_last_resort(**path)) {
+            make_last_resort(*path);
         }
         has_good
     }
+}
+
+/// Gives one side of a join the Gather that it is described with, or keeps it partial for a Gather further up.
+///
+/// # Safety
+/// `rel` is a relation of `root`, with all its paths.
+pub unsafe fn before_join(following: &Following, root: *mut PlannerInfo, rel: *mut RelOptInfo) -> Option<()> {
+    // SAFETY: the caller's promise, and the call that the server makes for the cheapest partial path.
+    unsafe {
+        let wanted = following.tree.stages_above(following.top_of(root, rel)?);
+        if let Some(&partial) = items::<Path>((*rel).partial_pathlist).first()
+            && let Some([Stage::Gather, ..]) = wanted.strip_prefix(&*stages_of(partial))
+        {
+            prefer_described(rel, &wanted);
+            pg_sys::add_path(
+                rel,
+                pg_sys::create_gather_path(root, rel, partial, (*rel).reltarget, null_mut(), null_mut()).cast(),
+            );
+        }
+        if wanted.iter().any(|stage| matches!(stage, Stage::Gather | Stage::GatherMerge)) {
+            (*rel).partial_pathlist = null_mut();
+        }
+        prefer_described(rel, &wanted);
+        pg_sys::set_cheapest(rel);
+    }
+    Some(())
 }
 
 /// Before the stages that follow `rel`. The server chooses between hashing and sorting where no hook sees both, as for
@@ -39,7 +66,10 @@ pub unsafe fn keep_described(rel: *mut RelOptInfo, wanted: &[Stage]) -> bool {
 /// `rel` has all the relations of `root`.
 pub unsafe fn prepare(following: &Following, root: *mut PlannerInfo, rel: *mut RelOptInfo) {
     // SAFETY: the caller's promise.
-    let (top, done) = unsafe { (following.top_of(root, null_mut()), paths(rel).iter().map(|path| stages_of(*path))) };
+    let (top, done) = unsafe {
+        let all = paths(rel).iter().chain(items((*rel).partial_pathlist));
+        (following.top_of(root, null_mut()), all.map(|path| stages_of(*path)))
+    };
     let wanted = top.map(|top| following.tree.stages_above(top)).unwrap_or_default();
     let rest = &wanted[done.filter(|done| wanted.starts_with(done)).map(|done| done.len()).max().unwrap_or(0)..];
     let is_grouping = |stage: &Stage| match stage {
@@ -73,13 +103,21 @@ pub unsafe fn after_stage(
     // SAFETY: the caller's promise. The server picks the cheapest of the output's paths after the hook.
     unsafe {
         let following = state::of(root)?;
-        let is_whole = (*output).reloptkind == pg_sys::RelOptKind::RELOPT_UPPER_REL
-            && stage != UpperRelationKind::UPPERREL_PARTIAL_DISTINCT;
-        (is_whole && !paths(output).is_empty()).then_some(())?;
+        ((*output).reloptkind == pg_sys::RelOptKind::RELOPT_UPPER_REL).then_some(())?;
         following.allow_all_but(&[]);
         let top = following.top_of(root, null_mut())?;
         let wanted = following.tree.stages_above(top);
-        if !keep_described(output, &wanted) && [UPPERREL_GROUP_AGG, UPPERREL_ORDERED].contains(&stage) {
+        let has_described = prefer_described(output, &wanted);
+        if stage == UPPERREL_PARTIAL_DISTINCT {
+            // The paths that do without this stage have been made already.
+            let whole = pg_sys::fetch_upper_rel(root, UPPERREL_DISTINCT, null_mut());
+            if has_described {
+                paths(whole).iter().for_each(|path| make_last_resort(*path));
+            } else {
+                (*output).partial_pathlist = null_mut();
+            }
+        }
+        if !has_described && !paths(output).is_empty() && [UPPERREL_GROUP_AGG, UPPERREL_ORDERED].contains(&stage) {
             let grouping = (stage == UPPERREL_GROUP_AGG).then(|| &*extra.cast::<pg_sys::GroupPathExtraData>());
             if let Some(path) = upper::build(root, input, output, grouping, &wanted) {
                 (*output).pathlist = list([path]);

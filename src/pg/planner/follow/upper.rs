@@ -79,7 +79,6 @@ pub unsafe fn build(
 ) -> Option<*mut Path> {
     // SAFETY: the caller's promise.
     unsafe {
-        (grouping.is_none() || (*(*root).parse).groupingSets.is_null()).then_some(())?;
         let order = if grouping.is_some() { (*root).group_pathkeys } else { (*root).sort_pathkeys };
         let builder = Builder { root, output, grouping, order };
         let partial = items::<Path>((*input).partial_pathlist).iter().filter(|_| (*output).consider_parallel);
@@ -144,6 +143,9 @@ impl Builder<'_> {
         // SAFETY: as above. The relation for partial groups has its target once their costs are set.
         unsafe {
             let query = &*(*root).parse;
+            if !query.groupingSets.is_null() {
+                return (split == Split::Whole).then(|| self.grouping_sets(path, stage, is_sorted))?;
+            }
             #[cfg(feature = "pg15")]
             let clauses = query.groupClause;
             #[cfg(not(feature = "pg15"))]
@@ -176,6 +178,27 @@ impl Builder<'_> {
             Some(
                 pg_sys::create_agg_path(root, rel, path, target, strategy, split, clauses, having, into, groups).cast(),
             )
+        }
+    }
+
+    /// Only the server can divide the sets between sorting and hashing. So one of its paths gets another input.
+    unsafe fn grouping_sets(&self, input: *mut Path, stage: Stage, is_sorted: bool) -> Option<*mut Path> {
+        // SAFETY: the cast follows the tag. All inputs have the same target, and the order is kept if there was one.
+        unsafe {
+            let fits = |path: &&*mut Path| {
+                tag(**path) == NodeTag::T_GroupingSetsPath && stages_of(**path).last() == Some(&stage)
+            };
+            let mut own = *paths(self.output).iter().find(fits)?.cast::<pg_sys::GroupingSetsPath>();
+            let old = &*std::mem::replace(&mut own.subpath, input);
+            (is_sorted || !pg_sys::pathkeys_contained_in(self.order, old.pathkeys)).then_some(())?;
+            let cost = (*input).total_cost + (*input).rows * pg_sys::cpu_tuple_cost;
+            (own.path.startup_cost, own.path.total_cost) = (cost, cost);
+            (own.path.parallel_safe, own.path.parallel_workers) = (own.path.parallel_safe && (*input).parallel_safe, 0);
+            #[cfg(feature = "pg18")]
+            (own.path.disabled_nodes = (*input).disabled_nodes);
+            let path = pg_sys::palloc(size_of_val(&own)).cast::<pg_sys::GroupingSetsPath>();
+            path.write(own);
+            Some(path.cast())
         }
     }
 }
