@@ -14,6 +14,8 @@ pub struct Access {
     pub is_backward: bool,
     /// Those that its indexes are searched by. They tell a scan for each outer row from one that runs once.
     pub conditions: usize,
+    /// Those of the nearest join above it.
+    pub sources: Option<NodeKey>,
     /// Zero unless it is a parallel scan.
     pub workers: u16,
 }
@@ -66,6 +68,10 @@ impl PlanTree {
                 matches!(other.operation, Operation::Stage(Stage::Gather | Stage::GatherMerge)) && node.is_parallel
             });
             let (indexes, conditions) = (parts().filter_map(Node::index), parts().map(|it| usize::from(it.count)));
+            let join = self
+                .ancestors(at)
+                .map(|other| &self.nodes[other])
+                .find(|it| matches!(it.operation, Operation::Join(..)));
             let workers = gather.map_or(0, |gather| gather.count);
             Some(Access {
                 method,
@@ -73,6 +79,7 @@ impl PlanTree {
                 indexes: indexes.collect(),
                 is_backward,
                 conditions: conditions.sum(),
+                sources: join.and_then(|join| join.sources),
                 workers,
             })
         };

@@ -120,7 +120,8 @@ pub struct Node {
     pub is_correlated: bool,
     /// The conditions that an index is searched by, or the workers of a Gather.
     pub count: u16,
-    pub filters: u16,
+    /// For a nested loop: the relations whose values its inner side is given, as [`NodeKey::of_join`] names them.
+    pub sources: Option<NodeKey>,
     /// The estimate, or 0 if it was not kept.
     pub rows: f32,
 }
@@ -196,7 +197,8 @@ impl NodeKey {
 impl Node {
     pub fn new(depth: u16, operation: Operation) -> Self {
         let (is_parallel, is_partition, is_correlated) = (false, false, false);
-        Self { depth, operation, key: None, is_parallel, is_partition, is_correlated, count: 0, filters: 0, rows: 0.0 }
+        let (key, sources) = (None, None);
+        Self { depth, operation, key, is_parallel, is_partition, is_correlated, count: 0, sources, rows: 0.0 }
     }
 
     pub fn index(&self) -> Option<u32> {

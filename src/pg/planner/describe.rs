@@ -1,13 +1,13 @@
 //! Turns a finished plan into its description.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::plan::{Plan, cast, children, index_of};
 use crate::pg::list::cells;
-use crate::pg::nodes::{items, stack_has_room};
+use crate::pg::nodes::{items, nth, stack_has_room, tag};
 use crate::pg::query::node_key;
 use crate::pg::{Global, Relation, catalog, text};
 use crate::plan::{
@@ -46,7 +46,7 @@ impl<'a> Plan<'a> {
         let mut tree = self.describe();
         let relations = tree.nodes.iter().flat_map(|node| node.table().into_iter().chain(node.index()));
         tree.names = relations.filter_map(|oid| Some((oid, catalog::entry(oid.into())?.name))).collect();
-        let used: HashSet<_> = tree.nodes.iter().filter_map(|node| node.key).collect();
+        let used: BTreeSet<_> = tree.nodes.iter().filter_map(|node| node.key).collect();
         for (key, entry) in self.named_entries().into_iter().filter(|(key, _)| used.contains(key)) {
             // SAFETY: an entry's names are NULL or an alias, whose own name is a C string.
             let alias = unsafe { entry.eref.as_ref().map(|names| text::from_pointer(names.aliasname)) };
@@ -125,7 +125,6 @@ impl<'a> Plan<'a> {
                 is_parallel: node.parallel_aware,
                 is_correlated: !node.extParam.is_null(),
                 count: count as u16,
-                filters: cells(node.qual).len() as u16,
                 rows: node.plan_rows as f32,
                 ..Node::new(depth, operation)
             }
@@ -137,7 +136,7 @@ impl Describer<'_> {
     /// What lies too deep for the stack is left out.
     fn add(&self, node: &pg_sys::Plan, depth: u16, all: &mut Vec<Described>) {
         let (at, own) = (all.len(), self.plan.node(node, depth));
-        all.push((own, Vec::new()));
+        all.push((Node { sources: self.sources(node), ..own }, Vec::new()));
         // SAFETY: the children of a node are nodes of its plan.
         let children = children(node).take_while(|_| stack_has_room()).map(|child| unsafe { &*child });
         if !matches!(own.operation, Operation::Append | Operation::MergeAppend) {
@@ -162,6 +161,19 @@ impl Describer<'_> {
             }
         }
         all.extend(distinct.into_values().flatten());
+    }
+
+    fn sources(&self, node: &pg_sys::Plan) -> Option<NodeKey> {
+        // SAFETY: each cast follows the node's tag. A variable still knows the entry that the query gave it.
+        unsafe {
+            let parameters = (node.type_ == NodeTag::T_NestLoop).then(|| cast::<pg_sys::NestLoop>(node).nestParams)?;
+            let values = items::<pg_sys::NestLoopParam>(parameters).iter().map(|it| (**it).paramval);
+            let entries = values
+                .filter(|it| tag(*it) == NodeTag::T_Var)
+                .filter_map(|it| nth(self.plan.0.rtable, (*it).varnosyn as i32));
+            let keys: BTreeSet<_> = entries.filter_map(node_key).collect();
+            (!keys.is_empty()).then(|| NodeKey::of_join(keys.into_iter()))
+        }
     }
 
     /// Describes the scan of a partition, with the nodes beneath it, by its parent's table and indexes.

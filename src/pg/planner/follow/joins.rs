@@ -71,7 +71,10 @@ unsafe fn make_join(
 ) -> Option<*mut RelOptInfo> {
     // SAFETY: the sides are relations of the root. The paths were made for this join, and are in no list.
     unsafe {
-        sides.iter().for_each(|side| _ = stages::before_join(following, root, *side));
+        for side in sides {
+            let may_be_parallel = !(*sides[0]).partial_pathlist.is_null() && (*sides[1]).consider_parallel;
+            stages::before_join(following, root, side, may_be_parallel);
+        }
         following.allow_all_but(forbidden_for(join));
         following.join.set(Some((join, sides)));
         let rel = pg_sys::make_join_rel(root, sides[first], sides[1 - first]);

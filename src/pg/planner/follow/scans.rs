@@ -11,8 +11,8 @@ use crate::pg::nodes::{items, tag};
 use crate::pg::planner::describe::index_of_parent;
 use crate::pg::planner::paths::{base_rels, has_usual_paths, paths};
 use crate::pg::query::node_key;
-use crate::plan::ScanMethod;
 use crate::plan::recipe::Access;
+use crate::plan::{NodeKey, ScanMethod};
 
 /// # Safety
 /// The arguments are those of `set_rel_pathlist_hook`.
@@ -147,7 +147,8 @@ unsafe fn index_paths(
                 tag(path) == NodeTag::T_IndexPath
                     && (*path.cast::<pg_sys::IndexPath>()).indexscandir == pg_sys::ScanDirection::BackwardScanDirection
             };
-            // Other constants can make for other conditions, so these two are only preferred.
+            // Other constants can make for other conditions, so these are only preferred.
+            prefer(&mut own, |path| access.sources.is_some() && sources(root, path) == access.sources);
             prefer(&mut own, |path| conditions(path) == access.conditions);
             prefer(&mut own, |path| is_backward(path) == access.is_backward);
             own
@@ -159,6 +160,18 @@ unsafe fn index_paths(
 fn prefer(paths: &mut Vec<*mut Path>, is_better: impl Fn(*mut Path) -> bool) {
     if paths.iter().any(|path| is_better(*path)) {
         paths.retain(|path| is_better(*path));
+    }
+}
+
+/// The relations whose values a path needs.
+unsafe fn sources(root: *mut PlannerInfo, path: *mut Path) -> Option<NodeKey> {
+    // SAFETY: the callers pass a path of the root, whose array has an entry for each relation.
+    unsafe {
+        let needed = (*path).param_info.as_ref()?.ppi_req_outer;
+        let places =
+            std::iter::successors(Some(-1), |place| Some(pg_sys::bms_next_member(needed, *place)).filter(|it| *it > 0));
+        let entries = places.skip(1).filter_map(|place| (*(*root).simple_rte_array.add(place as usize)).as_ref());
+        Some(NodeKey::of_join(entries.filter_map(node_key)))
     }
 }
 

@@ -33,11 +33,17 @@ unsafe fn prefer_described(rel: *mut RelOptInfo, wanted: &[Stage]) -> bool {
     }
 }
 
-/// Gives one side of a join the Gather that it is described with, or keeps it partial for a Gather further up.
+/// Gives one side of a join the Gather that it is described with, or keeps it partial for a Gather further up. Unless
+/// the join `may_be_parallel`, the side then has to do with whatever it has.
 ///
 /// # Safety
 /// `rel` is a relation of `root`, with all its paths.
-pub unsafe fn before_join(following: &Following, root: *mut PlannerInfo, rel: *mut RelOptInfo) -> Option<()> {
+pub unsafe fn before_join(
+    following: &Following,
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    may_be_parallel: bool,
+) -> Option<()> {
     // SAFETY: the caller's promise, and the call that the server makes for the cheapest partial path.
     unsafe {
         let wanted = following.tree.stages_above(following.top_of(root, rel)?);
@@ -50,7 +56,7 @@ pub unsafe fn before_join(following: &Following, root: *mut PlannerInfo, rel: *m
                 pg_sys::create_gather_path(root, rel, partial, (*rel).reltarget, null_mut(), null_mut()).cast(),
             );
         }
-        if wanted.iter().any(|stage| matches!(stage, Stage::Gather | Stage::GatherMerge)) {
+        if !may_be_parallel || wanted.iter().any(|stage| matches!(stage, Stage::Gather | Stage::GatherMerge)) {
             (*rel).partial_pathlist = null_mut();
         }
         prefer_described(rel, &wanted);
@@ -117,9 +123,12 @@ pub unsafe fn after_stage(
                 (*output).partial_pathlist = null_mut();
             }
         }
-        if !has_described && !paths(output).is_empty() && [UPPERREL_GROUP_AGG, UPPERREL_ORDERED].contains(&stage) {
+        if !has_described
+            && !paths(output).is_empty()
+            && [UPPERREL_GROUP_AGG, UPPERREL_DISTINCT, UPPERREL_ORDERED].contains(&stage)
+        {
             let grouping = (stage == UPPERREL_GROUP_AGG).then(|| &*extra.cast::<pg_sys::GroupPathExtraData>());
-            if let Some(path) = upper::build(root, input, output, grouping, &wanted) {
+            if let Some(path) = upper::build(root, stage, input, output, grouping, &wanted) {
                 (*output).pathlist = list([path]);
             }
         }
@@ -148,7 +157,11 @@ unsafe fn choose_subplan(root: *mut PlannerInfo, rel: *mut RelOptInfo, wants_cor
             if wants_correlated? {
                 (*path).rows = f64::from(f32::MAX);
             } else {
-                ((*path).startup_cost, (*path).total_cost) = (0.0, 0.0);
+                // Its hash table cannot spill, so it must still seem to fit by the server's rule.
+                let bytes = (*path).rows * f64::from((*(*path).pathtarget).width.max(0) + 32);
+                if bytes <= pg_sys::get_hash_memory_limit() as f64 {
+                    ((*path).startup_cost, (*path).total_cost, (*path).rows) = (0.0, 0.0, 1.0);
+                }
             }
         }
     }

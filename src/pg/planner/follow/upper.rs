@@ -1,4 +1,4 @@
-//! Makes the described path for a grouping or an ordering, when the server has discarded it as too costly.
+//! Makes the described path for a grouping, a DISTINCT or an ordering, when the server has discarded it as too costly.
 //!
 //! A description comes from a table, so it is never trusted to be right: each stage is checked as the server would.
 
@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::AggSplit::{AGGSPLIT_FINAL_DESERIAL, AGGSPLIT_INITIAL_SERIAL, AGGSPLIT_SIMPLE};
 use pgrx::pg_sys::AggStrategy::{AGG_HASHED, AGG_PLAIN, AGG_SORTED};
-use pgrx::pg_sys::{self, GroupPathExtraData, List, NodeTag, Path, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, GroupPathExtraData, List, NodeTag, Path, PlannerInfo, RelOptInfo, UpperRelationKind};
 
 use super::state::is_last_resort;
 use crate::pg::nodes::{items, tag};
@@ -61,7 +61,7 @@ pub unsafe fn stages_of(mut path: *mut Path) -> Vec<Stage> {
 struct Builder<'a> {
     root: *mut PlannerInfo,
     output: *mut RelOptInfo,
-    /// None for an ordering.
+    stage: UpperRelationKind::Type,
     grouping: Option<&'a GroupPathExtraData>,
     order: *mut List,
 }
@@ -72,6 +72,7 @@ struct Builder<'a> {
 /// The arguments are those of `create_upper_paths_hook`, and the output has a path.
 pub unsafe fn build(
     root: *mut PlannerInfo,
+    stage: UpperRelationKind::Type,
     input: *mut RelOptInfo,
     output: *mut RelOptInfo,
     grouping: Option<&GroupPathExtraData>,
@@ -79,8 +80,12 @@ pub unsafe fn build(
 ) -> Option<*mut Path> {
     // SAFETY: the caller's promise.
     unsafe {
-        let order = if grouping.is_some() { (*root).group_pathkeys } else { (*root).sort_pathkeys };
-        let builder = Builder { root, output, grouping, order };
+        let order = match stage {
+            UpperRelationKind::UPPERREL_GROUP_AGG => (*root).group_pathkeys,
+            UpperRelationKind::UPPERREL_ORDERED => (*root).sort_pathkeys,
+            _ => (*unique_path(output)?.subpath).pathkeys,
+        };
+        let builder = Builder { root, output, stage, grouping, order };
         let partial = items::<Path>((*input).partial_pathlist).iter().filter(|_| (*output).consider_parallel);
         let inputs = paths(input).iter().map(|path| (*path, false)).chain(partial.map(|path| (*path, true)));
         let built = inputs
@@ -90,21 +95,28 @@ pub unsafe fn build(
     }
 }
 
+/// One of the server's own paths that does a DISTINCT by sorting, and so shows which order that takes.
+unsafe fn unique_path<'a>(rel: *mut RelOptInfo) -> Option<&'a pg_sys::UpperUniquePath> {
+    // SAFETY: the cast follows the tag.
+    unsafe { paths(rel).iter().find(|path| tag(**path) == NodeTag::T_UpperUniquePath).map(|path| &*path.cast()) }
+}
+
 impl Builder<'_> {
     unsafe fn build(&self, mut path: *mut Path, mut is_partial: bool, stages: &[Stage]) -> Option<*mut Path> {
         let (root, mut stages, mut is_split) = (self.root, stages.iter(), false);
+        let is_ordering = self.stage == UpperRelationKind::UPPERREL_ORDERED;
         // SAFETY: the calls are those of the server's own stage, under its conditions.
         unsafe {
             loop {
                 let (rel, target, mut presorted) = ((*path).parent, (*path).pathtarget, 0);
                 let is_sorted = pg_sys::pathkeys_count_contained_in(self.order, (*path).pathkeys, &mut presorted);
-                if self.grouping.is_none() && is_sorted && !is_partial {
+                if is_ordering && is_sorted && !is_partial {
                     let wanted = (*paths(self.output)[0]).pathtarget;
                     let project = || pg_sys::create_projection_path(root, self.output, path, wanted).cast();
                     return Some(if wanted == target { path } else { project() });
                 }
                 let mut rows = (*path).rows * f64::from((*path).parallel_workers.max(1));
-                let limit = if self.grouping.is_none() { (*root).limit_tuples } else { -1.0 };
+                let limit = if is_ordering { (*root).limit_tuples } else { -1.0 };
                 path = match *stages.next()? {
                     Stage::Sort if !is_sorted => pg_sys::create_sort_path(root, rel, path, self.order, limit).cast(),
                     Stage::IncrementalSort if !is_sorted && presorted > 0 => {
@@ -116,6 +128,13 @@ impl Builder<'_> {
                     Stage::GatherMerge if is_sorted && !self.order.is_null() && std::mem::take(&mut is_partial) => {
                         pg_sys::create_gather_merge_path(root, rel, path, target, self.order, null_mut(), &mut rows)
                             .cast()
+                    }
+                    Stage::Unique if self.stage == UpperRelationKind::UPPERREL_DISTINCT && is_sorted && !is_partial => {
+                        let own = unique_path(self.output)?;
+                        return Some(
+                            pg_sys::create_upper_unique_path(root, self.output, path, own.numkeys, own.path.rows)
+                                .cast(),
+                        );
                     }
                     stage @ (Stage::Aggregate(..) | Stage::Group) => {
                         let split = match (is_partial, is_split) {
