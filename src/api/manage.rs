@@ -14,7 +14,7 @@ sql_function!(statkeeper_lock_stats, |call| lock(&access::storable(call.required
 sql_function!(statkeeper_unlock_stats, |call| unlock(&access::storable(call.required(0, "rel"))));
 
 pub fn lock(table: &Relation) {
-    locks::lock_as_measured(table);
+    locks::lock_as_measured(table, crate::samples::may_sample);
     claim(table.oid());
 }
 

@@ -53,9 +53,10 @@ pub fn lock(table: &Relation) {
     }
 }
 
-/// The same for a user who only wants the statistics to stay. The tables that were not locked keep their samples.
-pub fn lock_as_measured(table: &Relation) {
-    let unlocked: Vec<Oid> = catalog::family(table.oid()).into_iter().filter(|oid| !is_locked(*oid)).collect();
+/// The same for a user who only wants the statistics to stay. The tables that `has_samples` now go on using them.
+pub fn lock_as_measured(table: &Relation, has_samples: fn(Oid) -> bool) {
+    let family = partitions(table).iter().chain([table]).map(Relation::oid).collect::<Vec<_>>();
+    let unlocked: Vec<Oid> = family.into_iter().filter(|oid| has_samples(*oid)).collect();
     repair(table);
     lock(table);
     locks::set_measured(&unlocked, true);

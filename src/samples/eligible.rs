@@ -54,10 +54,10 @@ fn standing(table: Oid) -> Standing {
     let is_ours = catalog::entry(table).is_some_and(|entry| entry.system || Some(entry.schema) == extension::schema());
     let (Ok(lock), Ok(options)) = (locks::peek(table), options::peek(table)) else { return Standing::LeftAlone };
     let standing = match lock {
-        _ if is_ours || !assess::is_automatic(&Relation::locked_already(table), &options) => Standing::LeftAlone,
-        None => Standing::Free,
-        Some(_) if locks::peek_measured(table) => Standing::Frozen,
-        Some(_) => Standing::LeftAlone,
+        // A lock's own option looks like an opt-out, so it is only marked if the table had none.
+        Some(_) if options.auto != Some(false) && locks::peek_measured(table) => Standing::Frozen,
+        None if !is_ours && assess::is_automatic(&Relation::locked_already(table), &options) => Standing::Free,
+        _ => Standing::LeftAlone,
     };
     KNOWN.update(table, |known| known.0 = Some(standing).filter(|_| KNOWN.invalidations() == before));
     standing

@@ -25,6 +25,7 @@ mod misleading;
 mod monitoring;
 mod owners_code;
 mod partial;
+mod pins;
 mod plan_quality;
 mod plans;
 mod quiet;

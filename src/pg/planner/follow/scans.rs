@@ -29,6 +29,11 @@ pub unsafe fn scan(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: &RangeTb
             let top = following.top_of(root, rel).filter(|top| following.tree.nodes[*top].is_parallel);
             paths(rel).iter().filter(|it| top.is_some() && !is_last_resort(**it)).for_each(|it| make_last_resort(*it));
         }
+        // The plan has taken `min` and `max` from the ends of an index, and so has no aggregation for this scan to feed.
+        let feeds_nothing = |top| following.tree.stages_above(top).is_empty();
+        if !(*root).minmax_aggs.is_null() && following.top_of(root, rel).is_some_and(feeds_nothing) {
+            paths(rel).iter().for_each(|path| make_last_resort(*path));
+        }
         if base_rels(root).eq([rel]) {
             stages::prepare(&following, root, rel);
         }

@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::UpperRelationKind::{
     self, UPPERREL_DISTINCT, UPPERREL_FINAL, UPPERREL_GROUP_AGG, UPPERREL_ORDERED, UPPERREL_PARTIAL_DISTINCT,
+    UPPERREL_WINDOW,
 };
 use pgrx::pg_sys::{self, Path, PlannerInfo, RelOptInfo};
 
@@ -125,7 +126,7 @@ pub unsafe fn after_stage(
         }
         if !has_described
             && !paths(output).is_empty()
-            && [UPPERREL_GROUP_AGG, UPPERREL_DISTINCT, UPPERREL_ORDERED].contains(&stage)
+            && [UPPERREL_GROUP_AGG, UPPERREL_WINDOW, UPPERREL_DISTINCT, UPPERREL_ORDERED].contains(&stage)
         {
             let grouping = (stage == UPPERREL_GROUP_AGG).then(|| &*extra.cast::<pg_sys::GroupPathExtraData>());
             if let Some(path) = upper::build(root, stage, input, output, grouping, &wanted) {

@@ -1,4 +1,4 @@
-//! Makes the described path for a grouping, a DISTINCT or an ordering, when the server has discarded it as too costly.
+//! Makes the described path for a grouping, a window, a DISTINCT or an ordering, when the server has discarded it as too costly.
 //!
 //! A description comes from a table, so it is never trusted to be right: each stage is checked as the server would.
 
@@ -83,6 +83,7 @@ pub unsafe fn build(
         let order = match stage {
             UpperRelationKind::UPPERREL_GROUP_AGG => (*root).group_pathkeys,
             UpperRelationKind::UPPERREL_ORDERED => (*root).sort_pathkeys,
+            UpperRelationKind::UPPERREL_WINDOW => (*(*first_window(output)?).subpath).pathkeys,
             _ => (*unique_path(output)?.subpath).pathkeys,
         };
         let builder = Builder { root, output, stage, grouping, order };
@@ -99,6 +100,18 @@ pub unsafe fn build(
 unsafe fn unique_path<'a>(rel: *mut RelOptInfo) -> Option<&'a pg_sys::UpperUniquePath> {
     // SAFETY: the cast follows the tag.
     unsafe { paths(rel).iter().find(|path| tag(**path) == NodeTag::T_UpperUniquePath).map(|path| &*path.cast()) }
+}
+
+/// The lowest of the windows that this stage has put on the first of its paths.
+unsafe fn first_window(rel: *mut RelOptInfo) -> Option<*mut pg_sys::WindowAggPath> {
+    // SAFETY: the stage's paths are windows and sorts, which all begin as a `SortPath` does.
+    unsafe {
+        let kinds = [NodeTag::T_WindowAggPath, NodeTag::T_SortPath, NodeTag::T_IncrementalSortPath];
+        let is_own = |path: &*mut Path| (**path).parent == rel && kinds.contains(&tag(*path));
+        let input = |path: &*mut Path| Some((*path.cast::<pg_sys::SortPath>()).subpath).filter(is_own);
+        let own = std::iter::successors(paths(rel).first().copied().filter(is_own), input);
+        own.filter(|path| tag(*path) == NodeTag::T_WindowAggPath).last().map(|path| path.cast())
+    }
 }
 
 impl Builder<'_> {
@@ -135,6 +148,13 @@ impl Builder<'_> {
                             pg_sys::create_upper_unique_path(root, self.output, path, own.numkeys, own.path.rows)
                                 .cast(),
                         );
+                    }
+                    Stage::Window if self.stage == UpperRelationKind::UPPERREL_WINDOW && is_sorted && !is_partial => {
+                        // The server's own windows get another input, in the same order.
+                        let input = &mut (*first_window(self.output)?).subpath;
+                        (!is_last_resort(path) && (*path).parallel_safe == (**input).parallel_safe).then_some(())?;
+                        *input = path;
+                        return Some(paths(self.output)[0]);
                     }
                     stage @ (Stage::Aggregate(..) | Stage::Group) => {
                         let split = match (is_partial, is_split) {
