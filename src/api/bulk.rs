@@ -92,7 +92,7 @@ fn result(call: &Call, summary: &Summary, has_locked: bool) -> Record {
 sql_function!(statkeeper_lock_all_stats, |call| {
     let summary = change_each(call, tables(call.arg(0)), |oid| {
         let table = access::storable(*oid);
-        locks::lock_as_measured(&table, crate::samples::may_sample);
+        manage::lock_as_measured(&table);
         // A partition goes on following its parent's lock.
         if !table.ancestors().into_iter().any(is_locked) {
             claim(*oid);

@@ -5,17 +5,34 @@ use crate::document::{Document, MAX_BYTES, make_whole};
 use crate::manage::apply::Origin;
 use crate::manage::{locks, transfer};
 use crate::pg::{Code, Error, Oid, Relation, Timestamp, ToSql, catalog, visibility};
-use crate::sql_function;
+use crate::settings::PLANNER;
 use crate::store::history::{self, Version};
-use crate::store::locks::{claim, is_locked};
+use crate::store::locks::{Measured, claim, is_locked, set_measured};
+use crate::{samples, sql_function};
 
 sql_function!(statkeeper_lock_stats, |call| lock(&access::storable(call.required(0, "rel"))));
 
 sql_function!(statkeeper_unlock_stats, |call| unlock(&access::storable(call.required(0, "rel"))));
 
 pub fn lock(table: &Relation) {
-    locks::lock_as_measured(table, crate::samples::may_sample);
+    lock_as_measured(table);
     claim(table.oid());
+}
+
+/// Locks the statistics that the planner has now. The tables that were not locked go on using their samples.
+pub fn lock_as_measured(table: &Relation) {
+    let (partitions, mut sampled) = (locks::partitions(table), Vec::new());
+    for member in partitions.iter().chain([table]).filter(|member| samples::may_sample(member.oid())) {
+        sampled.extend(catalog::row_version(member.oid()).map(|version| (member.oid(), version.xmin)));
+        if PLANNER.get() {
+            samples::dynamic::write_shared(member);
+        }
+    }
+    locks::repair(table);
+    locks::lock(table);
+    for (oid, earlier_writer) in sampled {
+        set_measured(oid, catalog::row_version(oid).map(|row| Measured { row, earlier_writer }));
+    }
 }
 
 pub fn unlock(table: &Relation) {

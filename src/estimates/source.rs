@@ -9,7 +9,7 @@ use crate::plan::cost;
 use crate::samples::cache::{self, Description, Extent, PAGES};
 use crate::samples::draw::{self, DUE, OLD, USELESS};
 use crate::samples::loaded::{self, Loaded};
-use crate::samples::{is_left_alone, may_sample, wanted};
+use crate::samples::{is_left_alone, may_sample, wanted, without_locker};
 use crate::statements::account;
 use crate::stats::rows::{Column, KeyMap, MOST_ROWS, apportion};
 
@@ -56,7 +56,9 @@ impl Source {
         let table = Some(&scan.table).filter(|table| counters::are_kept(table))?;
         let (written, pages, now) = (counters::of(table).written(), table.pages(), Timestamp::now());
         // A role must not learn of rows that were deleted before it could read the table.
-        let may_see = |it: &Description| scan.grantors().into_iter().all(|xid| it.horizon.had_ended(xid));
+        let may_see = |it: &Description| {
+            without_locker(table.oid(), scan.grantors()).into_iter().all(|xid| it.horizon.had_ended(xid))
+        };
         // A locked table's sample stands still with its statistics.
         let is_free = may_sample(table.oid());
         let changed = |it: &Description| if is_free { it.changed_rows(written, pages) } else { 0.0 };

@@ -53,15 +53,6 @@ pub fn lock(table: &Relation) {
     }
 }
 
-/// The same for a user who only wants the statistics to stay. The tables that `has_samples` now go on using them.
-pub fn lock_as_measured(table: &Relation, has_samples: fn(Oid) -> bool) {
-    let family = partitions(table).iter().chain([table]).map(Relation::oid).collect::<Vec<_>>();
-    let unlocked: Vec<Oid> = family.into_iter().filter(|oid| has_samples(*oid)).collect();
-    repair(table);
-    lock(table);
-    locks::set_measured(&unlocked, true);
-}
-
 /// The option travels with the table, and only the extension takes it off again.
 pub fn tell_of_threshold(holder: &str) {
     let message = format!("locking sets autovacuum_analyze_threshold of {holder} to {NEVER_ANALYZE}");
@@ -86,7 +77,7 @@ pub fn resize(table: &Relation, sizes: &Sizes) {
     let mut document = capture(table);
     document.set_sizes(sizes);
     hold(table, &document, false);
-    locks::set_measured(&[table.oid()], false);
+    locks::set_measured(table.oid(), None);
 }
 
 fn hold(table: &Relation, document: &Document, own: bool) {

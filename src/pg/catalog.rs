@@ -64,6 +64,23 @@ pub fn size_stamp(relation: Oid) -> SizeStamp {
     stamp.unwrap_or_default()
 }
 
+/// Tells one version of a relation's row of `pg_class` from the next, also within a transaction.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct RowVersion {
+    pub xmin: u32,
+    place: [u16; 3],
+}
+
+pub fn row_version(relation: Oid) -> Option<RowVersion> {
+    // SAFETY: the cache has one key, and the row is valid while it is lent.
+    unsafe {
+        super::relation::with_cached_row(pg_sys::SysCacheIdentifier::RELOID, relation, |row| {
+            let (xmin, own) = (pg_sys::htup::HeapTupleHeaderGetXmin((*row).t_data).into_inner(), (*row).t_self);
+            RowVersion { xmin, place: [own.ip_blkid.bi_hi, own.ip_blkid.bi_lo, own.ip_posid] }
+        })
+    }
+}
+
 impl Relation {
     /// Partitions and inheritance children at every depth, without the table itself. They are not locked.
     pub fn descendants(&self) -> Vec<Oid> {

@@ -3,12 +3,13 @@
 use crate::assess;
 use crate::pg::{Global, Oid, Relation, catalog, extension, planner, utility};
 use crate::store::local::{Cached, TableCache};
-use crate::store::{locks, options};
+use crate::store::locks::{self, Measured};
+use crate::store::options;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Standing {
     Free,
-    Frozen,
+    Frozen(Measured),
     LeftAlone,
 }
 
@@ -43,6 +44,17 @@ pub fn may_sample(table: Oid) -> bool {
     standing(table) == Standing::Free
 }
 
+/// The transactions that may have given a right to read the table, without the one that only locked it.
+pub fn without_locker(table: Oid, mut grantors: Vec<u32>) -> Vec<u32> {
+    if let Standing::Frozen(Measured { row, earlier_writer }) = standing(table)
+        && catalog::row_version(table) == Some(row)
+        && let Some(locker) = grantors.iter_mut().find(|xid| **xid == row.xmin)
+    {
+        *locker = earlier_writer;
+    }
+    grantors
+}
+
 fn standing(table: Oid) -> Standing {
     if !extension::present() || planner::is_decoding() || utility::is_altering() {
         return Standing::LeftAlone;
@@ -55,7 +67,9 @@ fn standing(table: Oid) -> Standing {
     let (Ok(lock), Ok(options)) = (locks::peek(table), options::peek(table)) else { return Standing::LeftAlone };
     let standing = match lock {
         // A lock's own option looks like an opt-out, so it is only marked if the table had none.
-        Some(_) if options.auto != Some(false) && locks::peek_measured(table) => Standing::Frozen,
+        Some(_) if options.auto != Some(false) => {
+            locks::peek_measured(table).map_or(Standing::LeftAlone, Standing::Frozen)
+        }
         None if !is_ours && assess::is_automatic(&Relation::locked_already(table), &options) => Standing::Free,
         _ => Standing::LeftAlone,
     };

@@ -12,7 +12,7 @@ pub mod growth;
 pub mod loaded;
 pub mod wanted;
 
-pub use eligible::{is_left_alone, may_sample};
+pub use eligible::{is_left_alone, may_sample, without_locker};
 
 use crate::pg::Oid;
 

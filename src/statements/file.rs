@@ -10,13 +10,14 @@ use crate::pg::shared::{self, Segment};
 use crate::pg::strings::Key;
 use crate::pg::{Code, Error};
 use crate::plan::Mixer;
+use crate::settings;
 
 /// In the data directory, which is every server process's working directory.
 const PATH: &str = "pg_stat/pg_statkeeper_plans.stat";
 const DRAFT: &str = "pg_stat/pg_statkeeper_plans.tmp";
 /// The file holds records as they lie in memory, so no other version reads it.
 const FORMAT: &str = concat!("statkeeper plans ", env!("CARGO_PKG_VERSION"), "\n");
-/// The seconds of history that a crash loses at most.
+/// The seconds of history that a crash loses at most, and fewer with a `naptime` below a second.
 const INTERVAL: f64 = 120.0;
 
 type Content = Vec<(Key, Statement, Vec<Option<Vec<u8>>>)>;
@@ -57,7 +58,7 @@ pub struct Saver {
 impl Saver {
     /// Writes nothing while no statement runs.
     pub fn save_if_due(&mut self, now: f64) {
-        if (now - *self.looked_at.get_or_insert(now)).abs() < INTERVAL {
+        if (now - *self.looked_at.get_or_insert(now)).abs() < INTERVAL * settings::naptime().min(1.0) {
             return;
         }
         let mut stamp = 0u64;

@@ -1,7 +1,10 @@
 //! `_locks`, and the option that goes with a lock. A row is written under its table's statistics lock.
 
+use serde::{Deserialize, Serialize};
+
 use super::stored_document;
 use crate::document::{Document, Sizes};
+use crate::pg::catalog::RowVersion;
 use crate::pg::{Oid, Unavailable, extension, lookup, sql};
 
 /// The `autovacuum_analyze_threshold` of a locked table.
@@ -27,17 +30,27 @@ pub fn peek(table: Oid) -> Result<Option<Sizes>, Unavailable> {
     Ok(lookup::by_oid(schema, c"_locks", table, |row| serde_json::from_value(row.get(1)).ok())?.flatten())
 }
 
-/// Whether the table's lock holds statistics that were measured, and not edited, restored or imported. For a hook.
-pub fn peek_measured(table: Oid) -> bool {
-    let is_marked = |row: &sql::Row| row.get::<serde_json::Value>(1)["measured"] == true;
-    extension::schema().is_some_and(|schema| lookup::by_oid(schema, c"_locks", table, is_marked) == Ok(Some(true)))
+/// The mark of a lock whose statistics were measured, and not edited, restored or imported.
+///
+/// Locking rewrites the table's row of `pg_class`, as a grant would. While `row` stands, the privileges are still those
+/// that the `earlier_writer` left, and so a sample from before the lock may be used as it was.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Measured {
+    pub row: RowVersion,
+    pub earlier_writer: u32,
 }
 
-pub fn set_measured(tables: &[Oid], is_measured: bool) {
+/// For a hook.
+pub fn peek_measured(table: Oid) -> Option<Measured> {
+    let read = |row: &sql::Row| serde_json::from_value(row.get::<serde_json::Value>(1).get("measured")?.clone()).ok();
+    lookup::by_oid(extension::schema()?, c"_locks", table, read).ok()??
+}
+
+pub fn set_measured(table: Oid, mark: Option<Measured>) {
     sql::execute(
-        "UPDATE statkeeper._locks SET sizes = sizes || jsonb_build_object('measured', $2)
-         WHERE relid = ANY ($1) AND (sizes @> '{\"measured\": true}') <> $2",
-        &[&tables, &is_measured],
+        "UPDATE statkeeper._locks SET sizes = sizes - 'measured' || jsonb_strip_nulls(jsonb_build_object('measured', $2))
+         WHERE relid = $1 AND sizes -> 'measured' IS DISTINCT FROM $2",
+        &[&table, &mark.and_then(|mark| serde_json::to_value(mark).ok())],
     );
 }
 

@@ -95,6 +95,13 @@ pub fn find(table: &Relation, base: Timestamp) -> Option<Sample> {
     Some(Sample { overlay: overlay.into(), ..sample })
 }
 
+/// Moves the sample that all planners use into the catalogs, for a lock to keep. Needs the table's statistics lock.
+pub fn write_shared(table: &Relation) {
+    let base = Overlay::of(table, false).made_at;
+    let shared = cache::get::<(Origin, Overlay)>(table.oid(), Kind::Sampled).filter(|(origin, _)| origin.base == base);
+    shared.and_then(|(_, overlay)| overlay.checked(table)).map(|overlay| overlay.write(table));
+}
+
 /// The state that the sample has left for the next one.
 pub fn saved(table: Oid, sample: &Sample) -> Option<Saved> {
     if sample.scope != Scope::Shared {

@@ -15,9 +15,10 @@ mod table;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use cache::write_shared;
 pub use parent::statistics as parent_statistics;
 
-use super::{growth, is_left_alone, may_sample};
+use super::{growth, may_sample};
 use crate::pg::planner::{Asked, Planned};
 use crate::pg::scan::Heap;
 use crate::pg::{self, Oid, Relation, Timestamp, counters, xact};
@@ -117,7 +118,7 @@ pub fn consider_late(table: &Asked) -> Option<()> {
 fn sample_if_due(planned: &Planned, check: Rc<Check>) -> Option<(Rc<Check>, bool)> {
     let used = if check.pending() == 0 { Vec::new() } else { planned.used_columns() };
     let stale: Vec<_> = check.stale.iter().copied().filter(|(it, _)| *it == SIZE || used.contains(it)).collect();
-    if stale.iter().all(|(column, _)| check.is_declined(*column)) || !may_sample(planned.oid) {
+    if stale.iter().all(|(column, _)| check.is_declined(*column)) {
         return Some((check, false));
     }
     let table = planned.table();
@@ -148,7 +149,7 @@ fn last_check(table: Oid) -> Option<Rc<Check>> {
 #[cold]
 fn run_check(table: &Relation, activity: Activity, baseline: Option<Rc<Baseline>>) -> Option<Rc<Check>> {
     let (oid, invalidations) = (table.oid(), LOCAL.invalidations());
-    let check = (Heap::holds(table) && !is_left_alone(oid)).then(|| {
+    let check = (Heap::holds(table) && may_sample(oid)).then(|| {
         let baseline = baseline.unwrap_or_else(|| Baseline::of(table, cache::find).into());
         Rc::new(Check::new(activity, baseline, Counts::of(table, activity.pages)))
     });

@@ -54,16 +54,18 @@ fn history_survives_a_restart_and_a_damaged_file_is_skipped() {
 
 #[test]
 fn a_crash_loses_only_the_last_minutes() {
-    let (cluster, db) = with_tables(Cluster::builder().fake_clock());
+    let (cluster, db) = with_tables(Cluster::builder().set("statkeeper.naptime", "10ms"));
     (0..5).for_each(|_| db.run(JOIN));
     let runs = format!("SELECT sum(runs) FROM {PLANS}");
     assert_eq!(db.text(&runs), "5");
-    let (file, mut minutes) = (cluster.data().join("pg_stat/pg_statkeeper_plans.stat"), 0);
-    db.wait_until("the history to be written", || {
-        minutes += 1;
-        cluster.shift_clock(minutes * 60);
-        file.exists()
-    });
+    // A file that was begun before the last run may still land after it. The one after that has them all.
+    let file = cluster.data().join("pg_stat/pg_statkeeper_plans.stat");
+    for _ in 0..2 {
+        _ = fs::remove_file(&file);
+        db.wait_until("the history to be written", || {
+            !db.text("TABLE statkeeper.statements").is_empty() && file.exists()
+        });
+    }
     cluster.kill();
     cluster.start();
     assert_eq!(cluster.connect().text(&runs), "5");

@@ -31,7 +31,8 @@ pub unsafe fn scan(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: &RangeTb
         }
         // The plan has taken `min` and `max` from the ends of an index, and so has no aggregation for this scan to feed.
         let feeds_nothing = |top| following.tree.stages_above(top).is_empty();
-        if !(*root).minmax_aggs.is_null() && following.top_of(root, rel).is_some_and(feeds_nothing) {
+        let has_min_max_path = !(*root).upper_rels[pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG as usize].is_null();
+        if has_min_max_path && following.top_of(root, rel).is_some_and(feeds_nothing) {
             paths(rel).iter().for_each(|path| make_last_resort(*path));
         }
         if base_rels(root).eq([rel]) {
