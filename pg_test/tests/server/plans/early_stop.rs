@@ -103,7 +103,7 @@ fn it_yields_to_settings_hints_and_locks() {
         ("SET enable_sort = off", "RESET ALL"),
         ("SET statkeeper.planner = off", "RESET ALL"),
         ("BEGIN ISOLATION LEVEL SERIALIZABLE", "COMMIT"),
-        ("SELECT statkeeper.lock_stats('orders')", ""),
+        ("UPDATE statkeeper.table_stats SET n_rows = n_rows WHERE rel = 'orders'::regclass", ""),
     ] {
         db.run(before);
         assert_unchanged(&db, NEW_SHOP);

@@ -72,7 +72,7 @@ fn a_parent_that_is_left_alone_or_hides_rows_keeps_its_estimates() {
     let (_cluster, db) = start(&format!("{FORUM}; {PARTS}; CREATE ROLE reader; GRANT SELECT ON users TO reader"));
     assert_corrected(&db, BY_STAFF);
     for reason in [
-        "SELECT statkeeper.lock_stats('parts')",
+        "UPDATE statkeeper.table_stats SET n_rows = n_rows WHERE rel = 'parts'::regclass",
         "SELECT statkeeper.set_options('parts', auto => false)",
         "ALTER TABLE parts ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON parts USING (id > 9);
          GRANT SELECT ON ALL TABLES IN SCHEMA public TO reader; SET LOCAL ROLE reader",

@@ -57,6 +57,7 @@ fn whatever_can_change_the_plan_counts() {
     endings.iter().for_each(|ending| db.run(&format!("SELECT id, c {WHERE} {ending}")));
     let mut expected = endings.map(|ending| format!("SELECT id, c FROM pairs WHERE a = ? AND b = ? {ending}: 1"));
     let mut listed = listed(&db);
+    assert!(listed.remove(0).starts_with("CREATE TABLE empty"));
     expected.sort();
     listed.sort();
     assert_eq!(listed, expected);
