@@ -64,6 +64,14 @@ groups:
         annotations:
           summary: Shared memory ({{ $labels.memory }}) keeps filling on {{ $labels.instance }}; raise {{ $labels.setting }}
 
+      - alert: StatkeeperPinBroken
+        expr: statkeeper_broken_pins > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: A pinned plan cannot be followed on {{ $labels.instance }}; see the column broken of statkeeper.plans
+
       - alert: StatkeeperPlanTakenBack
         expr: statkeeper_take_backs{kind="regression",state="taken back"} > 0
         for: 15m

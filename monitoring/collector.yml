@@ -96,6 +96,13 @@ metrics:
     query: |
       SELECT kind, state, count(*) AS statements FROM statkeeper.take_backs GROUP BY kind, state
 
+  - metric_name: statkeeper_broken_pins
+    type: gauge
+    help: Pinned plans that their statements cannot follow.
+    values: [pins]
+    query: |
+      SELECT count(broken) AS pins FROM statkeeper.plans
+
   - metric_name: statkeeper_longest_wait_seconds
     type: gauge
     help: The longest wait of a job that no cooldown, back-off, window or switch holds back.

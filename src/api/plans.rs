@@ -90,7 +90,6 @@ fn choice(listed: &Listed, plan: &ListedPlan) -> (&'static str, Option<String>) 
 /// Why the statement's pin is not followed.
 fn fault(listed: &Listed) -> Option<String> {
     let unresolved = pins::resolve(&listed.pin.as_ref()?.plan.as_ref()?.1).err();
-    // The mark is out of date if it came from an index that is back.
     let missed = listed.statement.is_pin_missed.then(|| "the statement's last planning could not follow it".into());
     unresolved.or(missed)
 }

@@ -51,6 +51,12 @@ pub struct Allowance {
     least_estimate: f32,
 }
 
+/// Whether a statement on which we have `spent` these seconds may get credit for another surprise. Skewed values bring
+/// surprises without end, and their credit must not add up to more than the statement's share.
+pub fn may_renew(spent: f64, seconds: f64) -> bool {
+    spent <= SHARE * seconds + f64::from(SURPRISED) * FLOOR * SECONDS_PER_UNIT
+}
+
 impl Default for Budget {
     fn default() -> Self {
         Self {

@@ -12,7 +12,7 @@ use crate::feedback::policy::{Estimates, Sighting, Verdict};
 use crate::feedback::{self, regions};
 use crate::pg::executor::field;
 use crate::pg::value::{Value, with_canonical_formats};
-use crate::pg::{self, Relation, Timestamp, clock, locks};
+use crate::pg::{self, Relation, Timestamp, clock, counters, locks};
 use crate::stats::{Distribution, Limits, PlannerStats, Region};
 use crate::store::jobs::{Kind, Outcome};
 use crate::{settings, store};
@@ -32,16 +32,17 @@ pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
     let before = distributions(table, asked.iter());
 
     let throttled = misestimate::is_throttled(&rows);
+    let changed = counters::reported(table.oid()).modified as f64;
     let worth_measuring = |(misestimate, regions): (&Misestimate, &Regions)| {
-        let doubted = |estimates: Estimates| {
-            misestimate.shape().is_simple() || !throttled || estimates.rule_out(misestimate.case.seen.actual, tolerance)
-        };
-        estimates(regions, &before).is_some_and(doubted)
+        let (estimates, actual) = (estimates(regions, &before)?, misestimate.case.seen.actual);
+        let is_simple = misestimate.shape().is_simple();
+        let doubted = |(at, _): &(usize, _)| is_simple || estimates.may_be_wrong(*at, actual, changed, tolerance);
+        let columns = regions.clone().into_iter().enumerate().filter(doubted).map(|(_, column)| column);
+        (is_simple || !throttled || estimates.rule_out(actual, tolerance)).then(|| columns.collect())
     };
-    let chosen: Vec<bool> = misestimates.iter().zip(&asked).map(worth_measuring).collect();
-    let wanted = || asked.iter().zip(&chosen).filter_map(|(regions, &chosen)| chosen.then_some(regions));
-    let outcome = measure(table, wanted(), destination);
-    let after = distributions(table, wanted());
+    let chosen: Vec<Option<Regions>> = misestimates.iter().zip(&asked).map(worth_measuring).collect();
+    let outcome = measure(table, chosen.iter().flatten(), destination);
+    let after = distributions(table, asked.iter().zip(&chosen).filter(|(_, it)| it.is_some()).map(|(all, _)| all));
 
     // Reports may have been filed meanwhile. If the turn cannot be had in nine seconds, the misestimates stay pending.
     if (0..60).any(|tries| take_turn_after(Duration::from_millis(5 * tries))) {
@@ -53,7 +54,7 @@ pub fn repair(table: &Relation, destination: Destination) -> Vec<Outcome> {
             let (misestimate, regions) = (&misestimates[place], &asked[place]);
             match estimates(regions, &before) {
                 Some(before) => {
-                    let after = estimates(regions, &after).filter(|_| chosen[place]);
+                    let after = estimates(regions, &after).filter(|_| chosen[place].is_some());
                     let now = Sighting { at, changes, ..misestimate.case.seen };
                     latest.case.conclude(misestimate.shape(), &before, after.as_ref(), now, tolerance);
                 }

@@ -8,7 +8,7 @@ use super::guard::{Guard, State};
 use super::history::History;
 use super::runs::{Plans, Run};
 use crate::pg::Oid;
-use crate::plan::budget::Budget;
+use crate::plan::budget::{self, Budget};
 
 /// The factor over its plan's mean time from which a run is news.
 const SURPRISE: f64 = 4.0;
@@ -85,7 +85,8 @@ impl Statement {
 
     /// For a run that was measured closely. One that always overruns is no surprise.
     pub fn add_run(&mut self, run: &Run, is_observed: bool) {
-        if run.has_overrun() && self.plans.get(run.shape).is_none_or(|plan| run.seconds > SURPRISE * plan.seconds) {
+        let is_news = self.plans.get(run.shape).is_none_or(|plan| run.seconds > SURPRISE * plan.seconds);
+        if run.has_overrun() && is_news && budget::may_renew(self.spent_seconds, self.seconds + run.seconds) {
             self.budget.note_surprise(run.seconds);
             self.compare_soon();
         }

@@ -76,6 +76,13 @@ impl Estimates {
         self.combinations <= LISTED || self.one_combination && (is_decided || actual * LISTED >= self.rows)
     }
 
+    /// Whether measuring the column at this position could change the estimate. A condition that matches a good share
+    /// of a table is costly to measure, and was sampled well: only about as many `changed` rows can have made it wrong.
+    pub fn may_be_wrong(&self, column: usize, actual: f64, changed: f64, tolerance: f64) -> bool {
+        let rows = self.matching[column];
+        rows * LISTED < self.rows || changed >= rows * (1.0 - 1.0 / tolerance) || actual > rows * tolerance
+    }
+
     fn if_independent(&self, of_columns: &[f64]) -> f64 {
         of_columns.iter().fold(self.rows, |rows, matching| rows * matching / self.rows.max(1.0))
     }

@@ -150,3 +150,13 @@ fn a_repair_accounts_only_for_changes_that_came_before_it() {
     let accounted = [(2000.0, 5000), (2000.0, 6500), (2000.0, 7000)].map(|(open, now)| case.accounts_for(open, now));
     assert_eq!(accounted, [900.0, 500.0, 0.0]);
 }
+
+#[test]
+fn a_large_part_of_a_table_is_only_measured_again_if_it_can_be_wrong() {
+    let matching = vec![60_000.0, 2000.0];
+    let beliefs =
+        Estimates { rows: 4e5, planned: matching.clone(), matching, combinations: 1e4, one_combination: true };
+    let doubted = |actual, changed| [0, 1].map(|column| beliefs.may_be_wrong(column, actual, changed, 2.0));
+    assert_eq!(doubted(300.0, 5000.0), [false, true]);
+    assert_eq!([doubted(300.0, 30_000.0), doubted(130_000.0, 0.0)], [[true; 2]; 2]);
+}

@@ -48,7 +48,7 @@ fn a_flipped_plan_is_found_and_pinned_and_holds_everywhere_until_its_index_goes(
         db.run("DROP INDEX by_shop");
         assert_eq!((shape(&db, JOIN), db.text(JOIN)), (bad.clone(), answer.clone()));
         assert_eq!(db.text(&pinned), format!("{id}|f|index by_shop was dropped, or is not valid"));
-        db.run(JOIN);
+        assert!(crate::monitoring::prometheus::firing(&db).contains(&"StatkeeperPinBroken".into()));
         db.run("CREATE INDEX by_shop ON orders (shop)");
         assert_eq!((shape(&db, JOIN), db.text(&pinned)), (good.clone(), format!("{id}|t|NULL")));
         db.run(&format!("SELECT statkeeper.unpin_plan({id})"));
