@@ -53,6 +53,11 @@ pub fn sweep_interval() -> f64 {
     retentions.iter().map(|setting| f64::from(setting.get()).max(2.0)).fold(SWEEP_EVERY, f64::min)
 }
 
+/// By when a database will have been swept again, even if its sweep is late.
+pub fn next_sweep_by(now: f64) -> f64 {
+    now + 2.0 * sweep_interval()
+}
+
 impl Database {
     pub fn is_installed(&self) -> bool {
         self.anchor.is_some()

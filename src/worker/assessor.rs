@@ -123,7 +123,7 @@ fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
     let spared_until = watch::spared_until(database, oid, now);
     let write_at = write_at.map(|time| time.max(spared_until.unwrap_or(time)));
     let writes_back = write_at.is_some_and(|time| time <= now);
-    if let Some(time) = write_at.filter(|time| (now..now + 2.0 * databases::sweep_interval()).contains(time)) {
+    if let Some(time) = write_at.filter(|time| (now..databases::next_sweep_by(now)).contains(time)) {
         watch::assess_at(database, oid, time);
     }
     if state.has_news() || writes_back {
@@ -140,7 +140,7 @@ fn examine(database: Oid, oid: Oid, parents: bool, misestimated: bool) {
     let misestimated = misestimated || queue::awaits(&queue::key(database, oid, Task::Repair));
     queue::replace(database, oid, &state.needs(&facts, misestimated, now), now);
 
-    let next_sweep = now + 2.0 * databases::sweep_interval();
+    let next_sweep = databases::next_sweep_by(now);
     if let Some(time) = facts.ages_at(&rules).filter(|time| (now..next_sweep).contains(time)) {
         watch::assess_at(database, oid, time);
     }

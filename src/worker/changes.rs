@@ -32,7 +32,7 @@ pub fn assess(database: Oid, slice: f64, assessor: &mut Assessor) -> bool {
 /// Settles the tables whose changes are too few to matter, without opening them.
 fn screen_out(database: Oid, written: &[Oid]) {
     let now = now();
-    let next_sweep = now + 2.0 * databases::sweep_interval();
+    let next_sweep = databases::next_sweep_by(now);
     for summary in tables::summaries(Some(written)) {
         let Some((facts, rules)) = screen::facts(&summary) else { continue };
         if facts.changes > 0.0 && !due::decide(&facts, &rules, next_sweep).is_any() {

@@ -94,7 +94,7 @@ impl Sweeper {
 /// Newest first, since they are taken from the end. A light sweep leaves out the tables that a first look shows to
 /// need nothing before the next sweep.
 fn candidates(deep: bool, from: u32) -> Vec<Oid> {
-    let next_sweep = now() + 2.0 * databases::sweep_interval();
+    let next_sweep = databases::next_sweep_by(now());
     let may_be_due =
         |it: &Summary| screen::facts(it).is_none_or(|(facts, rules)| due::decide(&facts, &rules, next_sweep).is_any());
     let remaining = tables::summaries(None).into_iter().filter(|it| it.table.to_u32() >= from);

@@ -12,7 +12,7 @@ const QUERIES: [&str; 21] = [
     "SELECT count(*) FROM c WHERE id IN (SELECT c FROM b WHERE a < 9)",
     "SELECT count(*) FROM c WHERE NOT EXISTS (SELECT FROM b WHERE b.c = c.id AND n = 1)",
     "SELECT DISTINCT n FROM b WHERE a < 500 ORDER BY 1",
-    "SELECT n FROM b WHERE a < 5 UNION SELECT kind FROM a ORDER BY 1",
+    "SELECT sum(n) FROM (SELECT n FROM b WHERE a < 500 EXCEPT SELECT kind FROM a) u",
     "SELECT n, a FROM b WHERE a > 1500 ORDER BY a DESC, n LIMIT 5",
     "SELECT min(a), max(a) FROM b",
     "SELECT n, c % 2, count(*) FROM b WHERE n < 3 GROUP BY ROLLUP (1, 2) ORDER BY 1, 2",
