@@ -3,7 +3,7 @@
 use super::listed::{self, Listed};
 use super::{access, plans};
 use crate::manage::pins::{Dumped, MOST_PINS, resolve};
-use crate::pg::{Code, Error, Oid, Timestamp, catalog, planner, security, visibility};
+use crate::pg::{Code, Error, Oid, Timestamp, catalog, planner, security};
 use crate::plan::PlanTree;
 use crate::sql_function;
 use crate::statements::{local, store};
@@ -124,11 +124,14 @@ sql_function!(statkeeper_leave_alone, |call| set_left_alone(call.required(0, "st
 
 sql_function!(statkeeper_resume_tuning, |call| set_left_alone(call.required(0, "statement_id"), false));
 
-/// Takes in a pin from a dump, under the rules of `pin_plan`.
+/// Takes in a pin from a dump. The row could name any statement, so it takes the right to all tables.
 pub fn restore(content: serde_json::Value) -> Result<(), String> {
     let pin = serde_json::from_value::<Dumped>(content).map_err(|error| error.to_string())?.into_pin()?;
-    if !may_hold(pin.signature.tables()) || !visibility::reads_searches(Some(pin.head.role)) {
-        return Err("only a role that sees the statement and may ANALYZE its tables can restore it".into());
+    if !security::owns_database(catalog::database()) {
+        return Err("only the owner of the database can restore it".into());
+    }
+    if pin.plan.is_none() && !pin.head.is_left_alone {
+        return Err("it has no plan".into());
     }
     check_room();
     pins::save(&pin);

@@ -23,20 +23,20 @@ pub enum Hold {
 }
 
 struct Pins {
-    /// The table that they were read from.
-    table: Oid,
     heads: Vec<Head>,
     plans: RefCell<BTreeMap<i64, Rc<PlanTree>>>,
 }
 
 static PINS: Global<RefCell<Option<Rc<Pins>>>> = Global::new(RefCell::new(None));
+/// The table that they were last read from.
+static TABLE: Global<Cell<Oid>> = Global::new(Cell::new(Oid::INVALID));
 static INVALIDATIONS: Global<Cell<u64>> = Global::new(Cell::new(0));
 
 /// One relation was invalidated, or with `None` all.
 pub fn forget(relation: Option<Oid>) {
-    INVALIDATIONS.set(INVALIDATIONS.get() + 1);
-    if PINS.borrow_mut().take_if(|pins| relation.is_none_or(|oid| oid == pins.table)).is_some() {
-        local::forget_holds();
+    if relation.is_none_or(|oid| [oid, Oid::INVALID].contains(&TABLE.get())) {
+        INVALIDATIONS.set(INVALIDATIONS.get() + 1);
+        PINS.take().inspect(|_| local::forget_holds());
     }
 }
 
@@ -47,8 +47,9 @@ fn pins() -> Option<Rc<Pins>> {
     let read = |_| {
         let before = INVALIDATIONS.get();
         let (table, heads) = pins::heads()?;
-        let pins = Rc::new(Pins { table, heads, plans: RefCell::default() });
-        (INVALIDATIONS.get() == before).then(|| PINS.replace(Some(pins.clone()))).map(|_| pins)
+        let pins = Rc::new(Pins { heads, plans: RefCell::default() });
+        let was_watched = [table, Oid::INVALID].contains(&TABLE.replace(table));
+        (was_watched && INVALIDATIONS.get() == before).then(|| PINS.replace(Some(pins.clone()))).map(|_| pins)
     };
     known.or_else(|| (0..3).find_map(read))
 }
@@ -81,10 +82,15 @@ pub fn of(request: &Request, key: Key) -> Option<(Hold, Statement)> {
         store::set_signature(key, &signature);
         statement.signature = signature.hash();
     }
-    let pins = pins()?;
+    // A plan that is made without knowing must not be cached for long.
+    let unknown = || request.make_transient();
+    let Some(pins) = pins() else {
+        unknown();
+        return None;
+    };
     let hold = match (pins.of(key, &statement), statement.kept) {
         (Some(head), _) if head.is_left_alone => Hold::LeftAlone,
-        (Some(head), _) => Hold::Pinned(pins.plan(head.id)?),
+        (Some(head), _) => Hold::Pinned(pins.plan(head.id).ok_or_else(unknown).ok()?),
         (None, Some(kept)) => Hold::Kept(store::plan(key, kept.shape)?),
         (None, None) => {
             local::find(key).filter(|_| PINS.borrow().is_some()).inspect(|slot| slot.note_not_held());

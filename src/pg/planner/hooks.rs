@@ -72,7 +72,7 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
     // SAFETY: the query comes from the rewriter, and is read and copied before the planner scribbles on it.
     unsafe {
         let (original, kept, made) = (Cell::new(query), Cell::new(null_mut()), Cell::new(null_mut()));
-        let request = Request { original, kept, made, text, options, parameters };
+        let request = Request { original, kept, made, is_transient: Cell::new(false), text, options, parameters };
         if follow::is_active() {
             follow::pause();
         }
@@ -97,6 +97,7 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
         }
         if let Some(tag) = tag {
             set_tag(plan, tag);
+            (*plan).transientPlan |= request.is_transient.get();
         }
 
         STATE.mode.set(outer.0);

@@ -33,6 +33,7 @@ pub struct Request {
     pub(super) kept: Cell<*mut Query>,
     /// Null unless the plan was made before the planner's turn.
     pub(super) made: Cell<*mut PlannedStmt>,
+    pub(super) is_transient: Cell<bool>,
     pub(super) text: *const c_char,
     pub(super) options: c_int,
     pub(super) parameters: ParamListInfo,
@@ -68,6 +69,12 @@ impl Request {
             // SAFETY: it is a query, which the server only reads.
             self.kept.set(unsafe { copy(self.query()) });
         }
+    }
+
+    /// Has the server's cache keep the plan only until the oldest running transaction has ended.
+    pub fn make_transient(&self) {
+        // SAFETY: reads the process's own state. The cache needs a snapshot's horizon for that.
+        self.is_transient.set(unsafe { pg_sys::ActiveSnapshotSet() });
     }
 
     /// Before the planning, which then gets nothing from us.

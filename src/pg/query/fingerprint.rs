@@ -170,6 +170,7 @@ impl<N: Names> Walk<N> {
                 query.limitCount,
                 query.setOperations,
                 query.onConflict.cast(),
+                query.withCheckOptions.cast(),
                 #[cfg(not(any(feature = "pg15", feature = "pg16")))]
                 query.mergeJoinCondition,
             ];
@@ -282,17 +283,34 @@ impl<N: Names> Walk<N> {
                 }
                 NodeTag::T_BoolExpr => {
                     let boolean = &*node.cast::<pg_sys::BoolExpr>();
-                    self.add_pair(boolean.boolop, items::<Node>(boolean.args).len() as u32);
+                    self.add(boolean.boolop);
                     if boolean.boolop != pg_sys::BoolExprType::AND_EXPR {
                         self.alternatives.get_or_insert_default();
                     }
-                    self.list(boolean.args);
+                    self.operands(boolean, 8);
+                    self.add(VALUE - 1);
                 }
                 NodeTag::T_RelabelType => self.node((*node.cast::<pg_sys::RelabelType>()).arg.cast()),
                 _ => self.uncommon(node),
             }
         }
         self.depth -= 1;
+    }
+
+    /// A view's or a policy's `(a AND b) AND c` comes back from a dump as `a AND b AND c`, so they count alike.
+    #[inline]
+    unsafe fn operands(&mut self, boolean: &pg_sys::BoolExpr, levels: u8) {
+        let may_flatten = !N::IS_LOCAL && levels > 0 && boolean.boolop != pg_sys::BoolExprType::NOT_EXPR;
+        // SAFETY: the cast follows the node's tag.
+        unsafe {
+            for &operand in items::<Node>(boolean.args) {
+                match (may_flatten && tag(operand) == NodeTag::T_BoolExpr).then(|| &*operand.cast::<pg_sys::BoolExpr>())
+                {
+                    Some(inner) if inner.boolop == boolean.boolop => self.operands(inner, levels - 1),
+                    _ => self.node(operand),
+                }
+            }
+        }
     }
 
     #[inline(never)]
@@ -337,7 +355,13 @@ impl<N: Names> Walk<N> {
                 NodeTag::T_FieldSelect => field!(FieldSelect.fieldnum) as u32,
                 NodeTag::T_CoerceViaIO => N::object(Kind::Type, field!(CoerceViaIO.resulttype)),
                 NodeTag::T_CollateExpr => N::object(Kind::Collation, field!(CollateExpr.collOid)),
-                NodeTag::T_OnConflictExpr => field!(OnConflictExpr.action),
+                // The server's walker would also count every column of the table, even the dropped ones.
+                NodeTag::T_OnConflictExpr => {
+                    let own = &*node.cast::<pg_sys::OnConflictExpr>();
+                    let parts =
+                        [own.arbiterElems.cast(), own.arbiterWhere, own.onConflictSet.cast(), own.onConflictWhere];
+                    return self.clauses(&parts, own.action);
+                }
                 NodeTag::T_MergeAction => field!(MergeAction.commandType),
                 NodeTag::T_CommonTableExpr => field!(CommonTableExpr.ctematerialized),
                 NodeTag::T_SetOperationStmt => {

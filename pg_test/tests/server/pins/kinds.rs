@@ -2,7 +2,8 @@
 
 use super::*;
 
-const QUERIES: [&str; 21] = [
+const QUERIES: [&str; 22] = [
+    "SELECT a.id, c.kind FROM a JOIN c ON c.id = a.id ORDER BY a.id LIMIT 200",
     "SELECT count(*) FROM a JOIN c ON a.kind + c.id = 30 WHERE c.kind = 1",
     "SELECT count(*) FROM a JOIN b ON b.a = a.id JOIN c ON c.id = b.c WHERE a.kind = 3",
     "SELECT a.kind, sum(b.n) FROM a JOIN b ON b.a = a.id GROUP BY 1 HAVING count(*) > 2 ORDER BY 2, 1",

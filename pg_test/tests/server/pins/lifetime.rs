@@ -37,6 +37,28 @@ fn renames_and_rebuilt_indexes_break_no_pin_even_in_a_dump() {
 }
 
 #[test]
+fn writes_and_statements_on_views_keep_their_pins_in_a_dump() {
+    let (cluster, db) = with_tables(quiet());
+    db.run(
+        "CREATE VIEW some_orders AS SELECT * FROM orders WHERE id BETWEEN 0 AND 99999 AND shop = 7;
+         CREATE TABLE totals (unused int, id int PRIMARY KEY, n int); ALTER TABLE totals DROP unused;
+         CREATE ROLE app LOGIN; GRANT ALL ON ALL TABLES IN SCHEMA public TO app; ALTER TABLE totals ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY known ON totals USING (EXISTS (SELECT FROM customers c WHERE c.id = totals.id))",
+    );
+    let queries = [
+        "SELECT max(customer) FROM some_orders",
+        "INSERT INTO totals SELECT 1, max(id) FROM orders WHERE shop = 7 ON CONFLICT (id) DO UPDATE SET n = excluded.n",
+    ];
+    db.run(&format!("SET ROLE app; {}; RESET ROLE", queries.join(";")));
+    db.run("SELECT statkeeper.pin_plan(plan_id) FROM statkeeper.plans WHERE plan ~ 'by_shop'");
+    db.run(&format!("{SHIFT}; ALTER TABLE totals ADD extra int"));
+    for db in [&db, &copy_of(&cluster)] {
+        db.run("SET ROLE app");
+        assert_eq!(queries.map(|query| shape(db, query).contains("by_shop")), [true; 2]);
+    }
+}
+
+#[test]
 fn a_pin_covers_the_partitions_that_come_and_go() {
     let cluster = quiet().start();
     let db = cluster.connect();
@@ -90,8 +112,7 @@ fn pins_hold_through_pg_upgrade() {
 fn a_pin_is_transactional_and_steers_no_other_statement() {
     let (cluster, db) = with_tables(quiet());
     db.run(
-        "CREATE FUNCTION setting() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
-             RAISE NOTICE '%', current_setting('enable_nestloop'); RETURN 1; END $$",
+        "CREATE FUNCTION setting() RETURNS int IMMUTABLE LANGUAGE sql SET enable_nestloop = on AS 'SELECT min(id) FROM orders'",
     );
     let query = format!("{JOIN} AND o.id > setting() / 1");
     db.run(&query);
@@ -104,12 +125,15 @@ fn a_pin_is_transactional_and_steers_no_other_statement() {
     assert!(!is_held(&db));
     db.run(&pin);
     other.run("SET enable_nestloop = off");
-    other.notices();
     assert!(is_held(&other), "a pin comes before the settings");
     assert_eq!(other.error(&query.replace("/ 1", "/ 0")).code(), &SqlState::DIVISION_BY_ZERO);
     assert_eq!(other.text("SHOW enable_nestloop"), "off");
     db.run("BEGIN; LOCK statkeeper._pins");
-    assert!(!cluster.connect().text(&query).is_empty(), "no statement waits for the table");
+    let late = cluster.connect();
+    late.run(&format!("PREPARE cached AS {query}"));
+    assert!(!shape(&late, "EXECUTE cached").contains("Nested Loop"), "no statement waits for the table");
+    db.run("COMMIT");
+    assert!(shape(&late, "EXECUTE cached").contains("Nested Loop"));
 }
 
 #[test]

@@ -55,7 +55,7 @@ pub unsafe fn join(root: *mut PlannerInfo, members: *mut List) -> Option<*mut Re
         }
         let (rel, ..) = joined.and(stack.pop())?;
         if is_top(rel) {
-            stages::prepare(&following, root, rel);
+            stages::prepare(&following, root, rel, false);
         }
         Some(rel)
     }

@@ -36,7 +36,7 @@ pub unsafe fn scan(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: &RangeTb
             paths(rel).iter().for_each(|path| make_last_resort(*path));
         }
         if base_rels(root).eq([rel]) {
-            stages::prepare(&following, root, rel);
+            stages::prepare(&following, root, rel, false);
         }
     }
     Some(())

@@ -67,12 +67,15 @@ pub unsafe fn before_join(
 }
 
 /// Before the stages that follow `rel`. The server chooses between hashing and sorting where no hook sees both, as for
-/// DISTINCT, UNION and grouping sets, so the way that is not wanted next is turned off.
+/// DISTINCT, UNION and grouping sets, so the way that is not wanted next is turned off. So is a Sort where an order is to
+/// come from below, until the level `is_ordered`.
 ///
 /// # Safety
 /// `rel` has all the relations of `root`.
-pub unsafe fn prepare(following: &Following, root: *mut PlannerInfo, rel: *mut RelOptInfo) {
+pub unsafe fn prepare(following: &Following, root: *mut PlannerInfo, rel: *mut RelOptInfo, is_ordered: bool) {
     // SAFETY: the caller's promise.
+    let will_order = !is_ordered && following.steers_stages && unsafe { !(*root).sort_pathkeys.is_null() };
+    // SAFETY: as above.
     let (top, done) = unsafe {
         let all = paths(rel).iter().chain(items((*rel).partial_pathlist));
         (following.top_of(root, null_mut()), all.map(|path| stages_of(*path)))
@@ -86,14 +89,15 @@ pub unsafe fn prepare(following: &Following, root: *mut PlannerInfo, rel: *mut R
     let hashes = |stage: &Stage| {
         matches!(stage, Stage::Aggregate(Grouping::Hashed | Grouping::Mixed, _) | Stage::SetOp(Grouping::Hashed))
     };
-    let next = rest.iter().position(is_grouping).filter(|_| following.steers_grouping).map(|last| &rest[..=last]);
+    let next = rest.iter().position(is_grouping).filter(|_| following.steers_stages).map(|last| &rest[..=last]);
     let forbidden: &[_] = match next {
+        None if will_order && !rest.contains(&Stage::Sort) => &[Setting::Sort],
         None | Some([.., Stage::Aggregate(Grouping::Plain, _)]) => &[],
         Some(next) if !next.iter().any(hashes) => &[Setting::HashAgg],
         Some(next) if next.contains(&Stage::Sort) || next.contains(&Stage::IncrementalSort) => &[],
         Some(_) => &[Setting::Sort, Setting::IncrementalSort],
     };
-    following.has_steered_grouping.set(following.has_steered_grouping.get() || !forbidden.is_empty());
+    following.has_steered_stages.set(following.has_steered_stages.get() || !forbidden.is_empty());
     following.allow_all_but(forbidden);
 }
 
@@ -136,7 +140,7 @@ pub unsafe fn after_stage(
         if stage == UPPERREL_FINAL {
             choose_subplan(root, output, following.tree.is_in_correlated_subplan(top));
         }
-        prepare(&following, root, output);
+        prepare(&following, root, output, [UPPERREL_ORDERED, UPPERREL_FINAL].contains(&stage));
     }
     Some(())
 }

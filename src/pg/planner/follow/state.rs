@@ -53,9 +53,9 @@ fn variables() -> [*mut bool; 14] {
 
 pub struct Following {
     pub tree: PlanTree,
-    /// Whether grouping may be steered by turning its other ways off. None of them may then be left.
-    pub steers_grouping: bool,
-    pub has_steered_grouping: Cell<bool>,
+    /// Whether grouping and ordering may be steered by turning their other ways off. None of them may then be left.
+    pub steers_stages: bool,
+    pub has_steered_stages: Cell<bool>,
     /// The join that is being made, and its sides with the outer one first.
     pub join: Cell<Option<(Join, [*mut RelOptInfo; 2])>>,
     /// Its paths so far. The flags mark the described ones and the partial ones.
@@ -63,8 +63,9 @@ pub struct Following {
     /// That of the planning. Whatever a function plans meanwhile has another.
     memory: pg_sys::MemoryContext,
     overrides_settings: bool,
-    /// The user's value of each setting that we have changed.
-    changed: Cell<[Option<bool>; 14]>,
+    /// The user's settings, and whether they are in force.
+    usual: [bool; 14],
+    is_paused: Cell<bool>,
     usual_penalty: f64,
 }
 
@@ -87,7 +88,7 @@ pub unsafe fn of(root: *mut PlannerInfo) -> Option<Rc<Following>> {
 /// Gives the user's settings back to a statement that a function plans meanwhile, whose plan may be cached.
 #[cold]
 pub fn pause() {
-    FOLLOWING.borrow().iter().for_each(|following| following.restore_settings());
+    FOLLOWING.borrow().iter().filter(|it| !it.is_paused.replace(true)).for_each(|it| it.restore_settings());
 }
 
 /// The plan that `plan` makes under the description, unless that needs a last resort.
@@ -95,21 +96,22 @@ pub fn following<'a>(tree: &PlanTree, is_pinned: bool, plan: impl Fn() -> Option
     struct Restore(Option<Rc<Following>>);
     impl Drop for Restore {
         fn drop(&mut self) {
-            pause();
-            FOLLOWING.replace(self.0.take());
+            FOLLOWING.replace(self.0.take()).inspect(|following| following.restore_settings());
         }
     }
-    for steers_grouping in [true, false] {
+    for steers_stages in [true, false] {
         let following = Rc::new(Following {
             tree: tree.clone(),
-            steers_grouping,
-            has_steered_grouping: Cell::new(false),
+            steers_stages,
+            has_steered_stages: Cell::new(false),
             join: Cell::new(None),
             found: RefCell::default(),
             // SAFETY: reads the process's own variable.
             memory: unsafe { pg_sys::CurrentMemoryContext },
             overrides_settings: is_pinned,
-            changed: Cell::default(),
+            // SAFETY: as above.
+            usual: variables().map(|variable| unsafe { *variable }),
+            is_paused: Cell::new(false),
             // SAFETY: as above.
             usual_penalty: unsafe { pg_sys::disable_cost },
         });
@@ -117,7 +119,7 @@ pub fn following<'a>(tree: &PlanTree, is_pinned: bool, plan: impl Fn() -> Option
         following.allow_all_but(&[]);
         match plan()? {
             plan if !plan.has_cost_of(PENALTY) => return Some(plan),
-            _ if following.has_steered_grouping.get() => {}
+            _ if following.has_steered_stages.get() => {}
             _ => break,
         }
     }
@@ -127,24 +129,20 @@ pub fn following<'a>(tree: &PlanTree, is_pinned: bool, plan: impl Fn() -> Option
 impl Following {
     /// Holds until the next call.
     pub fn allow_all_but(&self, forbidden: &[Setting]) {
-        self.restore_settings();
-        let mut changed = [None; _];
-        for (at, variable) in variables().into_iter().enumerate() {
+        self.is_paused.set(false);
+        for (at, (variable, usual)) in variables().into_iter().zip(self.usual).enumerate() {
+            let is_forbidden = forbidden.iter().any(|setting| *setting as usize == at);
             // SAFETY: they are the process's own variables.
-            unsafe {
-                let value = (*variable || self.overrides_settings) && !forbidden.iter().any(|it| *it as usize == at);
-                changed[at] = Some(variable.replace(value)).filter(|own| *own != value);
-            }
+            unsafe { variable.write((usual || self.overrides_settings) && !is_forbidden) };
         }
-        self.changed.set(changed);
         // SAFETY: as above.
         unsafe { pg_sys::disable_cost = PENALTY };
     }
 
     fn restore_settings(&self) {
-        for (variable, own) in variables().into_iter().zip(self.changed.take()) {
+        for (variable, usual) in variables().into_iter().zip(self.usual) {
             // SAFETY: as above.
-            own.inspect(|own| unsafe { variable.write(*own) });
+            unsafe { variable.write(usual) };
         }
         // SAFETY: as above.
         unsafe { pg_sys::disable_cost = self.usual_penalty };

@@ -88,7 +88,21 @@ pub unsafe fn build(
         };
         let builder = Builder { root, output, stage, grouping, order };
         let partial = items::<Path>((*input).partial_pathlist).iter().filter(|_| (*output).consider_parallel);
-        let inputs = paths(input).iter().map(|path| (*path, false)).chain(partial.map(|path| (*path, true)));
+        // An ordering takes sorted inputs as its own paths, and frees those that lose. So the input's list is stale.
+        let beneath = |path: &*mut Path| {
+            let is_own = |path: *mut Path| {
+                (*path).parent == output
+                    && [NodeTag::T_SortPath, NodeTag::T_IncrementalSortPath, NodeTag::T_ProjectionPath]
+                        .contains(&tag(path))
+            };
+            let below = |path: &*mut Path| is_own(*path).then(|| (*path.cast::<pg_sys::SortPath>()).subpath);
+            std::iter::successors(Some(*path), below).last().filter(|path| (**path).parent == input)
+        };
+        let whole = match stage {
+            UpperRelationKind::UPPERREL_ORDERED => paths(output).iter().filter_map(beneath).collect(),
+            _ => paths(input).to_vec(),
+        };
+        let inputs = whole.into_iter().map(|path| (path, false)).chain(partial.map(|path| (*path, true)));
         let built = inputs
             .filter(|(path, _)| (**path).param_info.is_null())
             .filter_map(|(path, is_partial)| builder.build(path, is_partial, wanted.strip_prefix(&*stages_of(path))?));
@@ -125,7 +139,7 @@ impl Builder<'_> {
                 let is_sorted = pg_sys::pathkeys_count_contained_in(self.order, (*path).pathkeys, &mut presorted);
                 if is_ordering && is_sorted && !is_partial {
                     let wanted = (*paths(self.output)[0]).pathtarget;
-                    let project = || pg_sys::create_projection_path(root, self.output, path, wanted).cast();
+                    let project = || pg_sys::create_projection_path(root, rel, path, wanted).cast();
                     return Some(if wanted == target { path } else { project() });
                 }
                 let mut rows = (*path).rows * f64::from((*path).parallel_workers.max(1));
