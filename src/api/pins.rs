@@ -28,7 +28,7 @@ fn check_room() {
 
 /// The statement's row, or a new one, for a caller who may change it.
 fn open(listed: Listed) -> Pin {
-    security::require_writable("a change of a statement's pin");
+    security::require_writable("a change of pins");
     let (id, query, is_new) = (listed.id, listed.query(), listed.pin.is_none());
     let pin = listed.pin.or_else(|| {
         let (key, set_at) = (listed.key?, Timestamp::now());

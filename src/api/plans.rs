@@ -88,18 +88,30 @@ fn choice(listed: &Listed, plan: &ListedPlan) -> (&'static str, Option<String>) 
 }
 
 /// Why the statement's pin is not followed.
-fn fault(listed: &Listed) -> Option<String> {
+fn fault(listed: &Listed, all: &[Listed]) -> Option<String> {
     let unresolved = pins::resolve(&listed.pin.as_ref()?.plan.as_ref()?.1).err();
     let missed = listed.statement.is_pin_missed.then(|| "the statement's last planning could not follow it".into());
-    unresolved.or(missed)
+    let is_successor = |other: &Listed| {
+        (other.role, other.statement.tables[0]) == (listed.role, listed.statement.tables[0])
+            && other.statement.seen_at > listed.statement.seen_at
+            && other.statement.calls > 0
+            && other.pin.is_none()
+            && other.query() == listed.query()
+    };
+    let successor = || {
+        let id = all.iter().find(|other| is_successor(other))?.id;
+        Some(format!("its text is now statement {id}, as after a change of a view, a policy or the columns under *"))
+    };
+    unresolved.or_else(successor).or(missed)
 }
 
 crate::sql_function!(statkeeper_plans, |call| {
     let (mut rows, mut readable) = (call.rows(), HashMap::new());
     let mut reads = |table: Oid| *readable.entry(table).or_insert_with(|| visibility::reads(table, None));
-    for listed in listed::all() {
+    let all = listed::all();
+    for listed in &all {
         crate::pg::check_for_interrupts!();
-        let (plans, fault, statement) = (of(&listed), fault(&listed), &listed.statement);
+        let (plans, fault, statement) = (of(listed), fault(listed, &all), &listed.statement);
         let is_left_alone = listed.pin.as_ref().is_some_and(|pin| pin.head.is_left_alone);
         let follows_pin = PINS.get() && fault.is_none() && !is_left_alone && plans.iter().any(|plan| plan.is_pinned);
         let latest = statement.history.latest().map(|plan| plan.shape);
@@ -119,7 +131,7 @@ crate::sql_function!(statkeeper_plans, |call| {
             let mean = (runs > 0).then(|| (seconds / runs as f64 * 1e6).round() / 1e3);
             let broken = fault.clone().filter(|_| plan.is_pinned);
             let in_use = if follows_pin { plan.is_pinned } else { broken.is_none() && current == Some(plan.shape) };
-            let (whose, why) = choice(&listed, plan);
+            let (whose, why) = choice(listed, plan);
             rows.push(&[
                 &listed.id,
                 &plan.id,

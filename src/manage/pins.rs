@@ -17,8 +17,8 @@ const MOST_NODES: usize = 4000;
 
 fn find_index(index: u32, table: u32, tree: &PlanTree) -> Option<IndexShape> {
     let of_table = |oid| IndexShape::of(oid).filter(|it| it.table.to_u32() == table && it.valid);
-    let by_name = || of_table(catalog::find(catalog::entry(table.into())?.schema, tree.names.get(&index)?)?);
-    of_table(index.into()).or_else(by_name)
+    let by_name = |name: &String| of_table(catalog::find(catalog::entry(table.into())?.schema, name)?);
+    of_table(index.into()).or_else(|| [&tree.names, &tree.earlier_names].iter().find_map(|it| by_name(it.get(&index)?)))
 }
 
 /// The description with today's indexes, or why it cannot be followed.
@@ -59,6 +59,7 @@ pub fn follow_renaming(index: &IndexShape, old_name: &str) {
         if let Some(known) = known.map(|(known, _)| known) {
             tree.renumber(|oid| if oid == known { own } else { oid });
             tree.names.insert(own, entry.name.clone());
+            tree.earlier_names.insert(own, old_name.into());
             pins::save(&pin);
         }
     }

@@ -96,6 +96,11 @@ pub fn is_superuser() -> bool {
     unsafe { pg_sys::superuser() }
 }
 
+/// Whether the caller has the rights of a table's owner.
+pub fn owns(table: Oid) -> bool {
+    Owner::of(table).is_some_and(|owner| acts_as(owner.0))
+}
+
 /// ANALYZE's own rule. Needs no lock, so that a stranger cannot queue for one.
 pub fn may_analyze(table: Oid) -> bool {
     // SAFETY: a catalog lookup, which raises an error if the table is gone.

@@ -61,6 +61,9 @@ impl PlanTree {
     /// not know, and where the server reads a table twice, as for `min` and `max`.
     pub fn accesses(&self, key: NodeKey, table: u32) -> Vec<Access> {
         let own = self.partitions.get(&table).map(|at| usize::from(*at)).filter(|at| self.nodes[*at].key == Some(key));
+        // A parent by inheritance has rows of its own.
+        let is_parent = |node: &Node| node.key == Some(key) && !node.is_partition && node.table() == Some(table);
+        let has_parent = self.nodes.iter().any(is_parent);
         let access = |(at, node): (usize, &Node)| {
             let Operation::Scan { method, table, is_backward, .. } = node.operation else { return None };
             let parts = || std::iter::once(node).chain(self.beneath(at).map(|other| &self.nodes[other]));
@@ -83,7 +86,7 @@ impl PlanTree {
                 workers,
             })
         };
-        let nodes = self.nodes.iter().enumerate();
+        let nodes = self.nodes.iter().enumerate().filter(|(_, node)| !has_parent || is_parent(node));
         nodes
             .filter(|(at, node)| node.key == Some(key) && own.is_none_or(|own| own == *at))
             .filter_map(access)
@@ -110,6 +113,18 @@ impl PlanTree {
         let above = self.ancestors(at).map(|other| self.nodes[other].operation);
         let stage = |operation| if let Operation::Stage(stage) = operation { Some(stage) } else { None };
         above.take_while(|operation| !matches!(operation, Operation::Join(..))).filter_map(stage).collect()
+    }
+
+    /// Whether it only sorts the rows of one table, which a cursor might have been able to update had it not.
+    pub fn only_sorts(&self) -> bool {
+        let sorts = |node: &Node| {
+            matches!(node.operation, Operation::Stage(Stage::Sort | Stage::IncrementalSort) | Operation::MergeAppend)
+        };
+        let gathers = |node: &Node| matches!(node.operation, Operation::Stage(Stage::Gather | Stage::GatherMerge));
+        let combines = |node: &Node| matches!(node.operation, Operation::Join(..) | Operation::Stage(_));
+        let mut main = std::iter::once(0).chain(self.beneath(0)).map(|at| &self.nodes[at]);
+        let has_sort = self.nodes.iter().any(sorts);
+        has_sort && main.all(|node| sorts(node) || gathers(node) || !combines(node))
     }
 
     /// Whether the subplan that a node is in needs values from the query around it. None in the main plan.

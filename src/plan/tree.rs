@@ -136,6 +136,9 @@ pub struct PlanTree {
     /// These two are only filled in for a plan that is kept. Names are those of its tables and indexes at that time.
     pub names: BTreeMap<u32, String>,
     pub aliases: BTreeMap<u32, String>,
+    /// Of the indexes that were renamed since it was pinned. An index's replacement often takes that name.
+    #[serde(default)]
+    pub earlier_names: BTreeMap<u32, String>,
 }
 
 /// A hash that is quick, and the same in every build.
@@ -251,7 +254,9 @@ impl PlanTree {
             }
         }
         self.partitions = std::mem::take(&mut self.partitions).into_iter().map(|(oid, at)| (new(oid), at)).collect();
-        self.names = std::mem::take(&mut self.names).into_iter().map(|(oid, name)| (new(oid), name)).collect();
+        for names in [&mut self.names, &mut self.earlier_names] {
+            *names = std::mem::take(names).into_iter().map(|(oid, name)| (new(oid), name)).collect();
+        }
     }
 
     /// Whether each node lies at most one level below the one before it, as in any description that we made.

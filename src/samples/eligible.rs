@@ -1,7 +1,7 @@
 //! Which tables a planner may sample or probe, as a backend remembers it.
 
 use crate::assess;
-use crate::pg::{Global, Oid, Relation, catalog, extension, planner, utility};
+use crate::pg::{Global, Oid, Relation, catalog, extension, planner, security, utility};
 use crate::store::local::{Cached, TableCache};
 use crate::store::locks::{self, Measured};
 use crate::store::options;
@@ -44,10 +44,13 @@ pub fn may_sample(table: Oid) -> bool {
     standing(table) == Standing::Free
 }
 
-/// The transactions that may have given a right to read the table, without the one that only locked it.
+/// The transactions that may have given a right to read the table, without the one that only locked it. A locked
+/// table gets no newer sample, and its owner may see its past anyway, so for that role there are none.
 pub fn without_locker(table: Oid, mut grantors: Vec<u32>) -> Vec<u32> {
-    if let Standing::Frozen(Measured { row, earlier_writer }) = standing(table)
-        && catalog::row_version(table) == Some(row)
+    let Standing::Frozen(Measured { row, earlier_writer }) = standing(table) else { return grantors };
+    if security::owns(table) {
+        grantors.clear();
+    } else if catalog::row_version(table) == Some(row)
         && let Some(locker) = grantors.iter_mut().find(|xid| **xid == row.xmin)
     {
         *locker = earlier_writer;

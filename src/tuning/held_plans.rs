@@ -24,6 +24,9 @@ pub fn apply(request: &Request, key: Key) -> Option<Origin> {
             Origin::SERVER
         }
         Hold::Pinned(_) if !guc::is_on(&PINS) || request.has_hints() => return None,
+        // WHERE CURRENT OF would fail under such a plan.
+        Hold::Pinned(tree) if request.is_for_cursor() && tree.only_sorts() => return None,
+        Hold::Kept(tree) if request.is_for_cursor() && tree.only_sorts() => return None,
         Hold::Pinned(tree) => {
             let followed = pins::resolve(&tree).and_then(|tree| {
                 request.follow(&tree, true).then_some(()).ok_or("the planner cannot make its scans or joins".into())

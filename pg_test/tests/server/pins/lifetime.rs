@@ -31,6 +31,8 @@ fn renames_and_rebuilt_indexes_break_no_pin_even_in_a_dump() {
         db.run(&renamed);
         assert_eq!(db.text(&format!("SELECT pinned, in_use, broken, plan ~ 'by_store' FROM {PLANS}")), "t|t|NULL|t");
     }
+    db.run("CREATE INDEX new ON sales (store); ALTER INDEX by_store RENAME TO old; ALTER INDEX new RENAME TO by_store; DROP INDEX old");
+    assert!(shape(&db, &renamed).contains("by_store"), "an index that was swapped");
     db.run("DROP TABLE customers");
     assert_eq!(db.text(&format!("SELECT broken FROM {PLANS} WHERE pinned")), "table customers was dropped");
     db.run(&format!("SELECT statkeeper.unpin_plan(plan_id) FROM {PLANS} WHERE pinned"));
@@ -56,6 +58,33 @@ fn writes_and_statements_on_views_keep_their_pins_in_a_dump() {
         db.run("SET ROLE app");
         assert_eq!(queries.map(|query| shape(db, query).contains("by_shop")), [true; 2]);
     }
+}
+
+#[test]
+fn a_pin_says_so_when_its_text_has_become_another_statement_and_spares_updatable_cursors() {
+    let (_cluster, db) = with_tables(quiet());
+    let query = "SELECT * FROM customers ORDER BY id";
+    db.run("SET enable_indexscan = off");
+    pin(&db, query);
+    db.run("RESET ALL");
+    assert!(shape(&db, query).contains("Sort"));
+    db.run(&format!("BEGIN; DECLARE c CURSOR FOR {query}; FETCH c; DELETE FROM customers WHERE CURRENT OF c; COMMIT"));
+    db.run(&format!("ALTER TABLE customers ADD extra int; {query}"));
+    assert!(db.text("SELECT broken FROM statkeeper.plans WHERE pinned").starts_with("its text is now statement"));
+}
+
+#[test]
+fn a_pinned_parallel_sort_stays_a_valid_plan_for_values_that_match_nothing() {
+    let (_cluster, db) = with_tables(quiet());
+    db.run("SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0");
+    let query = |limit: i32| {
+        format!(
+            "SELECT count(*) FROM customers WHERE id NOT IN (SELECT id FROM orders WHERE customer < {limit} ORDER BY customer, id LIMIT 5)"
+        )
+    };
+    pin(&db, &query(4000));
+    assert!(shape(&db, &query(0)).contains("Gather Merge"), "{}", shape(&db, &query(0)));
+    assert_eq!(db.text(&query(0)), "20000");
 }
 
 #[test]

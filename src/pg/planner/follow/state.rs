@@ -11,7 +11,7 @@ use crate::pg::nodes::{items, stack_has_room};
 use crate::pg::planner::Plan;
 use crate::pg::query::node_key;
 use crate::plan::recipe::Join;
-use crate::plan::{NodeKey, PlanTree};
+use crate::plan::{NodeKey, Operation, PlanTree};
 
 /// Beyond what any statistics can make a plan cost. The server's own penalty is raised to it meanwhile.
 const PENALTY: f64 = 1e60;
@@ -29,10 +29,11 @@ pub enum Setting {
     Sort,
     IncrementalSort,
     HashAgg,
+    ParallelAppend,
 }
 
 /// In the order of [`Setting`], and then those that are never turned off.
-fn variables() -> [*mut bool; 14] {
+fn variables() -> [*mut bool; 15] {
     [
         &raw mut pg_sys::enable_indexscan,
         &raw mut pg_sys::enable_indexonlyscan,
@@ -45,6 +46,7 @@ fn variables() -> [*mut bool; 14] {
         &raw mut pg_sys::enable_sort,
         &raw mut pg_sys::enable_incremental_sort,
         &raw mut pg_sys::enable_hashagg,
+        &raw mut pg_sys::enable_parallel_append,
         &raw mut pg_sys::enable_seqscan,
         &raw mut pg_sys::enable_gathermerge,
         &raw mut pg_sys::enable_parallel_hash,
@@ -63,8 +65,10 @@ pub struct Following {
     /// That of the planning. Whatever a function plans meanwhile has another.
     memory: pg_sys::MemoryContext,
     overrides_settings: bool,
+    /// The server would otherwise make one even of partitions that have no parallel scan.
+    has_parallel_append: bool,
     /// The user's settings, and whether they are in force.
-    usual: [bool; 14],
+    usual: [bool; 15],
     is_paused: Cell<bool>,
     usual_penalty: f64,
 }
@@ -109,6 +113,7 @@ pub fn following<'a>(tree: &PlanTree, is_pinned: bool, plan: impl Fn() -> Option
             // SAFETY: reads the process's own variable.
             memory: unsafe { pg_sys::CurrentMemoryContext },
             overrides_settings: is_pinned,
+            has_parallel_append: tree.nodes.iter().any(|node| node.is_parallel && node.operation == Operation::Append),
             // SAFETY: as above.
             usual: variables().map(|variable| unsafe { *variable }),
             is_paused: Cell::new(false),
@@ -131,7 +136,8 @@ impl Following {
     pub fn allow_all_but(&self, forbidden: &[Setting]) {
         self.is_paused.set(false);
         for (at, (variable, usual)) in variables().into_iter().zip(self.usual).enumerate() {
-            let is_forbidden = forbidden.iter().any(|setting| *setting as usize == at);
+            let is_forbidden = forbidden.iter().any(|setting| *setting as usize == at)
+                || at == Setting::ParallelAppend as usize && !self.has_parallel_append;
             // SAFETY: they are the process's own variables.
             unsafe { variable.write((usual || self.overrides_settings) && !is_forbidden) };
         }
