@@ -47,6 +47,8 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &statements::store::DETAILS,
     &statements::store::GENERATION,
     &statements::store::LAST_EVICTION,
+    &statements::lessons::LESSONS,
+    &statements::races::RACES,
     &store::benefits::BENEFITS,
     &store::cache::CACHE,
     &store::cache::VERSIONS,

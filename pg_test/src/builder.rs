@@ -29,13 +29,14 @@ const FOR_TESTS: &[(&str, &str)] = &[
 pub(crate) const SAMPLES: [&str; 2] = ["statkeeper.dynamic_sampling", "statkeeper.sample_estimates"];
 
 /// What users have on, so that a test must give its reason for doing without.
-const SHIPPED_ON: [&str; 8] = [
+const SHIPPED_ON: [&str; 9] = [
     "autovacuum",
     "jit",
     "statkeeper.planner",
     SAMPLES[0],
     SAMPLES[1],
     "statkeeper.early_stop",
+    "statkeeper.replan",
     "statkeeper.generic_plans",
     "statkeeper.plan_guard",
 ];

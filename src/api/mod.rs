@@ -23,5 +23,6 @@ mod misestimates;
 mod monitor;
 mod options;
 mod partial;
+mod races;
 mod take_backs;
 mod why;

@@ -7,13 +7,14 @@ use crate::statements::local::{self, Slot};
 use crate::statements::measure::{self, Started};
 use crate::statements::store::Key;
 use crate::stats::q_error;
+use crate::tuning::replan;
 use crate::{feedback, samples, settings, tuning, usage};
 
 pub struct Hooks;
 
 impl Callbacks for Hooks {
     /// With whether the rows of its scans are counted.
-    type Run = (Option<Started>, bool);
+    type Run = (Option<Started>, Option<replan::run::Started>, bool);
 
     #[inline]
     fn before(query: &Running) -> Self::Run {
@@ -22,11 +23,15 @@ impl Callbacks for Hooks {
         }
         let statement = measure::slot_of(query);
         let counts_scans = count_scans(query, statement.map(|(_, slot)| slot));
-        (statement.map(|(key, slot)| measure::start(query, key, slot, tuning::after_failure)), counts_scans)
+        let started = statement.map(|(key, slot)| measure::start(query, key, slot, tuning::after_failure));
+        (started, statement.and_then(|(key, slot)| replan::run::start(query, key, slot)), counts_scans)
     }
 
     #[inline]
-    fn after(query: &Running, (started, counts_scans): Self::Run) {
+    fn after(query: &Running, (started, watched, counts_scans): Self::Run) {
+        if let Some(watched) = watched {
+            watched.finish(query);
+        }
         if let Some(measured) = started.and_then(|started| started.finish(query)) {
             tuning::after_run(query, &measured);
         }

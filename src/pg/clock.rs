@@ -64,6 +64,41 @@ pub fn since(start: u64) -> f64 {
     (ticks().wrapping_sub(start) as i64).max(0) as f64 * 1e-9
 }
 
+/// Times a piece of work, but for the time that a busy machine has only kept it from its core.
+pub struct Timer {
+    ticks: u64,
+    cpu_seconds: f64,
+    waits: i64,
+}
+
+impl Timer {
+    pub fn start() -> Self {
+        Self { ticks: ticks(), cpu_seconds: cpu_seconds(), waits: waits() }
+    }
+
+    /// The clock counts in full once the work has slept, or has taken a good part of the time until a timeout.
+    pub fn seconds(&self) -> f64 {
+        let elapsed = since(self.ticks);
+        let counts_in_full = waits() > self.waits || time_left().is_some_and(|left| left < 8.0 * elapsed);
+        if counts_in_full { elapsed } else { cpu_seconds() - self.cpu_seconds }
+    }
+
+    /// It makes no system call before the clock has passed the limit.
+    pub fn exceeds(&self, limit: f64) -> bool {
+        since(self.ticks) > limit && self.seconds() > limit
+    }
+}
+
+/// How often this process has slept, as for a disk or a lock.
+fn waits() -> i64 {
+    // SAFETY: the struct is plain numbers, and the call writes to it alone.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage.ru_nvcsw
+    }
+}
+
 /// Sleeps until the time is up or someone wakes this process, then serves interrupts.
 pub fn wait(at_most: Duration) {
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;

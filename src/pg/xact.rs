@@ -61,6 +61,21 @@ pub fn attempt_briefly<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
     attempt(|| guc::with(&[(c"lock_timeout", "1ms")], work))
 }
 
+/// Whether this is inside [`attempt_briefly`] on a standby, where a further subtransaction does no harm.
+pub fn defers_conflicts() -> bool {
+    // SAFETY: reads the process's own variable.
+    unsafe { libc::sigismember(&raw const UnBlockSig, libc::SIGUSR1) == 1 }
+}
+
+/// Inside [`attempt_briefly`]: whether a conflict with recovery may be waiting for the work to end.
+pub fn has_deferred_signal() -> bool {
+    // SAFETY: the server has one thread, and `sigpending` fills the set.
+    unsafe {
+        let mut pending = std::mem::zeroed();
+        defers_conflicts() && libc::sigpending(&mut pending) == 0 && libc::sigismember(&pending, libc::SIGUSR1) == 1
+    }
+}
+
 /// Blocks the signal that announces them. Cancellation and timeouts have others.
 struct DeferredConflicts {
     usual_mask: libc::sigset_t,

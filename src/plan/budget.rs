@@ -1,4 +1,4 @@
-//! How much work one planning of a statement may spend on samples and probes. Work is in the units of [`super::cost`].
+//! How much work one planning of a statement may spend on samples. Work is in the units of [`super::cost`].
 //!
 //! A statement *on credit* gets a share of its estimate or of its measured runs, whichever is more, on top of a
 //! floor. It is on credit while it is new, after a run that surprised the planner, and while our work is seen to
@@ -20,6 +20,10 @@ const HELPED: i32 = 1024;
 const DECAY: i32 = 16;
 /// The seconds after which a statement that lacked a sample is new again. They double while it still lacks one.
 const SAMPLE_WAIT: f64 = 2.0;
+/// A statement is quick once it has had so many runs with this mean, unless a surprise of late took this many seconds.
+const QUICK_RUNS: f64 = 4.0;
+const QUICK: f64 = 0.0005;
+const GRAVE_SURPRISE: f64 = 0.01;
 /// The weight of a run in the means is at least one in this many.
 const MEMORY: f64 = 16.0;
 
@@ -94,6 +98,10 @@ impl Budget {
     /// Whether a surprise was so slow that this much work at each planning is a small price for preventing another.
     pub fn has_run_that_pays_for(&self, work: f64) -> bool {
         work * SECONDS_PER_UNIT <= SHARE * self.worst_surprise
+    }
+
+    pub fn is_quick(&self) -> bool {
+        self.runs >= QUICK_RUNS && self.seconds < QUICK && (self.worst_surprise < GRAVE_SURPRISE || self.credit <= 0)
     }
 
     /// Our work has improved the plan, in a planning that could spend this much.

@@ -1,4 +1,4 @@
-//! Which tables a planner may sample or probe, as a backend remembers it.
+//! Which tables a planner may sample or plan again for, as a backend remembers it.
 
 use crate::assess;
 use crate::pg::{Global, Oid, Relation, catalog, extension, planner, utility};

@@ -68,6 +68,9 @@ pub static MAX_STATEMENTS: GucSetting<i32> = GucSetting::<i32>::new(3000);
 pub static PLANNER: Planner = Planner;
 pub static GENERIC_PLANS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EARLY_STOP: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static REPLAN: GucSetting<bool> = GucSetting::<bool>::new(true);
+/// For tests: the seed of races that have no reason, or 0.
+pub static FORCE_RACES: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static PLAN_GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In kilobytes.
 pub static SAMPLE_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
@@ -180,7 +183,9 @@ pub fn define() {
         c"Has a prepared statement planned for its values once its generic plan has proved slow.",
         &GENERIC_PLANS, Userset);
     guc::define_planner_switch(c"statkeeper.early_stop",
-        c"Tries a plan that bets on stopping early before it is chosen.", &EARLY_STOP, Userset);
+        c"Lets replan mend a plan that bets on finding its rows early, and does not.", &EARLY_STOP, Userset);
+    guc::define_planner_switch(c"statkeeper.replan",
+        c"Plans a statement that runs away again with the rows that it has met, and races that plan.", &REPLAN, Userset);
     guc::define_planner_switch(c"statkeeper.plan_guard", c"Takes back a plan that the extension made slower.",
         &PLAN_GUARD, Userset);
     guc::define_planner_switch(c"statkeeper.dynamic_sampling",
@@ -212,6 +217,10 @@ pub fn define() {
             c"Used columns that shared memory can hold."),
         Number(c"statkeeper.max_statements", &MAX_STATEMENTS, [100, 1_000_000], Postmaster,
             c"Statements that shared memory keeps a record of."),
+    ]);
+    integers(GucFlags::NO_SHOW_ALL, [
+        Number(c"statkeeper.debug_force_races", &FORCE_RACES, [0, i32::MAX], Suset,
+            c"For tests: races every statement at a random step, with this seed."),
     ]);
     integers(GucFlags::UNIT_KB, [
         Number(c"statkeeper.sample_memory", &SAMPLE_MEMORY, [1 << 10, 1 << 24], Postmaster,

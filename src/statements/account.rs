@@ -73,12 +73,6 @@ pub fn current() -> Account {
     ACCOUNT.get()
 }
 
-/// Whether the statement can afford this much work, whatever its estimate turns out to be.
-#[inline]
-pub fn affords(work: f64) -> bool {
-    ACCOUNT.get().allowance.work(0.0) >= work
-}
-
 /// The estimate below which there is nothing to spend.
 #[inline]
 pub fn least_estimate() -> f64 {

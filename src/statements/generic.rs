@@ -41,6 +41,16 @@ impl Generic {
         self.owed == 0.0
     }
 
+    /// A plan for the values has won a race, and `saved` these seconds. Planning each run would have `cost` those so far.
+    /// Returns whether the generic plan is refused.
+    pub fn lost_race(&mut self, refusal: Refusal, saved: f64, cost: f64) -> bool {
+        self.heavy_runs = self.heavy_runs.saturating_add(1);
+        if saved * f64::from(self.heavy_runs) > cost {
+            self.refused.get_or_insert(refusal);
+        }
+        self.refused.is_some()
+    }
+
     /// `generic_runs` includes the light ones, each of which would have to be planned too.
     pub fn judge(&mut self, run: &Run, custom: &Custom, plans: &Plans, generic_runs: f64, now: f64) {
         let seen = plans.get(custom.shape).map(|plan| plan.seconds / plan.cost);

@@ -10,6 +10,7 @@ use super::{MeansSet, text};
 use crate::pg::planner::{Plan, Source};
 use crate::pg::{Global, Oid, Timestamp, clock, process};
 use crate::plan::budget::Allowance;
+use crate::settings::FORCE_RACES;
 
 const SLOT_BITS: u32 = 9;
 /// Counts reach the record after this many runs, after runs of this many seconds, and with the next second's first run.
@@ -31,6 +32,14 @@ struct Counts {
 
 const NO_COUNTS: Counts = Counts { plannings: 0, runs: 0, seconds: 0.0, cost: 0.0, spent_seconds: 0.0 };
 
+/// What a statement's runs have shown about its running away.
+#[derive(Clone, Copy, PartialEq)]
+enum Pace {
+    Quick,
+    Unknown,
+    HasLessons,
+}
+
 #[repr(align(64))]
 pub struct Slot {
     /// Zero while the slot is free.
@@ -47,6 +56,7 @@ pub struct Slot {
     until_comparison: Cell<u16>,
     close_runs: Cell<u8>,
     has_decisions: Cell<bool>,
+    pace: Cell<Pace>,
     means: Cell<MeansSet>,
     uncounted: Cell<Option<u16>>,
 }
@@ -154,6 +164,7 @@ impl Slot {
             until_comparison: Cell::new(0),
             close_runs: Cell::new(0),
             has_decisions: Cell::new(false),
+            pace: Cell::new(Pace::Unknown),
             means: Cell::new(MeansSet::NONE),
             uncounted: Cell::new(None),
         }
@@ -179,6 +190,11 @@ impl Slot {
         self.signatures.set(self.signatures.get() | statement.signatures);
         self.until_comparison.set(statement.next_comparison.saturating_sub(statement.plannings) as u16);
         self.has_decisions.set(statement.has_decisions());
+        self.pace.set(match () {
+            _ if statement.runaways.has_lessons(statement.seen_at) || FORCE_RACES.get() != 0 => Pace::HasLessons,
+            _ if statement.budget.is_quick() => Pace::Quick,
+            _ => Pace::Unknown,
+        });
         self.means.set(statement.gain.means);
         self.uncounted.set(None);
     }
@@ -201,10 +217,24 @@ impl Slot {
         self.has_decisions.get()
     }
 
+    /// Whether its runs are too short to be worth watching.
+    #[inline]
+    pub fn is_quick(&self) -> bool {
+        self.pace.get() == Pace::Quick
+    }
+
+    #[inline]
+    pub fn has_lessons(&self) -> bool {
+        self.pace.get() == Pace::HasLessons
+    }
+
     /// Whether its next planning has next to nothing to spend, and needs nothing but the statistics.
     #[inline]
     pub fn is_routine(&self) -> bool {
-        self.allowance.get().least_estimate() > 0.0 && !self.has_decisions.get() && !self.is_comparison_due()
+        self.allowance.get().least_estimate() > 0.0
+            && !self.has_decisions.get()
+            && !self.has_lessons()
+            && !self.is_comparison_due()
     }
 
     /// Those that its record lists.

@@ -6,6 +6,7 @@ use super::guard::{Guard, State};
 use super::runs::{Plans, Run};
 use crate::pg::Oid;
 use crate::plan::budget::Budget;
+use crate::plan::race::Runaways;
 
 /// The factor over its plan's mean time from which a run is news.
 const SURPRISE: f64 = 4.0;
@@ -38,6 +39,7 @@ pub struct Statement {
     /// The shape of the plan to which the guard goes back. None if the catalogs alone lead there.
     pub earlier_plan: Option<u32>,
     pub gain: Gain,
+    pub runaways: Runaways,
 }
 
 impl Statement {

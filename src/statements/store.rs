@@ -66,7 +66,7 @@ impl Key {
         (self.fingerprint ^ u64::from(self.role.to_u32()) << 31) as i64 & i64::MAX
     }
 
-    fn shared(self) -> [u32; 4] {
+    pub(super) fn shared(self) -> [u32; 4] {
         [catalog::database().to_u32(), self.role.to_u32(), (self.fingerprint >> 32) as u32, self.fingerprint as u32]
     }
 

@@ -5,10 +5,10 @@
 
 mod comparison;
 mod dynamic_sampling;
-mod early_stop;
 mod fresh_statistics;
 mod generic_plans;
 mod plan_guard;
+pub mod replan;
 mod sample_estimates;
 mod strategy;
 
@@ -30,9 +30,9 @@ use crate::statements::store::{self, Key};
 
 /// In the order in which they are asked. Plans are reviewed in the reverse order, so the first have the last word.
 pub const STRATEGIES: [&dyn Strategy; 6] = [
+    &replan::Replan,
     &generic_plans::GenericPlans,
     &plan_guard::PlanGuard,
-    &early_stop::EarlyStop,
     &fresh_statistics::FreshStatistics,
     &dynamic_sampling::DynamicSampling,
     &sample_estimates::SampleEstimates,

@@ -3,6 +3,7 @@
 //! A query's first run puts a counter in front of its filtered scans (`tree`, `counter`), and the end of each run reads
 //! them. That is also the last moment at which its parameters are sure to exist. `parallel` adds up a scan that
 //! several processes share, and `quals`, `indexed`, `operation` and `operand` describe a scan that was misestimated.
+//! `race` suspends a run to try another plan.
 
 mod counter;
 
@@ -12,6 +13,7 @@ mod operand;
 mod operation;
 mod parallel;
 mod quals;
+mod race;
 mod running;
 mod tree;
 
@@ -22,6 +24,7 @@ use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 pub use indexed::{Expression, field};
 pub use parallel::SHARES;
 pub use quals::{Clause, Scan};
+pub use race::{Outcome, Referee, Suspended, Watched};
 pub use running::{Meter, Running, Work};
 
 use super::Global;

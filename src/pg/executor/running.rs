@@ -44,8 +44,16 @@ struct Reading<T> {
 pub struct Meter<T>(std::ptr::NonNull<Reading<T>>);
 
 impl Work {
-    fn so_far() -> Self {
+    pub fn so_far() -> Self {
         Self { pages: pages_touched(), cpu_seconds: clock::cpu_seconds() }
+    }
+}
+
+impl std::ops::Sub for Work {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self { pages: self.pages - earlier.pages, cpu_seconds: self.cpu_seconds - earlier.cpu_seconds }
     }
 }
 
@@ -54,7 +62,7 @@ impl<T: Copy> Meter<T> {
     pub fn stop(mut self) -> Option<(T, Work)> {
         // SAFETY: the query's memory outlasts the call of the executor.
         let (Reading { notes, start, .. }, now) = (unsafe { self.0.as_mut() }, Work::so_far());
-        Some((notes.take()?, Work { pages: now.pages - start.pages, cpu_seconds: now.cpu_seconds - start.cpu_seconds }))
+        Some((notes.take()?, now - *start))
     }
 }
 

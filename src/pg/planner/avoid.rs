@@ -1,46 +1,43 @@
-//! Plans a statement again, without some ways of reading its tables.
+//! Keeps the planner from some ways of reading a table.
 
-use std::cell::RefCell;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, List, NodeTag, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
+use pgrx::pg_sys::{self, List, NodeTag, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
 
 use super::paths::PENALTY;
-use super::{Plan, Request, Walk};
-use crate::pg::Global;
+use crate::pg::catalog;
 use crate::pg::nodes::items;
+use crate::pg::query::node_key;
+use crate::plan::observed::Walk;
 
-crate::pg::hot! {
-    static AVOIDED: Global<RefCell<Vec<Walk>>> = Global::new(RefCell::new(Vec::new()));
+/// The same walk of every partition, which is named by the parent's index.
+pub fn of_all_partitions(walk: Walk) -> Walk {
+    Walk { index: walk.index.map(|index| topmost(index.into())), ..walk }
 }
 
-impl Request {
-    /// None also if the plan cannot do without one of them.
-    pub fn plan_without(&self, walks: &[Walk]) -> Option<Plan<'_>> {
-        struct Restore(Vec<Walk>);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                AVOIDED.replace(std::mem::take(&mut self.0));
-            }
-        }
-        let _restore = Restore(AVOIDED.replace(walks.to_vec()));
-        self.plan_again(false).filter(|plan| !plan.is_penalized())
-    }
-}
-
-#[inline]
-pub(super) fn is_active() -> bool {
-    !AVOIDED.borrow().is_empty()
+fn topmost(index: Oid) -> u32 {
+    // SAFETY: a catalog lookup, which is false for an index that is gone.
+    let parents = unsafe { pg_sys::get_rel_relispartition(index) }.then(|| catalog::ancestors(index));
+    parents.and_then(|mut parents| parents.pop()).unwrap_or(index).to_u32()
 }
 
 /// # Safety
 /// The arguments are those of `set_rel_pathlist_hook`.
 #[cold]
-pub(super) unsafe fn avoid(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: &RangeTblEntry) {
-    let walks: Vec<Walk> = AVOIDED.borrow().iter().copied().filter(|walk| walk.table == entry.relid).collect();
+pub(super) unsafe fn avoid(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    entry: &RangeTblEntry,
+    walks: impl Iterator<Item = Walk>,
+) {
+    let walks: Vec<Walk> = walks.filter(|walk| Some(walk.relation) == node_key(entry)).collect();
     // SAFETY: the table's paths are complete, and nothing has been built on them yet.
     unsafe {
-        if walks.is_empty() || entry.inh || !entry.tablesample.is_null() || pg_sys::is_dummy_rel(rel) {
+        if walks.is_empty()
+            || entry.rtekind != pg_sys::RTEKind::RTE_RELATION
+            || entry.inh
+            || !entry.tablesample.is_null()
+        {
             return;
         }
         let walks = &walks;
@@ -60,12 +57,13 @@ pub(super) unsafe fn avoid(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: 
         // The walks may have beaten paths that are now the best.
         penalize_all();
         let all = (*rel).indexlist;
-        let is_free = |index: &&*mut pg_sys::IndexOptInfo| walks.iter().all(|it| it.index != Some((***index).indexoid));
+        let is_free =
+            |index: &&*mut pg_sys::IndexOptInfo| walks.iter().all(|it| it.index != Some(topmost((***index).indexoid)));
         (*rel).indexlist =
             items(all).iter().filter(is_free).fold(null_mut(), |list, it| pg_sys::lappend(list, it.cast()));
         pg_sys::create_index_paths(root, rel);
         (*rel).indexlist = all;
-        if walks.iter().any(|walk| walk.bitmap) {
+        if walks.iter().any(|walk| walk.is_bitmap) {
             penalize_all();
         }
     }
@@ -75,10 +73,10 @@ unsafe fn takes(path: *mut Path, walk: &Walk) -> bool {
     // SAFETY: the tag is checked before the cast.
     unsafe {
         match (*path).pathtype {
-            NodeTag::T_SeqScan => walk.index.is_none() && !walk.bitmap,
-            NodeTag::T_BitmapHeapScan => walk.bitmap,
+            NodeTag::T_SeqScan => walk.index.is_none() && !walk.is_bitmap,
+            NodeTag::T_BitmapHeapScan => walk.is_bitmap,
             _ if (*path).type_ == NodeTag::T_IndexPath => {
-                walk.index == Some((*(*path.cast::<pg_sys::IndexPath>()).indexinfo).indexoid)
+                walk.index == Some(topmost((*(*path.cast::<pg_sys::IndexPath>()).indexinfo).indexoid))
             }
             _ => false,
         }

@@ -14,7 +14,7 @@ use super::estimates::{self, Estimator};
 use super::mode::STATE;
 use super::plan::set_fingerprint;
 use super::prepared::FORCED;
-use super::{Callbacks, Plan, Planned, Request, avoid, follow, hints, recorded, request, rights, statistics};
+use super::{Callbacks, Plan, Planned, Request, follow, hints, observed, recorded, request, rights, statistics};
 use crate::pg::Global;
 use crate::pg::error::guard;
 
@@ -75,6 +75,7 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
         let is_steered = hints::is_join_search_replaced() && guard(|| hints::may_apply(text));
         let mode = STATE.next_mode.take();
         let outer = (STATE.mode.replace(mode), STATE.is_steered.replace(is_steered));
+        let outer_observes = observed::IS_ACTIVE.replace(false);
 
         let planning = guard(|| C::before(&request));
         request.original.set(null_mut());
@@ -91,6 +92,7 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
 
         STATE.mode.set(outer.0);
         STATE.is_steered.set(outer.1);
+        observed::IS_ACTIVE.set(outer_observes);
         plan
     }
 }
@@ -127,11 +129,11 @@ unsafe extern "C-unwind" fn scan_paths<E: Estimator>(
         if let Some(next) = NEXT.get().scan_paths {
             next(root, rel, index, entry);
         }
-        if avoid::is_active() {
-            guard(|| avoid::avoid(root, rel, &*entry));
-        }
         if follow::is_active() {
             guard(|| follow::scan(root, rel, &*entry));
+        }
+        if observed::IS_ACTIVE.get() {
+            guard(|| observed::scan(root, rel, &*entry));
         }
         recorded::note(root, rel);
         estimates::correct_groups::<E>(root, rel);
@@ -167,6 +169,9 @@ unsafe extern "C-unwind" fn join_paths<E: Estimator>(
     // SAFETY: the arguments are the planner's.
     unsafe {
         if !estimates::correct_join::<E>(root, rel, [outer, inner], kind, &*extra) {
+            if observed::IS_ACTIVE.get() {
+                guard(|| observed::join(root, rel, [outer, inner]));
+            }
             recorded::note(root, rel);
             if let Some(next) = NEXT.get().join_paths {
                 next(root, rel, outer, inner, kind, extra);

@@ -1,7 +1,6 @@
 //! The planner: its hooks, what they see of a query and its plan, and the ways of changing estimates and paths.
 
 mod avoid;
-mod bet;
 pub mod clauses;
 pub mod estimates;
 mod explained;
@@ -10,14 +9,16 @@ mod harmless;
 mod hints;
 mod hooks;
 mod interval;
+mod kept;
 mod mode;
+mod observed;
 mod paths;
 mod plan;
 mod prepared;
-mod probe;
 mod query_use;
 mod recorded;
 mod relation_info;
+mod repeatable;
 mod request;
 mod rights;
 pub mod sampled;
@@ -27,18 +28,21 @@ mod unnoticed;
 
 use pgrx::pg_sys::{self, Oid};
 
-pub use bet::{Bet, Walk};
+pub use avoid::of_all_partitions;
 pub use explained::Statement;
 pub use hooks::install;
+pub use kept::Notes;
 pub use mode::{Mode, mode, planner_calls};
 pub use plan::Plan;
 pub use prepared::Prepared;
 pub use recorded::Estimates;
 pub use relation_info::Planned;
+pub use repeatable::Repeatable;
 pub use request::Request;
 pub(super) use source::hash_parameters;
 pub use source::{Source, Token, TokenKind};
 pub use statistics::Asked;
+pub(super) use unnoticed::Quiet;
 
 use super::Relation;
 use super::statistic::{Key, Tuple};

@@ -56,7 +56,7 @@ impl<'a> Plan<'a> {
     }
 
     /// Whether it has a node that was to be left out, or that a setting has turned off.
-    pub(super) fn is_penalized(self) -> bool {
+    pub fn is_penalized(self) -> bool {
         #[cfg(feature = "pg18")]
         if self.nodes().any(|node| node.disabled_nodes > 0) {
             return true;

@@ -145,7 +145,7 @@ impl Request {
             let (next, query, options) = (NEXT.get(), copy(self.query()), self.options & !FORCED);
             Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
         };
-        let plan = xact::may_attempt().then(|| attempt(plan).ok()).flatten();
+        let plan = (xact::may_attempt() || xact::defers_conflicts()).then(|| attempt(plan).ok()).flatten();
         STATE.mode.set(own);
         plan
     }

@@ -13,7 +13,7 @@ const MOST_SEARCHED: usize = 256 << 10;
 const MOST_PARAMETERS: c_int = 256;
 
 unsafe extern "C-unwind" {
-    fn datum_image_hash(value: Datum, by_value: bool, length: c_int) -> u32;
+    pub(super) fn datum_image_hash(value: Datum, by_value: bool, length: c_int) -> u32;
 }
 
 pub struct Source<'a> {

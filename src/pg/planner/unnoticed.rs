@@ -3,10 +3,10 @@
 use pgrx::pg_sys;
 
 /// Keeps notices and warnings from the client.
-pub(super) struct Quiet(i32);
+pub struct Quiet(i32);
 
 impl Quiet {
-    pub(super) fn new() -> Self {
+    pub fn new() -> Self {
         // SAFETY: the process's own setting, which nothing else sets before it is put back.
         Self(unsafe { (&raw mut pg_sys::client_min_messages).replace(pg_sys::PGERROR as i32) })
     }

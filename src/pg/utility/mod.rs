@@ -57,13 +57,21 @@ unsafe extern "C-unwind" {
 /// The client's statement in which an ALTER TABLE runs. So an error cannot leave it set for later ones.
 static ALTERING: Global<Cell<Option<Timestamp>>> = Global::new(Cell::new(None));
 
-/// The same for an EXPLAIN (VERBOSE), with its error context, to which each function that it calls adds its own.
-static EXPLAINING: Global<Cell<Option<(Timestamp, *mut pg_sys::ErrorContextCallback)>>> = Global::new(Cell::new(None));
+/// The same for an EXPLAIN, with its error context, to which each function that it calls adds its own, and whether
+/// it is VERBOSE.
+type Explaining = (Timestamp, *mut pg_sys::ErrorContextCallback, bool);
+static EXPLAINING: Global<Cell<Option<Explaining>>> = Global::new(Cell::new(None));
 
 /// Whether the query at hand is the one that an EXPLAIN (VERBOSE) is to show, and not one inside a function.
 pub fn is_explaining() -> bool {
+    EXPLAINING.get().is_some_and(|(.., is_verbose)| is_verbose) && is_under_explain()
+}
+
+/// The same for any EXPLAIN.
+pub fn is_under_explain() -> bool {
     // SAFETY: reads a variable.
-    EXPLAINING.get().is_some_and(|it| it == (Timestamp::statement_start(), unsafe { pg_sys::error_context_stack }))
+    let context = unsafe { pg_sys::error_context_stack };
+    EXPLAINING.get().is_some_and(|(statement, own, _)| statement == Timestamp::statement_start() && own == context)
 }
 
 /// Whether some table's rows may not fit its definition, which ALTER TABLE changes before it rewrites them.
@@ -143,11 +151,14 @@ unsafe extern "C-unwind" fn hook(
                     table.inspect(|table| (handlers.after_copy)(*table, (*completion).nprocessed));
                 });
             }
-            NodeTag::T_ExplainStmt if is_verbose(&*node.cast()) => {
-                let outer = EXPLAINING.replace(Some((Timestamp::statement_start(), pg_sys::error_context_stack)));
+            NodeTag::T_ExplainStmt => {
+                let own = (Timestamp::statement_start(), pg_sys::error_context_stack, is_verbose(&*node.cast()));
+                let outer = EXPLAINING.replace(Some(own));
                 run(statement);
                 EXPLAINING.set(outer);
-                pgrx_extern_c_guard(handlers.after_explain);
+                if own.2 {
+                    pgrx_extern_c_guard(handlers.after_explain);
+                }
             }
             NodeTag::T_CreatePublicationStmt => {
                 run(statement);

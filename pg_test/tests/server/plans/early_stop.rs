@@ -34,9 +34,21 @@ fn assert_mended(db: &Connection, query: &str) {
     assert_eq!(db.text(query), rows);
 }
 
+/// For a statement that cannot be raced.
+#[track_caller]
+fn assert_mended_from_its_second_run(db: &Connection, query: &str) {
+    db.run(query);
+    assert_mended(db, query);
+}
+
+/// Neither while it runs nor afterwards.
 #[track_caller]
 fn assert_unchanged(db: &Connection, query: &str) {
+    let races = || db.text("SELECT count(*) FROM statkeeper.races");
+    let before = races();
+    db.run(query);
     assert_eq!(db.plan(query), without(db, || db.plan(query)));
+    assert_eq!(races(), before, "{query}");
 }
 
 const NEW_SHOP: &str = "SELECT * FROM orders WHERE shop = 77 ORDER BY id LIMIT 5";
@@ -49,21 +61,29 @@ fn a_walk_whose_rows_are_far_away_few_or_missing_is_avoided() {
         NEW_SHOP,
         "EXECUTE first(77)",
         "SELECT * FROM orders WHERE shop = 88 ORDER BY id DESC LIMIT 5 OFFSET 5",
-        "SELECT * FROM orders WHERE shop = 77 ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED",
         "SELECT min(id) FROM orders WHERE shop = 77",
         "SELECT (SELECT max(id) FROM orders WHERE shop = 88)",
         "SELECT o.id FROM orders o JOIN shops s ON s.id = o.shop WHERE s.name = 'shop 77' ORDER BY o.id LIMIT 1",
         "SELECT * FROM orders WHERE binned AND day < 100 LIMIT 10",
         "SELECT EXISTS (SELECT FROM orders WHERE binned AND day < 100)",
-        "WITH next AS (SELECT id FROM orders WHERE shop = 77 ORDER BY id LIMIT 2 FOR UPDATE)
-         UPDATE orders SET note = '' FROM next WHERE orders.id = next.id RETURNING orders.id",
     ] {
         assert_mended(&db, query);
     }
+    for query in [
+        "SELECT * FROM orders WHERE shop = 77 ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED",
+        "UPDATE orders SET note = '' WHERE id IN (SELECT id FROM orders WHERE shop = 77 ORDER BY id LIMIT 1) RETURNING id",
+        "WITH next AS (SELECT id FROM orders WHERE shop = 77 ORDER BY id LIMIT 2 FOR UPDATE)
+         UPDATE orders SET note = '' FROM next WHERE orders.id = next.id RETURNING orders.id",
+    ] {
+        assert_mended_from_its_second_run(&db, query);
+    }
     db.run("UPDATE orders SET shop = 77 WHERE id <= 3");
-    assert_mended(&db, NEW_SHOP);
-    db.run(&format!("EXPLAIN (VERBOSE) {NEW_SHOP}"));
-    assert!(db.notices().iter().any(|notice| notice.message().contains("bets on finding its rows early")));
+    assert_mended(&db, &NEW_SHOP.replace("LIMIT 5", "LIMIT 6"));
+    db.wait_until("a race has proved the other plan quicker", || {
+        db.run(&format!("{NEW_SHOP}; EXPLAIN (VERBOSE) {NEW_SHOP}"));
+        db.notices().iter().any(|notice| notice.message().contains("bets on finding its rows early"))
+    });
+    assert_unchanged(&db, &NEW_SHOP.replace("77", "1"));
 }
 
 #[test]
@@ -78,7 +98,7 @@ fn partitions_and_parallel_plans_are_covered() {
     assert_mended(&db, &NEW_SHOP.replace("orders", "parts"));
     db.run("SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0");
     assert!(without(&db, || db.plan(NEW_SHOP)).contains("Gather"));
-    assert_mended(&db, NEW_SHOP);
+    assert_mended_from_its_second_run(&db, NEW_SHOP);
 }
 
 #[test]
@@ -101,6 +121,7 @@ fn it_yields_to_settings_hints_and_locks() {
     assert_unchanged(&db, &format!("/*+ IndexScan(orders) */ {NEW_SHOP}"));
     for (before, after) in [
         ("SET enable_sort = off", "RESET ALL"),
+        ("SET statkeeper.replan = off", "RESET ALL"),
         ("SET statkeeper.planner = off", "RESET ALL"),
         ("BEGIN ISOLATION LEVEL SERIALIZABLE", "COMMIT"),
         ("SELECT statkeeper.lock_stats('orders')", ""),
@@ -112,18 +133,23 @@ fn it_yields_to_settings_hints_and_locks() {
 }
 
 #[test]
-fn a_probe_has_no_effect_and_no_error_of_its_own() {
+fn a_rival_has_no_effect_and_no_error_of_its_own() {
     let (_cluster, db) = orders();
     db.run(
         "CREATE FUNCTION loud(int) RETURNS bool LANGUAGE plpgsql STABLE COST 1 AS $$ BEGIN RAISE NOTICE 'ran'; RETURN true; END $$;
          CREATE ROLE stranger",
     );
-    assert_unchanged(&db, "SELECT * FROM orders WHERE loud(id) AND shop + 0 > 76 ORDER BY id LIMIT 5");
-    db.plan("SELECT loud(id) FROM orders WHERE shop = 88 ORDER BY id LIMIT 5");
-    assert!(db.notices().is_empty());
+    assert_unchanged(&db, "SELECT * FROM orders WHERE shop + 0 > 76 AND loud(id) AND id > 150000 ORDER BY id LIMIT 5");
+    db.notices();
+    db.run("SELECT loud(id) FROM orders WHERE shop = 77 ORDER BY id LIMIT 5");
+    assert_eq!(db.notices().len(), 5);
     let failing = "SELECT * FROM orders WHERE shop = 88 AND 1 / (id - 2) < 9 ORDER BY id LIMIT 5";
-    assert_unchanged(&db, failing);
     assert_eq!(db.error(failing).message(), "division by zero");
+    assert_eq!(db.plan(failing), without(&db, || db.plan(failing)));
+    // Only the other plan reaches this row, and is not tried again.
+    let unreached = "SELECT id FROM orders WHERE shop = 77 AND 1 / (id - 199000) < 9 ORDER BY id LIMIT 1";
+    (0..3).for_each(|_| assert_eq!(db.text(unreached), "197001"));
+    assert_eq!(db.text("SELECT outcome FROM statkeeper.races"), "failed");
     db.run("BEGIN");
     db.plan(&format!("{NEW_SHOP} FOR UPDATE"));
     assert_eq!(db.text("SELECT pg_current_xact_id_if_assigned()"), "NULL");
@@ -136,8 +162,8 @@ fn planning_again_repeats_no_notice() {
     let (_cluster, db) = orders();
     db.run("CREATE FUNCTION noisy(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE 'here'; RETURN i; END $$");
     let query = "SELECT id FROM orders WHERE shop = noisy(77) ORDER BY id LIMIT 3";
-    assert_mended(&db, query);
-    db.notices();
-    db.run(query);
-    assert_eq!(db.notices().len(), 1);
+    for _ in 0..3 {
+        assert_eq!(db.text(query), "197001\n197002\n197003");
+        assert_eq!(db.notices().len(), 1);
+    }
 }
