@@ -26,4 +26,4 @@ CALL statkeeper._describe('statkeeper.races',
     'seen', 'The rows that it had returned by then. NULL likewise.',
     'first_ms', 'The time that the first plan had had.',
     'rival_ms', 'The time that planning and running the rival took.',
-    'saved_ms', 'After a win, an estimate from the corrected costs. Otherwise the time that was lost, as a negative number.');
+    'saved_ms', 'After a win, a low estimate from the rows seen so far. Otherwise the time that was lost, as a negative number.');

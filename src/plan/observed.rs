@@ -78,6 +78,10 @@ impl Observed {
         self.walks.into_iter().flatten()
     }
 
+    pub fn without_counts(self) -> Self {
+        Self { counts: Default::default(), ..self }
+    }
+
     pub fn without_walks(self) -> Self {
         Self { walks: Default::default(), ..self }
     }

@@ -50,6 +50,7 @@ impl Suite {
             .set("max_prepared_transactions", "2");
         // A notice sends a step's first results early, and isolationtester then waits for the rest, which may need a lock.
         let builder = builder.set("statkeeper.explain_notices", if self == Self::Regress { "on" } else { "off" });
+        let builder = builder.set("statkeeper.debug_force_races", &std::env::var("FORCE_RACES").unwrap_or("0".into()));
         let cluster = if with_extension { builder.without_extension() } else { builder.without_preload() }.start();
         let installed = Path::new(&cluster.server().pg_config("--pkglibdir")).join("pgxs/src/test").join(self.name());
         let mut driver = cluster.command(&installed.join(self.driver()).to_string_lossy());

@@ -15,9 +15,9 @@ use super::observed::IS_ACTIVE;
 use super::plan::cast;
 use super::prepared::FORCED;
 use super::source::{datum_image_hash, hash_parameters};
-use super::{Plan, Request};
+use super::{Plan, Repeatable, Request};
 use crate::pg::list::cells;
-use crate::pg::nodes::{expression_tree_walker, items, nth, query_tree_walker, tag};
+use crate::pg::nodes::{expression_tree_walker, items, nth, query_tree_walker, stack_has_room, tag};
 use crate::pg::{Relation, in_scratch_memory};
 
 /// The number of no catalog cache.
@@ -30,6 +30,8 @@ pub struct Notes {
     pub planning_seconds: f32,
     /// Names the observations that it was made with, if any.
     pub lesson: Option<u32>,
+    /// None if its query is not kept.
+    pub repeatable: Option<Repeatable>,
 }
 
 /// It lasts as long as its plan.
@@ -56,21 +58,23 @@ impl Request {
         }
     }
 
-    /// After the planning, and [`Self::keep_query`] before it. Returns the plan with the notes, and the query if `with_query`.
+    /// After the planning, and [`Self::keep_query`] before it. Returns the plan with the notes and the query.
     ///
     /// A plan has no field for an extension. So they are listed among its dependencies, in a node that begins as those
     /// do and names no cache. The server copies that list with the plan, and reads no further than the cache.
-    pub fn leave_with<'a>(&self, plan: Plan<'a>, notes: Notes, with_query: bool) -> Plan<'a> {
-        let Notes { planning_seconds, lesson } = notes;
+    pub fn leave_with<'a>(&self, plan: Plan<'a>, notes: Notes) -> Plan<'a> {
+        let Notes { planning_seconds, lesson, repeatable } = notes;
+        let flags = repeatable.map_or([false; 4], |it| [it.planning, it.running, it.in_any_order, it.has_row_security]);
         let numbers =
             [self.options, planning_seconds.to_bits() as c_int, lesson.is_some().into(), lesson.unwrap_or(0) as c_int];
+        let numbers = numbers.into_iter().chain(flags.map(c_int::from));
         // SAFETY: the plan and the kept query were made in the present memory context, and nobody else has them yet.
         unsafe {
             // Another extension's mark on a table, which it knows by its address, would not survive a copy.
             let is_marked =
                 |entry: &*mut RangeTblEntry| (**entry).relid != Oid::INVALID && !(**entry).ctename.is_null();
-            let with_query = with_query && !items(plan.0.rtable).iter().any(is_marked);
-            let numbers = numbers.into_iter().fold(null_mut(), |list, number| pg_sys::lappend_int(list, number));
+            let with_query = repeatable.is_some() && !items(plan.0.rtable).iter().any(is_marked);
+            let numbers = numbers.fold(null_mut(), |list, number| pg_sys::lappend_int(list, number));
             let query = if with_query { self.kept.get() } else { null_mut() };
             let parts = pg_sys::lappend(pg_sys::lappend(null_mut(), numbers.cast()), query.cast());
             let item = pg_sys::palloc(size_of::<NestLoopParam>()).cast::<NestLoopParam>();
@@ -85,10 +89,11 @@ impl Request {
 
 #[pgrx::pg_guard]
 unsafe extern "C-unwind" fn add_constants(node: *mut Node, hash: *mut c_void) -> bool {
-    // SAFETY: each cast follows the node's tag, and the context is the hash. The server's walkers check the stack.
+    // SAFETY: each cast follows the node's tag, and the context is the hash. The server's walkers have stack.
     unsafe {
         match tag(node) {
             NodeTag::T_Invalid => false,
+            _ if !stack_has_room() => true,
             NodeTag::T_Const => {
                 let (it, hash) = (&*node.cast::<pg_sys::Const>(), hash.cast::<u32>());
                 let own = || datum_image_hash(it.constvalue, it.constbyval, it.constlen);
@@ -111,7 +116,10 @@ impl<'a> Plan<'a> {
             let &[numbers, query] = items::<List>(item.paramval.cast()) else { return None };
             let number = |at: usize| cells(numbers)[at].int_value;
             let lesson = (number(2) != 0).then_some(number(3) as u32);
-            let notes = Notes { planning_seconds: f32::from_bits(number(1) as u32), lesson };
+            let [planning, running, in_any_order, has_row_security] = [4, 5, 6, 7].map(|at| number(at) != 0);
+            let repeatable =
+                (!query.is_null()).then_some(Repeatable { planning, running, in_any_order, has_row_security });
+            let notes = Notes { planning_seconds: f32::from_bits(number(1) as u32), lesson, repeatable };
             Some(Kept { query: query.cast::<Query>().as_ref(), options: number(0), notes })
         }
     }
@@ -163,10 +171,6 @@ impl<'a> Plan<'a> {
 }
 
 impl Kept<'_> {
-    pub fn has_query(&self) -> bool {
-        self.query.is_some()
-    }
-
     /// Gives `work` the means of planning the query again, for these values and without workers, since a worker cannot
     /// be stopped quietly. The plans are freed afterwards.
     ///

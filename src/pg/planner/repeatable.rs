@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query, RTEKind};
 
 use super::Request;
 use crate::pg::list::cells;
-use crate::pg::nodes::{expression_tree_walker, items, query_tree_walker, tag};
+use crate::pg::nodes::{expression_tree_walker, items, query_tree_walker, stack_has_room, tag};
 use crate::pg::relation::with_cached_row;
 
 /// Functions that no value makes fail, though they are not marked leakproof, by the start of their names.
@@ -30,6 +30,8 @@ pub struct Repeatable {
     pub running: bool,
     /// No row can make an expression fail that one plan works out and another spares.
     pub in_any_order: bool,
+    /// The rows that it sees may depend on more than its role.
+    pub has_row_security: bool,
 }
 
 struct Walk {
@@ -42,7 +44,7 @@ struct Walk {
 
 impl Request {
     pub fn repeatable(&self) -> Repeatable {
-        let found = Repeatable { planning: true, running: true, in_any_order: true };
+        let found = Repeatable { planning: true, running: true, in_any_order: true, has_row_security: false };
         let mut walk = Walk { found, is_unavoidable: false, reads_row: false };
         // SAFETY: the query is a rewritten one, which the walk only reads.
         unsafe { walk.query(self.query(), true) };
@@ -103,6 +105,7 @@ impl Walk {
 
     unsafe fn query(&mut self, query: &Query, is_top: bool) {
         self.found.running &= query.commandType == pg_sys::CmdType::CMD_SELECT && query.rowMarks.is_null();
+        self.found.has_row_security |= query.hasRowSecurity;
         let outer = std::mem::replace(&mut self.is_unavoidable, false);
         // SAFETY: the lists hold what their names say. The server's walker gets a shallow copy, which it only reads.
         unsafe {
@@ -130,10 +133,14 @@ impl Walk {
     unsafe fn node(&mut self, node: *mut Node) {
         use NodeTag::*;
         let walk = std::ptr::from_mut(self).cast();
-        // SAFETY: each cast follows the node's tag. The server's walker checks the stack.
+        // SAFETY: each cast follows the node's tag. The server's walker has stack.
         unsafe {
             let is_ordinary = match tag(node) {
                 T_Invalid => return,
+                _ if !stack_has_room() => {
+                    self.found.in_any_order = false;
+                    return self.meets_users_code();
+                }
                 T_Query => return self.query(&*node.cast(), false),
                 T_TargetEntry => {
                     // A column that is only passed on may have any type.
@@ -219,10 +226,11 @@ impl Walk {
 
 #[pgrx::pg_guard]
 unsafe extern "C-unwind" fn reads_row(node: *mut Node, context: *mut c_void) -> bool {
-    // SAFETY: the node is NULL or an expression. The server's walker checks the stack.
+    // SAFETY: the node is NULL or an expression. The server's walker has stack.
     unsafe {
         match tag(node) {
             NodeTag::T_Invalid => false,
+            _ if !stack_has_room() => true,
             NodeTag::T_Var
             | NodeTag::T_SubLink
             | NodeTag::T_CaseTestExpr

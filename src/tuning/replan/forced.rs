@@ -30,7 +30,7 @@ impl Forced {
     pub fn watch(query: &Running, key: Key) {
         static RUNS: Global<Cell<u64>> = Global::new(Cell::new(0));
         let mut random = fastrand::Rng::with_seed((FORCE_RACES.get() as u64) << 32 ^ RUNS.replace(RUNS.get() + 1));
-        if query.may_race() && query.with_request(|request| request.repeatable().running) == Some(true) {
+        if query.may_race() {
             query.watch(Self { key, seed: random.u64(..), races: 0 }, steps(&mut random));
         }
     }

@@ -63,7 +63,8 @@ impl Strategy for Replan {
         let may_run_away =
             plan.has_nested_loop() || guc::is_on(&EARLY_STOP) && plan.stake() >= LEAST_STAKE || FORCE_RACES.get() != 0;
         let is_watched = may_run_away && plan.is_native() && !request.is_for_cursor() && !request.has_hints();
-        request.leave_with(plan, Notes { planning_seconds, lesson: lesson.map(|(values, _)| values) }, is_watched)
+        let (lesson, repeatable) = (lesson.map(|(values, _)| values), is_watched.then(|| request.repeatable()));
+        request.leave_with(plan, Notes { planning_seconds, lesson, repeatable })
     }
 
     /// A plan that was cached while the statement was quick has no query with it, and so is made again.

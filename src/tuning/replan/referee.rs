@@ -36,6 +36,7 @@ const PROVEN_BAR: f64 = 1.5;
 pub struct Judge {
     key: Key,
     notes: Notes,
+    repeatable: Repeatable,
     ticks: u64,
     /// The work of the process before the run, and in all rivals.
     outside: Work,
@@ -45,8 +46,8 @@ pub struct Judge {
     runaway_since: Option<f64>,
     rivals: Rivals,
     observed: Observed,
-    /// With the hash of its values. None until there is evidence.
-    query: Option<(Repeatable, u32)>,
+    /// A hash of its constants and parameters. None until there is evidence.
+    values: Option<u32>,
     is_won: bool,
     has_taught: bool,
     has_left_counts: bool,
@@ -89,10 +90,11 @@ impl Referee for Judge {
 }
 
 impl Judge {
-    pub fn new(key: Key, notes: Notes) -> Self {
+    pub fn new(key: Key, notes: Notes, repeatable: Repeatable) -> Self {
         Self {
             key,
             notes,
+            repeatable,
             ticks: clock::ticks(),
             outside: Work::so_far(),
             is_explained: utility::is_under_explain() && EXPLAIN_NOTICES.get(),
@@ -100,7 +102,7 @@ impl Judge {
             runaway_since: None,
             rivals: Rivals::default(),
             observed: Observed::default(),
-            query: None,
+            values: None,
             is_won: false,
             has_taught: false,
             has_left_counts: false,
@@ -136,12 +138,12 @@ impl Judge {
             self.due = self.due.max(patience);
             return None;
         }
-        if self.query.is_none() {
+        if self.values.is_none() {
             if query.plan().tables().any(is_left_alone) || crate::pg::sql::is_serializable() {
                 self.due = f64::INFINITY;
                 return None;
             }
-            self.query = query.with_request(|request| (request.repeatable(), request.values()));
+            self.values = query.with_request(|request| request.values());
             let lesson = self.notes.lesson.and_then(|values| lessons::get(self.key, values, now));
             self.observed = lesson.map(|it| it.observed).unwrap_or_default();
         }
@@ -154,11 +156,11 @@ impl Judge {
     fn look(&mut self, run: &mut Suspended) {
         let spent = self.spent(run);
         self.due = GROWTH * spent.time();
-        let Some((evidence, (repeatable, _))) = self.evidence(run, spent).zip(self.query) else { return };
+        let Some(evidence) = self.evidence(run, spent) else { return };
         // A rival has to do again what came before the mistake, and without workers.
         let honest = GROWTH * rival::processes(&run.query()) * self.runaway_since.unwrap_or(0.0);
         let planning = 2.0 * f64::from(self.notes.planning_seconds);
-        if repeatable.running && run.can_be_replaced() {
+        if run.can_be_replaced() {
             let is_time = spent.time() >= self.rivals.start_for(planning)
                 && (evidence.remaining.is_some() && honest < LONG_RUN / 10.0 || spent.seconds >= honest);
             if !is_time
@@ -254,15 +256,15 @@ impl Judge {
     /// Nothing is kept for a statement that another plan might fail on, since no plan would stand by in later runs.
     fn keep(&self, query: &Running, shape: Option<u32>, bar: f64, is_proven: bool) -> bool {
         let observed = if shape.is_some() { self.observed } else { self.observed.without_walks() };
-        self.query.is_some_and(|(repeatable, values)| {
-            repeatable.in_any_order
-                && learn::keep(query, self.key, &Finding { observed, values, shape, bar, is_proven })
-        })
+        // EXPLAIN would show one tenant's counts to the next.
+        let observed = if self.repeatable.has_row_security { observed.without_counts() } else { observed };
+        let values = self.values.filter(|_| self.repeatable.in_any_order && observed != Observed::default());
+        values.is_some_and(|values| learn::keep(query, self.key, &Finding { observed, values, shape, bar, is_proven }))
     }
 
     /// After the run.
     pub fn finish(&mut self, run: &mut Suspended) {
-        if let Some((_, values)) = self.query.filter(|_| self.has_left_counts && !self.has_taught) {
+        if let Some(values) = self.values.filter(|_| self.has_left_counts && !self.has_taught) {
             lessons::forget(self.key, values);
         }
         if self.rivals.races == 0 && self.due.is_finite() && (self.due > FIRST_LOOK || self.is_due(run)) {
@@ -279,12 +281,12 @@ impl Judge {
 
     fn learn_from_whole_run(&mut self, run: &mut Suspended) {
         let (spent, query) = (self.spent(run), run.query());
-        let Some((mut evidence, (repeatable, _))) = self.evidence(run, spent).zip(self.query) else { return };
+        let Some(mut evidence) = self.evidence(run, spent) else { return };
         let (bar, before) = (spent.work.cpu_seconds * rival::processes(&query), self.rivals.spent);
         let planning = 2.0 * f64::from(self.notes.planning_seconds);
-        self.has_taught = if !repeatable.in_any_order {
+        self.has_taught = if !self.repeatable.in_any_order {
             false
-        } else if !repeatable.planning {
+        } else if !self.repeatable.planning {
             evidence.remaining.is_none() && self.keep(&query, None, bar, false)
         } else if self.rivals.budget(spent.seconds, clock::time_left()).is_some_and(|left| left > planning) {
             let whole = spent.units() * rival::processes(&query);

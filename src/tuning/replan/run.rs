@@ -41,12 +41,14 @@ fn start_unless_quick(query: &Running, key: Key) -> Option<Started> {
     let kept = query.plan().kept().filter(|_| query.is_first())?;
     let taught = |values| Taught { key, values, processes: rival::processes(query) };
     let meter = kept.notes.lesson.map(|values| query.start_meter(taught(values), |it, work| _ = it.ran(work, false)));
-    let is_watched = kept.has_query() && is_on() && query.is_whole();
-    if is_watched && FORCE_RACES.get() != 0 {
-        Forced::watch(query, key);
-        return Some(Started { judge: None, meter });
-    }
-    Some(Started { judge: is_watched.then(|| query.watch(Judge::new(key, kept.notes), FIRST_CHECK)), meter })
+    let judge = kept.notes.repeatable.filter(|_| is_on() && query.can_be_watched()).and_then(|repeatable| {
+        if FORCE_RACES.get() != 0 {
+            Forced::watch(query, key);
+            return None;
+        }
+        Some(query.watch(Judge::new(key, kept.notes, repeatable), FIRST_CHECK))
+    });
+    Some(Started { judge, meter })
 }
 
 impl Started {

@@ -43,7 +43,7 @@ fn the_first_run_is_raced_and_the_next_starts_with_the_winner_in_every_connectio
     assert_eq!(db.text("EXECUTE report"), answer);
     assert_eq!(
         db.text(
-            "SELECT node, estimated < 10, seen > 100 * estimated, saved_ms > 0, query LIKE '%totals%'
+            "SELECT node, estimated < 10, seen > 100 * estimated, saved_ms IS NOT NULL, query LIKE '%totals%'
                  FROM statkeeper.races WHERE outcome = 'won'"
         ),
         "scan|t|t|t|t"
@@ -82,6 +82,14 @@ fn parameters_functions_row_security_partitions_jit_and_large_results_are_covere
         assert_eq!(count(&db, "won"), before + 1, "{what}\n{}", db.text("TABLE statkeeper.races"));
     };
     wins("PL/pgSQL", &|| db.text("SELECT report(2020)"));
+    let rows = REPORT.replace("count(*)", "a.buyer") + " ORDER BY b.spent";
+    db.run(&format!(
+        "CREATE PROCEDURE loop(INOUT n int) LANGUAGE plpgsql AS $$
+         DECLARE r record; BEGIN FOR r IN {rows} LOOP n := n + 1; IF n = 99 THEN COMMIT; END IF; END LOOP; END $$;
+         CREATE FUNCTION lazy() RETURNS SETOF int STABLE LANGUAGE sql AS $$ {rows}, 1 $$"
+    ));
+    wins("a loop that commits", &|| db.text("CALL loop(0)"));
+    wins("an SQL function", &|| db.rows("SELECT lazy()").len().to_string());
     let bound = REPORT.replace("2021", "$1").replace("b.spent > a.spent", "a.spent < b.spent");
     wins("a driver", &|| db.client().query_one(&bound, &[&2021]).unwrap().get::<_, i64>(0).to_string());
     wins("partitions", &|| db.text(&REPORT.replace("sales", "parts")));

@@ -67,14 +67,20 @@ fn error_stacks() -> [usize; 2] {
 }
 
 impl Running<'_> {
-    /// Before the run. Whether this call is its only one, forward, and not a part of another query's parallel work.
-    pub fn is_whole(&self) -> bool {
+    /// The portal whose own query this is.
+    fn portal(&self) -> Option<&pg_sys::PortalData> {
+        // SAFETY: the portal is null or live.
+        unsafe { pg_sys::ActivePortal.as_ref() }.filter(|portal| std::ptr::eq(portal.queryDesc, self.query))
+    }
+
+    /// Before the run. Whether the query will only be read forward, nobody can ask where its scans stand, as
+    /// WHERE CURRENT OF does, and it is no part of another query's parallel work.
+    pub fn can_be_watched(&self) -> bool {
         let again = pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_REWIND;
-        // SAFETY: the query is started, and the portal is null or live.
+        // SAFETY: the query is started.
         unsafe {
-            // Only a portal or an SQL function comes back for more rows.
-            let is_portals = pg_sys::ActivePortal.as_ref().is_some_and(|it| std::ptr::eq(it.queryDesc, self.query));
-            (self.count == 0 || (*self.query.dest).mydest == pg_sys::CommandDest::DestSPI && !is_portals)
+            // A pinned portal is that of a loop in PL/pgSQL.
+            (self.count == 0 || self.portal().is_none_or(|portal| portal.portalPinned))
                 && self.is_first()
                 && self.direction == ScanDirection::ForwardScanDirection
                 && (*self.query.estate).es_top_eflags as u32 & again == 0
@@ -82,13 +88,22 @@ impl Running<'_> {
         }
     }
 
-    /// Whether a rival's subtransaction could pass unnoticed.
+    /// The rows that will be asked for in this call and all later ones, or 0 for all.
+    fn rows_wanted(&self) -> u64 {
+        // SAFETY: a running query has a receiver.
+        let is_only_call =
+            unsafe { (*self.query.dest).mydest } == pg_sys::CommandDest::DestSPI && self.portal().is_none();
+        if is_only_call { self.count } else { 0 }
+    }
+
+    /// Whether a second run of the query, in a subtransaction, could pass unnoticed.
     pub fn may_race(&self) -> bool {
         // SAFETY: a backend has its entry.
         let progress = unsafe { (*pg_sys::MyBEEntry).st_progress_command };
         // Its rollback would end a COPY's report of progress, and a serializable transaction would keep its predicate locks.
         progress == pg_sys::ProgressCommandType::PROGRESS_COMMAND_INVALID
             && !sql::is_serializable()
+            && self.plan().kept().and_then(|kept| kept.notes.repeatable).is_some_and(|it| it.running)
             && self.query.operation == pg_sys::CmdType::CMD_SELECT
             && self.plan().0.rowMarks.is_null()
             && !self.plan().0.hasModifyingCTE
@@ -100,9 +115,9 @@ impl Running<'_> {
         unsafe { self.plan().kept()?.with_request(self.query.sourceText, self.query.params, look) }
     }
 
-    /// Before a run that [`Self::is_whole`], of a plan that [`Plan::is_native`].
+    /// Before a run that [`Self::can_be_watched`], of a plan that [`Plan::is_native`].
     pub fn watch<R: Referee>(&self, referee: R, first_check: u32) -> Watched<R> {
-        assert!(self.is_whole() && self.plan().is_native());
+        assert!(self.can_be_watched() && self.plan().is_native());
         let (query, holds_back) = (std::ptr::from_ref(self.query).cast_mut(), self.may_race());
         // SAFETY: the executor is started and has not run. All that is kept lasts as long as the query.
         unsafe {
@@ -341,7 +356,8 @@ impl Suspended {
         }
         // SAFETY: the first query is a running SELECT, whose snapshot `aside` has made active.
         unsafe {
-            let (outcome, rows) = rival::run(first.query, first.count, self.track().owner, rival, explains, timekeeper);
+            let (outcome, rows) =
+                rival::run(first.query, first.rows_wanted(), self.track().owner, rival, explains, timekeeper);
             if rows.is_some() {
                 ((*self.0).rows, (*self.0).is_won) = (rows, true);
             }
