@@ -47,6 +47,7 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &statements::store::DETAILS,
     &statements::store::GENERATION,
     &statements::store::LAST_EVICTION,
+    &statements::file::HISTORY_FILE,
     &statements::lessons::LESSONS,
     &statements::races::RACES,
     &store::benefits::BENEFITS,

@@ -71,6 +71,7 @@ pub static EARLY_STOP: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static REPLAN: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// For tests: the seed of races that have no reason, or 0.
 pub static FORCE_RACES: GucSetting<i32> = GucSetting::<i32>::new(0);
+pub static PINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PLAN_GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In kilobytes.
 pub static SAMPLE_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
@@ -186,6 +187,7 @@ pub fn define() {
         c"Lets replan mend a plan that bets on finding its rows early, and does not.", &EARLY_STOP, Userset);
     guc::define_planner_switch(c"statkeeper.replan",
         c"Plans a statement that runs away again with the rows that it has met, and races that plan.", &REPLAN, Userset);
+    guc::define_planner_switch(c"statkeeper.pins", c"Has pinned statements follow their plans.", &PINS, Userset);
     guc::define_planner_switch(c"statkeeper.plan_guard", c"Takes back a plan that the extension made slower.",
         &PLAN_GUARD, Userset);
     guc::define_planner_switch(c"statkeeper.dynamic_sampling",

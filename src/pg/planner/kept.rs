@@ -15,7 +15,7 @@ use super::observed::IS_ACTIVE;
 use super::plan::cast;
 use super::prepared::FORCED;
 use super::source::{datum_image_hash, hash_parameters};
-use super::{Plan, Repeatable, Request};
+use super::{Plan, Repeatable, Request, follow};
 use crate::pg::list::cells;
 use crate::pg::nodes::{expression_tree_walker, items, nth, query_tree_walker, stack_has_room, tag};
 use crate::pg::{Relation, in_scratch_memory};
@@ -194,8 +194,9 @@ impl Kept<'_> {
         // Without its id, no other extension counts the planning as one of the statement.
         let mut query = Query { queryId: 0, ..*self.query? };
         let options = self.options & !(FORCED | pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
-        let request =
-            Request { original: Cell::new(null_mut()), kept: Cell::new(&raw mut query), text, options, parameters };
+        let (original, kept, made) = (Cell::new(null_mut()), Cell::new(&raw mut query), Cell::new(null_mut()));
+        let request = Request { original, kept, made, text, options, parameters };
+        follow::pause();
         let _restore = Restore(STATE.mode.take(), STATE.is_steered.replace(false), IS_ACTIVE.replace(false));
         Some(in_scratch_memory(|| work(&request)))
     }

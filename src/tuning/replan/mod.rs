@@ -22,7 +22,7 @@ use crate::statements::lessons::{self, ANY};
 use crate::statements::local::{self, Slot};
 use crate::statements::measure::Measured;
 use crate::statements::store::Key;
-use crate::statements::{Means, account, explain, marks};
+use crate::statements::{Means, account, explain, held, marks};
 
 /// The statement that is being planned, the CPU time at which that began, and the values of the lesson that it has, with whether that
 /// avoids a walk. A statement that a function plans meanwhile replaces it.
@@ -35,7 +35,7 @@ pub struct Replan;
 impl Strategy for Replan {
     #[inline]
     fn prepare(&self, request: &Request, key: Key, slot: &Slot) -> bool {
-        let applies = !slot.is_quick() && run::is_on();
+        let applies = !slot.is_quick() && run::is_on() && !held::is_fixed(key);
         if applies {
             let lesson = slot.has_lessons().then(|| apply_lesson(request, key)).flatten();
             PLANNING.set((key, clock::cpu_seconds(), lesson));
@@ -57,7 +57,10 @@ impl Strategy for Replan {
                 plan.tables().for_each(|table| marks::note(table, Means::EarlyStop));
                 explain::note(|| "avoided a plan that bets on finding its rows early, and has failed to".into());
             }
-            Some((_, false)) => explain::note(|| "planned the statement for the rows that an earlier run saw".into()),
+            Some((_, false)) => {
+                plan.tables().for_each(|table| marks::note(table, Means::Replan));
+                explain::note(|| "planned the statement for the rows that an earlier run saw".into());
+            }
             None => {}
         }
         let may_run_away =
@@ -69,7 +72,8 @@ impl Strategy for Replan {
 
     /// A plan that was cached while the statement was quick has no query with it, and so is made again.
     fn inspect(&self, query: &Running, measured: &Measured) -> bool {
-        let would_keep = |slot: &Slot| !slot.is_quick() && !slot.is_routine() && !slot.has_decisions();
+        let would_keep =
+            |slot: &Slot| !slot.is_quick() && !slot.is_routine() && !slot.has_decisions() && !slot.may_be_held();
         if measured.run.has_overrun() && query.plan().kept().is_none() && guc::is_on(&REPLAN) && measured.is_tuned {
             local::find(measured.key).filter(|slot| would_keep(slot)).inspect(|_| learn::drop_cached_plan(query));
         }

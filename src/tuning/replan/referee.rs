@@ -5,7 +5,7 @@ use super::rival::{self, Rival};
 use crate::pg::clock::Timer;
 use crate::pg::executor::{Outcome, Referee, Running, Suspended, Work};
 use crate::pg::planner::{Notes, Repeatable};
-use crate::pg::{Code, Error, clock, guc, utility};
+use crate::pg::{Code, Error, clock, guc, sql, utility};
 use crate::plan::cost::{EXECUTOR_ROW, PAGE, SECONDS_PER_UNIT};
 use crate::plan::observed::Observed;
 use crate::plan::race::Rivals;
@@ -14,7 +14,7 @@ use crate::samples::is_left_alone;
 use crate::settings::{EARLY_STOP, EXPLAIN_NOTICES};
 use crate::statements::races::{self, Outcome as Verdict, Race};
 use crate::statements::store::{self, Key};
-use crate::statements::{lessons, local};
+use crate::statements::{held, lessons, local};
 
 /// In steps of the plan: until the clock is first read, and at most between two readings, in it and in a rival.
 pub const FIRST_CHECK: u32 = 256;
@@ -139,7 +139,7 @@ impl Judge {
             return None;
         }
         if self.values.is_none() {
-            if query.plan().tables().any(is_left_alone) || crate::pg::sql::is_serializable() {
+            if query.plan().tables().any(is_left_alone) || sql::is_serializable() || held::is_fixed(self.key) {
                 self.due = f64::INFINITY;
                 return None;
             }

@@ -52,6 +52,10 @@ fn the_first_run_is_raced_and_the_next_starts_with_the_winner_in_every_connectio
         assert_eq!(db.text("EXECUTE report"), answer);
         !has_loop(&db, "EXECUTE report") && !has_loop(&cluster.connect(), REPORT)
     });
+    db.run(REPORT);
+    let chosen =
+        "SELECT bool_or(reason LIKE '%planned with%replan%') FROM statkeeper.plans WHERE plan NOT LIKE '%Nested%'";
+    assert_eq!(db.text(chosen), "t");
     db.run("SET statkeeper.replan = off");
     assert!(has_loop(&db, REPORT));
     db.run("RESET ALL");
@@ -184,6 +188,18 @@ fn a_query_that_is_slow_for_an_honest_reason_is_left_alone() {
         "SELECT count(*) FROM sales a JOIN sales b ON a.amount < b.amount WHERE a.buyer < 100 AND b.buyer < 100";
     assert!(has_loop(&db, honest));
     db.run(honest);
+    assert_eq!(count(&db, "%"), 0);
+}
+
+#[test]
+fn a_pinned_plan_is_left_alone() {
+    let (_cluster, db) = sales();
+    db.run(&format!(
+        "DELETE FROM sales WHERE buyer >= 600; SET statkeeper.replan = off; {REPORT}; RESET statkeeper.replan"
+    ));
+    db.run("SELECT statkeeper.pin_plan(plan_id) FROM statkeeper.plans WHERE plan LIKE '%Nested Loop%CTE Scan%'");
+    db.run(REPORT);
+    assert!(has_loop(&db, REPORT));
     assert_eq!(count(&db, "%"), 0);
 }
 
