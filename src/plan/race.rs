@@ -4,6 +4,9 @@
 const HEAD_START: f64 = 0.01;
 /// The share of the time until a timeout that they get.
 const TIMEOUT_SHARE: f64 = 0.1;
+/// The same if the first plan is likely to need several times what is left, and so has little to lose.
+const HOPELESS_SHARE: f64 = 1.0 / 3.0;
+const HOPELESS: f64 = 4.0;
 /// A rival is stopped at this many times the larger of its expected time and the first plan's.
 const OVERRUN: f64 = 4.0;
 /// A race starts once the budget is this many times the rival's expected time, and the first plan has had this share of it.
@@ -40,10 +43,12 @@ impl Rivals {
         (MARGIN * expected + self.spent - HEAD_START).max(WAIT * expected)
     }
 
-    /// The time that a rival gets. None if that would not be enough.
-    pub fn limit(&self, first: f64, expected: f64, until_timeout: Option<f64>) -> Option<f64> {
-        let before_planning = Self { plannings: 0, ..*self };
-        let budget = before_planning.budget(first, until_timeout).filter(|budget| *budget >= expected)?;
+    /// The time that a rival gets. None if that would not be enough. `remaining` is what the first plan should still need.
+    pub fn limit(&self, first: f64, expected: f64, remaining: Option<f64>, until_timeout: Option<f64>) -> Option<f64> {
+        let is_hopeless = |left: f64| remaining.is_some_and(|remaining| remaining > HOPELESS * left);
+        let counted =
+            until_timeout.map(|left| if is_hopeless(left) { left * HOPELESS_SHARE / TIMEOUT_SHARE } else { left });
+        let budget = Self { plannings: 0, ..*self }.budget(first, counted).filter(|budget| *budget >= expected)?;
         Some(budget.min(OVERRUN * expected.max(first).max(NOISE)))
     }
 }
@@ -129,7 +134,7 @@ mod tests {
             while first < whole {
                 let (expected, left) = (whole * random.f64().powi(6), timeout.map(|it| it - first - rivals.spent));
                 if rivals.budget(first, left).is_some() && first >= rivals.start_for(expected) {
-                    rivals.spent += rivals.limit(first, expected, left).unwrap_or(0.0);
+                    rivals.spent += rivals.limit(first, expected, Some(whole - first), left).unwrap_or(0.0);
                     rivals.races += 1;
                 }
                 first *= 1.0 + random.f64();
@@ -139,6 +144,8 @@ mod tests {
             assert!(timeout.is_none_or(|it| rivals.spent <= TIMEOUT_SHARE * it), "seed {seed}");
         }
         assert!(races > 2000);
+        let limits = [20.0, 50.0].map(|remaining| Rivals::default().limit(5.0, 2.0, Some(remaining), Some(9.0)));
+        assert_eq!(limits.map(|limit| limit.map(f64::round)), [None, Some(3.0)], "a hopeless plan has little to lose");
     }
 
     #[test]

@@ -21,6 +21,19 @@ pub fn find(test: &str, statement: &str, without: &[&str], with: &[&str]) -> Opt
     new_objects(test, statement, without, with)
         .or_else(|| unordered_aggregate(test, statement, without, with))
         .or_else(|| coarser_lock(test, statement, with))
+        .or_else(|| std::env::var_os("FORCE_RACES").and_then(|_| counted_work(test, statement, without)))
+}
+
+/// Covers only the tests' own measures of how a statement was run.
+fn counted_work(test: &str, statement: &str, without: &[&str]) -> Option<&'static str> {
+    let has_column = |names: &[&str]| without.first().is_some_and(|head| names.iter().any(|name| head.contains(name)));
+    match test {
+        "join_hash" if has_column(&["multibatch", "original | final"]) => {
+            Some("it reads the batches of a hash join from EXPLAIN ANALYZE, which shows the plan that lost the race")
+        }
+        "stats" if statement.contains("s1_table_stats") => Some("a rival's scans are counted too"),
+        _ => None,
+    }
 }
 
 /// Covers only one predicate lock on the whole table.

@@ -154,6 +154,20 @@ impl<'a> Plan<'a> {
         all.filter(|relation| *relation != 0).collect()
     }
 
+    /// A table may have gained or lost a child since the `earlier` plan was made, which is still running. This one may
+    /// only lack partitions, which it has pruned for the values.
+    pub fn reads_the_same_as(self, earlier: Plan) -> bool {
+        unsafe extern "C-unwind" {
+            fn PartitionHasPendingDetach(partition: Oid) -> bool;
+        }
+        // SAFETY: catalog lookups of a table that the statement has locked. The second is for partitions only.
+        let is_attached = |table: Oid| unsafe {
+            pg_sys::get_rel_relispartition(table) && !pg_guard_ffi_boundary(|| PartitionHasPendingDetach(table))
+        };
+        let (own, earlier) = (self.relations(), earlier.relations());
+        own.is_subset(&earlier) && earlier.difference(&own).all(|table| is_attached((*table).into()))
+    }
+
     /// Takes the locks on indexes that planning takes, which a cached plan's run lacks. False if one would have to wait.
     pub fn lock_indexes(self) -> bool {
         // SAFETY: the statement has locked the relations of its range table.

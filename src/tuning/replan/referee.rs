@@ -198,7 +198,10 @@ impl Judge {
                 return;
             };
             let start = self.rivals.start_for(rival.expected);
-            match self.rivals.limit(spent.seconds, rival.expected, clock::time_left()).filter(|_| spent.time() >= start)
+            match self
+                .rivals
+                .limit(spent.seconds, rival.expected, rival.remaining, clock::time_left())
+                .filter(|_| spent.time() >= start)
             {
                 Some(limit) => self.run_rival(run, evidence, &rival, spent, [planning, limit]),
                 None => self.due = self.due.max(start + planning),

@@ -119,8 +119,11 @@ fn a_walk_that_does_stop_early_keeps_its_plan() {
 fn it_yields_to_settings_hints_and_locks() {
     let (_cluster, db) = orders();
     assert_unchanged(&db, &format!("/*+ IndexScan(orders) */ {NEW_SHOP}"));
+    // Another statement, since one for which nothing better was found is left alone for a while.
+    db.run("SET enable_sort = off");
+    assert_unchanged(&db, &NEW_SHOP.replace('*', "id"));
+    db.run("RESET ALL");
     for (before, after) in [
-        ("SET enable_sort = off", "RESET ALL"),
         ("SET statkeeper.replan = off", "RESET ALL"),
         ("SET statkeeper.planner = off", "RESET ALL"),
         ("BEGIN ISOLATION LEVEL SERIALIZABLE", "COMMIT"),

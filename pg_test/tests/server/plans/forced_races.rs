@@ -87,6 +87,13 @@ fn compare(count: u64, queries: usize) {
             assert!(outcome(db, query) == expected, "seed {seed}: {query}");
         }
     }
+    // EXPLAIN reads the state of the nodes that were abandoned.
+    for (query, db) in
+        all.iter().flat_map(|query| [(query, &forced[0]), (query, &forced[2])]).take(2 * (queries + SHAPES.len()))
+    {
+        let explained = outcome(db, &format!("EXPLAIN (ANALYZE, BUFFERS, VERBOSE) {query}"));
+        assert_eq!(explained.err(), outcome(&plain, query).err(), "{query}");
+    }
     let outcomes =
         "SELECT outcome FROM statkeeper.races GROUP BY 1 HAVING count(*) > 20 OR outcome = 'failed' ORDER BY 1";
     assert!(plain.text(outcomes).ends_with("lost\nwon"), "{}", plain.text(outcomes));

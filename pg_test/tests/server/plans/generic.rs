@@ -90,7 +90,14 @@ fn a_generic_plan_stays_if_it_is_right_or_if_planning_for_the_values_fails() {
 #[test]
 fn a_table_with_edited_statistics_is_left_alone() {
     let cluster = posts();
-    assert_eq!(run(&prepared(&cluster, "UPDATE statkeeper.table_stats SET n_rows = n_rows WHERE rel = 'posts'::regclass"), "EXECUTE oldest(true)", 8), 3);
+    assert_eq!(
+        run(
+            &prepared(&cluster, "UPDATE statkeeper.table_stats SET n_rows = n_rows WHERE rel = 'posts'::regclass"),
+            "EXECUTE oldest(true)",
+            8
+        ),
+        3
+    );
 }
 
 #[test]

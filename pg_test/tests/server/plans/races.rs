@@ -192,6 +192,19 @@ fn a_query_that_is_slow_for_an_honest_reason_is_left_alone() {
 }
 
 #[test]
+fn no_rival_runs_once_a_table_has_lost_a_child_that_the_first_plan_reads() {
+    let (cluster, db) = sales();
+    db.run("DELETE FROM sales WHERE buyer >= 600; CREATE TABLE parent (LIKE sales); ALTER TABLE sales INHERIT parent; ANALYZE");
+    let (answer, other, report) = (answer(&db), cluster.connect(), REPORT.replace("sales", "parent"));
+    other.run("BEGIN; ALTER TABLE sales NO INHERIT parent");
+    let running = std::thread::spawn(move || db.text(&report));
+    cluster.connect().wait_for("EXISTS (SELECT FROM pg_locks WHERE NOT granted)");
+    other.run("COMMIT");
+    assert_eq!(running.join().unwrap(), answer);
+    assert_eq!(count(&other, "won"), 0);
+}
+
+#[test]
 fn a_pinned_plan_is_left_alone() {
     let (_cluster, db) = sales();
     db.run(&format!(

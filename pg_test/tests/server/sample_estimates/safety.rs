@@ -82,7 +82,10 @@ fn settings_locks_and_options_are_obeyed_and_explain_says_what_was_done() {
     assert_eq!(notes, ["pg_statkeeper estimated the rows of public.visits from a sample"]);
     for (on, off) in [
         ("SET statkeeper.planner = off", "RESET statkeeper.planner"),
-        ("UPDATE statkeeper.table_stats SET n_rows = n_rows WHERE rel = 'visits'::regclass", "SELECT statkeeper.unlock_stats('visits')"),
+        (
+            "UPDATE statkeeper.table_stats SET n_rows = n_rows WHERE rel = 'visits'::regclass",
+            "SELECT statkeeper.unlock_stats('visits')",
+        ),
         (
             "SELECT statkeeper.set_options('visits', auto => false)",
             "SELECT statkeeper.set_options('visits', auto => true)",

@@ -349,8 +349,7 @@ impl Suspended {
     /// abandoned as soon as the referee returns.
     pub fn race(&mut self, rival: Plan, explains: bool, timekeeper: Timekeeper) -> Outcome {
         let first = self.query();
-        // A partition may have been attached since the first plan was made.
-        let reads_the_same = rival.relations().is_subset(&first.plan().relations());
+        let reads_the_same = rival.reads_the_same_as(first.plan());
         if self.track().landing.is_null() || !reads_the_same || !rival.is_native() || rival.0.parallelModeNeeded {
             return Outcome::Failed;
         }
