@@ -48,6 +48,8 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &statements::store::GENERATION,
     &statements::store::LAST_EVICTION,
     &statements::file::HISTORY_FILE,
+    &statements::lessons::LESSONS,
+    &statements::races::RACES,
     &store::benefits::BENEFITS,
     &store::cache::CACHE,
     &store::cache::VERSIONS,

@@ -26,5 +26,6 @@ mod options;
 mod partial;
 mod pins;
 mod plans;
+mod races;
 mod take_backs;
 mod why;

@@ -3,7 +3,10 @@
 pub mod budget;
 pub mod cost;
 pub mod misestimate;
+pub mod observed;
+pub mod race;
 pub mod recipe;
+pub mod runaway;
 mod signature;
 mod text;
 mod tree;

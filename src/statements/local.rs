@@ -10,6 +10,7 @@ use super::{MeansSet, text};
 use crate::pg::planner::{Plan, Source};
 use crate::pg::{Global, Oid, Timestamp, clock, process};
 use crate::plan::budget::Allowance;
+use crate::settings::FORCE_RACES;
 
 const SLOT_BITS: u32 = 9;
 /// The plans besides its last whose runs a slot can count.
@@ -33,6 +34,14 @@ struct Counts {
 
 const NO_COUNTS: Counts = Counts { plannings: 0, runs: 0, seconds: 0.0, cost: 0.0, spent_seconds: 0.0 };
 
+/// What a statement's runs have shown about its running away.
+#[derive(Clone, Copy, PartialEq)]
+enum Pace {
+    Quick,
+    Unknown,
+    HasLessons,
+}
+
 #[repr(align(64))]
 pub struct Slot {
     /// Zero while the slot is free.
@@ -51,6 +60,7 @@ pub struct Slot {
     until_comparison: Cell<u16>,
     close_runs: Cell<u8>,
     has_decisions: Cell<bool>,
+    pace: Cell<Pace>,
     may_be_held: Cell<bool>,
     means: Cell<MeansSet>,
     uncounted: Cell<u16>,
@@ -178,6 +188,7 @@ impl Slot {
             until_comparison: Cell::new(0),
             close_runs: Cell::new(0),
             has_decisions: Cell::new(false),
+            pace: Cell::new(Pace::Unknown),
             means: Cell::new(MeansSet::NONE),
             may_be_held: Cell::new(false),
             uncounted: Cell::new(0),
@@ -255,6 +266,11 @@ impl Slot {
         self.allowance.set(statement.budget.allowance());
         self.until_comparison.set(statement.next_comparison.saturating_sub(statement.plannings) as u16);
         self.has_decisions.set(statement.has_decisions());
+        self.pace.set(match () {
+            _ if statement.runaways.has_lessons(statement.seen_at) || FORCE_RACES.get() != 0 => Pace::HasLessons,
+            _ if statement.budget.is_quick() => Pace::Quick,
+            _ => Pace::Unknown,
+        });
         self.means.set(statement.gain.means);
         self.uncounted.set(0);
     }
@@ -277,6 +293,17 @@ impl Slot {
         self.has_decisions.get()
     }
 
+    /// Whether its runs are too short to be worth watching.
+    #[inline]
+    pub fn is_quick(&self) -> bool {
+        self.pace.get() == Pace::Quick
+    }
+
+    #[inline]
+    pub fn has_lessons(&self) -> bool {
+        self.pace.get() == Pace::HasLessons
+    }
+
     /// False once it was found to have no pin, no kept plan, and not to be left to the server.
     #[inline]
     pub fn may_be_held(&self) -> bool {
@@ -292,6 +319,7 @@ impl Slot {
     pub fn is_routine(&self) -> bool {
         self.allowance.get().least_estimate() > 0.0
             && !self.has_decisions.get()
+            && !self.has_lessons()
             && !self.may_be_held.get()
             && !self.is_comparison_due()
     }

@@ -9,6 +9,7 @@ use super::history::History;
 use super::runs::{Plans, Run};
 use crate::pg::Oid;
 use crate::plan::budget::{self, Budget};
+use crate::plan::race::Runaways;
 
 /// The factor over its plan's mean time from which a run is news.
 const SURPRISE: f64 = 4.0;
@@ -60,6 +61,9 @@ pub struct Statement {
     /// The shape of the plan to which the guard goes back. None if the catalogs alone lead there.
     pub earlier_plan: Option<u32>,
     pub gain: Gain,
+    /// A restart loses the lessons.
+    #[serde(skip)]
+    pub runaways: Runaways,
 }
 
 impl Statement {

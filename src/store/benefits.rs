@@ -16,24 +16,33 @@ pub enum Means {
     EarlyStop,
     GenericPlans,
     PlanGuard,
+    Replan,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct MeansSet(pub u8);
 
 impl Means {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::FreshStatistics,
         Self::DynamicSampling,
         Self::SampleEstimates,
         Self::EarlyStop,
         Self::GenericPlans,
         Self::PlanGuard,
+        Self::Replan,
     ];
 
     pub fn name(self) -> &'static str {
-        ["fresh_statistics", "dynamic_sampling", "sample_estimates", "early_stop", "generic_plans", "plan_guard"]
-            [self as usize]
+        [
+            "fresh_statistics",
+            "dynamic_sampling",
+            "sample_estimates",
+            "early_stop",
+            "generic_plans",
+            "plan_guard",
+            "replan",
+        ][self as usize]
     }
 }
 

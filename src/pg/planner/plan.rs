@@ -63,7 +63,7 @@ impl<'a> Plan<'a> {
     }
 
     /// Whether it has a node that was to be left out, or that a setting has turned off.
-    pub(super) fn is_penalized(self) -> bool {
+    pub fn is_penalized(self) -> bool {
         self.has_cost_of(super::paths::PENALTY)
     }
 
@@ -97,13 +97,6 @@ impl<'a> Plan<'a> {
         // SAFETY: the list has a plan, or NULL, for each subplan.
         let subplans = unsafe { items::<pg_sys::Plan>(self.0.subplans) };
         descend(subplans.iter().copied().chain([self.0.planTree]).collect())
-    }
-
-    /// The table that a node reads, if it is a scan of the usual kinds.
-    pub(super) fn table_of(self, node: &pg_sys::Plan) -> Option<Oid> {
-        use NodeTag::*;
-        let scans = matches!(node.type_, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan);
-        self.entry_of(node).filter(|_| scans).map(|entry| entry.relid)
     }
 
     /// Of the relation that a node reads.

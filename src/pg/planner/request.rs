@@ -162,7 +162,7 @@ impl Request {
             STATE.mode.set(if catalogs_only { marked(Mode::CatalogsOnly) } else { own });
             self.plan_copy()
         };
-        let plan = xact::may_attempt().then(|| attempt(plan).ok()).flatten();
+        let plan = (xact::may_attempt() || xact::defers_conflicts()).then(|| attempt(plan).ok()).flatten();
         STATE.mode.set(own);
         plan
     }
