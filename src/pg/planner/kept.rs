@@ -209,7 +209,7 @@ impl Kept<'_> {
         let mut query = Query { queryId: 0, ..*self.query? };
         let options = self.options & !(FORCED | pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
         let (original, kept, made) = (Cell::new(null_mut()), Cell::new(&raw mut query), Cell::new(null_mut()));
-        let request = Request { original, kept, made, text, options, parameters };
+        let request = Request { original, kept, made, is_transient: Cell::new(false), text, options, parameters };
         follow::pause();
         let _restore = Restore(STATE.mode.take(), STATE.is_steered.replace(false), IS_ACTIVE.replace(false));
         Some(in_scratch_memory(|| work(&request)))

@@ -141,10 +141,6 @@ impl Request {
         unsafe { hints::may_apply(self.text) }
     }
 
-    pub fn is_for_cursor(&self) -> bool {
-        self.options & pg_sys::CURSOR_OPT_FAST_PLAN as c_int != 0
-    }
-
     pub fn has_values(&self) -> bool {
         !self.parameters.is_null()
     }
