@@ -49,6 +49,7 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &statements::store::LAST_EVICTION,
     &statements::file::HISTORY_FILE,
     &statements::lessons::LESSONS,
+    &tuning::trials::PAID_UNTIL,
     &statements::races::RACES,
     &store::benefits::BENEFITS,
     &store::cache::CACHE,

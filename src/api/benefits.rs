@@ -14,7 +14,7 @@ crate::sql_function!(statkeeper_benefits, |call| {
         let factor = |factor: f64| (counts.corrected > 0).then(|| rounded(factor));
         let (typical, largest) = (factor((counts.log_sum / counts.corrected as f64).exp()), factor(counts.largest));
         let [planning, upkeep] = [counts.planning_seconds, counts.upkeep_seconds].map(milliseconds);
-        let [fresh, sampling, estimates, early, generic, guard, _] = counts.by_means;
+        let [fresh, sampling, estimates, early, generic, guard, ..] = counts.by_means;
         rows.push(&[
             &table,
             &counts.plannings,

@@ -113,6 +113,7 @@ fn reasons(mark: &Mark) -> Vec<String> {
             Means::EarlyStop => format!("A scan of {name} was meant to stop early, but did not when it was tried."),
             Means::GenericPlans => format!("The generic plan on {name} was slow, so it is planned for its values."),
             Means::PlanGuard => format!("A newer plan on {name} was slower, and has been taken back."),
+            Means::Trials => format!("Another plan on {name} was quicker in a trial, and has been kept."),
             Means::Replan => format!("An earlier run on {name} met other rows than were estimated."),
         }
     };

@@ -36,8 +36,9 @@ pub fn all() -> Vec<Listed> {
         let at = pins.iter().position(|pin| pin.head.is_of(key.role, key.fingerprint, statement.signature));
         // A statement whose table is gone, as a temporary one soon is, will never run again.
         let is_alive = statement.tables().next().is_some_and(|table| catalog::entry(table).is_some());
-        let is_news =
-            is_alive && statement.history.latest().is_some() || statement.gain.is_worth_showing(&statement.plans);
+        let is_news = is_alive && statement.history.latest().is_some()
+            || statement.has_decisions()
+            || statement.gain.is_worth_showing(&statement.plans);
         if at.is_some() || is_news && !statement.tables().all(is_ours) {
             let pin = at.map(|at| pins.swap_remove(at));
             listed.push(Listed { id: key.id(), role: key.role, key: Some(key), statement, pin });

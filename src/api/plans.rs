@@ -7,9 +7,9 @@ use super::listed::{self, Listed};
 use crate::manage::pins;
 use crate::pg::{Oid, Timestamp, catalog, text, visibility};
 use crate::plan::PlanTree;
+use crate::plan::trials::{Candidate, Kept};
 use crate::settings::PINS;
 use crate::statements::history::{Cause, Origin, PlanUse};
-use crate::statements::record::Reason;
 use crate::statements::{Means, store};
 
 pub struct ListedPlan {
@@ -27,7 +27,7 @@ pub fn of(listed: &Listed) -> Vec<ListedPlan> {
     let (mut plans, statement) = (Vec::new(), &listed.statement);
     if let Some(key) = listed.key {
         let mut trees = store::plans(key);
-        let unused = statement.kept.map(|kept| kept.shape).filter(|shape| statement.history.get(*shape).is_none());
+        let unused = statement.kept_shapes().into_iter().filter(|shape| statement.history.get(*shape).is_none());
         for shape in statement.history.all().map(|plan| plan.shape).chain(unused) {
             let tree = trees.iter().position(|tree| tree.shape() == shape).map(|at| trees.swap_remove(at));
             let used = statement.history.get(shape).copied();
@@ -66,13 +66,27 @@ fn in_words(cause: Cause) -> String {
     }
 }
 
+fn why_kept(kept: &Kept) -> String {
+    let which = match kept.candidate {
+        Candidate::Server => "the server's own plan".into(),
+        Candidate::Earlier => "an earlier plan".into(),
+        Candidate::Without(method) => format!("a plan without {}", method.name()),
+        _ => "a plan for the rows that a run met".into(),
+    };
+    let scope = if kept.is_general { "" } else { ", for some values" };
+    format!(
+        "it is {which}, kept after a trial against one that took {} ms{scope}",
+        milliseconds(kept.slow.seconds.into())
+    )
+}
+
 /// Whose choice the plan is or was, and why.
 fn choice(listed: &Listed, plan: &ListedPlan) -> (&'static str, Option<String>) {
-    let kept = listed.statement.kept.filter(|kept| kept.shape == plan.shape);
-    let (whose, why) = match (kept.map(|kept| kept.reason), plan.used.map_or(Origin::SERVER, |used| used.origin)) {
+    let kept = listed.statement.trials.in_force().find(|kept| kept.shape == Some(plan.shape));
+    let (whose, why) = match (kept, plan.used.map_or(Origin::SERVER, |used| used.origin)) {
         _ if plan.is_pinned => ("pin", Some("it is pinned".into())),
-        (Some(Reason::Replanned), _) => {
-            ("pg_statkeeper", Some("it was quicker in a run that was planned again".into()))
+        (Some(kept), _) => {
+            (if kept.candidate == Candidate::Server { "server" } else { "pg_statkeeper" }, Some(why_kept(kept)))
         }
         (_, Origin::SERVER) => ("server", None),
         (_, Origin::Pinned) => ("pin", Some("it came from following a pin".into())),
@@ -115,7 +129,7 @@ crate::sql_function!(statkeeper_plans, |call| {
         let is_left_alone = listed.pin.as_ref().is_some_and(|pin| pin.head.is_left_alone);
         let follows_pin = PINS.get() && fault.is_none() && !is_left_alone && plans.iter().any(|plan| plan.is_pinned);
         let latest = statement.history.latest().map(|plan| plan.shape);
-        let current = statement.kept.filter(|_| listed.pin.is_none()).map(|kept| kept.shape).or(latest);
+        let kept = if listed.pin.is_none() { statement.kept_shapes() } else { Vec::new() };
         let named = listed.key.and_then(store::signature).map(|it| Vec::from_iter(it.tables()));
         // An estimate tells something of every table that the statement names, also of one that the plan left out.
         let with_rows = named.is_some_and(|tables| tables.into_iter().all(|table| reads(table.into())));
@@ -130,7 +144,11 @@ crate::sql_function!(statkeeper_plans, |call| {
             let (runs, seconds) = plan.used.map_or((0, 0.0), |used| (used.runs, used.seconds));
             let mean = (runs > 0).then(|| (seconds / runs as f64 * 1e6).round() / 1e3);
             let broken = fault.clone().filter(|_| plan.is_pinned);
-            let in_use = if follows_pin { plan.is_pinned } else { broken.is_none() && current == Some(plan.shape) };
+            let in_use = if follows_pin {
+                plan.is_pinned
+            } else {
+                broken.is_none() && (latest == Some(plan.shape) || kept.contains(&plan.shape))
+            };
             let (whose, why) = choice(listed, plan);
             rows.push(&[
                 &listed.id,

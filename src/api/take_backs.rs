@@ -1,15 +1,23 @@
 //! The statements whose plans were taken back.
 
 use crate::pg::{Code, Error, Timestamp, security, text, visibility};
+use crate::plan::trials::{Candidate, Kept, State, Work};
 use crate::settings::OBSERVE_ONLY;
-use crate::statements::guard::State;
 use crate::statements::record::Statement;
-use crate::statements::runs::PlanRuns;
 use crate::statements::store::{self, Key};
 
-/// Those about which something is or was decided.
+/// A statement has at most one row of each kind: its latest plan that is in force, or else the latest that was.
+fn take_backs(statement: &Statement) -> impl Iterator<Item = (&'static str, &Kept)> {
+    let latest = |is_of_kind: fn(Candidate) -> bool| {
+        let all = statement.trials.all().filter(move |kept| is_of_kind(kept.candidate));
+        all.max_by(|a, b| a.is_in_force().cmp(&b.is_in_force()).then(a.since.total_cmp(&b.since)))
+    };
+    let both = [("generic plan", latest(|it| it == Candidate::Custom)), ("regression", latest(Candidate::is_way_back))];
+    both.into_iter().filter_map(|(kind, kept)| Some((kind, kept?)))
+}
+
 fn decided() -> Vec<(Key, Statement)> {
-    store::list(|statement| statement.generic.refused.is_some() || statement.guard.take_backs > 0)
+    store::list(|statement| take_backs(statement).next().is_some())
 }
 
 crate::sql_function!(statkeeper_take_backs, |call| {
@@ -19,31 +27,25 @@ crate::sql_function!(statkeeper_take_backs, |call| {
         let (id, role, tables) = (key.id(), key.role, Vec::from_iter(statement.tables()));
         let query_id = Some(statement.query_id).filter(|id| *id != 0);
         let query = store::text(key).map(|it| text::from_server(&it));
-        let mut push = |kind: &str, state: &str, at: f64, times: u8, work: [Option<(f64, f64)>; 3]| {
-            let is_suspended = OBSERVE_ONLY.get() && ["on trial", "taken back"].contains(&state);
-            let state = if is_suspended { "suspended" } else { state };
-            let (at, times) = (Timestamp::from_seconds(at), i32::from(times));
-            let ms = work.map(|work| work.map(|(seconds, _)| seconds * 1e3));
-            let pages = work.map(|work| work.map(|(_, pages)| pages.round() as i64));
+        for (kind, kept) in take_backs(&statement) {
+            let state = match kept.state {
+                State::OnTrial | State::Kept if OBSERVE_ONLY.get() => "suspended",
+                State::OnTrial => "on trial",
+                State::Kept => "taken back",
+                State::Expired => "tried again",
+                State::Lost => "did not help",
+            };
+            let (at, times) = (Timestamp::from_seconds(kept.since), i32::from(kept.times));
+            let before = kept.shape.and_then(|shape| statement.plans.get(shape));
+            let before = before.map(|plan| Work { seconds: plan.seconds as f32, pages: plan.pages as f32 });
+            let work = [before, Some(kept.slow), (kept.runs > 0).then_some(kept.after)];
+            let ms = work.map(|work| work.map(|it| f64::from(it.seconds) * 1e3));
+            let pages = work.map(|work| work.map(|it| it.pages.round() as i64));
             rows.push(&[
                 &id, &role, &tables, &query, &kind, &state, &at, &times, &ms[0], &ms[1], &ms[2], &pages[0], &pages[1],
                 &pages[2], &query_id,
             ]);
-        };
-        let work = |usual: &PlanRuns| (usual.runs > 0).then_some((usual.seconds, usual.pages));
-        if let Some(refusal) = statement.generic.refused {
-            let after = statement.plans.all().next().filter(|_| statement.seen_at > refusal.at).and_then(work);
-            push("generic plan", "taken back", refusal.at, 1, [None, Some((refusal.seconds, refusal.pages)), after]);
         }
-        let (guard, case) = (&statement.guard, &statement.guard.case);
-        let state = match guard.state {
-            State::OnTrial => "on trial",
-            State::TakenBack => "taken back",
-            State::Retried => "tried again",
-            State::Undone => "did not help",
-            State::Calm | State::Suspected | State::Blamed => continue,
-        };
-        push("regression", state, case.at, guard.take_backs, [&case.before, &case.slow, &case.after].map(work));
     }
 });
 

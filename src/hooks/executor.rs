@@ -7,14 +7,18 @@ use crate::statements::local::{self, Slot};
 use crate::statements::measure::{self, Started};
 use crate::statements::store::Key;
 use crate::stats::q_error;
-use crate::tuning::replan;
+use crate::tuning::{replan, trials};
 use crate::{feedback, samples, settings, tuning, usage};
 
 pub struct Hooks;
 
+/// A run that is not known to be quick.
+#[derive(Clone, Copy)]
+pub struct Tuned(Option<trials::run::Started>, Option<replan::run::Started<trials::Standby>>);
+
 impl Callbacks for Hooks {
     /// With whether the rows of its scans are counted.
-    type Run = (Option<Started>, Option<replan::run::Started>, bool);
+    type Run = (Option<Started>, Option<Tuned>, bool);
 
     #[inline]
     fn before(query: &Running) -> Self::Run {
@@ -24,16 +28,14 @@ impl Callbacks for Hooks {
         let statement = measure::slot_of(query);
         let counts_scans = count_scans(query, statement.map(|(_, slot)| slot));
         let started = statement.map(|(key, slot)| measure::start(query, key, slot, tuning::after_failure));
-        (started, statement.and_then(|(key, slot)| replan::run::start(query, key, slot)), counts_scans)
+        (started, statement.filter(|(_, slot)| !slot.is_quick()).map(|(key, _)| Tuned::start(query, key)), counts_scans)
     }
 
     #[inline]
-    fn after(query: &Running, (started, watched, counts_scans): Self::Run) {
-        if let Some(watched) = watched {
-            watched.finish(query);
-        }
-        if let Some(measured) = started.and_then(|started| started.finish(query)) {
-            tuning::after_run(query, &measured);
+    fn after(query: &Running, (started, tuned, counts_scans): Self::Run) {
+        match tuned {
+            Some(tuned) => tuned.finish(query, started),
+            None => count(query, started),
         }
         if counts_scans {
             query.judge_scans();
@@ -50,6 +52,32 @@ impl Callbacks for Hooks {
             let (key, factor) = (Key::new(fingerprint, security::caller()), q_error(miss.estimated, miss.actual));
             local::update(key, Some(scan.plan()), false, |statement, _| statement.gain.misestimated(factor));
         }
+    }
+}
+
+#[inline]
+fn count(query: &Running, started: Option<Started>) {
+    if let Some(measured) = started.and_then(|started| started.finish(query)) {
+        tuning::after_run(query, &measured);
+    }
+}
+
+impl Tuned {
+    #[cold]
+    #[inline(never)]
+    fn start(query: &Running, key: Key) -> Self {
+        let (trial, standby) = trials::run::start(query, key).unzip();
+        Self(trial, replan::run::start(query, key, standby.flatten()))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn finish(self, query: &Running, started: Option<Started>) {
+        let stopped = self.0.and_then(|trial| trial.stop(query));
+        let ended = self.1.and_then(|watched| watched.finish(query));
+        let winner = ended.as_ref().and_then(|ended| ended.opening?.winner);
+        count(query, started.map(|started| winner.map_or(started, |shape| started.under(shape))));
+        stopped.into_iter().zip([ended]).for_each(|(stopped, ended)| stopped.finish(query, ended));
     }
 }
 

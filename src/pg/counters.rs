@@ -250,6 +250,12 @@ pub fn pages_touched() -> i64 {
     unsafe { (*usage).shared_blks_hit + (*usage).shared_blks_read }
 }
 
+/// Those of them that were not in shared memory.
+pub fn pages_read() -> i64 {
+    // SAFETY: reads the process's own counter.
+    unsafe { pg_sys::pgBufferUsage.shared_blks_read }
+}
+
 impl Counters {
     pub fn written(&self) -> i64 {
         self.inserted + self.updated + self.deleted

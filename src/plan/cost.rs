@@ -6,6 +6,8 @@ const NANOSECOND: f64 = 1e-9 / SECONDS_PER_UNIT;
 
 /// Visiting a page.
 pub const PAGE: f64 = 0.15;
+/// Reading it from the system's cache, on top of that.
+pub const PAGE_READ: f64 = 0.6;
 /// Passing a row through the executor.
 pub const EXECUTOR_ROW: f64 = 0.02;
 /// The most that a scan's row counts for. The planner charges a lookup for a read from disk, which is rarely needed.

@@ -10,6 +10,7 @@ pub mod runaway;
 mod signature;
 mod text;
 mod tree;
+pub mod trials;
 
 pub use signature::Signature;
 pub use tree::{

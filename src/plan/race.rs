@@ -99,7 +99,7 @@ impl Runaways {
 }
 
 /// Holds a kept plan to the CPU time of the plan that it has replaced.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Probation {
     bar: f64,
     has_missed: bool,

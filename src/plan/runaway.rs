@@ -9,7 +9,7 @@ use super::NodeKey;
 use super::observed::{RelationKey, RowCount, Walk};
 
 /// The factor over its estimate from which a nested loop's input or output is a mistake.
-const MISTAKE: f64 = 8.0;
+pub const MISTAKE: f64 = 8.0;
 /// Starting a loop's inner side, which mostly descends an index, takes about as long as this many steps.
 const STEPS_PER_LOOP: f64 = 30.0;
 /// The mistaken loops must have taken this many steps, and this share of all.
@@ -50,6 +50,7 @@ pub struct NodeRun {
     pub parent: Option<usize>,
     pub is_inner: bool,
     pub kind: Kind,
+    pub is_sort: bool,
     pub key: Option<NodeKey>,
     /// These two are set for the scan of a table.
     pub table: Option<u32>,
@@ -191,6 +192,15 @@ impl Progress {
         let mut all: Vec<_> = self.nodes.iter().zip(&self.contexts).enumerate().filter_map(judge).collect();
         all.sort_by(|a, b| b.0.total_cmp(&a.0));
         all
+    }
+
+    pub fn nodes(&self) -> &[NodeRun] {
+        &self.nodes
+    }
+
+    /// By which any relation's rows differ from the estimate, or 1 if that is only noise.
+    pub fn worst_factor(&self) -> f64 {
+        self.misjudged().first().map_or(1.0, |(factor, ..)| *factor)
     }
 
     /// The most telling first.

@@ -71,6 +71,7 @@ pub static EARLY_STOP: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static REPLAN: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// For tests: the seed of races that have no reason, or 0.
 pub static FORCE_RACES: GucSetting<i32> = GucSetting::<i32>::new(0);
+pub static TRIALS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PLAN_GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In kilobytes.
@@ -84,7 +85,7 @@ pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
 pub struct Planner;
 
 impl Planner {
-    /// `statkeeper.planner`, but false while we only observe, and for a statement whose plan the guard has taken back.
+    /// `statkeeper.planner`, but false while we only observe, and for a statement that is to get the server's own plan.
     #[inline]
     pub fn get(&self) -> bool {
         let allows = |mode| mode == Mode::Trial;
@@ -181,14 +182,16 @@ pub fn define() {
     guc::define_planner_switch(c"statkeeper.planner", c"Lets the planner see more than the catalogs.",
         &PLANNER_SETTING, Userset);
     guc::define_planner_switch(c"statkeeper.generic_plans",
-        c"Has a prepared statement planned for its values once its generic plan has proved slow.",
+        c"Lets trials have a prepared statement planned for its values.",
         &GENERIC_PLANS, Userset);
     guc::define_planner_switch(c"statkeeper.early_stop",
         c"Lets replan mend a plan that bets on finding its rows early, and does not.", &EARLY_STOP, Userset);
     guc::define_planner_switch(c"statkeeper.replan",
         c"Plans a statement that runs away again with the rows that it has met, and races that plan.", &REPLAN, Userset);
+    guc::define_planner_switch(c"statkeeper.trials",
+        c"Tries other plans for costly statements, and keeps those that are quicker.", &TRIALS, Userset);
     guc::define_planner_switch(c"statkeeper.pins", c"Has pinned statements follow their plans.", &PINS, Userset);
-    guc::define_planner_switch(c"statkeeper.plan_guard", c"Takes back a plan that the extension made slower.",
+    guc::define_planner_switch(c"statkeeper.plan_guard", c"Lets trials go back to the server's own plan, or to an earlier one.",
         &PLAN_GUARD, Userset);
     guc::define_planner_switch(c"statkeeper.dynamic_sampling",
         c"Lets the planner read a few pages of a table whose statistics are missing or badly stale.",

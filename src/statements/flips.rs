@@ -36,8 +36,8 @@ pub fn note(key: Key, slot: &Slot, plan: Plan, tag: Tag) {
     let indexes = tables().filter(|_| tree.is_some()).filter_map(|table| Relation::peek(table, Relation::indexes).ok());
     let newest_index = indexes.flatten().map(|index| index.oid.to_u32()).max();
     let after = local::update(key, Some(plan), true, |statement, now| {
-        let kept = statement.kept.map(|kept| kept.shape).or(statement.earlier_plan);
-        statement.history.begin(tag.shape, Origin::from_bits(tag.origin), cause, kept, now);
+        let kept = statement.kept_shapes();
+        statement.history.begin(tag.shape, Origin::from_bits(tag.origin), cause, &kept, now);
         statement.history.newest_index = newest_index.unwrap_or(statement.history.newest_index);
         *statement
     });

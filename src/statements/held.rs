@@ -1,4 +1,4 @@
-//! Whether a statement must have a certain plan: the server's own, a pinned one, or one that we found and kept.
+//! Whether a statement must have a certain plan: the server's own, or a pinned one.
 //!
 //! Pins lie in a table. A backend reads which statements have one when it first plans, and again after each change.
 
@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::local::{self, Slot};
-use super::record::{Kept, Reason, Statement};
+use super::record::Statement;
 use super::store::{self, Key};
-use crate::pg::planner::{Plan, Request};
+use crate::pg::planner::Request;
 use crate::pg::{Global, Oid};
 use crate::plan::PlanTree;
 use crate::store::pins::{self, Head};
@@ -19,7 +19,6 @@ const MOST_CACHED_PLANS: usize = 256;
 pub enum Hold {
     LeftAlone,
     Pinned(Rc<PlanTree>),
-    Kept(PlanTree),
 }
 
 struct Pins {
@@ -88,11 +87,10 @@ pub fn of(request: &Request, key: Key) -> Option<(Hold, Statement)> {
         unknown();
         return None;
     };
-    let hold = match (pins.of(key, &statement), statement.kept) {
-        (Some(head), _) if head.is_left_alone => Hold::LeftAlone,
-        (Some(head), _) => Hold::Pinned(pins.plan(head.id).ok_or_else(unknown).ok()?),
-        (None, Some(kept)) => Hold::Kept(store::plan(key, kept.shape)?),
-        (None, None) => {
+    let hold = match pins.of(key, &statement) {
+        Some(head) if head.is_left_alone => Hold::LeftAlone,
+        Some(head) => Hold::Pinned(pins.plan(head.id).ok_or_else(unknown).ok()?),
+        None => {
             local::find(key).filter(|_| PINS.borrow().is_some()).inspect(|slot| slot.note_not_held());
             return None;
         }
@@ -104,21 +102,4 @@ pub fn of(request: &Request, key: Key) -> Option<(Hold, Statement)> {
 pub fn is_fixed(key: Key) -> bool {
     local::find(key).is_none_or(Slot::may_be_held)
         && store::get(key).is_some_and(|statement| pins().is_none_or(|pins| pins.of(key, &statement).is_some()))
-}
-
-/// Has the statement follow this plan from now on, in all connections. A pin, a hint or an `enable_*` comes first.
-#[expect(dead_code, reason = "nothing finds plans yet")]
-pub fn keep(key: Key, plan: Plan, reason: Reason) {
-    let tree = plan.describe_with_names();
-    let kept = Some(Kept { shape: tree.shape(), reason });
-    // The description must be there before any backend looks for it.
-    if let Some(statement) = store::get(key) {
-        store::add_plan(key, &Statement { kept, ..statement }, tree);
-        local::update(key, Some(plan), true, |statement, _| statement.kept = kept);
-    }
-}
-
-/// Lets go of a kept plan.
-pub fn release(key: Key) {
-    local::update(key, None, true, |statement, _| statement.kept = None);
 }

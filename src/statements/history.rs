@@ -83,8 +83,8 @@ impl History {
     }
 
     /// A plan is about to run. If there is no room for it, the plan with the fewest runs goes, but never the one before
-    /// it or the one that is `kept`. So yesterday's plan outlasts any number of passing ones.
-    pub fn begin(&mut self, shape: u32, origin: Origin, cause: Option<Cause>, kept: Option<u32>, now: f64) {
+    /// it or one that is `kept`. So yesterday's plan outlasts any number of passing ones.
+    pub fn begin(&mut self, shape: u32, origin: Origin, cause: Option<Cause>, kept: &[u32], now: f64) {
         if let Some(known) = self.get_mut(shape) {
             known.last_used_at = now;
             known.origin = if origin == Origin::SERVER { origin } else { known.origin };
@@ -93,7 +93,7 @@ impl History {
             let latest = self.latest;
             let worth = |place: &&mut Option<PlanUse>| match **place {
                 None => -1.0,
-                Some(plan) if plan.shape == latest || Some(plan.shape) == kept => f64::INFINITY,
+                Some(plan) if plan.shape == latest || kept.contains(&plan.shape) => f64::INFINITY,
                 Some(plan) => plan.runs as f64 / (1.0 + (now - plan.last_used_at).abs() / DAY),
             };
             let place = self.plans.iter_mut().min_by(|a, b| worth(a).total_cmp(&worth(b))).expect("there are places");
@@ -124,12 +124,12 @@ mod tests {
     fn the_usual_plan_outlasts_passing_ones_and_a_late_report_does_not_put_it_in_use() {
         for seed in 0..200 {
             let (mut random, mut history) = (fastrand::Rng::with_seed(seed), History::default());
-            history.begin(1, Origin::SERVER, None, None, 0.0);
+            history.begin(1, Origin::SERVER, None, &[], 0.0);
             history.add_runs(1, 500, 1.0, Some(1.0));
-            history.begin(2, Origin::Kept, None, None, 2.0);
+            history.begin(2, Origin::Kept, None, &[], 2.0);
             for now in (3..200).map(f64::from) {
                 let shape = random.u32(3..60);
-                history.begin(shape, Origin::SERVER, None, Some(2), now);
+                history.begin(shape, Origin::SERVER, None, &[2], now);
                 history.add_runs(shape, random.u16(..3), 1.0, Some(now));
                 history.add_runs(1, 1, 1.0, Some(1.5));
                 assert_eq!(history.latest().unwrap().shape, shape);

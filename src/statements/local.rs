@@ -268,7 +268,7 @@ impl Slot {
         self.has_decisions.set(statement.has_decisions());
         self.pace.set(match () {
             _ if statement.runaways.has_lessons(statement.seen_at) || FORCE_RACES.get() != 0 => Pace::HasLessons,
-            _ if statement.budget.is_quick() => Pace::Quick,
+            _ if statement.budget.is_quick() && !statement.has_decisions() => Pace::Quick,
             _ => Pace::Unknown,
         });
         self.means.set(statement.gain.means);
@@ -287,7 +287,7 @@ impl Slot {
         self.allowance.get()
     }
 
-    /// Whether the guard or the check of generic plans has decided anything about it.
+    /// Whether it has a kept plan.
     #[inline]
     pub fn has_decisions(&self) -> bool {
         self.has_decisions.get()
@@ -304,7 +304,7 @@ impl Slot {
         self.pace.get() == Pace::HasLessons
     }
 
-    /// False once it was found to have no pin, no kept plan, and not to be left to the server.
+    /// False once it was found to have no pin, and not to be left to the server.
     #[inline]
     pub fn may_be_held(&self) -> bool {
         self.may_be_held.get()
@@ -350,7 +350,7 @@ impl Slot {
     pub fn wants_close_run(&self) -> bool {
         let left = self.close_runs.get();
         self.close_runs.set(left.saturating_sub(1));
-        left > 0 || self.has_decisions.get() || self.counts.get().runs == MOST_RUNS - 1
+        left > 0 || self.counts.get().runs == MOST_RUNS - 1
     }
 
     pub fn measure_next_run_closely(&self) {

@@ -61,6 +61,11 @@ pub fn start(query: &Running, key: Key, slot: &Slot, failed: fn(Measured, Work))
 }
 
 impl Started {
+    /// The plan with this shape has run in place of the query's own.
+    pub fn under(self, shape: u32) -> Self {
+        Self { shape, ..self }
+    }
+
     /// Counts the run, and returns it if it was measured closely or its pages show that it was heavy.
     #[inline]
     pub fn finish(self, query: &Running) -> Option<Measured> {
@@ -84,13 +89,14 @@ impl Started {
         let (pages, stopped) = (counters::pages_touched() - self.pages, self.meter.and_then(Meter::stop));
         // Waiting for a lock or for the client is no fault of the plan, so the clock alone proves nothing.
         let least_seconds = (pages as f64 * cost::PAGE * SECONDS_PER_UNIT).min(seconds);
-        let measured = match stopped {
+        let mut measured = match stopped {
             Some((measured, work)) => Some(measured.ended(work, true)),
             None if self.is_call && least_seconds >= HEAVY => {
                 Measured::of(self.key, query).map(|it| it.ended(Work { pages, cpu_seconds: least_seconds }, true))
             }
             None => None,
         };
+        measured.iter_mut().for_each(|it| it.run.shape = self.shape);
         if seconds >= HEAVY && measured.is_none_or(|it| it.run.seconds >= HEAVY) {
             local::find(self.key).inspect(|slot| slot.measure_next_run_closely());
         }

@@ -7,10 +7,8 @@
 pub mod account;
 pub mod explain;
 pub mod file;
-mod flips;
+pub mod flips;
 pub mod gain;
-pub mod generic;
-pub mod guard;
 pub mod held;
 pub mod history;
 pub mod lessons;

@@ -3,13 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::gain::Gain;
-use super::generic::Generic;
-use super::guard::{Guard, State};
 use super::history::History;
 use super::runs::{Plans, Run};
 use crate::pg::Oid;
 use crate::plan::budget::{self, Budget};
 use crate::plan::race::Runaways;
+use crate::plan::trials::Trials;
 
 /// The factor over its plan's mean time from which a run is news.
 const SURPRISE: f64 = 4.0;
@@ -17,18 +16,6 @@ const SURPRISE: f64 = 4.0;
 const HALF_WORTH: f64 = 3600.0;
 /// A decision about a statement is worth as much as this many seconds of its runs.
 const DECISION_WORTH: f64 = 1e6;
-
-/// Why a statement follows a plan that we found for it.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Reason {
-    Replanned,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Kept {
-    pub shape: u32,
-    pub reason: Reason,
-}
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Statement {
@@ -51,15 +38,13 @@ pub struct Statement {
     pub next_comparison: u64,
     pub comparison_gap: u16,
     pub history: History,
-    pub kept: Option<Kept>,
     /// Whether its last planning could not follow its pin, and when that was last logged.
     pub is_pin_missed: bool,
     pub pin_logged_at: f64,
     pub plans: Plans,
-    pub generic: Generic,
-    pub guard: Guard,
-    /// The shape of the plan to which the guard goes back. None if the catalogs alone lead there.
-    pub earlier_plan: Option<u32>,
+    pub trials: Trials,
+    /// When it was last logged that a plan of ours had proved slower.
+    pub loss_logged_at: f64,
     pub gain: Gain,
     /// A restart loses the lessons.
     #[serde(skip)]
@@ -71,14 +56,13 @@ impl Statement {
         self.tables.into_iter().take_while(|table| *table != Oid::INVALID)
     }
 
-    /// Its cached plans are out of date when this changes.
-    pub fn decisions(&self) -> [bool; 4] {
-        let is_suspected = self.guard.state == State::Suspected;
-        [self.generic.refused.is_some(), is_suspected, self.guard.is_taken_back(), self.kept.is_some()]
+    pub fn has_decisions(&self) -> bool {
+        self.trials.in_force().next().is_some()
     }
 
-    pub fn has_decisions(&self) -> bool {
-        self.decisions().contains(&true)
+    /// Those of its kept plans, whose descriptions must not be lost.
+    pub fn kept_shapes(&self) -> Vec<u32> {
+        self.trials.in_force().filter_map(|kept| kept.shape).collect()
     }
 
     /// The least is evicted first.

@@ -135,20 +135,17 @@ pub fn update<T>(key: Key, wait: bool, change: impl FnOnce(&mut Statement) -> T)
     let key = key.shared();
     let work = |all: &mut Entries<4, Statement>| {
         let statement = all.get_mut(&key)?;
-        let (before, kept) = (statement.decisions(), statement.kept);
-        Some((change(statement), before, statement.decisions(), statement.kept != kept, statement.tables[0]))
+        let before = statement.trials.decisions();
+        Some((change(statement), statement.trials.decisions() != before, statement.tables[0]))
     };
-    let Some((result, before, after, has_other_plan, table)) =
+    let Some((result, has_decided, table)) =
         (if wait { STATEMENTS.write(work) } else { STATEMENTS.try_write(work)? })
     else {
         return Some(None);
     };
-    if after != before || has_other_plan {
+    if has_decided {
         GENERATION.fetch_add(1, Relaxed);
-        // The end of a suspicion leaves the plan as it is.
-        if after != [before[0], false, before[2], before[3]] || has_other_plan {
-            replan(table);
-        }
+        replan(table);
     }
     Some(Some(result))
 }
@@ -236,9 +233,9 @@ pub fn plan(key: Key, shape: u32) -> Option<PlanTree> {
 
 /// If they do not all fit, those of the plans with the fewest runs go.
 pub fn add_plan(key: Key, statement: &Statement, new: PlanTree) {
+    let kept = statement.kept_shapes();
     let runs = |shape: u32| {
-        let is_needed = [statement.earlier_plan, statement.kept.map(|kept| kept.shape)].contains(&Some(shape));
-        if is_needed { Some(u64::MAX) } else { statement.history.get(shape).map(|plan| plan.runs) }
+        if kept.contains(&shape) { Some(u64::MAX) } else { statement.history.get(shape).map(|plan| plan.runs) }
     };
     let mut plans = plans(key);
     plans.retain(|old| old.shape() != new.shape() && runs(old.shape()).is_some());

@@ -17,13 +17,14 @@ pub enum Means {
     GenericPlans,
     PlanGuard,
     Replan,
+    Trials,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct MeansSet(pub u8);
 
 impl Means {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::FreshStatistics,
         Self::DynamicSampling,
         Self::SampleEstimates,
@@ -31,6 +32,7 @@ impl Means {
         Self::GenericPlans,
         Self::PlanGuard,
         Self::Replan,
+        Self::Trials,
     ];
 
     pub fn name(self) -> &'static str {
@@ -42,6 +44,7 @@ impl Means {
             "generic_plans",
             "plan_guard",
             "replan",
+            "trials",
         ][self as usize]
     }
 }

@@ -26,7 +26,6 @@ pub fn apply(request: &Request, key: Key) -> Option<Origin> {
         Hold::Pinned(_) if !guc::is_on(&PINS) || request.has_hints() => return None,
         // WHERE CURRENT OF would fail under such a plan.
         Hold::Pinned(tree) if request.is_for_cursor() && tree.only_sorts() => return None,
-        Hold::Kept(tree) if request.is_for_cursor() && tree.only_sorts() => return None,
         Hold::Pinned(tree) => {
             let followed = pins::resolve(&tree).and_then(|tree| {
                 request.follow(&tree, true).then_some(()).ok_or("the planner cannot make its scans or joins".into())
@@ -40,18 +39,8 @@ pub fn apply(request: &Request, key: Key) -> Option<Origin> {
             });
             followed.ok().map(|()| Origin::Pinned)?
         }
-        Hold::Kept(_) if !PLANNER.get() || request.has_hints() => return None,
-        Hold::Kept(tree) => {
-            let Ok(tree) = pins::resolve(&tree) else {
-                held::release(key);
-                return None;
-            };
-            request.follow(&tree, false).then_some(())?;
-            explain::note(|| "has the statement follow a plan that was quicker than the server's".into());
-            Origin::Kept
-        }
     };
-    if request.is_forced() && origin != Origin::Kept {
+    if request.is_forced() {
         request.prepared().inspect(|prepared| prepared.stop_forcing());
     }
     Some(origin)

@@ -3,15 +3,15 @@
 //! All of it runs in the application's backend. So it writes nothing, runs no SQL, takes no lock on a table that the
 //! statement does not have, and raises no error. Each means has a setting of its own, and all obey `statkeeper.planner`.
 
+mod choice;
 mod comparison;
 mod dynamic_sampling;
 mod fresh_statistics;
-mod generic_plans;
 mod held_plans;
-mod plan_guard;
 pub mod replan;
 mod sample_estimates;
 mod strategy;
+pub mod trials;
 
 use strategy::Strategy;
 
@@ -30,10 +30,9 @@ use crate::statements::store::Key;
 use crate::statements::{MeansSet, marks};
 
 /// In the order in which they are asked. Plans are reviewed in the reverse order, so the first have the last word.
-pub const STRATEGIES: [&dyn Strategy; 6] = [
+pub const STRATEGIES: [&dyn Strategy; 5] = [
     &replan::Replan,
-    &generic_plans::GenericPlans,
-    &plan_guard::PlanGuard,
+    &trials::KeptPlans,
     &fresh_statistics::FreshStatistics,
     &dynamic_sampling::DynamicSampling,
     &sample_estimates::SampleEstimates,
@@ -94,9 +93,9 @@ impl Planning {
     /// Returns the plan to use, the fingerprint by which its runs find the record, and its [`Origin`].
     #[inline]
     pub fn end<'a>(self, request: &'a Request, mut plan: Plan<'a>) -> (Plan<'a>, Option<(u64, u16)>) {
-        let mut means = MeansSet::NONE;
+        let mut origin = Origin::SERVER;
         if self.reviewers != 0 || self.compared_from.is_some() || marks::any() {
-            (plan, means) = self.review(request, self.key, plan);
+            (plan, origin) = self.review(request, self.key, plan);
         }
         marks::close(self.outer_marks);
         let account = account::close(self.outer_account);
@@ -106,14 +105,14 @@ impl Planning {
         if let Some(slot) = local::find(self.key).filter(|_| planner::mode().is_none()) {
             slot.add_planning(PLANNER.get(), account.seconds.into());
         }
-        (plan, Some((self.key.fingerprint, self.held.unwrap_or(Origin::Planner(means)).to_bits())))
+        (plan, Some((self.key.fingerprint, self.held.unwrap_or(origin).to_bits())))
     }
 
-    /// With the means that may have changed the plan.
     #[inline(never)]
-    fn review<'a>(self, request: &'a Request, key: Key, plan: Plan<'a>) -> (Plan<'a>, MeansSet) {
+    fn review<'a>(self, request: &'a Request, key: Key, plan: Plan<'a>) -> (Plan<'a>, Origin) {
         let reviewers = STRATEGIES.iter().enumerate().rev().filter(|(at, _)| self.reviewers >> at & 1 == 1);
         let plan = reviewers.fold(plan, |plan, (_, strategy)| strategy.review(request, key, plan));
+        let is_kept = self.reviewers != 0 && choice::get(key).is_some();
         let means = match self.compared_from {
             Some(start) => comparison::compare(request, key, plan, start),
             // Whoever has asked for a trial takes its marks.
@@ -121,20 +120,15 @@ impl Planning {
             None if key == Key::NONE => marks::drain().fold(MeansSet::NONE, |all, mark| all.union(mark.means)),
             None => comparison::count(key, plan),
         };
-        (plan, means)
+        (plan, if is_kept { Origin::Kept } else { Origin::Planner(means) })
     }
 }
 
 /// For a run that was measured closely.
 #[cold]
 pub fn after_run(query: &Running, measured: &Measured) {
-    if STRATEGIES.iter().any(|strategy| strategy.inspect(query, measured)) {
-        return;
-    }
+    STRATEGIES.iter().for_each(|strategy| strategy.inspect(query, measured));
     file(measured, Some(query.plan()));
-    if measured.run.seconds >= HEAVY {
-        planner::notice_replanning();
-    }
 }
 
 /// The same for one that has failed or was cancelled, and so would have taken longer still.
@@ -147,8 +141,7 @@ pub fn after_failure(measured: Measured, work: Work) {
 
 fn file(measured: &Measured, plan: Option<Plan>) {
     let Measured { key, run, .. } = measured;
-    local::update(*key, plan, run.seconds >= HEAVY, |statement, now| {
-        STRATEGIES.iter().for_each(|strategy| strategy.learn(statement, measured, now));
+    local::update(*key, plan, run.seconds >= HEAVY, |statement, _| {
         statement.add_run(run, guc::is_on(&OBSERVE_ONLY));
     });
 }

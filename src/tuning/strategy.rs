@@ -6,7 +6,6 @@ use crate::pg::planner::{Asked, Plan, Planned, Request};
 use crate::pg::statistic::{Key as StatisticKey, Tuple};
 use crate::statements::local::Slot;
 use crate::statements::measure::Measured;
-use crate::statements::record::Statement;
 use crate::statements::store::Key;
 
 pub trait Strategy {
@@ -46,11 +45,6 @@ pub trait Strategy {
         plan
     }
 
-    /// After a run that was measured closely. Returns whether it has dealt with the run, which is then not filed.
-    fn inspect(&self, _: &Running, _: &Measured) -> bool {
-        false
-    }
-
-    /// Before such a run is filed, also one that failed. The record is locked, so this must not call the server.
-    fn learn(&self, _: &mut Statement, _: &Measured, _now: f64) {}
+    /// After a run that was measured closely.
+    fn inspect(&self, _: &Running, _: &Measured) {}
 }

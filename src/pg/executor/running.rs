@@ -9,7 +9,7 @@ use crate::pg::clock;
 use crate::pg::counters::pages_touched;
 use crate::pg::error::guard;
 use crate::pg::nodes::items;
-use crate::pg::planner::{Plan, Prepared, Source, hash_parameters};
+use crate::pg::planner::{Plan, Source, hash_parameters};
 use crate::plan::misestimate::Tolerance;
 
 /// The tables of one query that are looked at.
@@ -179,9 +179,32 @@ impl Running<'_> {
         }
     }
 
-    /// Shows `look` the plan that the statement, whose generic plan this runs, would get for the present values.
-    pub fn with_custom_plan<T>(&self, statement: &Prepared, look: impl FnOnce(Plan) -> T) -> Option<T> {
-        // SAFETY: the query is running.
-        unsafe { statement.with_custom_plan(self.query.params, look) }
+    /// Tells it from the backend's other open queries.
+    pub fn identity(&self) -> usize {
+        std::ptr::from_ref(self.query).addr()
+    }
+
+    /// Whether this call asks for several rows, forward.
+    pub fn fetches_ahead(&self) -> bool {
+        self.direction == ScanDirection::ForwardScanDirection && self.count != 1
+    }
+
+    /// After such a call: whether the query has no more rows.
+    pub fn is_drained(&self) -> bool {
+        // SAFETY: the query has not ended.
+        self.count == 0 || unsafe { (*self.query.estate).es_processed } < self.count
+    }
+
+    /// After the run: what JIT has taken of it in this process.
+    pub fn compiling_seconds(&self) -> f64 {
+        #[cfg(feature = "pg15")]
+        let seconds = |time: pg_sys::instr_time| time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9;
+        #[cfg(not(feature = "pg15"))]
+        let seconds = |time: pg_sys::instr_time| time.ticks as f64 * 1e-9;
+        // SAFETY: the context is NULL, or lasts until the query ends.
+        let times = unsafe { (*self.query.estate).es_jit.as_ref() }.map(|context| &context.instr);
+        times.map_or(0.0, |it| {
+            [it.inlining_counter, it.optimization_counter, it.emission_counter].map(seconds).iter().sum()
+        })
     }
 }

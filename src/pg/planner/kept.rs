@@ -24,12 +24,20 @@ use crate::pg::{Relation, in_scratch_memory};
 const NO_CACHE: c_int = c_int::MAX;
 const CURSOR: c_int = (pg_sys::CURSOR_OPT_SCROLL | pg_sys::CURSOR_OPT_HOLD | pg_sys::CURSOR_OPT_FAST_PLAN) as c_int;
 
+/// The two functions of that name.
+const CURRENT_SETTING: [u32; 2] = [2077, 3294];
+
 /// What a plan's runs are to know of its planning.
 #[derive(Clone, Copy)]
 pub struct Notes {
     pub planning_seconds: f32,
     /// Names the observations that it was made with, if any.
     pub lesson: Option<u32>,
+    /// The id of the kept plan that it is.
+    pub choice: Option<u16>,
+    /// Whether it was made for its parameters' values.
+    pub has_values: bool,
+    pub may_run_away: bool,
     /// None if its query is not kept.
     pub repeatable: Option<Repeatable>,
 }
@@ -48,13 +56,19 @@ impl Request {
         self.options & CURSOR != 0
     }
 
-    /// A hash of its constants and of its parameters' values.
+    /// A hash of its constants, of its parameters' values, and of the settings that it reads.
     pub fn values(&self) -> u32 {
-        let mut hash = 0u32;
+        self.values_and_variance().0
+    }
+
+    /// With whether a cached plan of it can be run with others.
+    pub fn values_and_variance(&self) -> (u32, bool) {
+        let mut found = Values::default();
         // SAFETY: the query is a rewritten one, and the parameters last for the call.
         unsafe {
-            add_constants(std::ptr::from_ref(self.query()).cast_mut().cast(), (&raw mut hash).cast());
-            hash ^ hash_parameters(self.parameters)
+            add_constants(std::ptr::from_ref(self.query()).cast_mut().cast(), (&raw mut found).cast());
+            let lacks_values = found.has_parameters && !self.has_values();
+            (found.hash ^ hash_parameters(self.parameters), found.has_settings || lacks_values)
         }
     }
 
@@ -63,11 +77,12 @@ impl Request {
     /// A plan has no field for an extension. So they are listed among its dependencies, in a node that begins as those
     /// do and names no cache. The server copies that list with the plan, and reads no further than the cache.
     pub fn leave_with<'a>(&self, plan: Plan<'a>, notes: Notes) -> Plan<'a> {
-        let Notes { planning_seconds, lesson, repeatable } = notes;
+        let Notes { planning_seconds, lesson, choice, has_values, may_run_away, repeatable } = notes;
         let flags = repeatable.map_or([false; 4], |it| [it.planning, it.running, it.in_any_order, it.has_row_security]);
         let numbers =
             [self.options, planning_seconds.to_bits() as c_int, lesson.is_some().into(), lesson.unwrap_or(0) as c_int];
-        let numbers = numbers.into_iter().chain(flags.map(c_int::from));
+        let more = [choice.unwrap_or(0).into(), has_values.into(), may_run_away.into()];
+        let numbers = numbers.into_iter().chain(flags.map(c_int::from)).chain(more);
         // SAFETY: the plan and the kept query were made in the present memory context, and nobody else has them yet.
         unsafe {
             // Another extension's mark on a table, which it knows by its address, would not survive a copy.
@@ -87,22 +102,53 @@ impl Request {
     }
 }
 
+#[derive(Default)]
+struct Values {
+    hash: u32,
+    has_parameters: bool,
+    has_settings: bool,
+}
+
 #[pgrx::pg_guard]
-unsafe extern "C-unwind" fn add_constants(node: *mut Node, hash: *mut c_void) -> bool {
-    // SAFETY: each cast follows the node's tag, and the context is the hash. The server's walkers have stack.
+unsafe extern "C-unwind" fn add_constants(node: *mut Node, values: *mut c_void) -> bool {
+    // SAFETY: each cast follows the node's tag, and the context is the values. The server's walkers have stack.
     unsafe {
+        let found = values.cast::<Values>();
+        let add = |hash: u32| (*found).hash = (*found).hash.rotate_left(5) ^ hash;
         match tag(node) {
-            NodeTag::T_Invalid => false,
-            _ if !stack_has_room() => true,
+            NodeTag::T_Invalid => return false,
+            _ if !stack_has_room() => return true,
             NodeTag::T_Const => {
-                let (it, hash) = (&*node.cast::<pg_sys::Const>(), hash.cast::<u32>());
+                let it = &*node.cast::<pg_sys::Const>();
                 let own = || datum_image_hash(it.constvalue, it.constbyval, it.constlen);
-                *hash = (*hash).rotate_left(5) ^ if it.constisnull { 1 } else { pg_guard_ffi_boundary(own) };
-                false
+                add(if it.constisnull { 1 } else { pg_guard_ffi_boundary(own) });
             }
-            NodeTag::T_Query => pg_guard_ffi_boundary(|| query_tree_walker(node.cast(), add_constants, hash, 0)),
-            _ => pg_guard_ffi_boundary(|| expression_tree_walker(node, add_constants, hash)),
+            NodeTag::T_Param => {
+                (*found).has_parameters |= (*node.cast::<pg_sys::Param>()).paramkind == pg_sys::ParamKind::PARAM_EXTERN;
+            }
+            NodeTag::T_FuncExpr if CURRENT_SETTING.contains(&(*node.cast::<pg_sys::FuncExpr>()).funcid.to_u32()) => {
+                add(hash_setting(&*node.cast()).unwrap_or(0));
+                (*found).has_settings = true;
+            }
+            NodeTag::T_Query => {
+                return pg_guard_ffi_boundary(|| query_tree_walker(node.cast(), add_constants, values, 0));
+            }
+            _ => {}
         }
+        pg_guard_ffi_boundary(|| expression_tree_walker(node, add_constants, values))
+    }
+}
+
+/// Of the value that a call of `current_setting` with a constant name will give.
+unsafe fn hash_setting(call: &pg_sys::FuncExpr) -> Option<u32> {
+    // SAFETY: the first argument is a text. The server raises no error for an unknown name, and keeps the value.
+    unsafe {
+        let name =
+            nth::<pg_sys::Const>(call.args, 1).filter(|it| it.xpr.type_ == NodeTag::T_Const && !it.constisnull)?;
+        let name = pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr());
+        let value = pg_sys::GetConfigOption(name, true, false).as_ref()?;
+        pg_sys::pfree(name.cast());
+        Some(crate::plan::Mixer::of(std::ffi::CStr::from_ptr(value)) as u32)
     }
 }
 
@@ -119,7 +165,10 @@ impl<'a> Plan<'a> {
             let [planning, running, in_any_order, has_row_security] = [4, 5, 6, 7].map(|at| number(at) != 0);
             let repeatable =
                 (!query.is_null()).then_some(Repeatable { planning, running, in_any_order, has_row_security });
-            let notes = Notes { planning_seconds: f32::from_bits(number(1) as u32), lesson, repeatable };
+            let (planning_seconds, choice) =
+                (f32::from_bits(number(1) as u32), Some(number(8) as u16).filter(|id| *id != 0));
+            let (has_values, may_run_away) = (number(9) != 0, number(10) != 0);
+            let notes = Notes { planning_seconds, lesson, choice, has_values, may_run_away, repeatable };
             Some(Kept { query: query.cast::<Query>().as_ref(), options: number(0), notes })
         }
     }
@@ -185,8 +234,15 @@ impl<'a> Plan<'a> {
 }
 
 impl Kept<'_> {
-    /// Gives `work` the means of planning the query again, for these values and without workers, since a worker cannot
-    /// be stopped quietly. The plans are freed afterwards.
+    pub fn is_for_cursor(&self) -> bool {
+        self.options & CURSOR != 0
+    }
+
+    pub fn is_forced(&self) -> bool {
+        self.options & FORCED != 0
+    }
+
+    /// Gives `work` the means of planning the query again, for these values. The plans are freed afterwards.
     ///
     /// # Safety
     /// The plan is running with this text and these parameters.
@@ -194,6 +250,7 @@ impl Kept<'_> {
         &self,
         text: *const c_char,
         parameters: ParamListInfo,
+        with_workers: bool,
         work: impl FnOnce(&Request) -> T,
     ) -> Option<T> {
         /// The query may be running inside a function that the planner has called.
@@ -207,7 +264,7 @@ impl Kept<'_> {
         }
         // Without its id, no other extension counts the planning as one of the statement.
         let mut query = Query { queryId: 0, ..*self.query? };
-        let options = self.options & !(FORCED | pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
+        let options = self.options & !(FORCED | if with_workers { 0 } else { pg_sys::CURSOR_OPT_PARALLEL_OK as c_int });
         let (original, kept, made) = (Cell::new(null_mut()), Cell::new(&raw mut query), Cell::new(null_mut()));
         let request = Request { original, kept, made, is_transient: Cell::new(false), text, options, parameters };
         follow::pause();

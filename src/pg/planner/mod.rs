@@ -26,6 +26,7 @@ pub mod sampled;
 mod source;
 mod statistics;
 mod unnoticed;
+mod vary;
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -44,6 +45,7 @@ pub(super) use source::hash_parameters;
 pub use source::{Source, Token, TokenKind};
 pub use statistics::Asked;
 pub(super) use unnoticed::Quiet;
+pub use vary::has_method_off;
 
 use super::Relation;
 use super::statistic::{Key, Tuple};

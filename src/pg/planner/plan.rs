@@ -34,6 +34,10 @@ impl<'a> Plan<'a> {
         unsafe { (*self.0.planTree).plan_rows }
     }
 
+    pub fn is_compiled(self) -> bool {
+        self.0.jitFlags != 0
+    }
+
     /// As `pg_stat_statements` shows it, or 0 if the server computes none.
     pub fn query_id(self) -> i64 {
         i64::from_ne_bytes(self.0.queryId.to_ne_bytes())

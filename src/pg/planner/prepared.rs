@@ -7,10 +7,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, CachedPlanSource, dlist_node};
 
 use super::Plan;
-use super::unnoticed::{Quiet, in_scratch_memory};
+use crate::pg::Global;
 use crate::pg::nodes::items;
-use crate::pg::xact::may_attempt;
-use crate::pg::{Global, attempt};
 
 /// Beside `CURSOR_OPT_CUSTOM_PLAN` if we set that. The server has no use for this bit, and hands it to the planner hook.
 pub(super) const FORCED: c_int = 1 << 28;
@@ -71,11 +69,6 @@ impl Prepared {
         }
     }
 
-    pub fn generic_runs(&self) -> f64 {
-        // SAFETY: the statement is live.
-        unsafe { (*self.0).num_generic_plans as f64 }
-    }
-
     /// `plan_cache_mode` still comes first.
     pub fn force_custom_plans(&self) {
         if self.is_left_to_the_server() {
@@ -89,32 +82,6 @@ impl Prepared {
         let options = unsafe { &mut (*self.0).cursor_options };
         if *options & FORCED != 0 {
             *options &= !(CUSTOM | FORCED);
-        }
-    }
-
-    /// Shows `look` the plan that it would get for these values. None if it is out of date, or planning fails.
-    ///
-    /// # Safety
-    /// Its generic plan is running with these parameters, so its tables are locked and a snapshot is active.
-    pub(in crate::pg) unsafe fn with_custom_plan<T>(
-        &self,
-        parameters: pg_sys::ParamListInfo,
-        look: impl FnOnce(Plan) -> T,
-    ) -> Option<T> {
-        // SAFETY: the caller's promise. The planner gets copies.
-        unsafe {
-            let statement = &*self.0;
-            let &[query] = items::<pg_sys::Query>(statement.query_list) else { return None };
-            if !statement.is_valid || !may_attempt() || !pg_sys::ActiveSnapshotSet() {
-                return None;
-            }
-            let (text, options) = (statement.query_string, statement.cursor_options);
-            let plan = || {
-                let _quiet = Quiet::new();
-                let query = pg_sys::copyObjectImpl(query.cast()).cast();
-                look(Plan(&*pg_sys::planner(query, pg_sys::pstrdup(text), options, parameters)))
-            };
-            attempt(|| in_scratch_memory(plan)).ok()
         }
     }
 }

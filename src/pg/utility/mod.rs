@@ -60,20 +60,25 @@ unsafe extern "C-unwind" {
 static ALTERING: Global<Cell<Option<Timestamp>>> = Global::new(Cell::new(None));
 
 /// The same for an EXPLAIN, with its error context, to which each function that it calls adds its own, and whether
-/// it is VERBOSE.
-type Explaining = (Timestamp, *mut pg_sys::ErrorContextCallback, bool);
+/// it is VERBOSE and may run its statement.
+type Explaining = (Timestamp, *mut pg_sys::ErrorContextCallback, bool, bool);
 static EXPLAINING: Global<Cell<Option<Explaining>>> = Global::new(Cell::new(None));
 
 /// Whether the query at hand is the one that an EXPLAIN (VERBOSE) is to show, and not one inside a function.
 pub fn is_explaining() -> bool {
-    EXPLAINING.get().is_some_and(|(.., is_verbose)| is_verbose) && is_under_explain()
+    EXPLAINING.get().is_some_and(|(_, _, is_verbose, _)| is_verbose) && is_under_explain()
+}
+
+/// The same for one that does not run it.
+pub fn is_only_explained() -> bool {
+    EXPLAINING.get().is_some_and(|(.., may_run)| !may_run) && is_under_explain()
 }
 
 /// The same for any EXPLAIN.
 pub fn is_under_explain() -> bool {
     // SAFETY: reads a variable.
     let context = unsafe { pg_sys::error_context_stack };
-    EXPLAINING.get().is_some_and(|(statement, own, _)| statement == Timestamp::statement_start() && own == context)
+    EXPLAINING.get().is_some_and(|(statement, own, ..)| statement == Timestamp::statement_start() && own == context)
 }
 
 /// Whether some table's rows may not fit its definition, which ALTER TABLE changes before it rewrites them.
@@ -164,7 +169,10 @@ unsafe extern "C-unwind" fn hook(
                 });
             }
             NodeTag::T_ExplainStmt => {
-                let own = (Timestamp::statement_start(), pg_sys::error_context_stack, is_verbose(&*node.cast()));
+                let explain = &*node.cast::<pg_sys::ExplainStmt>();
+                let mut options = nodes::items::<pg_sys::DefElem>(explain.options).iter();
+                let may_run = options.any(|option| CStr::from_ptr((**option).defname) == c"analyze");
+                let own = (Timestamp::statement_start(), pg_sys::error_context_stack, is_verbose(explain), may_run);
                 let outer = EXPLAINING.replace(Some(own));
                 run(statement);
                 EXPLAINING.set(outer);

@@ -1,12 +1,10 @@
 //! Keeps what a runaway run has shown, for the statement's next planning and for the view of races.
 
-use crate::pg::executor::{Running, Work};
+use crate::pg::executor::Running;
 use crate::pg::planner::{self, Prepared};
-use crate::pg::{Oid, clock, guc};
+use crate::pg::{Oid, clock};
 use crate::plan::observed::Observed;
 use crate::plan::race::{Probation, lease_end};
-use crate::settings::GENERIC_PLANS;
-use crate::statements::generic::Refusal;
 use crate::statements::lessons::{self, ANY, Lesson};
 use crate::statements::local;
 use crate::statements::races::MOST_RELATIONS;
@@ -46,21 +44,6 @@ pub fn keep(query: &Running, key: Key, finding: &Finding) -> bool {
 pub fn drop_cached_plan(query: &Running) {
     let table = Prepared::with_generic_plan(query.plan()).and_then(|_| query.plan().relations().pop_first());
     table.inspect(|table| planner::replan_here((*table).into()));
-}
-
-/// A plan for the run's values has beaten the statement's generic plan, after that had done `work`. `saved` is set
-/// against the `planning` that each run will take from now on.
-pub fn refuse_generic_plan(query: &Running, key: Key, work: Work, saved: f64, planning: f64) {
-    let generic =
-        (query.has_parameters() && guc::is_on(&GENERIC_PLANS)).then(|| Prepared::with_generic_plan(query.plan()));
-    let Some(prepared) = generic.flatten().filter(Prepared::is_left_to_the_server) else { return };
-    let cost = planning * prepared.generic_runs();
-    let is_refused = local::update(key, Some(query.plan()), true, |statement, at| {
-        statement.generic.lost_race(Refusal { at, seconds: work.cpu_seconds, pages: work.pages as f64 }, saved, cost)
-    });
-    if is_refused == Some(true) {
-        prepared.force_custom_plans();
-    }
 }
 
 pub fn relations(query: &Running) -> Option<[Oid; MOST_RELATIONS]> {

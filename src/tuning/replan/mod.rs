@@ -11,13 +11,18 @@ pub mod run;
 
 use std::cell::Cell;
 
+pub(super) use referee::RIVAL_STEPS;
+pub(super) use rival::{observe, off_the_record};
+pub(super) use run::Opening;
+
+use super::choice;
 use super::strategy::Strategy;
 use crate::pg::executor::Running;
 use crate::pg::planner::{Notes, Plan, Request};
 use crate::pg::{Global, clock, guc, xact};
 use crate::plan::runaway::LEAST_STAKE;
 use crate::samples::is_left_alone;
-use crate::settings::{EARLY_STOP, FORCE_RACES, REPLAN};
+use crate::settings::{EARLY_STOP, FORCE_RACES, PLANNER, REPLAN, TRIALS};
 use crate::statements::lessons::{self, ANY};
 use crate::statements::local::{self, Slot};
 use crate::statements::measure::Measured;
@@ -35,9 +40,9 @@ pub struct Replan;
 impl Strategy for Replan {
     #[inline]
     fn prepare(&self, request: &Request, key: Key, slot: &Slot) -> bool {
-        let applies = !slot.is_quick() && run::is_on() && !held::is_fixed(key);
+        let applies = !slot.is_quick() && keeps_queries() && !held::is_fixed(key);
         if applies {
-            let lesson = slot.has_lessons().then(|| apply_lesson(request, key)).flatten();
+            let lesson = (slot.has_lessons() && run::is_on()).then(|| apply_lesson(request, key)).flatten();
             PLANNING.set((key, clock::cpu_seconds(), lesson));
         }
         applies
@@ -65,20 +70,26 @@ impl Strategy for Replan {
         }
         let may_run_away =
             plan.has_nested_loop() || guc::is_on(&EARLY_STOP) && plan.stake() >= LEAST_STAKE || FORCE_RACES.get() != 0;
-        let is_watched = may_run_away && plan.is_native() && !request.is_for_cursor() && !request.has_hints();
-        let (lesson, repeatable) = (lesson.map(|(values, _)| values), is_watched.then(|| request.repeatable()));
-        request.leave_with(plan, Notes { planning_seconds, lesson, repeatable })
+        let may_run_away = may_run_away && !request.is_for_cursor();
+        let repeatable = (plan.is_native() && !request.has_hints()).then(|| request.repeatable());
+        let (lesson, choice, has_values) = (lesson.map(|(values, _)| values), choice::get(key), request.has_values());
+        request.leave_with(plan, Notes { planning_seconds, lesson, choice, has_values, may_run_away, repeatable })
     }
 
     /// A plan that was cached while the statement was quick has no query with it, and so is made again.
-    fn inspect(&self, query: &Running, measured: &Measured) -> bool {
+    fn inspect(&self, query: &Running, measured: &Measured) {
         let would_keep =
             |slot: &Slot| !slot.is_quick() && !slot.is_routine() && !slot.has_decisions() && !slot.may_be_held();
-        if measured.run.has_overrun() && query.plan().kept().is_none() && guc::is_on(&REPLAN) && measured.is_tuned {
+        if measured.run.has_overrun() && query.plan().kept().is_none() && keeps_queries() && measured.is_tuned {
             local::find(measured.key).filter(|slot| would_keep(slot)).inspect(|_| learn::drop_cached_plan(query));
         }
-        false
     }
+}
+
+/// Trials plan a running statement again too.
+#[inline]
+fn keeps_queries() -> bool {
+    (guc::is_on(&REPLAN) || guc::is_on(&TRIALS)) && PLANNER.get()
 }
 
 #[cold]

@@ -19,7 +19,7 @@ use crate::statements::{held, lessons, local};
 /// In steps of the plan: until the clock is first read, and at most between two readings, in it and in a rival.
 pub const FIRST_CHECK: u32 = 256;
 const MOST_STEPS: u64 = 1024;
-const RIVAL_STEPS: u32 = 128;
+pub const RIVAL_STEPS: u32 = 128;
 /// The counts are first looked at after these seconds, and again whenever the time has grown by this factor.
 const FIRST_LOOK: f64 = 0.0004;
 const GROWTH: f64 = 1.25;
@@ -48,11 +48,22 @@ pub struct Judge {
     observed: Observed,
     /// A hash of its constants and parameters. None until there is evidence.
     values: Option<u32>,
-    is_won: bool,
+    won: Option<Won>,
     has_taught: bool,
     has_left_counts: bool,
     /// What the first plan is to have had before later runs race it, if this one's races come to nothing.
     patience: f64,
+}
+
+/// A race that the rival has won.
+#[derive(Clone, Copy)]
+pub struct Won {
+    /// What it was planned with, and what came of that.
+    pub observed: Observed,
+    pub access_paths: u32,
+    /// What the first plan would have taken by its estimate, and what the rival took.
+    pub first_seconds: f64,
+    pub seconds: f64,
 }
 
 /// What the first plan has had.
@@ -103,7 +114,7 @@ impl Judge {
             rivals: Rivals::default(),
             observed: Observed::default(),
             values: None,
-            is_won: false,
+            won: None,
             has_taught: false,
             has_left_counts: false,
             patience: 0.0,
@@ -112,6 +123,14 @@ impl Judge {
 
     pub fn has_taught(&self) -> bool {
         self.has_taught
+    }
+
+    pub fn won(&self) -> Option<Won> {
+        self.won
+    }
+
+    pub fn rival_seconds(&self) -> f64 {
+        self.rivals.spent
     }
 
     fn seconds(&self) -> f64 {
@@ -178,8 +197,12 @@ impl Judge {
 
     /// Charges `work` to the rivals.
     fn apart<T>(&mut self, run: &mut Suspended, work: impl FnOnce(&mut Self, &mut Suspended) -> T) -> Option<T> {
+        self.charge(|judge| run.aside(|run| work(judge, run)))
+    }
+
+    pub fn charge<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         let (timer, before, spent) = (Timer::start(), Work::so_far(), self.rivals.spent);
-        let result = run.aside(|run| work(self, run));
+        let result = work(self);
         self.rivals.spent = spent + timer.seconds();
         self.outside = self.outside - (before - Work::so_far());
         result
@@ -225,13 +248,14 @@ impl Judge {
         let (verdict, shown) = match outcome {
             Outcome::Finished { steps, explained } => {
                 let first = spent.work.cpu_seconds * rival::processes(&query);
-                self.is_won = true;
+                let (first_seconds, access_paths) =
+                    (first + rival.remaining.unwrap_or(0.0), rival.plan.describe().access_paths());
+                self.won =
+                    Some(Won { observed: self.observed, access_paths, first_seconds, seconds: work.cpu_seconds });
                 if work.cpu_seconds <= first || 2.0 * counted(steps, work.pages) <= spent.counted {
-                    let saved = first + rival.remaining.unwrap_or(0.0) - work.cpu_seconds;
                     self.has_taught =
                         self.keep(&query, Some(rival.shape), PROVEN_BAR * first.max(work.cpu_seconds), true);
                     self.patience = 0.0;
-                    learn::refuse_generic_plan(&query, self.key, spent.work, saved, self.notes.planning_seconds.into());
                 }
                 (Verdict::Won, explained)
             }
@@ -274,9 +298,9 @@ impl Judge {
             self.learn_from_whole_run(run);
         }
         if self.rivals.plannings > 0 {
-            let in_vain = if self.is_won || self.has_taught { 0.0 } else { 2.0 * self.seconds() };
+            let in_vain = if self.won.is_some() || self.has_taught { 0.0 } else { 2.0 * self.seconds() };
             local::update(self.key, Some(run.query().plan()), true, |statement, now| {
-                statement.spent_seconds += if self.is_won { 0.0 } else { self.rivals.spent };
+                statement.spent_seconds += if self.won.is_some() { 0.0 } else { self.rivals.spent };
                 statement.runaways.be_patient(self.patience.max(in_vain), now);
             });
         }

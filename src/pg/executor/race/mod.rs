@@ -8,6 +8,7 @@
 mod progress;
 mod rival;
 mod rows;
+mod trial;
 mod watch;
 
 use std::ffi::c_void;
@@ -52,6 +53,7 @@ struct Track {
     /// Null unless rows are being held back. With the stacks of error handlers and contexts that were current there.
     landing: cee_scape::SigJmpBuf,
     stacks: [usize; 2],
+    outside: trial::Outside,
 }
 
 /// A run in the midst of a step, or at its end.
@@ -109,10 +111,11 @@ impl Running<'_> {
             && !self.plan().0.hasModifyingCTE
     }
 
-    /// Shows `look` the means of planning the running statement again. None if its plan has no query.
+    /// Shows `look` the means of planning the running statement again, without workers, since a worker cannot be
+    /// stopped quietly. None if its plan has no query.
     pub fn with_request<T>(&self, look: impl FnOnce(&Request) -> T) -> Option<T> {
         // SAFETY: the plan is running.
-        unsafe { self.plan().kept()?.with_request(self.query.sourceText, self.query.params, look) }
+        unsafe { self.plan().kept()?.with_request(self.query.sourceText, self.query.params, false, look) }
     }
 
     /// Before a run that [`Self::can_be_watched`], of a plan that [`Plan::is_native`].
@@ -135,6 +138,7 @@ impl Running<'_> {
                 is_won: false,
                 landing: null(),
                 stacks: [0; 2],
+                outside: trial::Outside::default(),
             };
             let track = keep(state, track);
             ((*watch).owner, (*watch).poll) = (track.cast(), Some(poll::<R> as Poll));
@@ -350,13 +354,13 @@ impl Suspended {
     pub fn race(&mut self, rival: Plan, explains: bool, timekeeper: Timekeeper) -> Outcome {
         let first = self.query();
         let reads_the_same = rival.reads_the_same_as(first.plan());
-        if self.track().landing.is_null() || !reads_the_same || !rival.is_native() || rival.0.parallelModeNeeded {
+        if self.track().landing.is_null() || !reads_the_same || !rival.is_native() {
             return Outcome::Failed;
         }
         // SAFETY: the first query is a running SELECT, whose snapshot `aside` has made active.
         unsafe {
             let (outcome, rows) =
-                rival::run(first.query, first.rows_wanted(), self.track().owner, rival, explains, timekeeper);
+                rival::run(first.query, first.rows_wanted(), Some(self.track().owner), rival, explains, timekeeper);
             if rows.is_some() {
                 ((*self.0).rows, (*self.0).is_won) = (rows, true);
             }

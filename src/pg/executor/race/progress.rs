@@ -37,6 +37,7 @@ pub unsafe fn progress(watch: &Watch) -> Progress {
                 parent,
                 is_inner,
                 kind,
+                is_sort: plan.type_ == NodeTag::T_Sort,
                 key,
                 table: entry.map(|entry| entry.relid.to_u32()).filter(|table| *table != 0),
                 walk: key.zip(way_of(node)).map(|(relation, (index, is_bitmap))| Walk { relation, index, is_bitmap }),

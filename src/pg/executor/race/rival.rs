@@ -48,27 +48,28 @@ unsafe fn poll(watch: *mut Watch) -> u32 {
     }
 }
 
-/// Returns the rows of a rival that has finished. `count` is as for `ExecutorRun`.
+/// Returns the rows of a rival that has finished, unless they have no `owner`. `count` is as for `ExecutorRun`.
 ///
 /// # Safety
-/// `first` is a SELECT that runs under `owner`, whose snapshot is active, and `plan` was made from its query and needs no workers.
+/// `first` is a SELECT that runs under `owner`, whose snapshot is active, and `plan` was made from its query.
 pub unsafe fn run(
     first: &QueryDesc,
     count: u64,
-    owner: pg_sys::ResourceOwner,
+    owner: Option<pg_sys::ResourceOwner>,
     plan: Plan,
     explains: bool,
     timekeeper: Timekeeper,
 ) -> (Outcome, Option<Rows>) {
-    // Compiling cannot be stopped.
-    let mut statement = pg_sys::PlannedStmt { jitFlags: 0, ..*plan.0 };
+    // Neither compiling nor a worker can be stopped quietly. A Gather without workers does their part itself.
+    let mut statement = pg_sys::PlannedStmt { jitFlags: 0, parallelModeNeeded: false, ..*plan.0 };
     let stopped = Cell::new(None);
     let mut rival = Rival { timekeeper, stopped: &stopped };
     // SAFETY: the usual steps of a nested query. After an error the subtransaction's rollback releases all.
     let work = || unsafe {
-        let (_quiet, mut rows) = (Quiet::new(), Rows::in_subtransaction());
+        let (_quiet, rows) = (Quiet::new(), owner.map(|_| Rows::in_subtransaction()));
         let options = if explains { first.instrument_options } else { 0 };
-        let (text, snapshot, to) = (first.sourceText, pg_sys::GetActiveSnapshot(), rows.receiver());
+        let (text, snapshot, to) =
+            (first.sourceText, pg_sys::GetActiveSnapshot(), rows.map_or(pg_sys::None_Receiver, |rows| rows.receiver()));
         let query = pg_sys::CreateQueryDesc(
             &mut statement,
             text,
@@ -91,10 +92,13 @@ pub unsafe fn run(
         let outcome = Outcome::Finished { steps: (*watch).steps_so_far(), explained: explains.then(|| explain(query)) };
         pg_sys::standard_ExecutorEnd(query);
         pg_sys::FreeQueryDesc(query);
-        rows.finish();
-        rows.open(first.estate, first.tupDesc);
-        rows.hand_to(first.estate, owner);
-        (outcome, Some(rows))
+        let rows = rows.zip(owner).map(|(mut rows, owner)| {
+            rows.finish();
+            rows.open(first.estate, first.tupDesc);
+            rows.hand_to(first.estate, owner);
+            rows
+        });
+        (outcome, rows)
     };
     // The rival's executor state is a child of the scratch memory, and so goes also after an error.
     let result = in_scratch_memory(|| attempt(work));

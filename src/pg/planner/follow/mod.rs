@@ -13,7 +13,7 @@ mod upper;
 pub(super) use joins::{join, sort_join_paths};
 pub(super) use scans::scan;
 pub(super) use stages::after_stage;
-pub(super) use state::{is_active, pause};
+pub(super) use state::{is_active, pause, variables};
 
 use super::{Plan, Request};
 use crate::plan::PlanTree;

@@ -33,7 +33,7 @@ pub enum Setting {
 }
 
 /// In the order of [`Setting`], and then those that are never turned off.
-fn variables() -> [*mut bool; 15] {
+pub fn variables() -> [*mut bool; 15] {
     [
         &raw mut pg_sys::enable_indexscan,
         &raw mut pg_sys::enable_indexonlyscan,

@@ -1,0 +1,368 @@
+//! When a statement tries other plans, and which it keeps. Times are in seconds. See docs/design/planning.md.
+//!
+//! A *search* goes through the `candidate`s that could replace one plan, a `turn` at a time. A winner is `kept` for the
+//! values that it has won with, and for its whole class once it has won with several.
+
+mod candidate;
+mod kept;
+#[cfg(test)]
+mod tests;
+mod turn;
+
+use serde::{Deserialize, Serialize};
+
+pub use candidate::{Candidate, Method, Proposal, proposals};
+pub use kept::{Class, Kept, State, Work};
+pub use turn::{CLEARLY, TIMEOUT_SHARE, Turn};
+
+use super::race::{Probation, lease_end};
+
+/// The account gains these shares of the statement's time and of what was saved, and holds so many runs at most.
+const SHARE: f64 = 0.03;
+const SHARE_OF_SAVINGS: f64 = 0.5;
+const MOST_RUNS: f64 = 4.0;
+/// A run that takes this many times what its plan did in the last turn has the search begin anew.
+const MOVED: f32 = 2.0;
+/// The runs from one turn to the next double up to the last number. From the first a finished search begins anew.
+const REST: u16 = 32;
+const LONGEST_GAP: u16 = 4096;
+/// The seconds after which it begins anew in any case, since data and indexes change.
+const LONGEST_REST: f64 = 3600.0;
+/// What each call of a statement pays for its having a kept plan.
+const UPKEEP: f64 = 30e-6;
+/// A plan that has not saved time is dropped once its upkeep is this many times what it did save.
+const LEASE: f64 = 4.0;
+/// The cursors in a row that may be closed early under a plan for all rows.
+const MOST_UNREAD: u8 = 3;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Run {
+    /// Of the plan that ran.
+    pub class: Class,
+    /// The id of that plan, if it is a kept one.
+    pub kept: Option<u16>,
+    /// A hash of the constants, parameters and settings that the statement reads.
+    pub values: u32,
+    pub work: Work,
+    pub finished: bool,
+    pub is_compiled: bool,
+    /// It was planned for its values because of [`Candidate::Custom`].
+    pub is_forced: bool,
+    pub planning_seconds: f64,
+    /// The statement's calls and time so far, and the clock.
+    pub calls: u64,
+    pub total_seconds: f64,
+    pub now: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Search {
+    /// The shape of the plan, mixed with its id if it is kept.
+    plan: u32,
+    tried: u16,
+    rounds: u8,
+    /// The costly runs until the next turn, and between the last two.
+    wait: u16,
+    gap: u16,
+    /// The time of the runs that get turns, and the least of any.
+    seconds: f32,
+    least: f32,
+    runs: u32,
+    begun_at: f64,
+    seen_at: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Trials {
+    kept: [Option<Kept>; 4],
+    searches: [Search; 4],
+    last_id: u16,
+    /// The cursors that were opened since one was read to its end.
+    unread: u8,
+    balance: f64,
+    /// The statement's time when the account last gained its share.
+    counted_seconds: f64,
+    /// The candidates that were run, and the time that went into them.
+    pub count: u32,
+    pub spent: f64,
+    /// Against the plans that were replaced, in so many runs. It is negative where a plan of ours was the slower.
+    pub saved: f64,
+    pub compared_runs: u32,
+}
+
+impl Run {
+    fn plan(&self) -> u32 {
+        // A kept plan may follow the values, and is still one plan to be judged.
+        self.kept.map_or(self.class.shape, |id| u32::from(id) << 16 | 1)
+    }
+}
+
+impl Trials {
+    /// Also those that have ended, as long as there is room.
+    pub fn all(&self) -> impl Iterator<Item = &Kept> {
+        self.kept.iter().flatten()
+    }
+
+    pub fn in_force(&self) -> impl Iterator<Item = &Kept> {
+        self.all().filter(|kept| kept.is_in_force())
+    }
+
+    pub fn get(&self, id: u16) -> Option<&Kept> {
+        self.in_force().find(|kept| kept.id == id)
+    }
+
+    fn get_mut(&mut self, id: u16) -> Option<&mut Kept> {
+        self.kept.iter_mut().flatten().find(|kept| kept.id == id && kept.is_in_force())
+    }
+
+    /// Changes when the statement's cached plans are out of date.
+    pub fn decisions(&self) -> [(u16, bool); 4] {
+        self.kept.map(|kept| kept.filter(Kept::is_in_force).map_or((0, false), |kept| (kept.id, kept.is_general)))
+    }
+
+    /// The plan for a run with these values, whose usual plan is of this class, as far as either is known.
+    pub fn choose(&self, values: Option<u32>, class: Option<Class>) -> Option<&Kept> {
+        let plans = || self.in_force().filter(|kept| !kept.candidate.is_modifier());
+        let own = values.and_then(|values| plans().find(|kept| kept.has_won_with(values)));
+        own.or_else(|| plans().find(|kept| kept.is_general && class.is_some_and(|class| kept.class.is_like(class))))
+    }
+
+    /// A plan that has won with other values of the class, and might suit these too.
+    pub fn promising(&self, run: &Run) -> Option<&Kept> {
+        let is_promising = |kept: &&Kept| !kept.candidate.is_modifier() && kept.class.is_like(run.class);
+        self.in_force().find(is_promising).filter(|kept| run.kept.is_none() && !kept.has_won_with(run.values))
+    }
+
+    pub fn refuses_jit(&self, class: Class) -> bool {
+        self.in_force().any(|kept| kept.candidate == Candidate::Uncompiled && kept.class.is_like(class))
+    }
+
+    pub fn refuses_generic_plan(&self) -> bool {
+        self.in_force().any(|kept| kept.candidate == Candidate::Custom)
+    }
+
+    fn search(&self, run: &Run) -> Option<&Search> {
+        self.searches.iter().find(|search| search.plan == run.plan())
+    }
+
+    /// Before a run: whether it may get a turn, and so needs its rows counted.
+    pub fn is_due(&self, run: &Run) -> bool {
+        let is_due = |search: &Search| search.wait == 0 || (run.now - search.begun_at).abs() > LONGEST_REST;
+        run.kept.is_some() || self.search(run).is_none_or(is_due)
+    }
+
+    /// Whether a run that was not costly has anything to say.
+    pub fn is_news(&self, run: &Run) -> bool {
+        self.in_force().next().is_some() || self.search(run).is_some_and(|it| 2.0 * run.work.seconds < it.least)
+    }
+
+    pub fn has_tried(&self, run: &Run, candidate: Candidate) -> bool {
+        self.search(run).is_some_and(|search| search.tried & candidate.bit() != 0)
+    }
+
+    /// Holds the kept plans to account. Returns one that this run has shown to be slower than what it replaced.
+    pub fn add_run(&mut self, run: &Run) -> Option<Kept> {
+        self.balance += SHARE * (run.total_seconds - self.counted_seconds).max(0.0);
+        self.counted_seconds = run.total_seconds;
+        if let Some(search) = self.searches.iter_mut().find(|search| search.plan == run.plan() && run.finished) {
+            search.least = search.least.min(run.work.seconds);
+        }
+        let (mut loser, mut saved) = (None, 0.0);
+        for kept in self.kept.iter_mut().flatten().filter(|kept| kept.is_in_force()) {
+            let has_run = match kept.candidate {
+                Candidate::Custom => run.is_forced,
+                Candidate::Uncompiled => !run.is_compiled && kept.class.is_like(run.class),
+                _ => run.kept == Some(kept.id),
+            };
+            if has_run {
+                saved = judge(kept, run).max(saved);
+                loser = loser.or(Some(*kept).filter(|kept| kept.state == State::Lost));
+            }
+            if kept.is_in_force() && (run.calls > kept.last_call || run.now > kept.ends_at) {
+                kept.state = State::Expired;
+                let searches = self.searches.iter_mut().filter(|search| search.plan == kept.class.shape);
+                searches.for_each(|search| (search.tried, search.wait) = (search.tried & !kept.candidate.bit(), 0));
+            }
+        }
+        if saved > 0.0 {
+            self.balance += SHARE_OF_SAVINGS * saved;
+            (self.saved, self.compared_runs) = (self.saved + saved, self.compared_runs.saturating_add(1));
+        }
+        loser
+    }
+
+    /// After [`Self::add_run`], for a costly run. Returns its turn, if it has one and `can_try` other plans.
+    pub fn take_turn(&mut self, run: &Run, can_try: bool) -> Option<Turn> {
+        let seconds = run.work.seconds;
+        if self.search(run).is_none() {
+            let oldest =
+                self.searches.iter_mut().min_by(|a, b| a.seen_at.total_cmp(&b.seen_at)).expect("there are some");
+            // A statement may never come again, and a plan's first run meets a cold cache.
+            let wait = u16::from(run.calls <= 1 || run.kept.is_some());
+            *oldest =
+                Search { plan: run.plan(), wait, seconds, least: seconds, begun_at: run.now, ..Search::default() };
+        }
+        let search = self.searches.iter_mut().find(|search| search.plan == run.plan()).expect("it was just added");
+        (search.seen_at, search.runs) = (run.now, search.runs.saturating_add(1));
+        if seconds > MOVED * search.seconds || (run.now - search.begun_at).abs() > LONGEST_REST {
+            *search = Search { tried: 0, rounds: 0, wait: 0, gap: 0, seconds, begun_at: run.now, ..*search };
+        }
+        // Little is to be gained in a light run of a statement that also has heavy ones.
+        let is_light = MOVED * MOVED * seconds < search.seconds;
+        if search.wait > 0 || is_light || !can_try {
+            search.wait = search.wait.saturating_sub(1);
+            search.seconds *= if is_light { 1.0 - SHARE as f32 } else { 1.0 };
+            return None;
+        }
+        search.gap = search.gap.saturating_mul(2).clamp(1, LONGEST_GAP);
+        search.wait = search.gap;
+        let own = f64::from(seconds);
+        self.balance = self.balance.min(MOST_RUNS * own);
+        let (balance, tried, is_first_round) = (self.balance, search.tried, search.rounds == 0);
+        Some(Turn { best: own, spent: 0.0, own, most: own, balance, tried, is_first_round, has_skipped: false })
+    }
+
+    pub fn end_turn(&mut self, run: &Run, turn: &Turn) {
+        (self.balance, self.spent) = (self.balance - turn.spent, self.spent + turn.spent);
+        let Some(search) = self.searches.iter_mut().find(|search| search.plan == run.plan()) else { return };
+        search.tried |= turn.tried;
+        if turn.has_skipped {
+            search.gap = search.gap.min(REST);
+        } else if search.gap >= REST {
+            (search.tried, search.rounds) = (0, search.rounds.saturating_add(1));
+        }
+    }
+
+    /// A candidate has done in `seconds` what the run did.
+    pub fn add_win(&mut self, run: &Run, winner: Kept, seconds: f64) {
+        let class = run.kept.and_then(|id| self.get(id)).map_or(run.class, |replaced| replaced.class);
+        let usual = self.searches.iter_mut().find(|search| search.plan == class.shape);
+        let (least, runs) = usual.map_or((run.work.seconds, 1), |search| {
+            // The next run with other values shows whether the winner suits those too.
+            search.wait = 0;
+            (search.least, search.runs)
+        });
+        let replaced = run.kept.and_then(|id| self.get(id)).copied();
+        self.add_loss(run, run.kept);
+        // What a plan saves is counted against the usual plan, also if it has beaten another that was kept.
+        let slow = replaced.map_or(run.work, |it| it.slow);
+        let gain = f64::from(run.work.seconds) - seconds;
+        let id = match winner.candidate {
+            Candidate::Usual => return,
+            Candidate::Again(id) => id,
+            _ => self.add(run, Kept { class, slow, won: seconds as f32, ..winner }, gain),
+        };
+        if winner.candidate == Candidate::Server && run.kept.is_none() {
+            (self.saved, self.compared_runs) =
+                (self.saved - gain * f64::from(runs), self.compared_runs.saturating_add(runs));
+        }
+        self.get_mut(id).into_iter().for_each(|kept| kept.add_win(run.values, seconds as f32, least));
+    }
+
+    /// The kept plan with this id does not suit the run's values.
+    pub fn add_loss(&mut self, run: &Run, id: Option<u16>) {
+        id.and_then(|id| self.get_mut(id)).into_iter().for_each(|kept| kept.add_loss(run.values));
+    }
+
+    /// Has the next runs of the class use a plan that cannot be tried beside this one, and should take `seconds`.
+    pub fn put_on_probation(&mut self, run: &Run, kept: Kept, seconds: f64) {
+        let Some(search) = self.searches.iter_mut().find(|search| search.plan == run.plan()) else { return };
+        search.tried |= kept.candidate.bit();
+        let bar = f64::from(run.work.seconds);
+        let (probation, ends_at) = (Some(Probation::new(bar)), lease_end(run.now, bar));
+        let kept = Kept { class: run.class, slow: run.work, is_general: true, probation, ends_at, ..kept };
+        self.add(run, kept, bar - seconds);
+        self.unread = 0;
+    }
+
+    /// Returns its id.
+    fn add(&mut self, run: &Run, kept: Kept, gain: f64) -> u16 {
+        let is_same =
+            |old: &Kept| !old.is_in_force() && old.candidate == kept.candidate && old.class.is_like(kept.class);
+        let worth = |place: &&mut Option<Kept>| match &**place {
+            Some(old) if is_same(old) => -3.0,
+            None => -2.0,
+            Some(old) if !old.is_in_force() => -1.0,
+            Some(old) => old.last_call as f64,
+        };
+        let place = self.kept.iter_mut().min_by(|a, b| worth(a).total_cmp(&worth(b))).expect("there are places");
+        let earlier = place.filter(is_same);
+        self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+        // A remedy that is needed again soon after it has expired is kept for longer.
+        let is_soon = |old: &Kept| {
+            old.state == State::Expired && run.calls.saturating_sub(old.last_call) <= lease(&kept, run, gain)
+        };
+        let times = earlier.map_or(1, |old| old.times.saturating_add(1));
+        let factor = if earlier.as_ref().is_some_and(is_soon) { 1u32 << times.min(8) } else { 1 };
+        let last_call = run.calls.saturating_add(lease(&kept, run, gain * f64::from(factor)));
+        let ends_at = run.now + (kept.ends_at - run.now) * f64::from(if kept.probation.is_some() { factor } else { 1 });
+        *place = Some(Kept { id: self.last_id, times, last_call, ends_at, since: run.now, ..kept });
+        self.last_id
+    }
+
+    /// A cursor under this plan has had its first fetch, or its last. Returns the plan if that has lost it its place.
+    pub fn add_fetch(&mut self, id: u16, is_last: bool) -> Option<Kept> {
+        self.unread = if is_last { 0 } else { self.unread.saturating_add(1) };
+        let is_lost = self.unread >= MOST_UNREAD;
+        self.get_mut(id).filter(|kept| is_lost && kept.candidate == Candidate::AllRows).map(|kept| {
+            kept.state = State::Lost;
+            *kept
+        })
+    }
+
+    /// A plan on probation turns out to be no other than the usual one, or no remedy.
+    pub fn withdraw(&mut self, id: u16) {
+        self.kept.iter_mut().for_each(|place| _ = place.take_if(|kept| kept.id == id));
+    }
+
+    /// Its description cannot be followed any more.
+    pub fn release(&mut self, id: u16) {
+        self.get_mut(id).into_iter().for_each(|kept| kept.state = State::Expired);
+    }
+}
+
+/// The calls that a `gain` pays for.
+fn lease(kept: &Kept, run: &Run, gain: f64) -> u64 {
+    let planning = if kept.candidate == Candidate::Custom { run.planning_seconds } else { 0.0 };
+    (LEASE * gain / (UPKEEP + planning)) as u64
+}
+
+/// Returns what a run under a kept plan has saved, as far as that is known.
+fn judge(kept: &mut Kept, run: &Run) -> f64 {
+    let (seconds, slow) = (f64::from(run.work.seconds), f64::from(kept.slow.seconds));
+    if let Some(probation) = kept.probation.as_mut().filter(|_| !kept.needs_standby) {
+        probation.ran(seconds, run.finished);
+        // Any error may be the fault of another plan, but not of its being compiled or planned each time.
+        if probation.has_failed || !run.finished && !kept.candidate.is_modifier() && kept.candidate != Candidate::Server
+        {
+            kept.state = State::Lost;
+        } else if run.finished && seconds <= CLEARLY * slow {
+            kept.state = State::Kept;
+        } else if kept.state == State::OnTrial && kept.runs > 0 {
+            kept.state = State::Lost;
+        }
+    } else if !run.finished && seconds > kept.bar() {
+        kept.add_loss(run.values);
+    } else if run.finished {
+        kept.state = State::Kept;
+    }
+    if !run.finished {
+        return 0.0;
+    }
+    kept.add_run(run.work);
+    let saved = (slow - seconds).max(0.0);
+    // Planning for the values also serves runs that the generic plan would have suited.
+    let is_comparable = kept.candidate != Candidate::Custom || kept.has_won_with(run.values);
+    if is_comparable {
+        kept.last_call = kept.last_call.max(run.calls.saturating_add(lease(kept, run, saved)));
+    }
+    match kept.candidate {
+        Candidate::Server => 0.0,
+        _ if !is_comparable => 0.0,
+        // A lighter run saves less.
+        _ if kept.won > 0.0 && !kept.has_won_with(run.values) => {
+            saved.min(seconds * (slow / f64::from(kept.won) - 1.0))
+        }
+        _ => saved,
+    }
+}

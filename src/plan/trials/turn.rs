@@ -1,0 +1,78 @@
+//! How much time the trials of one run get. Times are in seconds.
+
+use super::{Candidate, Proposal};
+
+/// A plan is clearly quicker than another if it takes at most this share of the time.
+pub const CLEARLY: f64 = 0.8;
+/// The usual plan comes back at a smaller gain. The gap between the two keeps like plans from taking turns.
+const WAY_BACK: f64 = 0.9;
+/// At first only large gains are looked for, so that one run's time pays for several candidates.
+const FIRST_SHARE: f64 = 0.3;
+/// The share of the time until a timeout that trials get.
+pub const TIMEOUT_SHARE: f64 = 0.1;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Turn {
+    /// What the run has taken, or the quickest candidate so far.
+    pub best: f64,
+    pub spent: f64,
+    /// What the run has taken, but for sending its rows.
+    pub own: f64,
+    /// What all the run's trials may take.
+    pub(super) most: f64,
+    /// Of the statement's account.
+    pub(super) balance: f64,
+    /// The candidates that have had their chance against this plan.
+    pub(super) tried: u16,
+    pub(super) is_first_round: bool,
+    /// Whether one had to wait for a later run.
+    pub(super) has_skipped: bool,
+}
+
+impl Turn {
+    /// The plan has had the share `inside` of the run. The statement took `planning` to plan, and races have `spent`
+    /// some of the run already.
+    pub fn within(self, inside: f64, planning: f64, spent: f64, until_timeout: Option<f64>) -> Self {
+        let own = (self.own - spent) * inside;
+        let most = (own + planning - spent).min(until_timeout.map_or(f64::INFINITY, |left| TIMEOUT_SHARE * left));
+        Self { own, best: own, most, ..self }
+    }
+
+    pub fn left(&self) -> f64 {
+        self.most - self.spent
+    }
+
+    /// Whether a candidate that has finished in `seconds` is to replace the best so far. It is planned for every run.
+    pub fn is_won(&self, candidate: Candidate, seconds: f64, planning: f64) -> bool {
+        match candidate {
+            Candidate::Usual => seconds <= WAY_BACK * self.best,
+            Candidate::Server => seconds <= CLEARLY * self.best,
+            _ => seconds <= CLEARLY * self.best && seconds + planning / 2.0 <= CLEARLY * self.own,
+        }
+    }
+
+    /// The time that a candidate gets once it is planned, which takes about `planning`. None if it is not to be tried
+    /// now. A cause lets the account be overdrawn by one run, and the way back from a plan of ours by two.
+    pub fn limit(&mut self, Proposal { candidate, has_cause }: Proposal, planning: f64) -> Option<f64> {
+        (self.tried & candidate.bit() == 0).then_some(())?;
+        let is_check = matches!(candidate, Candidate::Usual | Candidate::Server | Candidate::Again(_));
+        let advance = self.own * if is_check { 2.0 } else { f64::from(u8::from(has_cause)) };
+        let share = match candidate {
+            Candidate::Usual => WAY_BACK,
+            _ if is_check || !self.is_first_round => CLEARLY,
+            _ => FIRST_SHARE,
+        };
+        let limit = (share * self.own).min(self.best * if self.best < self.own { CLEARLY } else { 1.0 });
+        let (left, funds) = (self.left() - planning, self.balance + advance - self.spent - planning);
+        // Under a timeout no later run would have more.
+        let is_possible = funds >= limit.min(left) && (left >= limit || self.spent <= planning && left > planning);
+        self.has_skipped |= !is_possible;
+        is_possible.then_some(limit.min(left))
+    }
+
+    /// A candidate has been planned, and perhaps run.
+    pub fn add(&mut self, candidate: Candidate, seconds: f64) {
+        self.tried |= candidate.bit();
+        self.spent += seconds;
+    }
+}

@@ -1,0 +1,77 @@
+//! Finds the remedy that a statement's own runs show, where no candidate can be run beside its plan.
+//!
+//! All of it may run during an abort, with the record locked, and so must not call the server.
+
+use super::facts::Facts;
+use super::make::allows;
+use crate::plan::trials::{Candidate, Kept, Method};
+use crate::statements::history::{History, PlanUse};
+use crate::statements::record::Statement;
+
+/// An earlier plan is a remedy if its runs took this many times less.
+const REGRESSION: f64 = 4.0;
+/// A plan can go on running for a moment after its successor has come.
+const OVERLAP: f64 = 2.0;
+/// A run that fails after these seconds has most likely met a timeout.
+const TIMED_OUT: f64 = 1.0;
+/// JIT is a cause if compiling took this share of a run.
+const COMPILING: f64 = 0.25;
+
+fn mean(plan: &PlanUse) -> f64 {
+    plan.seconds / plan.runs as f64
+}
+
+/// The quickest plan that the run's has replaced, if that took `factor` times less. Plans that take turns are for
+/// different values, and none of them has replaced another.
+pub fn earlier<'a>(history: &'a History, facts: &Facts, factor: f64) -> Option<&'a PlanUse> {
+    let own = history.get(facts.shape)?;
+    let is_replaced = |plan: &PlanUse| facts.is_generic || plan.last_used_at <= own.first_used_at + OVERLAP;
+    let others = history.all().filter(|plan| plan.shape != own.shape && plan.runs > 0 && is_replaced(plan));
+    others.filter(|plan| factor * mean(plan) <= facts.seconds()).min_by(|a, b| mean(a).total_cmp(&mean(b)))
+}
+
+/// Puts the first of these on probation that is allowed and has not been tried, each with the time that it should take.
+fn begin(statement: &mut Statement, facts: &Facts, remedies: impl IntoIterator<Item = (Kept, f64)>) -> Option<Kept> {
+    let is_open = |kept: &Kept| allows(kept.candidate) && !statement.trials.has_tried(&facts.run, kept.candidate);
+    let (kept, seconds) = remedies.into_iter().find(|(kept, _)| is_open(kept))?;
+    statement.trials.put_on_probation(&facts.run, kept, seconds);
+    if kept.candidate == Candidate::Custom {
+        statement.gain.refused_generic_plan(&facts.as_measured());
+    }
+    Some(kept)
+}
+
+/// `share` of the run went into compiling.
+pub fn without_jit(statement: &mut Statement, facts: &Facts, share: f64) -> Option<Kept> {
+    let remedy = (Kept::new(Candidate::Uncompiled, None, false), facts.seconds() * (1.0 - share));
+    begin(statement, facts, (share >= COMPILING).then_some(remedy))
+}
+
+/// A cursor was read to its end, in fetches of several rows.
+pub fn for_all_rows(statement: &mut Statement, facts: &Facts) -> Option<Kept> {
+    let applies = facts.run.kept.is_none() && facts.repeatable.running && facts.repeatable.in_any_order;
+    begin(statement, facts, applies.then_some((Kept::new(Candidate::AllRows, None, false), facts.seconds() / 2.0)))
+}
+
+/// After a run that cannot be stopped, or has failed.
+pub fn way_back(statement: &mut Statement, facts: &Facts) -> Option<Kept> {
+    facts.run.kept.is_none().then_some(())?;
+    let earlier = earlier(&statement.history, facts, REGRESSION).filter(|_| facts.has_overrun());
+    let known = earlier.and_then(|plan| {
+        let has_cause = facts.is_ours || statement.history.get(facts.shape)?.cause.is_some();
+        let kept = match () {
+            _ if facts.is_generic => Kept::new(Candidate::Custom, None, false),
+            _ if !has_cause => return None,
+            _ if facts.repeatable.in_any_order => Kept::new(Candidate::Earlier, Some(plan.shape), false),
+            _ if facts.is_ours => Kept::new(Candidate::Server, Some(plan.shape), false),
+            _ if facts.can_stop => Kept::new(Candidate::Earlier, Some(plan.shape), true),
+            _ => return None,
+        };
+        Some((kept, mean(plan)))
+    });
+    // A run that never ends leaves no counts and no time to compare with, so the next one begins with a guess.
+    let guesses = [(Candidate::Server, facts.is_ours), (Candidate::Without(Method::NestedLoop), facts.has_nested_loop)];
+    let guesses = guesses.into_iter().filter(|(_, applies)| *applies && facts.can_stop && facts.seconds() >= TIMED_OUT);
+    let guesses = guesses.map(|(candidate, _)| (Kept::new(candidate, None, true), 0.0));
+    begin(statement, facts, known.into_iter().chain(guesses))
+}

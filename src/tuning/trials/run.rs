@@ -1,0 +1,155 @@
+//! Measures a run of a costly statement, and has the plans that it has kept answer for it.
+
+use super::facts::{self, Facts};
+use super::standby::Standby;
+use super::{contest, cursor, make, probation};
+use crate::pg::executor::{Meter, Running, Work};
+use crate::pg::{clock, counters, planner, utility};
+use crate::plan::trials::{Candidate, Kept, State, Turn};
+use crate::samples::is_left_alone;
+use crate::statements::record::Statement;
+use crate::statements::runs::HEAVY;
+use crate::statements::store::{self, Key};
+use crate::tuning::replan;
+
+#[derive(Clone, Copy)]
+pub struct Started {
+    /// None under EXPLAIN, whose own work would be measured too.
+    meter: Option<Meter<Facts>>,
+    is_first: bool,
+    pages_read: i64,
+}
+
+pub type Ended = replan::run::Ended<Standby>;
+
+/// For a run that is not known to be quick. With what is to be done at the plan's first step, if its rows are to be counted.
+pub fn start(query: &Running, key: Key) -> Option<(Started, Option<Standby>)> {
+    let (is_first, is_explained) = (query.is_first(), utility::is_under_explain());
+    make::is_on().then_some(())?;
+    let mut facts = if is_first { Facts::of(query, key)? } else { cursor::find(query)? };
+    let mut standby = None;
+    if is_first {
+        let trials = store::get(key)?.trials;
+        if facts.is_generic && trials.refuses_generic_plan() && make::allows(Candidate::Custom) {
+            facts::prepared(query).inspect(|prepared| prepared.force_custom_plans());
+        }
+        let kept = trials.choose(Some(facts.run.values), Some(facts.run.class)).copied();
+        let kept = kept.filter(|kept| Some(kept.id) != facts.run.kept && make::allows(kept.candidate));
+        let kept = kept.filter(|_| facts.can_stop && yields_to_nothing(query, &facts));
+        let is_due = facts.can_stop && !is_explained && trials.is_due(&facts.run);
+        standby =
+            (kept.is_some() || is_due).then_some(Standby { key, kept, is_explained, winner: None, has_lost: false });
+        if facts.is_cursor {
+            cursor::open(query, facts);
+        }
+    }
+    facts.ticks = clock::ticks();
+    let meter = (!is_explained).then(|| query.start_meter(facts, failed));
+    Some((Started { meter, is_first, pages_read: counters::pages_read() }, standby))
+}
+
+/// False if `plan_cache_mode` has asked for this plan, or a table's statistics are a user's.
+fn yields_to_nothing(query: &Running, facts: &Facts) -> bool {
+    (!facts.is_generic || facts::prepared(query).is_some()) && !query.plan().tables().any(is_left_alone)
+}
+
+/// During the abort.
+fn failed(facts: Facts, work: Work) {
+    let mut facts = facts.ended(work, false);
+    if facts.seconds() >= HEAVY || facts.run.kept.is_some() {
+        facts.update(None, |facts, statement| {
+            let loser = statement.trials.add_run(&facts.run);
+            if facts.seconds() >= HEAVY && !facts.is_cursor {
+                statement.trials.take_turn(&facts.run, false);
+                probation::way_back(statement, facts);
+            }
+            ((), loser.as_ref().is_some_and(facts::is_our_plan))
+        });
+    }
+}
+
+impl Started {
+    /// Ends the measuring, and returns what is to be done once the run has been counted.
+    #[cold]
+    #[inline(never)]
+    pub fn stop(self, query: &Running) -> Option<Stopped> {
+        let (mut facts, mut work) = self.meter?.stop()?;
+        if facts.is_cursor {
+            let all = cursor::add_fetch(query, work);
+            if let Some(id) = facts.run.kept.filter(|_| self.is_first || all.is_some()) {
+                facts.update(None, |_, statement| ((), statement.trials.add_fetch(id, all.is_some()).is_some()));
+            }
+            work = all?;
+        }
+        let (elapsed, pages_read) = (clock::since(facts.ticks), counters::pages_read() - self.pages_read);
+        Some(Stopped { facts: facts.ended(work, true), elapsed, pages_read })
+    }
+}
+
+pub struct Stopped {
+    facts: Facts,
+    elapsed: f64,
+    pages_read: i64,
+}
+
+impl Stopped {
+    #[cold]
+    #[inline(never)]
+    pub fn finish(mut self, query: &Running, ended: Option<Ended>) {
+        let standby = ended.as_ref().and_then(|ended| ended.opening);
+        let tried = standby.and_then(|standby| standby.kept).map(|kept| kept.id);
+        if standby.is_some_and(|standby| standby.has_lost) {
+            self.facts.update(None, |facts, statement| {
+                statement.trials.add_loss(&facts.run, tried);
+                ((), true)
+            });
+            return;
+        }
+        if let Some(shape) = standby.and_then(|standby| standby.winner) {
+            (self.facts.run.kept, self.facts.shape, self.facts.run.is_compiled) = (tried, shape, false);
+        }
+        let is_costly = self.facts.seconds() >= HEAVY || self.facts.run.is_compiled;
+        if !is_costly && !store::get(self.facts.key).is_some_and(|it| it.trials.is_news(&self.facts.run)) {
+            return;
+        }
+        let is_free = is_costly && yields_to_nothing(query, &self.facts);
+        let can_try =
+            standby.is_some() && ended.as_ref().is_some_and(|ended| ended.race.is_none() && !ended.has_taught);
+        let compiling = query.compiling_seconds() / self.elapsed;
+        let next = self.facts.update(Some(query.plan()), |facts, statement| {
+            let loser = statement.trials.add_run(&facts.run);
+            let next = (is_free && loser.is_none()).then(|| next_step(statement, facts, can_try, compiling));
+            (next.flatten(), loser.as_ref().is_some_and(facts::is_our_plan))
+        });
+        match (next.flatten(), ended) {
+            (Some(Step::Turn(turn)), Some(mut ended)) => {
+                let inside = (1.0 - ended.run.seconds_outside() / self.elapsed).max(0.0);
+                let turn =
+                    turn.within(inside, self.facts.run.planning_seconds, ended.rival_seconds, clock::time_left());
+                ended.run.on_the_statements_time(|run| contest::hold(run, &mut self.facts, turn, self.pages_read));
+            }
+            (None, Some(mut ended)) if is_free => contest::adopt(&mut ended, &mut self.facts),
+            _ => {}
+        }
+        planner::notice_replanning();
+    }
+}
+
+enum Step {
+    Turn(Turn),
+    Probation,
+}
+
+fn next_step(statement: &mut Statement, facts: &Facts, can_try: bool, compiling: f64) -> Option<Step> {
+    let turn = statement.trials.take_turn(&facts.run, can_try && facts.seconds() >= HEAVY);
+    let is_on_trial = |kept: &Kept| kept.state == State::OnTrial;
+    if statement.trials.in_force().any(|kept| is_on_trial(kept) && Some(kept.id) == facts.run.kept) {
+        return None;
+    }
+    let remedy = probation::without_jit(statement, facts, compiling).or_else(|| match () {
+        _ if facts.can_stop || facts.seconds() < HEAVY => None,
+        _ if facts.is_cursor => probation::for_all_rows(statement, facts),
+        _ => probation::way_back(statement, facts),
+    });
+    remedy.map(|_| Step::Probation).or(turn.map(Step::Turn))
+}
