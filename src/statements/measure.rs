@@ -1,6 +1,4 @@
-//! Times each run of a statement, and measures some closely: their CPU time, their pages and their plan.
-
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+//! Times each run of a statement, and measures some closely: their CPU time and their pages.
 
 use super::local::{self, Slot};
 use super::runs::{HEAVY, Run};
@@ -90,9 +88,9 @@ impl Started {
         // Waiting for a lock or for the client is no fault of the plan, so the clock alone proves nothing.
         let least_seconds = (pages as f64 * cost::PAGE * SECONDS_PER_UNIT).min(seconds);
         let mut measured = match stopped {
-            Some((measured, work)) => Some(measured.ended(work, true)),
+            Some((measured, work)) => Some(measured.ended(work)),
             None if self.is_call && least_seconds >= HEAVY => {
-                Measured::of(self.key, query).map(|it| it.ended(Work { pages, cpu_seconds: least_seconds }, true))
+                Measured::of(self.key, query).map(|it| it.ended(Work { pages, cpu_seconds: least_seconds }))
             }
             None => None,
         };
@@ -111,22 +109,14 @@ impl Measured {
     #[cold]
     #[inline(never)]
     fn of(key: Key, query: &Running) -> Option<Self> {
-        let tree = PLANNER.follows_locks().then(|| query.plan().describe())?;
-        let constants = BuildHasherDefault::<DefaultHasher>::new().hash_one(query.source().raw()) as u32;
-        let run = Run {
-            shape: tree.shape(),
-            access_paths: tree.access_paths(),
-            cost: query.plan().cost(),
-            values: (constants ^ query.parameters_hash()) as u16,
-            table_pages: query.table_pages(),
-            ..Run::default()
-        };
+        let shape = query.plan().tag().filter(|_| PLANNER.follows_locks())?.shape;
+        let run = Run { shape, cost: query.plan().cost(), ..Run::default() };
         Some(Self { key, run, is_tuned: PLANNER.get() && !held::is_fixed(key), is_parallel: query.is_parallel() })
     }
 
-    pub fn ended(self, work: Work, finished: bool) -> Self {
+    pub fn ended(self, work: Work) -> Self {
         // Workers took about as long as their leader, and most plans get one or two.
         let seconds = if self.is_parallel { 2.0 * work.cpu_seconds } else { work.cpu_seconds };
-        Self { run: Run { seconds, pages: work.pages as f64, finished, ..self.run }, ..self }
+        Self { run: Run { seconds, pages: work.pages as f64, ..self.run }, ..self }
     }
 }

@@ -13,18 +13,11 @@ const MEMORY: u32 = 16;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Run {
-    /// These two are those of its [`crate::plan::PlanTree`].
     pub shape: u32,
-    pub access_paths: u32,
     pub cost: f64,
     /// CPU time. Waiting does not count.
     pub seconds: f64,
     pub pages: f64,
-    /// A hash of its constants and parameters, too short to tell what they were.
-    pub values: u16,
-    pub table_pages: f64,
-    /// If not, it would have taken longer.
-    pub finished: bool,
 }
 
 impl Run {
@@ -37,21 +30,14 @@ impl Run {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct PlanRuns {
     pub shape: u32,
-    pub access_paths: u32,
     pub runs: u32,
     pub seconds: f64,
-    /// The slowest, which fades towards the mean.
-    pub most_seconds: f64,
     pub pages: f64,
-    pub cost: f64,
-    pub table_pages: f64,
-    pub values: [u16; 4],
 }
 
 impl PlanRuns {
     pub fn of(run: &Run) -> Self {
-        let mut plan =
-            Self { shape: run.shape, access_paths: run.access_paths, values: [run.values; _], ..Self::default() };
+        let mut plan = Self { shape: run.shape, ..Self::default() };
         plan.add(run);
         plan
     }
@@ -61,13 +47,6 @@ impl PlanRuns {
         let blend = |mean: &mut f64, value: f64, runs: u32| *mean += (value - *mean) / f64::from(runs.min(MEMORY));
         blend(&mut self.seconds, run.seconds, self.runs);
         blend(&mut self.pages, run.pages, self.runs);
-        blend(&mut self.cost, run.cost, self.runs);
-        blend(&mut self.most_seconds, self.seconds, MEMORY);
-        (self.most_seconds, self.table_pages) = (self.most_seconds.max(run.seconds), run.table_pages);
-        if !self.values.contains(&run.values) {
-            self.values.rotate_right(1);
-            self.values[0] = run.values;
-        }
     }
 }
 

@@ -9,7 +9,7 @@ use crate::pg::clock;
 use crate::pg::counters::pages_touched;
 use crate::pg::error::guard;
 use crate::pg::nodes::items;
-use crate::pg::planner::{Plan, Source, hash_parameters};
+use crate::pg::planner::{Plan, Source};
 use crate::plan::misestimate::Tolerance;
 
 /// The tables of one query that are looked at.
@@ -156,11 +156,6 @@ impl Running<'_> {
 
     pub fn has_parameters(&self) -> bool {
         !self.query.params.is_null()
-    }
-
-    pub fn parameters_hash(&self) -> u32 {
-        // SAFETY: the query is running.
-        unsafe { hash_parameters(self.query.params) }
     }
 
     pub fn is_parallel(&self) -> bool {

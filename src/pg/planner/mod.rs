@@ -41,7 +41,6 @@ pub use recorded::Estimates;
 pub use relation_info::Planned;
 pub use repeatable::Repeatable;
 pub use request::Request;
-pub(super) use source::hash_parameters;
 pub use source::{Source, Token, TokenKind};
 pub use statistics::Asked;
 pub(super) use unnoticed::Quiet;

@@ -56,11 +56,6 @@ impl<'a> Source<'a> {
         Self { query: Some(query), location, ..self }
     }
 
-    /// With its constants, and perhaps with other statements.
-    pub fn raw(&self) -> &[u8] {
-        self.text
-    }
-
     /// Shows `read` the statement's own tokens. One that has no text, as in `BEGIN ATOMIC`, is written out first.
     pub fn with_tokens<T>(&self, read: impl FnOnce(&[Token]) -> T) -> Option<T> {
         let all = (self.is_exact || self.text.len() <= MOST_SEARCHED).then(|| tokens(self.text)).flatten();

@@ -10,6 +10,7 @@ const SIMILAR_COST: f32 = 4.0;
 /// The wins with different values from which a plan is taken to suit any. Each loss multiplies them.
 const WINS_FOR_ANY: u8 = 3;
 const WINS_AFTER_LOSS: u8 = 4;
+const RESIZED: f32 = 1.25;
 /// The weight of a run in a mean is at least one in this many.
 const MEMORY: u32 = 16;
 
@@ -59,6 +60,8 @@ pub struct Kept {
     /// The call of the statement, and the time, at which it expires.
     pub(super) last_call: u64,
     pub(super) ends_at: f64,
+    /// Of its tables, when it was last decided on.
+    pub(super) table_pages: Option<f32>,
     pub since: f64,
     /// How often the statement has had this remedy.
     pub times: u8,
@@ -92,6 +95,7 @@ impl Kept {
             probation: None,
             last_call: u64::MAX,
             ends_at: f64::MAX,
+            table_pages: None,
             since: 0.0,
             times: 1,
             slow: Work::default(),
@@ -123,6 +127,14 @@ impl Kept {
         }
         self.state = State::Kept;
         self.is_general |= self.wins >= self.wins_for_any && seconds <= 2.0 * least;
+    }
+
+    /// Whether its tables have grown or shrunk much since this was last true.
+    pub(super) fn is_resized(&mut self, pages: f32) -> bool {
+        let before = *self.table_pages.get_or_insert(pages);
+        let is_resized = pages.max(before) > RESIZED * pages.min(before).max(1.0);
+        self.table_pages = Some(if is_resized { pages } else { before });
+        is_resized
     }
 
     pub(super) fn add_loss(&mut self, values: u32) {

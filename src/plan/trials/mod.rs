@@ -23,11 +23,13 @@ const SHARE_OF_SAVINGS: f64 = 0.5;
 const MOST_RUNS: f64 = 4.0;
 /// A run that takes this many times what its plan did in the last turn has the search begin anew.
 const MOVED: f32 = 2.0;
-/// The runs from one turn to the next double up to the last number. From the first a finished search begins anew.
-const REST: u16 = 32;
-const LONGEST_GAP: u16 = 4096;
+/// The calls from one turn to the next double up to this number.
+const LONGEST_GAP: u16 = 32;
+/// A finished search begins anew after these calls, which grow fourfold each time. It may then meet other values.
+const REST: u64 = 8;
+const LONGEST_REST: u64 = 4096;
 /// The seconds after which it begins anew in any case, since data and indexes change.
-const LONGEST_REST: f64 = 3600.0;
+const LIFETIME: f64 = 3600.0;
 /// What each call of a statement pays for its having a kept plan.
 const UPKEEP: f64 = 30e-6;
 /// A plan that has not saved time is dropped once its upkeep is this many times what it did save.
@@ -45,6 +47,8 @@ pub struct Run {
     pub values: u32,
     pub work: Work,
     pub finished: bool,
+    /// The size of its tables, if its plan is a kept one.
+    pub table_pages: Option<f32>,
     pub is_compiled: bool,
     /// It was planned for its values because of [`Candidate::Custom`].
     pub is_forced: bool,
@@ -61,13 +65,13 @@ struct Search {
     plan: u32,
     tried: u16,
     rounds: u8,
-    /// The costly runs until the next turn, and between the last two.
-    wait: u16,
+    /// The call from which it has its next turn, and the calls between the last two.
+    next_call: u64,
     gap: u16,
     /// The time of the runs that get turns, and the least of any.
     seconds: f32,
     least: f32,
-    runs: u32,
+    first_call: u64,
     begun_at: f64,
     seen_at: f64,
 }
@@ -94,6 +98,12 @@ impl Run {
     fn plan(&self) -> u32 {
         // A kept plan may follow the values, and is still one plan to be judged.
         self.kept.map_or(self.class.shape, |id| u32::from(id) << 16 | 1)
+    }
+}
+
+impl Search {
+    fn has_moved(&self, run: &Run) -> bool {
+        run.work.seconds > MOVED * self.seconds || (run.now - self.begun_at).abs() > LIFETIME
     }
 }
 
@@ -145,15 +155,15 @@ impl Trials {
         self.searches.iter().find(|search| search.plan == run.plan())
     }
 
-    /// Before a run: whether it may get a turn, and so needs its rows counted.
+    /// Whether a costly run may get a turn. If so, its rows are to be counted.
     pub fn is_due(&self, run: &Run) -> bool {
-        let is_due = |search: &Search| search.wait == 0 || (run.now - search.begun_at).abs() > LONGEST_REST;
-        run.kept.is_some() || self.search(run).is_none_or(is_due)
+        run.kept.is_some() || self.search(run).is_none_or(|it| run.calls >= it.next_call || it.has_moved(run))
     }
 
-    /// Whether a run that was not costly has anything to say.
+    /// Whether a run that gets no turn has anything to say.
     pub fn is_news(&self, run: &Run) -> bool {
-        self.in_force().next().is_some() || self.search(run).is_some_and(|it| 2.0 * run.work.seconds < it.least)
+        let is_lighter = |search: &Search| MOVED * run.work.seconds < search.least;
+        self.in_force().next().is_some() || self.search(run).is_some_and(|it| is_lighter(it) || it.has_moved(run))
     }
 
     pub fn has_tried(&self, run: &Run, candidate: Candidate) -> bool {
@@ -178,10 +188,20 @@ impl Trials {
                 saved = judge(kept, run).max(saved);
                 loser = loser.or(Some(*kept).filter(|kept| kept.state == State::Lost));
             }
+            let is_resized = has_run && run.table_pages.is_some_and(|pages| kept.is_resized(pages));
+            if is_resized {
+                // The next turn decides again. Where there are none, the usual plan has to show what it takes now.
+                self.searches
+                    .iter_mut()
+                    .filter(|search| search.plan == run.plan())
+                    .for_each(|it| it.begun_at = f64::MIN);
+                kept.ends_at = if kept.probation.is_some() { f64::MIN } else { kept.ends_at };
+            }
             if kept.is_in_force() && (run.calls > kept.last_call || run.now > kept.ends_at) {
                 kept.state = State::Expired;
                 let searches = self.searches.iter_mut().filter(|search| search.plan == kept.class.shape);
-                searches.for_each(|search| (search.tried, search.wait) = (search.tried & !kept.candidate.bit(), 0));
+                searches
+                    .for_each(|search| (search.tried, search.next_call) = (search.tried & !kept.candidate.bit(), 0));
             }
         }
         if saved > 0.0 {
@@ -198,38 +218,38 @@ impl Trials {
             let oldest =
                 self.searches.iter_mut().min_by(|a, b| a.seen_at.total_cmp(&b.seen_at)).expect("there are some");
             // A statement may never come again, and a plan's first run meets a cold cache.
-            let wait = u16::from(run.calls <= 1 || run.kept.is_some());
-            *oldest =
-                Search { plan: run.plan(), wait, seconds, least: seconds, begun_at: run.now, ..Search::default() };
+            let next_call = run.calls + u64::from(run.calls <= 1 || run.kept.is_some());
+            let (plan, first_call, begun_at) = (run.plan(), run.calls, run.now);
+            *oldest = Search { plan, next_call, first_call, begun_at, seconds, least: seconds, ..Search::default() };
         }
         let search = self.searches.iter_mut().find(|search| search.plan == run.plan()).expect("it was just added");
-        (search.seen_at, search.runs) = (run.now, search.runs.saturating_add(1));
-        if seconds > MOVED * search.seconds || (run.now - search.begun_at).abs() > LONGEST_REST {
-            *search = Search { tried: 0, rounds: 0, wait: 0, gap: 0, seconds, begun_at: run.now, ..*search };
+        search.seen_at = run.now;
+        if search.has_moved(run) {
+            *search = Search { tried: 0, rounds: 0, next_call: 0, gap: 0, seconds, begun_at: run.now, ..*search };
         }
         // Little is to be gained in a light run of a statement that also has heavy ones.
         let is_light = MOVED * MOVED * seconds < search.seconds;
-        if search.wait > 0 || is_light || !can_try {
-            search.wait = search.wait.saturating_sub(1);
-            search.seconds *= if is_light { 1.0 - SHARE as f32 } else { 1.0 };
+        search.seconds *= if is_light { 1.0 - SHARE as f32 } else { 1.0 };
+        if run.calls < search.next_call || is_light || !can_try {
             return None;
         }
-        search.gap = search.gap.saturating_mul(2).clamp(1, LONGEST_GAP);
-        search.wait = search.gap;
+        search.gap = (2 * search.gap + 1).clamp(2, LONGEST_GAP + 1);
+        search.next_call = run.calls + u64::from(search.gap);
         let own = f64::from(seconds);
         self.balance = self.balance.min(MOST_RUNS * own);
-        let (balance, tried, is_first_round) = (self.balance, search.tried, search.rounds == 0);
-        Some(Turn { best: own, spent: 0.0, own, most: own, balance, tried, is_first_round, has_skipped: false })
+        let (balance, tried, is_hasty) = (self.balance, search.tried, search.rounds.is_multiple_of(2));
+        Some(Turn { best: own, spent: 0.0, own, most: own, balance, tried, is_hasty, has_skipped: false })
     }
 
     pub fn end_turn(&mut self, run: &Run, turn: &Turn) {
         (self.balance, self.spent) = (self.balance - turn.spent, self.spent + turn.spent);
         let Some(search) = self.searches.iter_mut().find(|search| search.plan == run.plan()) else { return };
         search.tried |= turn.tried;
-        if turn.has_skipped {
-            search.gap = search.gap.min(REST);
-        } else if search.gap >= REST {
-            (search.tried, search.rounds) = (0, search.rounds.saturating_add(1));
+        if !turn.has_skipped {
+            // An odd number, in case two sets of values take turns.
+            let rest = (REST << (2 * search.rounds.min(8))).min(LONGEST_REST) + 1;
+            (search.tried, search.rounds, search.next_call) =
+                (0, search.rounds.checked_add(1).unwrap_or(8), run.calls + rest);
         }
     }
 
@@ -239,8 +259,8 @@ impl Trials {
         let usual = self.searches.iter_mut().find(|search| search.plan == class.shape);
         let (least, runs) = usual.map_or((run.work.seconds, 1), |search| {
             // The next run with other values shows whether the winner suits those too.
-            search.wait = 0;
-            (search.least, search.runs)
+            search.next_call = 0;
+            (search.least, (run.calls.saturating_sub(search.first_call) + 1).min(2) as u32)
         });
         let replaced = run.kept.and_then(|id| self.get(id)).copied();
         self.add_loss(run, run.kept);
@@ -277,8 +297,8 @@ impl Trials {
 
     /// Returns its id.
     fn add(&mut self, run: &Run, kept: Kept, gain: f64) -> u16 {
-        let is_same =
-            |old: &Kept| !old.is_in_force() && old.candidate == kept.candidate && old.class.is_like(kept.class);
+        let is_alike = |old: Candidate| old == kept.candidate || old.is_way_back() && kept.candidate.is_way_back();
+        let is_same = |old: &Kept| !old.is_in_force() && is_alike(old.candidate) && old.class.is_like(kept.class);
         let worth = |place: &&mut Option<Kept>| match &**place {
             Some(old) if is_same(old) => -3.0,
             None => -2.0,

@@ -6,8 +6,8 @@ use super::{Candidate, Proposal};
 pub const CLEARLY: f64 = 0.8;
 /// The usual plan comes back at a smaller gain. The gap between the two keeps like plans from taking turns.
 const WAY_BACK: f64 = 0.9;
-/// At first only large gains are looked for, so that one run's time pays for several candidates.
-const FIRST_SHARE: f64 = 0.3;
+/// In every other round only large gains are looked for, so that one run's time pays for several candidates.
+const HASTY_SHARE: f64 = 0.3;
 /// The share of the time until a timeout that trials get.
 pub const TIMEOUT_SHARE: f64 = 0.1;
 
@@ -24,7 +24,7 @@ pub struct Turn {
     pub(super) balance: f64,
     /// The candidates that have had their chance against this plan.
     pub(super) tried: u16,
-    pub(super) is_first_round: bool,
+    pub(super) is_hasty: bool,
     /// Whether one had to wait for a later run.
     pub(super) has_skipped: bool,
 }
@@ -59,8 +59,8 @@ impl Turn {
         let advance = self.own * if is_check { 2.0 } else { f64::from(u8::from(has_cause)) };
         let share = match candidate {
             Candidate::Usual => WAY_BACK,
-            _ if is_check || !self.is_first_round => CLEARLY,
-            _ => FIRST_SHARE,
+            _ if is_check || !self.is_hasty => CLEARLY,
+            _ => HASTY_SHARE,
         };
         let limit = (share * self.own).min(self.best * if self.best < self.own { CLEARLY } else { 1.0 });
         let (left, funds) = (self.left() - planning, self.balance + advance - self.spent - planning);

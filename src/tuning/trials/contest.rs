@@ -69,7 +69,9 @@ fn known_candidates(facts: &Facts, statement: &Statement) -> impl Iterator<Item 
         is_kept.then_some(Candidate::Usual),
         (facts.is_generic && !is_kept).then_some(Candidate::Custom),
         (facts.is_ours && !facts.is_generic && !is_servers).then_some(Candidate::Server),
-        probation::earlier(&statement.history, facts, REGRESSION).filter(|_| !is_kept).map(|_| Candidate::Earlier),
+        probation::earlier(&statement.history, facts, REGRESSION)
+            .filter(|_| !is_kept || is_servers)
+            .map(|_| Candidate::Earlier),
     ];
     all.into_iter().flatten().map(|candidate| Proposal { candidate, has_cause: true })
 }
@@ -104,7 +106,15 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
                     None => refuted = refuted.or(if let Candidate::Again(id) = candidate { Some(*id) } else { None }),
                 }
             }
-            eprintln!("TRIAL {candidate:?} own {:.1} limit {:.1} plan {:.1} took {:.1} made {:?} best {:.1}", turn.own*1e3, limit*1e3, planning*1e3, timer.seconds()*1e3, made.map(|it| (it.0.cost().round(), facts.run.class.cost, it.1.shape.is_some(), it.1.needs_standby)), turn.best*1e3); // TRACE
+            eprintln!(
+                "TRIAL {candidate:?} own {:.1} limit {:.1} plan {:.1} took {:.1} made {:?} best {:.1}",
+                turn.own * 1e3,
+                limit * 1e3,
+                planning * 1e3,
+                timer.seconds() * 1e3,
+                made.map(|it| (it.0.cost().round(), facts.run.class.cost, it.1.shape.is_some(), it.1.needs_standby)),
+                turn.best * 1e3
+            ); // TRACE
             turn.add(*candidate, timer.seconds());
             if winner.as_ref().is_some_and(|it| matches!(it.kept.candidate, Candidate::Again(_) | Candidate::Custom)) {
                 break;

@@ -22,10 +22,12 @@ fn mean(plan: &PlanUse) -> f64 {
 }
 
 /// The quickest plan that the run's has replaced, if that took `factor` times less. Plans that take turns are for
-/// different values, and none of them has replaced another.
+/// different values, so they count only where a trial can tell.
 pub fn earlier<'a>(history: &'a History, facts: &Facts, factor: f64) -> Option<&'a PlanUse> {
     let own = history.get(facts.shape)?;
-    let is_replaced = |plan: &PlanUse| facts.is_generic || plan.last_used_at <= own.first_used_at + OVERLAP;
+    let is_replaced = |plan: &PlanUse| {
+        facts.is_generic || facts.can_stop && facts.run.finished || plan.last_used_at <= own.first_used_at + OVERLAP
+    };
     let others = history.all().filter(|plan| plan.shape != own.shape && plan.runs > 0 && is_replaced(plan));
     others.filter(|plan| factor * mean(plan) <= facts.seconds()).min_by(|a, b| mean(a).total_cmp(&mean(b)))
 }

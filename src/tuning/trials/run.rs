@@ -12,6 +12,9 @@ use crate::statements::runs::HEAVY;
 use crate::statements::store::{self, Key};
 use crate::tuning::replan;
 
+/// A run that is not heavy has trials once its statement has taken as long as this many heavy ones.
+const MANY: f64 = 16.0;
+
 #[derive(Clone, Copy)]
 pub struct Started {
     /// None under EXPLAIN, whose own work would be measured too.
@@ -29,7 +32,8 @@ pub fn start(query: &Running, key: Key) -> Option<(Started, Option<Standby>)> {
     let mut facts = if is_first { Facts::of(query, key)? } else { cursor::find(query)? };
     let mut standby = None;
     if is_first {
-        let trials = store::get(key)?.trials;
+        let Statement { trials, calls, .. } = store::get(key)?;
+        facts.run.calls = calls + 1;
         if facts.is_generic && trials.refuses_generic_plan() && make::allows(Candidate::Custom) {
             facts::prepared(query).inspect(|prepared| prepared.force_custom_plans());
         }
@@ -108,10 +112,14 @@ impl Stopped {
         if let Some(shape) = standby.and_then(|standby| standby.winner) {
             (self.facts.run.kept, self.facts.shape, self.facts.run.is_compiled) = (tried, shape, false);
         }
-        let is_costly = self.facts.seconds() >= HEAVY || self.facts.run.is_compiled;
-        if !is_costly && !store::get(self.facts.key).is_some_and(|it| it.trials.is_news(&self.facts.run)) {
+        let Some(statement) = store::get(self.facts.key) else { return };
+        let is_costly = is_costly(&self.facts, &statement) || self.facts.run.is_compiled;
+        let has_race = ended.as_ref().is_some_and(|ended| ended.race.is_some());
+        let is_due = is_costly && (has_race || statement.trials.is_due(&self.facts.run) || !self.facts.can_stop);
+        if !is_due && !statement.trials.is_news(&self.facts.run) {
             return;
         }
+        self.facts.run.table_pages = self.facts.run.kept.map(|_| query.table_pages() as f32);
         let is_free = is_costly && yields_to_nothing(query, &self.facts);
         let can_try =
             standby.is_some() && ended.as_ref().is_some_and(|ended| ended.race.is_none() && !ended.has_taught);
@@ -135,13 +143,18 @@ impl Stopped {
     }
 }
 
+/// In this run, or over many.
+fn is_costly(facts: &Facts, statement: &Statement) -> bool {
+    facts.seconds() >= HEAVY || facts.seconds() >= HEAVY / 4.0 && statement.seconds >= MANY * HEAVY
+}
+
 enum Step {
     Turn(Turn),
     Probation,
 }
 
 fn next_step(statement: &mut Statement, facts: &Facts, can_try: bool, compiling: f64) -> Option<Step> {
-    let turn = statement.trials.take_turn(&facts.run, can_try && facts.seconds() >= HEAVY);
+    let turn = statement.trials.take_turn(&facts.run, can_try && is_costly(facts, statement));
     let is_on_trial = |kept: &Kept| kept.state == State::OnTrial;
     if statement.trials.in_force().any(|kept| is_on_trial(kept) && Some(kept.id) == facts.run.kept) {
         return None;

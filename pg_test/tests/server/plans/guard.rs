@@ -1,8 +1,8 @@
-//! The guard takes back a plan that truer statistics made slower, and no other.
+//! Trials take back a plan that truer statistics made slower, and no other.
 
 use pg_test::{Cluster, Connection};
 
-use super::pages;
+use super::pages_in_earnest as pages;
 
 const OPEN: &str = "SELECT * FROM orders WHERE state = 'open' ORDER BY id LIMIT 3";
 const STATE: &str = "SELECT state FROM statkeeper.take_backs";
@@ -15,7 +15,7 @@ fn orders() -> (Cluster, Connection) {
     let cluster = off
         .without_autovacuum("an analysis would bring the slow plan before its time")
         .without_samples("a sample would bring the slow plan before its time")
-        .turn_off("statkeeper.early_stop", "it would avoid the slow plan that the guard must take back")
+        .turn_off("statkeeper.early_stop", "it would avoid the slow plan that must be taken back")
         .set("max_parallel_workers_per_gather", "0")
         .start();
     let db = cluster.connect();
@@ -43,7 +43,8 @@ fn refresh(cluster: &Cluster, db: &Connection) {
 fn a_regression_is_taken_back_for_the_third_run() {
     let (cluster, db) = orders();
     db.run(&format!("PREPARE cached AS {OPEN}"));
-    (0..4).for_each(|_| assert!(pages(&db, OPEN) < 100));
+    (0..4).for_each(|_| db.run(OPEN));
+    assert!(pages(&db, OPEN) < 100);
     refresh(&cluster, &db);
     let other = cluster.connect();
     let runs = [(&db, OPEN), (&db, "EXECUTE cached"), (&other, OPEN), (&db, "EXECUTE cached"), (&db, OPEN)];
@@ -56,6 +57,7 @@ fn a_regression_is_taken_back_for_the_third_run() {
         "regression|taken back|SELECT * FROM orders WHERE state = ? ORDER BY id LIMIT ?|1|t|t"
     );
     assert!(crate::monitoring::prometheus::firing(&db).contains(&"StatkeeperPlanTakenBack".into()));
+    assert_eq!(cluster.log().matches("which proved slower").count(), 1);
     // Other statements keep the statistics, also after an error in planning this one.
     db.error(&OPEN.replace("LIMIT 3", "LIMIT 99999999999999999999"));
     assert!(db.estimate("SELECT FROM orders WHERE state = 'open'") > 1000.0);
@@ -72,7 +74,7 @@ fn statistics_that_reach_the_catalogs_are_no_way_out() {
     refresh(&cluster, &db);
     assert_eq!([(); 4].map(|()| pages(&db, OPEN) > 1000), [true, true, false, false]);
     db.run("SELECT statkeeper.analyze_table('orders')");
-    assert_eq!([(); 5].map(|()| pages(&db, OPEN) > 1000), [true, true, false, false, false]);
+    assert_eq!([(); 5].map(|()| pages(&db, OPEN) > 1000), [true, false, false, false, false]);
     assert_eq!(db.text("SELECT state, times FROM statkeeper.take_backs"), "taken back|2");
     db.run("DROP INDEX orders_state_idx");
     assert_eq!(db.rows(OPEN).len(), 3);
@@ -103,4 +105,15 @@ fn skewed_values_are_no_regression() {
         [0, 0, 0, 7777, 7777, round + 1, round + 50].into_iter().for_each(|shop| db.run(&total(shop)));
     }
     assert_eq!(db.text(STATE), "");
+}
+
+#[test]
+fn a_write_goes_back_to_its_earlier_plan() {
+    let (cluster, db) = orders();
+    db.run("CREATE TABLE picked (LIKE orders)");
+    let pick = format!("INSERT INTO picked {OPEN}");
+    (0..4).for_each(|_| db.run(&pick));
+    refresh(&cluster, &db);
+    assert_eq!([(); 5].map(|()| pages(&db, &pick) > 1000), [true, true, false, false, false]);
+    assert_eq!((db.text(STATE), db.text("SELECT count(*) FROM picked")), ("taken back".into(), "27".into()));
 }
