@@ -127,8 +127,8 @@ impl Planning {
 /// For a run that was measured closely.
 #[cold]
 pub fn after_run(query: &Running, measured: &Measured) {
-    STRATEGIES.iter().for_each(|strategy| strategy.inspect(query, measured));
     file(measured, Some(query.plan()));
+    STRATEGIES.iter().for_each(|strategy| strategy.inspect(query, measured));
 }
 
 /// The same for one that has failed or was cancelled, and so would have taken longer still.

@@ -34,6 +34,10 @@ impl<'a> Plan<'a> {
         unsafe { (*self.0.planTree).plan_rows }
     }
 
+    pub fn needs_workers(self) -> bool {
+        self.0.parallelModeNeeded
+    }
+
     pub fn is_compiled(self) -> bool {
         self.0.jitFlags != 0
     }

@@ -118,6 +118,11 @@ impl Kept {
         self.slow.seconds.max(2.0 * self.won).into()
     }
 
+    /// The seconds that a run may take before it is worth a race. Its estimates may well be wrong, but it was measured.
+    pub fn patience(&self) -> f64 {
+        (2.0 * self.won.max(self.after.seconds)).into()
+    }
+
     /// `least` is the quickest run of the usual plan. A plan that has only won where that is slow may be far slower
     /// for the other values.
     pub(super) fn add_win(&mut self, values: u32, seconds: f32, least: f32) {

@@ -215,10 +215,11 @@ impl Trials {
     pub fn take_turn(&mut self, run: &Run, can_try: bool) -> Option<Turn> {
         let seconds = run.work.seconds;
         if self.search(run).is_none() {
+            let is_as_tried = run.kept.and_then(|id| self.get(id)).is_some_and(|kept| seconds <= MOVED * kept.won);
             let oldest =
                 self.searches.iter_mut().min_by(|a, b| a.seen_at.total_cmp(&b.seen_at)).expect("there are some");
             // A statement may never come again, and a plan's first run meets a cold cache.
-            let next_call = run.calls + u64::from(run.calls <= 1 || run.kept.is_some());
+            let next_call = run.calls + u64::from(run.calls <= 1 || is_as_tried);
             let (plan, first_call, begun_at) = (run.plan(), run.calls, run.now);
             *oldest = Search { plan, next_call, first_call, begun_at, seconds, least: seconds, ..Search::default() };
         }

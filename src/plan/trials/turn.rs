@@ -42,6 +42,12 @@ impl Turn {
         self.most - self.spent
     }
 
+    /// The limit for a way back that would have had workers, whose part a trial does by itself. It wins by finishing.
+    /// `cpu` is the leader's time in the run, which is less than the run's only on a busy machine.
+    pub fn limit_without_workers(&self, cpu: f64) -> f64 {
+        self.best.min(CLEARLY * 2.0 * cpu)
+    }
+
     /// Whether a candidate that has finished in `seconds` is to replace the best so far. It is planned for every run.
     pub fn is_won(&self, candidate: Candidate, seconds: f64, planning: f64) -> bool {
         match candidate {

@@ -152,7 +152,10 @@ impl Judge {
         let evidence = progress.evidence(spent.units(), guc::is_on(&EARLY_STOP))?;
         self.runaway_since.get_or_insert(spent.seconds);
         let now = clock::now();
-        let patience = store::get(self.key).map_or(0.0, |statement| statement.runaways.patience(now));
+        let patience = store::get(self.key).map_or(0.0, |statement| {
+            let kept = self.notes.choice.and_then(|id| statement.trials.get(id));
+            statement.runaways.patience(now).max(kept.map_or(0.0, |kept| kept.patience()))
+        });
         if spent.seconds < patience {
             self.due = self.due.max(patience);
             return None;

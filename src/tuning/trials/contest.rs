@@ -18,6 +18,7 @@ use crate::plan::cost::{PAGE_READ, SECONDS_PER_UNIT};
 use crate::plan::observed::Observed;
 use crate::plan::trials::{self, CLEARLY, Candidate, Kept, Proposal, Run, Turn};
 use crate::statements::record::Statement;
+use crate::statements::runs::HEAVY;
 use crate::statements::store;
 use crate::tuning::replan::run::Ended;
 use crate::tuning::replan::{RIVAL_STEPS, observe, off_the_record};
@@ -97,8 +98,12 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
             if let Some((plan, kept)) = made {
                 shapes.push(plan.shape());
                 count += 1;
-                let limit = limit.min(turn.left() - planning);
-                match time(run, plan, limit, pages_read).filter(|(_, warm)| turn.is_won(*candidate, *warm, planning)) {
+                let lacks_workers = plan.needs_workers() && matches!(candidate, Candidate::Server | Candidate::Earlier);
+                let limit = if lacks_workers { turn.limit_without_workers(facts.cpu_seconds) } else { limit };
+                let timed = time(run, plan, limit.min(turn.left() - planning), pages_read);
+                match timed
+                    .filter(|(_, warm)| lacks_workers && *warm <= limit || turn.is_won(*candidate, *warm, planning))
+                {
                     Some((seconds, _)) => {
                         let tree = kept.shape.map(|_| plan.describe_with_names());
                         (turn.best, winner) = (seconds, Some(Winner { kept, tree, seconds }));
@@ -116,7 +121,9 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
                 turn.best * 1e3
             ); // TRACE
             turn.add(*candidate, timer.seconds());
-            if winner.as_ref().is_some_and(|it| matches!(it.kept.candidate, Candidate::Again(_) | Candidate::Custom)) {
+            // Only what makes a plan anew is worth comparing further, and only while the difference can be measured.
+            let is_new = |it: &Winner| matches!(it.kept.candidate, Candidate::Observed | Candidate::Without(_));
+            if winner.as_ref().is_some_and(|it| !is_new(it) || it.seconds < HEAVY) {
                 break;
             }
         }

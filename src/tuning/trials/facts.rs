@@ -29,6 +29,8 @@ pub struct Facts {
     /// Another plan can be run beside it, and stopped.
     pub can_stop: bool,
     pub ticks: u64,
+    /// Of this process alone, once the run has ended.
+    pub cpu_seconds: f64,
 }
 
 /// A cursor is judged by all its fetches, so its runs are not compared with others of the same query.
@@ -70,6 +72,7 @@ impl Facts {
             has_nested_loop: plan.has_nested_loop(),
             can_stop: !is_cursor && query.may_try_out(),
             ticks: clock::ticks(),
+            cpu_seconds: 0.0,
         })
     }
 
@@ -77,8 +80,9 @@ impl Facts {
     pub fn ended(self, work: Work, finished: bool) -> Self {
         let processes = if self.is_parallel { 2.0 } else { 1.0 };
         let seconds = (processes * work.cpu_seconds).min(clock::since(self.ticks).max(work.cpu_seconds));
+        let cpu_seconds = work.cpu_seconds;
         let work = trials::Work { seconds: seconds as f32, pages: work.pages as f32 };
-        Self { run: Run { work, finished, ..self.run }, ..self }
+        Self { run: Run { work, finished, ..self.run }, cpu_seconds, ..self }
     }
 
     pub fn seconds(&self) -> f64 {

@@ -2,7 +2,7 @@
 
 use pg_test::{Cluster, Connection};
 
-use super::pages;
+use super::{pages, pages_in_earnest};
 
 const PREPARE: &str = "PREPARE oldest(bool) AS SELECT min(at) FROM posts WHERE recent = $1";
 
@@ -36,7 +36,9 @@ fn one_slow_run_has_every_connection_plan_for_the_values_until_it_is_cleared() {
     let (db, earlier) = (prepared(&cluster, ""), prepared(&cluster, ""));
     run(&earlier, "EXECUTE oldest(true)", 5);
     assert_eq!(run(&earlier, "EXPLAIN EXECUTE oldest(true)", 1), 1);
-    assert_eq!(run(&db, "EXECUTE oldest(true)", 12), 1);
+    assert_eq!(run(&db, "EXECUTE oldest(true)", 6), 1);
+    assert!(pages_in_earnest(&db, "EXECUTE oldest(true)") < 1000, "the next is raced, and one walk takes over 2,000");
+    assert_eq!(run(&db, "EXECUTE oldest(true)", 5), 2);
     assert!(pages(&db, "EXECUTE oldest(true)") < 10);
     assert_eq!(db.text("EXECUTE oldest(true)"), "295001");
     assert_eq!(run(&earlier, "EXECUTE oldest(true)", 5), 1);
@@ -69,7 +71,7 @@ fn functions_and_drivers_are_covered() {
     assert!(pages(&db, "SELECT oldest(i > 0) FROM generate_series(1, 50) i") < 5000, "one walk takes over 2,000");
     let statement = db.client().prepare("SELECT min(at) FROM posts WHERE recent = $1").unwrap();
     (0..12).for_each(|_| assert_eq!(db.client().query_one(&statement, &[&true]).unwrap().get::<_, i32>(0), 295001));
-    assert_eq!(db.text("SELECT generic_plans FROM pg_prepared_statements WHERE statement LIKE 'SELECT min%'"), "1");
+    assert_eq!(db.text("SELECT generic_plans FROM pg_prepared_statements WHERE statement LIKE 'SELECT min%'"), "2");
 }
 
 #[test]

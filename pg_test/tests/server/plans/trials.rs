@@ -9,7 +9,7 @@ const BACKLOG: &str = "SELECT count(*), min(id) FROM letters WHERE answered IS N
 const LETTERS: &str = "
     CREATE TABLE letters AS SELECT i AS id, i % 5 AS sort, CASE WHEN i % 5 < 3 AND i % 3000 <> 0 THEN 1 END AS answered,
         '' AS subject FROM generate_series(1, 300000) i;
-    INSERT INTO letters SELECT 0, 0, NULL, lpad(md5(i::text), 480, '-') FROM generate_series(1, 15000) i;
+    INSERT INTO letters SELECT 0, 0, NULL, lpad(md5(i::text), 480, '-') FROM generate_series(1, 30000) i;
     CREATE INDEX backlog ON letters (subject) WHERE answered IS NULL AND sort < 3;
     DELETE FROM letters WHERE id = 0";
 const KEPT: &str = "SELECT reason FROM statkeeper.plans WHERE in_use AND reason LIKE '%trial%'";
