@@ -1,8 +1,5 @@
 //! Races that are forced at random steps, with either outcome, change no result and no error, and leak nothing.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
-
 use pg_test::{Cluster, Connection, Scene, SqlState};
 
 /// Every kind of node is abandoned in these, some with files open. `{s}` is a scene's schema.
@@ -35,7 +32,7 @@ fn comparable(query: &str) -> String {
     }
 }
 
-fn outcome(db: &Connection, query: &str) -> Result<Vec<Vec<String>>, (String, String)> {
+pub fn outcome(db: &Connection, query: &str) -> Result<Vec<Vec<String>>, (String, String)> {
     let mut rows = db.try_rows(query).map_err(|error| {
         let error = error.as_db_error().unwrap_or_else(|| panic!("{error:?} in {query}"));
         (error.code().code().into(), error.message().into())
@@ -46,7 +43,7 @@ fn outcome(db: &Connection, query: &str) -> Result<Vec<Vec<String>>, (String, St
     Ok(rows)
 }
 
-fn scenes(db: &Connection, count: u64, queries: usize) -> Vec<String> {
+pub fn scenes(db: &Connection, count: u64, queries: usize) -> Vec<String> {
     let of_scene = |seed| {
         let scene = Scene::new(seed, queries);
         db.run(&format!("{}; ANALYZE s{seed}.events, s{seed}.accounts; {}", scene.tables, scene.changes));
@@ -56,7 +53,7 @@ fn scenes(db: &Connection, count: u64, queries: usize) -> Vec<String> {
     (0..count).flat_map(of_scene).collect()
 }
 
-fn forcing(cluster: &Cluster, seed: u32) -> Connection {
+pub fn forcing(cluster: &Cluster, seed: u32) -> Connection {
     let db = cluster.connect();
     db.run(&format!("SET statkeeper.debug_force_races = {seed}; SET work_mem = '64kB'"));
     match seed % 4 {
@@ -68,7 +65,7 @@ fn forcing(cluster: &Cluster, seed: u32) -> Connection {
 }
 
 #[track_caller]
-fn assert_quiet(cluster: &Cluster) {
+pub fn assert_quiet(cluster: &Cluster) {
     let log = cluster.log();
     let mut loud =
         log.lines().filter(|line| ["WARNING", "PANIC", "TRAP", "terminated by"].iter().any(|it| line.contains(it)));
@@ -124,51 +121,5 @@ fn a_timeout_reaches_the_client_whichever_plan_is_running() {
             (&SqlState::QUERY_CANCELED, "canceling statement due to statement timeout")
         );
     }
-    assert_quiet(&cluster);
-}
-
-#[test]
-#[ignore = "it is long"]
-fn memory_stays_flat_under_races_cancels_and_ddl() {
-    let length = Duration::from_mins(std::env::var("MINUTES").map_or(10, |minutes| minutes.parse().unwrap()));
-    let cluster = Cluster::with_extension();
-    let (plain, db, other) = (cluster.connect(), forcing(&cluster, 3), cluster.connect());
-    let all = scenes(&plain, 2, 60);
-    plain.run("SET statkeeper.replan = off");
-    let expected: Vec<_> = all.iter().map(|query| outcome(&plain, query)).collect();
-    let (backend, is_over) = (db.backend(), &AtomicBool::new(false));
-    let sizes = std::thread::scope(|scope| {
-        scope.spawn(move || {
-            let mut random = fastrand::Rng::with_seed(1);
-            while !is_over.load(Relaxed) {
-                let ddl =
-                    ["CREATE INDEX extra ON s0.events (state, day)", "DROP INDEX extra", "REINDEX TABLE s1.accounts"];
-                _ = other.try_run(&format!("SET search_path = s0; {}", ddl[random.usize(..3)]));
-                other.run(&format!(
-                    "SELECT pg_cancel_backend({}), pg_sleep(random() / 10) FROM generate_series(1, 9)",
-                    backend.0
-                ));
-            }
-        });
-        let (start, mut sizes, mut wrong) = (Instant::now(), Vec::new(), None);
-        while start.elapsed() < length && wrong.is_none() {
-            let differs = |(query, expected): &(&String, &Result<_, _>)| {
-                let found = outcome(&db, query);
-                found != **expected && !found.is_err_and(|(code, _)| code == "57014")
-            };
-            wrong = all.iter().zip(&expected).find(differs);
-            sizes.extend(backend.private_bytes());
-        }
-        is_over.store(true, Relaxed);
-        assert!(wrong.is_none(), "{:?}", wrong.map(|(query, _)| query));
-        sizes
-    });
-    let [early, late] = [1, 2].map(|third| *sizes[third * sizes.len() / 3..][..sizes.len() / 3].iter().min().unwrap());
-    println!(
-        "{} rounds of {} queries; {early} bytes in the second third, and {late} in the last",
-        sizes.len(),
-        all.len()
-    );
-    assert!(late < early + (1 << 20));
     assert_quiet(&cluster);
 }

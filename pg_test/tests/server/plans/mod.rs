@@ -1,10 +1,10 @@
 //! Slow plans that true counts do not fix, and plans that we made slower.
 
 mod early_stop;
-mod forced_races;
+pub mod forced_races;
 mod generic;
 mod guard;
-mod races;
+pub mod races;
 
 use pg_test::{Cluster, Connection};
 

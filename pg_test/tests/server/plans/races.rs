@@ -3,11 +3,11 @@
 use pg_test::{Cluster, Connection, SqlState};
 
 /// Each side is estimated at a row or so, and has 2,000.
-const REPORT: &str = "
+pub const REPORT: &str = "
     WITH totals AS (SELECT buyer, year, channel, sum(amount) AS spent FROM sales GROUP BY 1, 2, 3)
     SELECT count(*) FROM totals a JOIN totals b USING (buyer)
     WHERE a.year = 2020 AND a.channel = 'web' AND b.year = 2021 AND b.channel = 'web' AND b.spent > a.spent";
-const SALES: &str = "
+pub const SALES: &str = "
     CREATE TABLE sales AS SELECT i % 2000 AS buyer, 2020 + i / 2000 % 2 AS year,
         (ARRAY['web', 'shop'])[1 + i / 4000 % 2] AS channel, i % 97 AS amount FROM generate_series(1, 16000) i;
     ANALYZE sales";

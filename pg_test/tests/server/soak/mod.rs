@@ -4,6 +4,7 @@
 mod ddl;
 mod growth;
 mod memory;
+mod races;
 mod workload;
 
 use std::time::Duration;
