@@ -184,7 +184,13 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
     unless_cancelled(subtransaction(true, None, work))
 }
 
-/// The same, rolled back even if it succeeds. That gives back the locks that `work` took.
+/// The same, but a cancellation is returned too if it `is_own`.
+pub(super) fn attempt_cancellable<T>(work: impl FnOnce() -> T, is_own: impl FnOnce() -> bool) -> Result<T, Caught> {
+    let result = subtransaction(true, None, work);
+    if is_own() { result } else { unless_cancelled(result) }
+}
+
+/// As [`attempt`], rolled back even if it succeeds. That gives back the locks that `work` took.
 pub fn attempt_and_undo<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
     unless_cancelled(subtransaction(false, None, work))
 }

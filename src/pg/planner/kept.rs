@@ -18,7 +18,8 @@ use super::source::{datum_image_hash, hash_parameters};
 use super::{Plan, Repeatable, Request, follow};
 use crate::pg::list::cells;
 use crate::pg::nodes::{expression_tree_walker, items, nth, query_tree_walker, stack_has_room, tag};
-use crate::pg::{Relation, in_scratch_memory};
+use crate::pg::relation::with_cached_row;
+use crate::pg::{Relation, in_scratch_memory, xact};
 
 /// The number of no catalog cache.
 const NO_CACHE: c_int = c_int::MAX;
@@ -168,8 +169,20 @@ impl<'a> Plan<'a> {
         own.is_subset(&earlier) && earlier.difference(&own).all(|table| is_attached((*table).into()))
     }
 
-    /// Takes the locks on indexes that planning takes, which a cached plan's run lacks. False if one would have to wait.
+    /// Takes the locks on indexes that planning takes, which a cached plan's run lacks. False if one would have to wait,
+    /// or if an index is newer than the active snapshot: it may lack rows that this sees, or be unique though those are not.
     pub fn lock_indexes(self) -> bool {
+        unsafe extern "C-unwind" {
+            fn XidInMVCCSnapshot(xid: pg_sys::TransactionId, snapshot: pg_sys::Snapshot) -> bool;
+        }
+        // SAFETY: the cache has one key, and a running query's snapshot is of that kind.
+        let is_known = |index: Oid| unsafe {
+            let xmin = |row: pg_sys::HeapTuple| pg_sys::htup::HeapTupleHeaderGetXmin((*row).t_data);
+            with_cached_row(pg_sys::SysCacheIdentifier::INDEXRELID, index, xmin).is_some_and(|xmin| {
+                let snapshot = pg_sys::GetActiveSnapshot();
+                xact::is_current(xmin.into_inner()) || !pg_guard_ffi_boundary(|| XidInMVCCSnapshot(xmin, snapshot))
+            })
+        };
         // SAFETY: the statement has locked the relations of its range table.
         unsafe {
             let entries = items::<RangeTblEntry>(self.0.rtable).iter().map(|entry| &**entry);
@@ -178,7 +191,9 @@ impl<'a> Plan<'a> {
                 .all(|entry| {
                     let table = Relation::locked_already(entry.relid);
                     let indexes = crate::pg::list::take_oids(pg_sys::RelationGetIndexList(table.raw()));
-                    indexes.into_iter().all(|index| pg_sys::ConditionalLockRelationOid(index, entry.rellockmode))
+                    indexes
+                        .into_iter()
+                        .all(|index| pg_sys::ConditionalLockRelationOid(index, entry.rellockmode) && is_known(index))
                 })
         }
     }

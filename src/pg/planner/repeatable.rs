@@ -17,10 +17,15 @@ use crate::pg::relation::with_cached_row;
 const INFALLIBLE: &[&str] = &[
     "arraycontain", "arrayoverlap", "date_eq_", "date_ge_", "date_gt_", "date_le_", "date_lt_", "enum_eq", "enum_ne",
     "jsonb_array_element", "jsonb_contain", "jsonb_eq", "jsonb_exists", "jsonb_extract_path", "jsonb_object_field",
-    "lower", "numeric_eq", "numeric_ge", "numeric_gt", "numeric_le", "numeric_lt", "numeric_ne", "texticlike",
-    "texticnlike", "textlike", "textnlike", "timestamp_eq_", "timestamp_ge_", "timestamp_gt_", "timestamp_le_",
+    "lower", "numeric_eq", "numeric_ge", "numeric_gt", "numeric_le", "numeric_lt", "numeric_ne",
+    "timestamp_eq_", "timestamp_ge_", "timestamp_gt_", "timestamp_le_",
     "timestamp_lt_", "timestamptz_eq_", "timestamptz_ge_", "timestamptz_gt_", "timestamptz_le_", "timestamptz_lt_", "upper",
 ];
+
+/// These fail only on a pattern that ends in its escape character, which a column may hold.
+const LIKES: &[&str] = &["texticlike", "texticnlike", "textlike", "textnlike"];
+/// A rival runs under other values of these settings.
+const CHANGED_SETTINGS: &[&str] = &["client_min_messages", "lock_timeout"];
 
 #[derive(Clone, Copy)]
 pub struct Repeatable {
@@ -40,12 +45,14 @@ struct Walk {
     is_unavoidable: bool,
     /// Whether the node whose functions are being checked reads a row.
     reads_row: bool,
+    /// That node's arguments, if it is a plain call or an operator.
+    arguments: *mut pg_sys::List,
 }
 
 impl Request {
     pub fn repeatable(&self) -> Repeatable {
         let found = Repeatable { planning: true, running: true, in_any_order: true, has_row_security: false };
-        let mut walk = Walk { found, is_unavoidable: false, reads_row: false };
+        let mut walk = Walk { found, is_unavoidable: false, reads_row: false, arguments: std::ptr::null_mut() };
         // SAFETY: the query is a rewritten one, which the walk only reads.
         unsafe { walk.query(self.query(), true) };
         walk.found
@@ -77,15 +84,20 @@ unsafe extern "C-unwind" fn visit(node: *mut Node, walk: *mut c_void) -> bool {
 unsafe extern "C-unwind" fn check_function(function: Oid, walk: *mut c_void) -> bool {
     // SAFETY: the context is the walk, and the row starts with that struct.
     unsafe {
-        let Walk { found, is_unavoidable, reads_row } = &mut *walk.cast::<Walk>();
+        let Walk { found, is_unavoidable, reads_row, arguments } = &mut *walk.cast::<Walk>();
+        let arguments = items::<Node>(*arguments);
         let read = |row| {
             let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row);
             let name = CStr::from_ptr(form.proname.data.as_ptr()).to_str().unwrap_or_default();
             let is_volatile = form.provolatile as u8 == pg_sys::PROVOLATILE_VOLATILE;
             // What is not safe in a worker runs queries, or reads or changes the session. Text search sends notices.
             let is_pure = form.proparallel as u8 == pg_sys::PROPARALLEL_SAFE
-                && !(*reads_row && ["to_tsvector", "to_tsquery"].iter().any(|end| name.ends_with(end)));
-            let is_infallible = form.proleakproof || INFALLIBLE.iter().any(|start| name.starts_with(start));
+                && !(*reads_row && ["to_tsvector", "to_tsquery"].iter().any(|end| name.ends_with(end)))
+                && name != "pg_show_all_settings"
+                && (name != "current_setting" || arguments.first().is_some_and(|it| names_unchanged_setting(*it)));
+            let is_infallible = form.proleakproof
+                || INFALLIBLE.iter().any(|start| name.starts_with(start))
+                || LIKES.contains(&name) && arguments.last().is_some_and(|it| !self::reads_row(*it, walk));
             (is_volatile, is_pure, is_infallible && is_from_initdb(function))
         };
         let (is_volatile, is_pure, is_infallible) =
@@ -95,6 +107,17 @@ unsafe extern "C-unwind" fn check_function(function: Oid, walk: *mut c_void) -> 
         found.running &= is_from_initdb(function) && is_pure && !is_volatile;
         found.in_any_order &= is_infallible || *is_unavoidable || !*reads_row;
         false
+    }
+}
+
+unsafe fn names_unchanged_setting(argument: *mut Node) -> bool {
+    // SAFETY: the cast follows the node's tag, and the constant's type is checked.
+    unsafe {
+        let name = (tag(argument) == NodeTag::T_Const).then(|| &*argument.cast::<pg_sys::Const>());
+        name.filter(|it| it.consttype == pg_sys::TEXTOID && !it.constisnull).is_some_and(|it| {
+            let name = CStr::from_ptr(pg_sys::text_to_cstring(it.constvalue.cast_mut_ptr())).to_bytes();
+            !CHANGED_SETTINGS.iter().any(|changed| name.eq_ignore_ascii_case(changed.as_bytes()))
+        })
     }
 }
 
@@ -218,6 +241,12 @@ impl Walk {
                     | T_RowCompareExpr
             );
             self.reads_row = is_call && reads_row(node, std::ptr::null_mut());
+            self.arguments = match tag(node) {
+                T_FuncExpr => (*node.cast::<pg_sys::FuncExpr>()).args,
+                T_OpExpr => (*node.cast::<pg_sys::OpExpr>()).args,
+                T_ScalarArrayOpExpr => (*node.cast::<pg_sys::ScalarArrayOpExpr>()).args,
+                _ => std::ptr::null_mut(),
+            };
             pg_sys::check_functions_in_node(node, Some(check_function), walk);
             pg_guard_ffi_boundary(|| expression_tree_walker(node, visit, walk));
         }

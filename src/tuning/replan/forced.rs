@@ -42,10 +42,16 @@ impl Forced {
             rival::observe(&mut observed, &progress, &if random.bool() { progress.all_walks() } else { Vec::new() });
         }
         let limit = if random.bool() { MOST_STEPS } else { steps(random).into() };
+        let is_timed = random.u8(..4) == 0;
         query.with_request(|request| {
             let plan = rival::off_the_record(0.0, || request.plan_with(observed))?;
             let mut timekeeper = |steps: u64| (steps < limit).then(|| (limit - steps).min(1024) as u32);
-            Some(match run.race(plan, false, &mut timekeeper) {
+            let outcome = if is_timed {
+                run.race_within(0.0, plan, false, &mut timekeeper)
+            } else {
+                run.race(plan, false, &mut timekeeper)
+            };
+            Some(match outcome {
                 Outcome::Finished { .. } => Verdict::Won,
                 Outcome::Stopped(_) => Verdict::Lost,
                 Outcome::Failed => Verdict::Failed,

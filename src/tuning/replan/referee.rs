@@ -218,7 +218,8 @@ impl Judge {
         [planning, limit]: [f64; 2],
     ) {
         let (query, before, timer) = (run.query(), Work::so_far(), Timer::start());
-        let outcome = run.race(rival.plan, self.is_explained, &mut |_| (!timer.exceeds(limit)).then_some(RIVAL_STEPS));
+        let mut timekeeper = |_| (!timer.exceeds(limit)).then_some(RIVAL_STEPS);
+        let outcome = run.race_within(limit, rival.plan, self.is_explained, &mut timekeeper);
         let (work, seconds) = (Work::so_far() - before, timer.seconds());
         self.rivals.races += 1;
         self.patience = 2.0 * seconds;

@@ -18,6 +18,8 @@ const SHAPES: &[&str] = &[
     "SELECT DISTINCT ON (state) state, id, generate_series(1, 2) FROM {s}.events WHERE id < 5000 ORDER BY state, id",
     "SELECT sum(i) FROM generate_series(1, 9000) i JOIN (VALUES (1), (7)) v (n) ON i % 9 = n",
     "SELECT FROM {s}.accounts WHERE id < 7",
+    "SELECT DISTINCT current_setting('Lock_Timeout'), current_setting('client_min_messages') FROM {s}.accounts",
+    "SELECT name, setting FROM pg_settings WHERE name IN ('lock_timeout', 'client_min_messages')",
     "SELECT sum(1 / (id - 190)) FROM {s}.accounts",
     "SELECT note::int FROM {s}.events WHERE id = 25000",
     "SELECT (SELECT id FROM {s}.accounts WHERE region = 19) FROM {s}.accounts",
@@ -107,6 +109,22 @@ fn generated_queries_give_the_same_rows_and_errors() {
 #[ignore = "it is long"]
 fn five_thousand_generated_queries_give_the_same_rows_and_errors() {
     compare(25, 200);
+}
+
+#[test]
+fn a_rival_is_stopped_in_the_midst_of_a_step() {
+    let cluster = Cluster::with_extension();
+    let db = forcing(&cluster, 4);
+    db.run("CREATE TABLE t AS SELECT 300000 AS n; ANALYZE t");
+    // It is one step, in which a rival that is left alone always writes a file of the full size.
+    db.run("SET log_temp_files = 0");
+    db.wait_until("a rival has left a shorter file", || {
+        db.run("SELECT i FROM t, generate_series(1, n) i LIMIT 1");
+        let log = cluster.log();
+        let sizes = log.lines().filter_map(|line| line.rsplit_once("\", size ")?.1.parse::<u64>().ok());
+        sizes.clone().min().zip(sizes.max()).is_some_and(|(least, most)| 2 * least < most)
+    });
+    assert!(!cluster.log().contains("ERROR"), "{}", cluster.log());
 }
 
 #[test]

@@ -230,6 +230,18 @@ fn a_cached_plan_does_not_wait_for_an_index_that_it_does_not_use() {
 }
 
 #[test]
+fn no_rival_is_planned_with_an_index_that_is_newer_than_the_snapshot() {
+    let (cluster, db) = sales();
+    db.run("DELETE FROM sales WHERE buyer >= 600; CREATE TABLE copied AS TABLE sales; ANALYZE");
+    let answer = answer(&db);
+    db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT");
+    cluster.connect().run("CREATE INDEX ON sales (amount)");
+    assert_eq!((db.text(REPORT), count(&db, "%")), (answer.clone(), 0));
+    db.run("CREATE INDEX ON copied (amount)");
+    assert_eq!((db.text(&REPORT.replace("sales", "copied")), count(&db, "won")), (answer, 1));
+}
+
+#[test]
 fn observers_see_one_statement_and_explain_says_what_ran() {
     let cluster = Cluster::builder()
         .set("shared_preload_libraries", "pg_stat_statements, pg_statkeeper, auto_explain")

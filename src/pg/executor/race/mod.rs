@@ -5,6 +5,7 @@
 //! the call jumps to a wrapper around the top node, which from then on returns the rival's `rows`. The jump crosses only
 //! the executor's own frames, and the server ends the abandoned nodes as it ends those beneath a LIMIT.
 
+mod alarm;
 mod progress;
 mod rival;
 mod rows;
@@ -348,15 +349,21 @@ impl Suspended {
     /// Inside [`Self::aside`], with a plan from [`Running::with_request`]. If the rival finishes, the first plan is
     /// abandoned as soon as the referee returns.
     pub fn race(&mut self, rival: Plan, explains: bool, timekeeper: Timekeeper) -> Outcome {
+        self.race_within(f64::INFINITY, rival, explains, timekeeper)
+    }
+
+    /// The same, and the rival is also stopped in the midst of a step once it has had these seconds.
+    pub fn race_within(&mut self, seconds: f64, rival: Plan, explains: bool, timekeeper: Timekeeper) -> Outcome {
         let first = self.query();
-        let reads_the_same = rival.reads_the_same_as(first.plan());
+        // The planning may have met an index that was not there before it.
+        let reads_the_same = rival.reads_the_same_as(first.plan()) && first.plan().lock_indexes();
         if self.track().landing.is_null() || !reads_the_same || !rival.is_native() || rival.0.parallelModeNeeded {
             return Outcome::Failed;
         }
         // SAFETY: the first query is a running SELECT, whose snapshot `aside` has made active.
         unsafe {
             let (outcome, rows) =
-                rival::run(first.query, first.rows_wanted(), self.track().owner, rival, explains, timekeeper);
+                rival::run(first.query, first.rows_wanted(), self.track().owner, rival, explains, seconds, timekeeper);
             if rows.is_some() {
                 ((*self.0).rows, (*self.0).is_won) = (rows, true);
             }

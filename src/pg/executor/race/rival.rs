@@ -8,12 +8,13 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
+use super::alarm::attempt_within;
 use super::progress::progress;
 use super::rows::Rows;
 use super::watch::{Poll, Watch};
 use crate::pg::error::guard;
 use crate::pg::planner::{Plan, Quiet};
-use crate::pg::{Code, Error, attempt, in_scratch_memory, text, xact};
+use crate::pg::{Code, Error, in_scratch_memory, text, xact};
 use crate::plan::runaway::Progress;
 
 pub enum Outcome {
@@ -31,7 +32,7 @@ pub type Timekeeper<'a> = &'a mut dyn FnMut(u64) -> Option<u32>;
 
 struct Rival<'a, 'b> {
     timekeeper: Timekeeper<'b>,
-    stopped: &'a Cell<Option<Progress>>,
+    is_stopped: &'a Cell<bool>,
 }
 
 unsafe fn poll(watch: *mut Watch) -> u32 {
@@ -41,14 +42,14 @@ unsafe fn poll(watch: *mut Watch) -> u32 {
             let rival = &mut *(*watch).owner.cast::<Rival>();
             let next = (rival.timekeeper)((*watch).steps).filter(|_| !xact::has_deferred_signal());
             next.unwrap_or_else(|| {
-                rival.stopped.set(Some(progress(&*watch)));
+                rival.is_stopped.set(true);
                 Error::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "the rival plan has used up its time").raise()
             })
         })
     }
 }
 
-/// Returns the rows of a rival that has finished. `count` is as for `ExecutorRun`.
+/// Returns the rows of a rival that has finished. `count` is as for `ExecutorRun`. It is stopped after `seconds`.
 ///
 /// # Safety
 /// `first` is a SELECT that runs under `owner`, whose snapshot is active, and `plan` was made from its query and needs no workers.
@@ -58,12 +59,13 @@ pub unsafe fn run(
     owner: pg_sys::ResourceOwner,
     plan: Plan,
     explains: bool,
+    seconds: f64,
     timekeeper: Timekeeper,
 ) -> (Outcome, Option<Rows>) {
     // Compiling cannot be stopped.
     let mut statement = pg_sys::PlannedStmt { jitFlags: 0, ..*plan.0 };
-    let stopped = Cell::new(None);
-    let mut rival = Rival { timekeeper, stopped: &stopped };
+    let (is_stopped, running) = (Cell::new(false), Cell::new(null_mut()));
+    let mut rival = Rival { timekeeper, is_stopped: &is_stopped };
     // SAFETY: the usual steps of a nested query. After an error the subtransaction's rollback releases all.
     let work = || unsafe {
         let (_quiet, mut rows) = (Quiet::new(), Rows::in_subtransaction());
@@ -83,12 +85,14 @@ pub unsafe fn run(
         assert!(have_same_types((*query).tupDesc, first.tupDesc), "a plan of the same query has other columns");
         let watch = Watch::attach(query, true, 1);
         ((*watch).owner, (*watch).poll) = ((&raw mut rival).cast(), Some(poll as Poll));
+        running.set(watch);
         #[cfg(not(feature = "pg18"))]
         pg_sys::standard_ExecutorRun(query, ScanDirection::ForwardScanDirection, count, true);
         #[cfg(feature = "pg18")]
         pg_sys::standard_ExecutorRun(query, ScanDirection::ForwardScanDirection, count);
         pg_sys::standard_ExecutorFinish(query);
         let outcome = Outcome::Finished { steps: (*watch).steps_so_far(), explained: explains.then(|| explain(query)) };
+        running.set(null_mut());
         pg_sys::standard_ExecutorEnd(query);
         pg_sys::FreeQueryDesc(query);
         rows.finish();
@@ -97,8 +101,15 @@ pub unsafe fn run(
         (outcome, Some(rows))
     };
     // The rival's executor state is a child of the scratch memory, and so goes also after an error.
-    let result = in_scratch_memory(|| attempt(work));
-    result.unwrap_or_else(|_| (stopped.take().map_or(Outcome::Failed, Outcome::Stopped), None))
+    in_scratch_memory(|| match attempt_within(seconds, work) {
+        Ok(finished) => finished,
+        Err(Some(_)) if !is_stopped.get() => (Outcome::Failed, None),
+        Err(_) => {
+            // SAFETY: the executor's state is still there, and describing it touches nothing that the rollback released.
+            let seen = unsafe { running.get().as_ref().map(|watch| progress(watch)) };
+            (Outcome::Stopped(seen.unwrap_or_else(|| Progress::new(Vec::new()))), None)
+        }
+    })
 }
 
 unsafe fn have_same_types(a: pg_sys::TupleDesc, b: pg_sys::TupleDesc) -> bool {
