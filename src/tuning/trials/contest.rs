@@ -144,7 +144,8 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
 /// What the plan has taken, and the same with the reads that the first plan has done for it. None if it was stopped.
 fn time(run: &mut Suspended, plan: Plan, limit: f64, first_read: i64) -> Option<(f64, f64)> {
     let (timer, before) = (Timer::start(), counters::pages_read());
-    let outcome = (limit > 0.0).then(|| run.try_out(plan, &mut |_| (!timer.exceeds(limit)).then_some(RIVAL_STEPS)))?;
+    let outcome =
+        (limit > 0.0).then(|| run.try_out(plan, limit, &mut |_| (!timer.exceeds(limit)).then_some(RIVAL_STEPS)))?;
     let (seconds, spared) = (timer.seconds(), (first_read - (counters::pages_read() - before)).max(0));
     // A plan that reads little has not needed most of them.
     let warm = seconds + (spared as f64 * PAGE_READ * SECONDS_PER_UNIT).min(seconds);

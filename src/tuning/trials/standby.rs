@@ -36,7 +36,9 @@ impl Opening for Standby {
             run.query().with_whole_request(|request| {
                 let Some(plan) = off_the_record(0.0, || make::kept(request, self.key, &kept)) else { return };
                 let timer = Timer::start();
-                match run.race(plan, self.is_explained, &mut |_| (!timer.exceeds(limit)).then_some(RIVAL_STEPS)) {
+                match run.race_within(limit, plan, self.is_explained, &mut |_| {
+                    (!timer.exceeds(limit)).then_some(RIVAL_STEPS)
+                }) {
                     Outcome::Finished { explained, .. } => {
                         let (fingerprint, origin) = (self.key.fingerprint, Origin::Kept.to_bits());
                         let tag = Tag { fingerprint, shape: plan.shape(), origin };

@@ -3,11 +3,11 @@
 use pg_test::{Cluster, Connection, SqlState};
 
 /// Each side is estimated at a row or so, and has 2,000.
-const REPORT: &str = "
+pub const REPORT: &str = "
     WITH totals AS (SELECT buyer, year, channel, sum(amount) AS spent FROM sales GROUP BY 1, 2, 3)
     SELECT count(*) FROM totals a JOIN totals b USING (buyer)
     WHERE a.year = 2020 AND a.channel = 'web' AND b.year = 2021 AND b.channel = 'web' AND b.spent > a.spent";
-const SALES: &str = "
+pub const SALES: &str = "
     CREATE TABLE sales AS SELECT i % 2000 AS buyer, 2020 + i / 2000 % 2 AS year,
         (ARRAY['web', 'shop'])[1 + i / 4000 % 2] AS channel, i % 97 AS amount FROM generate_series(1, 16000) i;
     ANALYZE sales";
@@ -227,6 +227,18 @@ fn a_cached_plan_does_not_wait_for_an_index_that_it_does_not_use() {
     other.run("BEGIN; ALTER INDEX unused SET TABLESPACE pg_default");
     assert_eq!(db.text("EXECUTE report"), answer);
     assert_eq!(count(&db, "%"), 0);
+}
+
+#[test]
+fn no_rival_is_planned_with_an_index_that_is_newer_than_the_snapshot() {
+    let (cluster, db) = sales();
+    db.run("DELETE FROM sales WHERE buyer >= 600; CREATE TABLE copied AS TABLE sales; ANALYZE");
+    let answer = answer(&db);
+    db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT");
+    cluster.connect().run("CREATE INDEX ON sales (amount)");
+    assert_eq!((db.text(REPORT), count(&db, "%")), (answer.clone(), 0));
+    db.run("CREATE INDEX ON copied (amount)");
+    assert_eq!((db.text(&REPORT.replace("sales", "copied")), count(&db, "won")), (answer, 1));
 }
 
 #[test]

@@ -54,13 +54,13 @@ impl Suspended {
     }
 
     /// After a run that [`Running::may_try_out`], and inside [`Self::aside`]. The plan's rows are dropped.
-    pub fn try_out(&mut self, plan: Plan, timekeeper: Timekeeper) -> Outcome {
+    pub fn try_out(&mut self, plan: Plan, seconds: f64, timekeeper: Timekeeper) -> Outcome {
         let first = self.query();
-        if !plan.reads_the_same_as(first.plan()) || !plan.is_native() {
+        if !self.admits(plan) {
             return Outcome::Failed;
         }
         // SAFETY: the first query is a SELECT that has not ended, whose snapshot `aside` has made active.
-        unsafe { rival::run(first.query, first.count, None, plan, false, timekeeper).0 }
+        unsafe { rival::run(first.query, first.count, None, plan, false, seconds, timekeeper).0 }
     }
 
     /// After the run. Other extensions count `work` to the statement's time.
