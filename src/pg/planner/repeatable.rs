@@ -65,6 +65,11 @@ fn is_from_initdb(object: Oid) -> bool {
     object.to_u32() < pg_sys::FirstNormalObjectId
 }
 
+/// Or any other of the server's own types, but the one that stands for any row.
+fn is_catalog_row(sql_type: Oid) -> bool {
+    is_from_initdb(sql_type) && sql_type != pg_sys::RECORDOID
+}
+
 /// Whether the server's functions can handle its values without a user's: no cast, order or input is looked up for it.
 unsafe fn is_ordinary(sql_type: Oid) -> bool {
     // SAFETY: catalog lookups of a type that the query uses.
@@ -195,6 +200,7 @@ impl Walk {
                     [call.aggorder, call.aggdistinct].into_iter().for_each(|clauses| self.node(clauses.cast()));
                     cells(call.aggargtypes).iter().all(|it| is_ordinary(it.oid_value))
                 }
+                T_Var if is_catalog_row(pg_sys::exprType(node)) => true,
                 // A subquery's whole row has the type `record`, whatever is in it.
                 T_Var if (*node.cast::<pg_sys::Var>()).varattno == 0 => false,
                 T_Var | T_Const | T_Param => is_ordinary(pg_sys::exprType(node)),

@@ -64,7 +64,7 @@ impl Facts {
             key,
             run,
             shape: tag.shape,
-            repeatable: repeatable.read_in_part(!is_cursor && query.may_stop_early()),
+            repeatable,
             is_ours: Origin::from_bits(tag.origin) != Origin::SERVER,
             is_generic: !kept.notes.has_values && query.has_parameters(),
             is_cursor,
