@@ -33,7 +33,7 @@ impl Request {
             Method::IndexScan => &raw mut pg_sys::enable_indexscan,
             Method::BitmapScan => &raw mut pg_sys::enable_bitmapscan,
             Method::Sort => &raw mut pg_sys::enable_sort,
-            Method::Workers => return self.plan_without_option(pg_sys::CURSOR_OPT_PARALLEL_OK),
+            Method::Workers => return self.without_workers(|request| request.plan_again(false)),
         };
         // SAFETY: as above.
         let _restore = Restore(variable, unsafe { variable.replace(false) });
@@ -44,15 +44,27 @@ impl Request {
     pub fn plan_for_all_rows(&self, usual: Plan) -> Option<Plan<'_>> {
         // SAFETY: both are finished plans.
         let goes_back = |plan: Plan| unsafe { pg_sys::ExecSupportsBackwardScan(plan.0.planTree) };
-        self.plan_without_option(pg_sys::CURSOR_OPT_FAST_PLAN).filter(|plan| goes_back(*plan) || !goes_back(usual))
+        self.without_option(pg_sys::CURSOR_OPT_FAST_PLAN)
+            .plan_again(false)
+            .map(|plan| self.adopt(plan))
+            .filter(|plan| goes_back(*plan) || !goes_back(usual))
     }
 
-    fn plan_without_option(&self, option: u32) -> Option<Plan<'_>> {
+    /// After the planning. Has `plan` make one that needs no workers.
+    pub fn without_workers(&self, plan: impl FnOnce(&Self) -> Option<Plan<'_>>) -> Option<Plan<'_>> {
+        plan(&self.without_option(pg_sys::CURSOR_OPT_PARALLEL_OK)).map(|plan| self.adopt(plan))
+    }
+
+    fn without_option(&self, option: u32) -> Self {
         let (original, kept, made) = (self.original.clone(), self.kept.clone(), Cell::new(null_mut()));
         let options = self.options & !(option as c_int);
-        let other = Self { original, kept, made, is_transient: Cell::new(false), options, ..*self };
+        Self { original, kept, made, is_transient: Cell::new(false), options, ..*self }
+    }
+
+    /// The same plan, for as long as this request lasts.
+    fn adopt(&self, plan: Plan) -> Plan<'_> {
         // SAFETY: a plan lies in the present memory context, and does not refer to its request.
-        other.plan_again(false).map(|plan| Plan(unsafe { &*std::ptr::from_ref(plan.0) }))
+        Plan(unsafe { &*std::ptr::from_ref(plan.0) })
     }
 
     /// Returns the plan without JIT.

@@ -148,7 +148,10 @@ pub fn proposals(progress: &Progress, has_overrun: bool) -> Vec<Proposal> {
         }
     }
     let (all, worst) = (nodes.iter().map(own_work).sum::<f64>(), progress.worst_factor());
-    let has_cause = has_overrun || worst >= MISTAKE;
+    // The leader may have had a small part of a scan that it shares with workers.
+    let is_far_below =
+        |node: &NodeRun| node.is_shared && node.ends > 0.0 && node.estimate >= MISTAKE * MISTAKE * node.rows.max(1.0);
+    let has_cause = has_overrun || worst >= MISTAKE || nodes.iter().any(is_far_below);
     let mut methods =
         Vec::from_iter(Method::ALL.into_iter().filter(|it| work[*it as usize] >= LEAST_SHARE * all / 2.0));
     methods.retain(|it| *it == Method::Workers || work[*it as usize] >= LEAST_SHARE * all);

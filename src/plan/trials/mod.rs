@@ -267,7 +267,8 @@ impl Trials {
         self.add_loss(run, run.kept);
         // What a plan saves is counted against the usual plan, also if it has beaten another that was kept.
         let slow = replaced.map_or(run.work, |it| it.slow);
-        let gain = f64::from(run.work.seconds) - seconds;
+        // The winner of a race may have gained far more than is known.
+        let gain = (f64::from(run.work.seconds) - seconds).max(seconds * (1.0 - CLEARLY));
         let id = match winner.candidate {
             Candidate::Usual => return,
             Candidate::Again(id) => id,

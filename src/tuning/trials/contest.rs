@@ -16,7 +16,7 @@ use crate::pg::{SharedCounter, counters};
 use crate::plan::PlanTree;
 use crate::plan::cost::{PAGE_READ, SECONDS_PER_UNIT};
 use crate::plan::observed::Observed;
-use crate::plan::trials::{self, CLEARLY, Candidate, Kept, Proposal, Run, Turn};
+use crate::plan::trials::{self, CLEARLY, Candidate, Kept, Proposal, Run, Turn, Work};
 use crate::statements::record::Statement;
 use crate::statements::runs::HEAVY;
 use crate::statements::store;
@@ -172,7 +172,11 @@ pub fn adopt(ended: &mut Ended<Standby>, facts: &mut Facts) {
         _ if make::allows(Candidate::Observed) => ended.run.aside(|_| query.with_request(plan)).flatten().flatten(),
         _ => None,
     };
-    facts.run.work.seconds = race.first_seconds as f32;
+    // The first plan was stopped. What it would have taken is only known from its earlier runs.
+    let (whole, measured) = (statement.plans.get(facts.shape), facts.run.work);
+    let seconds = whole.map_or(0.0, |it| it.seconds).max(facts.seconds() - race.seconds).min(race.first_seconds);
+    facts.run.work =
+        Work { seconds: seconds as f32, pages: whole.map_or(0.0, |it| it.pages as f32).max(measured.pages) };
     conclude(&ended.run, facts, found.map(|(kept, tree)| Winner { kept, tree, seconds: race.seconds }), |_, _| ());
 }
 
@@ -196,6 +200,10 @@ fn conclude(run: &Suspended, facts: &mut Facts, winner: Option<Winner>, settle: 
     }
 }
 
+fn vary(request: &Request, candidate: Candidate) -> Option<Plan<'_>> {
+    if let Candidate::Without(method) = candidate { request.plan_without(method) } else { request.plan_again(false) }
+}
+
 impl<'a> Maker<'a> {
     /// The plan as it would be made if it were kept. None if it has one of these shapes.
     fn plan(&self, candidate: Candidate, known: &[u32]) -> Option<(Plan<'a>, Kept)> {
@@ -210,10 +218,13 @@ impl<'a> Maker<'a> {
                 let shape = probation::earlier(&self.statement.history, self.facts, REGRESSION)?.shape;
                 request.plan_as(pins::resolve(&store::plan(key, shape)?).ok()?)
             }
-            Candidate::Observed => request.plan_with(self.observed),
-            Candidate::Without(method) => {
+            Candidate::Observed | Candidate::Without(_) => {
                 request.use_observed(Some(self.observed));
-                request.plan_without(method)
+                let plan = vary(request, candidate).filter(is_new);
+                // It is kept as it is measured.
+                let is_parallel = plan.is_some_and(Plan::needs_workers);
+                request.use_observed(Some(self.observed));
+                if is_parallel { request.without_workers(|it| vary(it, candidate)) } else { plan }
             }
             Candidate::Uncompiled | Candidate::AllRows => None,
         };
@@ -228,8 +239,9 @@ impl<'a> Maker<'a> {
                 match (request.plan_as(tree.clone()).filter(|it| it.describe().joins_as(&tree)), candidate) {
                     (Some(followed), _) => (followed, Kept::new(candidate, Some(followed.shape()), may_fail)),
                     // The setting may lead to another plan each time, which has not been tried.
-                    (None, Candidate::Without(method)) => {
-                        (request.plan_without(method)?, Kept::new(candidate, None, true))
+                    (None, Candidate::Without(_)) => {
+                        let kept = Kept::new(candidate, None, true);
+                        (make::kept(request, key, &kept)?, kept)
                     }
                     (None, _) => return None,
                 }

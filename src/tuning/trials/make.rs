@@ -38,7 +38,7 @@ pub fn description(key: Key, kept: &Kept) -> Option<PlanTree> {
 pub fn kept<'a>(request: &'a Request, key: Key, kept: &Kept) -> Option<Plan<'a>> {
     let plan = match kept.candidate {
         Candidate::Server => return request.plan_again(true),
-        Candidate::Without(method) if kept.shape.is_none() => request.plan_without(method),
+        Candidate::Without(method) if kept.shape.is_none() => request.without_workers(|it| it.plan_without(method)),
         _ => request.plan_as(description(key, kept)?),
     };
     plan.map(|plan| request.uncompiled(plan))
