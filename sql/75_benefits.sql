@@ -44,20 +44,20 @@ CREATE FUNCTION statkeeper._statements()
 RETURNS TABLE (query_id bigint, role oid, tables oid[], query text, misestimates bigint, worst_q_error float8,
                means text[], compared bigint, plans_changed bigint, largest_factor float8, cpu_ms_without float8,
                cpu_ms_with float8, cpu_ms_saved float8, last_seen_at timestamptz, id bigint, query_ids bigint[],
-               calls bigint, total_ms float8, spent_ms float8, left_alone boolean)
+               calls bigint, total_ms float8, spent_ms float8, left_alone boolean, advice text, weight float8)
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_statements';
 COMMENT ON FUNCTION statkeeper._statements IS 'Internal: the statements in this database that the caller may see.';
 
 CREATE VIEW statkeeper.statements AS
 SELECT query_id, role::regrole, tables::regclass[], query, misestimates, worst_q_error, means, compared, plans_changed,
        largest_factor, cpu_ms_without, cpu_ms_with, cpu_ms_saved, last_seen_at, id, query_ids, calls, total_ms, spent_ms,
-       left_alone
+       left_alone, advice
 FROM statkeeper._statements()
-ORDER BY cpu_ms_saved DESC NULLS LAST, plans_changed > 0 DESC, largest_factor DESC NULLS LAST,
-         worst_q_error DESC NULLS LAST, total_ms DESC;
+-- The weight is its time, or that of the run with the advice if all its runs were cancelled.
+ORDER BY advice IS NOT NULL AND weight >= sum(weight) OVER () / 100 DESC, weight DESC, id;
 
 CALL statkeeper._describe('statkeeper.statements',
-    'The statements on record, largest gain first. A role sees its own, and pg_read_all_stats all.',
+    'The statements on record, costliest first. Those with advice and 1% of the time come before all others.',
     'query_id', 'The latest of query_ids. NULL if there is none.',
     'role', 'The role that ran it.',
     'tables', 'Its first eight tables.',
@@ -77,7 +77,8 @@ CALL statkeeper._describe('statkeeper.statements',
     'calls', 'Its runs that succeeded. Those of an idle connection''s last second are added when that goes on or ends.',
     'total_ms', 'The time that they took in the executor.',
     'spent_ms', 'The time that the extension spent on samples, trials of scans and second plannings for it.',
-    'left_alone', 'Whether leave_alone() has left it wholly to the server.');
+    'left_alone', 'Whether leave_alone() has left it wholly to the server.',
+    'advice', 'Where its time goes and what to change, if a run has shown that. With figures, if the caller may read its tables.');
 
 CREATE FUNCTION statkeeper.compare_plans(query text) RETURNS SETOF text
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_compare_plans';

@@ -1,5 +1,6 @@
 //! What was done for each table and each statement.
 
+use super::advice::Adviser;
 use super::listed;
 use crate::pg::{Timestamp, visibility};
 use crate::statements::runs::PlanRuns;
@@ -37,8 +38,9 @@ crate::sql_function!(statkeeper_benefits, |call| {
 });
 
 crate::sql_function!(statkeeper_statements, |call| {
-    let mut rows = call.rows();
+    let (mut rows, mut adviser) = (call.rows(), Adviser::default());
     for listed in listed::all() {
+        let (advice, advised_run) = (adviser.advice(&listed), listed.statement.advice.found.map(|it| it.cpu_seconds));
         let (statement, role, query) = (&listed.statement, listed.role, listed.query());
         let (gain, plans) = (&statement.gain, &statement.plans);
         let (query_id, tables) = (Some(statement.query_id).filter(|id| *id != 0), Vec::from_iter(statement.tables()));
@@ -71,6 +73,8 @@ crate::sql_function!(statkeeper_statements, |call| {
             &milliseconds(statement.seconds),
             &milliseconds(statement.spent_seconds),
             &listed.pin.is_some_and(|pin| pin.head.is_left_alone),
+            &advice,
+            &milliseconds((statement.seconds + statement.spent_seconds).max(advised_run.unwrap_or(0.0))),
         ]);
     }
 });

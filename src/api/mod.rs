@@ -3,6 +3,7 @@
 //! An entrance. `access` checks privileges and takes the table's lock, in that order, and waits for it.
 
 mod access;
+mod advice;
 mod analyze;
 mod benefits;
 mod bulk;

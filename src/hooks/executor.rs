@@ -6,6 +6,7 @@ use crate::plan::misestimate::{Miss, Tolerance};
 use crate::statements::local::{self, Slot};
 use crate::statements::measure::{self, Started};
 use crate::statements::store::Key;
+use crate::statements::study;
 use crate::stats::q_error;
 use crate::tuning::replan;
 use crate::{feedback, samples, settings, tuning, usage};
@@ -14,7 +15,7 @@ pub struct Hooks;
 
 impl Callbacks for Hooks {
     /// With whether the rows of its scans are counted.
-    type Run = (Option<Started>, Option<replan::run::Started>, bool);
+    type Run = (Option<Started>, Option<replan::run::Started>, Option<study::Started>, bool);
 
     #[inline]
     fn before(query: &Running) -> Self::Run {
@@ -22,18 +23,22 @@ impl Callbacks for Hooks {
             executor::reset_plan_cache();
         }
         let statement = measure::slot_of(query);
+        let studied = statement.and_then(|(key, slot)| study::start(query, key, slot));
         let counts_scans = count_scans(query, statement.map(|(_, slot)| slot));
         let started = statement.map(|(key, slot)| measure::start(query, key, slot, tuning::after_failure));
-        (started, statement.and_then(|(key, slot)| replan::run::start(query, key, slot)), counts_scans)
+        (started, statement.and_then(|(key, slot)| replan::run::start(query, key, slot)), studied, counts_scans)
     }
 
     #[inline]
-    fn after(query: &Running, (started, watched, counts_scans): Self::Run) {
+    fn after(query: &Running, (started, watched, studied, counts_scans): Self::Run) {
         if let Some(watched) = watched {
             watched.finish(query);
         }
         if let Some(measured) = started.and_then(|started| started.finish(query)) {
             tuning::after_run(query, &measured);
+        }
+        if let Some(studied) = studied {
+            studied.finish(query);
         }
         if counts_scans {
             query.judge_scans();

@@ -108,6 +108,10 @@ pub fn family(table: Oid) -> Vec<Oid> {
     })
 }
 
+pub fn is_partition(table: Oid) -> bool {
+    Relation::class_of(table).is_some_and(|class| class.relispartition)
+}
+
 /// Parents at every depth, nearest first.
 pub fn ancestors(table: Oid) -> Vec<Oid> {
     reachable(table, |child| links(BY_CHILD, child).into_iter().map(|link| link.parent).collect()).split_off(1)

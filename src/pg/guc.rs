@@ -60,6 +60,12 @@ pub fn get<T: std::str::FromStr>(name: &CStr) -> Option<T> {
     }
 }
 
+/// In kilobytes.
+pub fn work_mem() -> i32 {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::work_mem }
+}
+
 /// Whether the server knows the name. A module's settings exist only once it is loaded, or someone has set them.
 pub fn is_defined(name: &CStr) -> bool {
     // SAFETY: only looks the name up.

@@ -20,9 +20,8 @@ const HELPED: i32 = 1024;
 const DECAY: i32 = 16;
 /// The seconds after which a statement that lacked a sample is new again. They double while it still lacks one.
 const SAMPLE_WAIT: f64 = 2.0;
-/// A statement is quick once it has had so many runs with this mean, unless a surprise of late took this many seconds.
+/// A statement is quick once it has had so many runs with a short mean, unless a surprise of late took this many seconds.
 const QUICK_RUNS: f64 = 4.0;
-const QUICK: f64 = 0.0005;
 const GRAVE_SURPRISE: f64 = 0.01;
 /// The weight of a run in the means is at least one in this many.
 const MEMORY: f64 = 16.0;
@@ -106,8 +105,19 @@ impl Budget {
         work * SECONDS_PER_UNIT <= SHARE * self.worst_surprise
     }
 
-    pub fn is_quick(&self) -> bool {
-        self.runs >= QUICK_RUNS && self.seconds < QUICK && (self.worst_surprise < GRAVE_SURPRISE || self.credit <= 0)
+    /// Whether its mean is below `least` seconds.
+    pub fn is_quick(&self, least: f64) -> bool {
+        let is_calm = self.worst_surprise < GRAVE_SURPRISE.max(least) || self.credit <= 0;
+        self.runs >= QUICK_RUNS && self.seconds < least && is_calm
+    }
+
+    /// A quick statement without credit gets nothing, unless its estimate shows values that will take `least` seconds.
+    pub fn allowance_above(&self, least: f64) -> Allowance {
+        let mut allowance = self.allowance();
+        if self.is_quick(least) && !allowance.is_on_credit() {
+            allowance.least_estimate = allowance.least_estimate.max((self.cost * least / self.seconds) as f32);
+        }
+        allowance
     }
 
     /// Our work has improved the plan, in a planning that could spend this much.
@@ -220,6 +230,15 @@ mod tests {
         budget.note_surprise(0.01);
         assert!(budget.has_run_that_pays_for(50.0) && !budget.has_run_that_pays_for(FLOOR));
         assert!(budget.allowance().work(1.0) > FLOOR);
+    }
+
+    #[test]
+    fn a_statement_below_the_least_time_gets_nothing_unless_our_work_has_made_it_so_quick() {
+        let mut budget = after(5, 0.02, 4000.0);
+        assert_eq!([0.0005, 0.1].map(|least| budget.is_quick(least)), [false, true]);
+        assert_eq!([0.0005, 0.1].map(|least| budget.allowance_above(least).least_estimate()), [0.0, 20_000.0]);
+        budget.note_better_plan(FLOOR);
+        assert!(budget.allowance_above(0.1).is_on_credit());
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! Plans and what may be spent on them, with no server in sight.
 
+pub mod advice;
 pub mod budget;
 pub mod cost;
 pub mod misestimate;

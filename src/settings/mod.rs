@@ -1,4 +1,4 @@
-//! The `statkeeper.*` settings. Times are in seconds, except `NAPTIME`.
+//! The `statkeeper.*` settings. Times are in seconds, except `NAPTIME` and `MIN_DURATION`.
 
 pub mod window;
 
@@ -43,6 +43,8 @@ pub static EXPLAIN_NOTICES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static TRACK_BENEFITS: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In milliseconds.
 pub static NAPTIME: GucSetting<i32> = GucSetting::<i32>::new(1000);
+/// In milliseconds.
+static MIN_DURATION: GucSetting<f64> = GucSetting::<f64>::new(0.5);
 pub static MAX_WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
 pub static BUDGET: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 pub static FULL_RATIO: GucSetting<f64> = GucSetting::<f64>::new(0.1);
@@ -104,6 +106,11 @@ pub fn runs_jobs() -> bool {
 
 pub fn naptime() -> f64 {
     f64::from(NAPTIME.get()) / 1000.0
+}
+
+/// The mean time below which a statement is left alone.
+pub fn min_duration() -> f64 {
+    guc::value(&MIN_DURATION) / 1000.0
 }
 
 /// The settings that decide what is due. When one changes, every table is assessed again.
@@ -251,6 +258,10 @@ pub fn define() {
             c"Factor by which the pause between full analyses of a table grows."),
         Number(c"statkeeper.feedback_q_error", &FEEDBACK_Q_ERROR, [1.0, 1e12], Suset,
             c"Factor between estimated and real rows above which a scan counts as misestimated."),
+    ]);
+    reals(GucFlags::UNIT_MS, [
+        Number(c"statkeeper.min_duration", &MIN_DURATION, [0.0, 1000.0 * DAY as f64], Suset,
+            c"Mean time below which a statement is not watched, tuned or given advice."),
     ]);
     reals(GucFlags::UNIT_S, [
         Number(c"statkeeper.max_age", &MAX_AGE, [0.0, YEARS], Sighup,

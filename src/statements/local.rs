@@ -10,7 +10,7 @@ use super::{MeansSet, text};
 use crate::pg::planner::{Plan, Source};
 use crate::pg::{Global, Oid, Timestamp, clock, process};
 use crate::plan::budget::Allowance;
-use crate::settings::FORCE_RACES;
+use crate::settings::{FORCE_RACES, min_duration};
 
 const SLOT_BITS: u32 = 9;
 /// The plans besides its last whose runs a slot can count.
@@ -263,12 +263,12 @@ impl Slot {
         if self.counts.get().runs == 0 {
             self.moment.set(moment());
         }
-        self.allowance.set(statement.budget.allowance());
+        self.allowance.set(statement.budget.allowance_above(min_duration()));
         self.until_comparison.set(statement.next_comparison.saturating_sub(statement.plannings) as u16);
         self.has_decisions.set(statement.has_decisions());
         self.pace.set(match () {
             _ if statement.runaways.has_lessons(statement.seen_at) || FORCE_RACES.get() != 0 => Pace::HasLessons,
-            _ if statement.budget.is_quick() => Pace::Quick,
+            _ if statement.budget.is_quick(min_duration()) => Pace::Quick,
             _ => Pace::Unknown,
         });
         self.means.set(statement.gain.means);

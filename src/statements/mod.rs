@@ -3,8 +3,10 @@
 //! `store` keeps each statement's `record` in shared memory, and `local` spares a backend most visits to it. `measure`
 //! times the runs, `flips` adds plans to its `history`, and `file` saves all that. `held` knows which plan it must have.
 //! `account` holds a planning to its budget, and `marks` and `explain` say what was done in it.
+//! `study` looks in a run for what only the user can mend, and `advice` keeps that.
 
 pub mod account;
+pub mod advice;
 pub mod explain;
 pub mod file;
 mod flips;
@@ -21,6 +23,7 @@ pub mod races;
 pub mod record;
 pub mod runs;
 pub mod store;
+pub mod study;
 pub mod tally;
 mod text;
 

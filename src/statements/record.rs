@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::Advice;
 use super::gain::Gain;
 use super::generic::Generic;
 use super::guard::{Guard, State};
@@ -50,6 +51,7 @@ pub struct Statement {
     /// The planning that is next compared with one from the catalogs alone, and the gap before that one.
     pub next_comparison: u64,
     pub comparison_gap: u16,
+    pub advice: Advice,
     pub history: History,
     pub kept: Option<Kept>,
     /// Whether its last planning could not follow its pin, and when that was last logged.

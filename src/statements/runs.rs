@@ -56,6 +56,10 @@ impl PlanRuns {
         plan
     }
 
+    pub fn has_overrun(&self) -> bool {
+        Run { seconds: self.seconds, cost: self.cost, ..Run::default() }.has_overrun()
+    }
+
     pub fn add(&mut self, run: &Run) {
         self.runs = self.runs.saturating_add(1);
         let blend = |mean: &mut f64, value: f64, runs: u32| *mean += (value - *mean) / f64::from(runs.min(MEMORY));

@@ -86,6 +86,12 @@ pub fn get(key: Key) -> Option<Statement> {
     STATEMENTS.read(|all| all.get(&key).copied())
 }
 
+/// For a look that needs no copy of the record. It runs under the lock.
+pub fn read<T>(key: Key, look: impl FnOnce(&Statement) -> T) -> Option<T> {
+    let key = key.shared();
+    STATEMENTS.read(|all| all.get(&key).map(look))
+}
+
 /// Adds a record unless there is one, and returns it.
 pub fn create(key: Key, text: Option<Vec<u8>>) -> Option<Statement> {
     let (shared, now) = (key.shared(), clock::now());

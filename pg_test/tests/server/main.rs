@@ -1,6 +1,7 @@
 //! Tests that drive a real server over a connection, one module for each behaviour.
 //! They share one binary, so that the harness is linked once.
 
+mod advice;
 mod analyze_invisible;
 mod benefits;
 mod beside_maintenance;

@@ -3,8 +3,9 @@
 //! A query's first run puts a counter in front of its filtered scans (`tree`, `counter`), and the end of each run reads
 //! them. That is also the last moment at which its parameters are sure to exist. `parallel` adds up a scan that
 //! several processes share, and `quals`, `indexed`, `operation` and `operand` describe a scan that was misestimated.
-//! `race` suspends a run to try another plan.
+//! `race` suspends a run to try another plan, and `census` counts one for advice.
 
+mod census;
 mod counter;
 
 mod indexed;
@@ -21,6 +22,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
+pub use census::Census;
 pub use indexed::{Expression, field};
 pub use parallel::SHARES;
 pub use quals::{Clause, Scan};
