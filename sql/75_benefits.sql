@@ -82,5 +82,3 @@ CALL statkeeper._describe('statkeeper.statements',
 
 CREATE FUNCTION statkeeper.compare_plans(query text) RETURNS SETOF text
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_compare_plans';
-COMMENT ON FUNCTION statkeeper.compare_plans IS
-    'Shows a query''s plan with and without the extension, and what differs and why. It does not run the query.';

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use crate::pg::planner::{Estimates, Mode, Plan, Statement};
-use crate::pg::{Oid, Relation, catalog, clock, text, visibility};
+use crate::pg::{Call, Oid, Relation, catalog, clock, text, visibility};
+use crate::plan::PlanTree;
 use crate::settings::{OBSERVE_ONLY, PLANNER};
 use crate::statements::Means;
 use crate::statements::marks::{self, Mark};
@@ -15,8 +16,16 @@ const WORTH_A_LINE: f64 = 1.2;
 const MOST_TABLES: usize = 32;
 
 crate::sql_function!(statkeeper_compare_plans, |call| {
+    compare(call, Statement::parse(&call.required::<String>(0, "query")))
+});
+
+crate::sql_function!(statkeeper_compare_plans_for_values, |call| {
+    let (query, values) = (call.required::<String>(0, "query"), call.required::<Vec<_>>(1, "parameters"));
+    compare(call, Statement::parse(&query).with_values(&values))
+});
+
+fn compare(call: &Call, statement: Statement) {
     let mut rows = call.rows();
-    let statement = Statement::parse(&call.required::<String>(0, "query"));
     let plan = |mode| {
         Estimates::record();
         (statement.plan(mode), Estimates::recorded())
@@ -41,17 +50,21 @@ crate::sql_function!(statkeeper_compare_plans, |call| {
     } else if marks.iter().all(|mark| mark.means.is_empty()) && with == without {
         lines.push("The extension has nothing to add to the statistics in the catalogs.".into());
     }
+    if statement.is_generic() {
+        lines
+            .push("These are generic plans. Pass the parameters' values too, since most corrections need them.".into());
+    }
     for (heading, plan) in [("Without pg_statkeeper:", without), ("With pg_statkeeper:", with)] {
         lines.extend([String::new(), heading.into()]);
         lines.extend(plan.lines().map(|line| format!("  {line}")));
     }
     lines.iter().for_each(|line| rows.push(&[line]));
-});
+}
 
-fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<String> {
-    let trees = [plain.0.describe(), ours.0.describe()];
+/// How the second plan differs from the first.
+pub fn verdict(trees: [&PlanTree; 2]) -> String {
     let name = |relation: u32| Some(text::quote_identifier(&catalog::entry(relation.into())?.name));
-    let [before, after] = trees.each_ref().map(|tree| tree.steps(name));
+    let [before, after] = trees.map(|tree| tree.steps(name));
     let only = |own: &[String], others: &[String]| {
         let steps: Vec<&str> = own.iter().filter(|step| !others.contains(step)).map(String::as_str).collect();
         match steps.split_last() {
@@ -59,13 +72,17 @@ fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<Strin
             _ => steps.concat(),
         }
     };
-    let verdict = match (&*only(&after, &before), &*only(&before, &after)) {
+    match (&*only(&after, &before), &*only(&before, &after)) {
         _ if trees[0].shape() == trees[1].shape() => "The plan is the same with and without pg_statkeeper.".into(),
         ("", "") => "The plan differs in the order or the details of its steps.".into(),
         (new, "") => format!("The plan differs: it now has {new}."),
         ("", old) => format!("The plan differs: it now does without {old}."),
         (new, old) => format!("The plan differs: it now has {new} in place of {old}."),
-    };
+    }
+}
+
+fn differences(plain: (Plan, &Estimates), ours: (Plan, &Estimates)) -> Vec<String> {
+    let verdict = verdict([&plain.0.describe(), &ours.0.describe()]);
     let mut pairs: Vec<_> = plain
         .1
         .beside(ours.1)

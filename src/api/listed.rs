@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::pg::{Oid, catalog, extension, text, visibility};
+use crate::pg::{Code, Error, Oid, catalog, extension, text, visibility};
 use crate::statements::local;
 use crate::statements::record::Statement;
 use crate::statements::store::{self, Key};
@@ -22,6 +22,15 @@ impl Listed {
         let on_record = self.key.and_then(store::text).map(|it| text::from_server(&it));
         on_record.or_else(|| self.pin.as_ref()?.query.clone())
     }
+}
+
+/// Raises an error if the caller sees no such statement.
+pub fn find(id: i64) -> Listed {
+    all().into_iter().find(|listed| listed.id == id).unwrap_or_else(|| {
+        Error::new(Code::ERRCODE_UNDEFINED_OBJECT, format!("statement {id} does not exist"))
+            .hint("The view statkeeper.statements lists the statements that you may see.")
+            .raise()
+    })
 }
 
 pub fn all() -> Vec<Listed> {

@@ -110,12 +110,7 @@ sql_function!(statkeeper_unpin_plan, |call| {
 });
 
 fn set_left_alone(id: i64, is_left_alone: bool) {
-    let Some(listed) = listed::all().into_iter().find(|listed| listed.id == id) else {
-        Error::new(Code::ERRCODE_UNDEFINED_OBJECT, format!("statement {id} does not exist"))
-            .hint("The view statkeeper.statements lists the statements that you may see.")
-            .raise()
-    };
-    let mut pin = open(listed);
+    let mut pin = open(listed::find(id));
     pin.head.is_left_alone = is_left_alone;
     pins::save(&pin);
 }

@@ -17,9 +17,18 @@ pub struct ListedPlan {
     /// None if it was too large to keep.
     pub tree: Option<PlanTree>,
     /// None for a pinned or kept plan that has yet to run.
-    used: Option<PlanUse>,
+    pub used: Option<PlanUse>,
     pub is_pinned: bool,
-    shape: u32,
+    pub shape: u32,
+}
+
+impl ListedPlan {
+    pub fn text(&self, with_rows: bool) -> Option<String> {
+        let tree = self.tree.as_ref()?;
+        let earlier = |oid| tree.names.get(&oid).map(|name| text::quote_identifier(name));
+        let with_rows = with_rows && tree.nodes.iter().all(|node| node.table().is_none() || node.key.is_some());
+        Some(tree.text(|oid| name_of(oid).or_else(|| earlier(oid)).unwrap_or_else(|| "?".into()), with_rows))
+    }
 }
 
 /// A pinned plan is listed under the id that it was pinned by.
@@ -67,7 +76,7 @@ fn in_words(cause: Cause) -> String {
 }
 
 /// Whose choice the plan is or was, and why.
-fn choice(listed: &Listed, plan: &ListedPlan) -> (&'static str, Option<String>) {
+pub fn choice(listed: &Listed, plan: &ListedPlan) -> (&'static str, Option<String>) {
     let kept = listed.statement.kept.filter(|kept| kept.shape == plan.shape);
     let (whose, why) = match (kept.map(|kept| kept.reason), plan.used.map_or(Origin::SERVER, |used| used.origin)) {
         _ if plan.is_pinned => ("pin", Some("it is pinned".into())),
@@ -120,11 +129,7 @@ crate::sql_function!(statkeeper_plans, |call| {
         // An estimate tells something of every table that the statement names, also of one that the plan left out.
         let with_rows = named.is_some_and(|tables| tables.into_iter().all(|table| reads(table.into())));
         for plan in &plans {
-            let text = plan.tree.as_ref().map(|tree| {
-                let earlier = |oid| tree.names.get(&oid).map(|name| text::quote_identifier(name));
-                let with_rows = with_rows && tree.nodes.iter().all(|node| node.table().is_none() || node.key.is_some());
-                tree.text(|oid| name_of(oid).or_else(|| earlier(oid)).unwrap_or_else(|| "?".into()), with_rows)
-            });
+            let text = plan.text(with_rows);
             let [first, last] = [plan.used.map(|it| it.first_used_at), plan.used.map(|it| it.last_used_at)]
                 .map(|at| at.map(Timestamp::from_seconds));
             let (runs, seconds) = plan.used.map_or((0, 0.0), |used| (used.runs, used.seconds));

@@ -48,6 +48,7 @@ impl Class {
 pub struct Budget {
     debts: [f64; CLASSES],
     recent: [f64; CLASSES],
+    spent: f64,
     at: f64,
 }
 
@@ -77,6 +78,12 @@ impl Budget {
     pub fn charge(&mut self, class: Class, seconds: f64) {
         self.debts[class as usize] += seconds;
         self.recent[class as usize] += seconds;
+        self.spent += seconds;
+    }
+
+    /// All that was ever charged.
+    pub fn spent(&self) -> f64 {
+        self.spent
     }
 
     /// Whether refreshes have lately had less time than the other jobs.

@@ -178,6 +178,13 @@ pub fn list(is_wanted: fn(&Statement) -> bool) -> Vec<(Key, Statement)> {
     found
 }
 
+/// Each with its role.
+pub fn of_other_databases() -> Vec<(Oid, Statement)> {
+    let (own, mut found) = (catalog::database().to_u32(), Vec::new());
+    STATEMENTS.read(|all| all.for_each(|key, it| found.extend((key[0] != own).then_some((key[1].into(), *it)))));
+    found
+}
+
 /// Forgets all about a statement, in every backend.
 pub fn forget(key: Key) {
     let shared = key.shared();

@@ -57,7 +57,7 @@ fn nothing_runs_and_other_text_is_refused_with_the_cause() {
         ("INSERT INTO ruled VALUES (1)", "Rules turn it into 2"),
         ("SELEC 1", "syntax error"),
         ("SELECT FROM missing", "does not exist"),
-        ("SELECT FROM orders WHERE id = $1", "no parameter $1"),
+        ("SELECT FROM orders WHERE id = $2", "data type of parameter $1"),
     ] {
         let error = db.error(&format!("SELECT statkeeper.compare_plans({})", quote_literal(query)));
         assert!(error.to_string().contains(cause), "{query}: {error}");

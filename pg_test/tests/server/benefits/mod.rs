@@ -2,6 +2,8 @@
 
 mod compare;
 mod counts;
+mod list;
+mod listed;
 mod observing;
 
 use pg_test::{Builder, Cluster, Connection};

@@ -1,0 +1,1 @@
+../77_compare.sql

@@ -1,0 +1,1 @@
+../78_summary.sql
