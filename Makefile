@@ -18,6 +18,7 @@ Targets
   regress      PostgreSQL's own test suites, without and with the extension
   lint         rustfmt, clippy and shellcheck
   bench        the benchmark (ARGS=--help for its options)
+  tpc          workloads derived from TPC-H and TPC-DS, and pgbench, against stock (the same options)
   deb          a Debian package in dist/
   stage        a private copy of the server with the extension in it, in the folder STAGE
   clean        remove what was built
@@ -29,7 +30,7 @@ Variables
 endef
 export HELP
 
-.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-part test-all test-beside soak regress lint bench deb stage clean
+.PHONY: help all install uninstall demo test test-unit test-pgrx test-server test-part test-all test-beside soak regress lint bench tpc deb stage clean
 .NOTPARALLEL:
 .DEFAULT_GOAL := all
 
@@ -39,7 +40,7 @@ help:
 all:
 	@scripts/build.sh
 
-install uninstall regress lint deb stage:
+install uninstall regress lint tpc deb stage:
 	@scripts/$@.sh
 
 demo bench:

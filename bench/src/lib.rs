@@ -2,6 +2,7 @@
 
 mod chart;
 pub mod demo;
+pub mod driver;
 mod events;
 mod instructions;
 pub mod measure;
@@ -11,3 +12,4 @@ pub mod regress;
 pub mod report;
 pub mod setup;
 pub mod table;
+pub mod tpc;

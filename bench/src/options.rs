@@ -1,6 +1,6 @@
 //! The benchmark's command line.
 
-use crate::parts::{PARTS, Part};
+use crate::parts::Part;
 
 /// The share of the full sizes and durations to run with.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,7 +20,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn parse(mut arguments: impl Iterator<Item = String>) -> Result<Self, String> {
+    pub fn parse(mut arguments: impl Iterator<Item = String>, parts: &'static [Part]) -> Result<Self, String> {
         let mut options = Self { scale: Scale(1.0), parts: Vec::new(), update_docs: false };
         while let Some(argument) = arguments.next() {
             match argument.as_str() {
@@ -31,22 +31,22 @@ impl Options {
                     options.scale = Scale(valid.ok_or("--scale needs a number above 0 and at most 10")?);
                 }
                 name => {
-                    let part = PARTS.iter().find(|part| part.name == name);
+                    let part = parts.iter().find(|part| part.name == name);
                     options.parts.push(part.ok_or(format!("\"{name}\" is neither an option nor a part"))?);
                 }
             }
         }
         if options.parts.is_empty() {
-            options.parts = PARTS.iter().collect();
+            options.parts = parts.iter().collect();
         }
         Ok(options)
     }
 }
 
-pub fn usage() -> String {
-    let parts: Vec<String> = PARTS.iter().map(|part| format!("  {:<11} {}", part.name, part.title)).collect();
+pub fn usage(target: &str, parts: &[Part]) -> String {
+    let parts: Vec<String> = parts.iter().map(|part| format!("  {:<11} {}", part.name, part.title)).collect();
     format!(
-        "Usage: make bench ARGS='[--scale SHARE] [--docs] [PART...]'
+        "Usage: make {target} ARGS='[--scale SHARE] [--docs] [PART...]'
 
   --scale 0.1 run with a tenth of the sizes and durations
   --docs      also put the tables and the chart into docs/
@@ -60,9 +60,10 @@ Parts, all by default:
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::parts::PARTS;
 
     fn parse(line: &str) -> Result<Options, String> {
-        Options::parse(line.split_whitespace().map(String::from))
+        Options::parse(line.split_whitespace().map(String::from), PARTS)
     }
 
     #[test]

@@ -77,7 +77,7 @@ mod tests {
 
     #[test]
     fn the_docs_have_a_block_for_each_part() {
-        for part in PARTS {
+        for part in PARTS.iter().chain(crate::tpc::PARTS) {
             assert!(replace_block(include_str!("../../docs/benchmark.md"), part.name, "").is_some(), "{}", part.name);
         }
     }

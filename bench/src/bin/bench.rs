@@ -1,49 +1,5 @@
-//! Runs the chosen parts of the benchmark, and writes their tables and the chart.
+//! The benchmark.
 
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
-use std::{env, fs};
-
-use bench::options::{Options, usage};
-use bench::report::{machine, progress, replace_block, write};
-
-fn main() -> ExitCode {
-    if env::args().any(|argument| argument == "--help") {
-        println!("{}", usage());
-        return ExitCode::SUCCESS;
-    }
-    match Options::parse(env::args().skip(1)) {
-        Ok(options) => run(&options),
-        Err(problem) => {
-            eprintln!("error: {problem}\n\n{}", usage());
-            return ExitCode::FAILURE;
-        }
-    }
-    ExitCode::SUCCESS
-}
-
-fn run(options: &Options) {
-    let folder = env::var_os("CARGO_TARGET_DIR").map_or("target".into(), PathBuf::from).join("bench");
-    let scale = if options.scale.0 == 1.0 { String::new() } else { format!("--scale {} ", options.scale.0) };
-    let mut results = String::from("# Benchmark results\n");
-    for (index, part) in options.parts.iter().enumerate() {
-        progress(&format!("Part {} of {}: {}", index + 1, options.parts.len(), part.title));
-        let findings = (part.run)(options.scale);
-        println!("\n{}", findings.markdown);
-        let source = format!("`make bench ARGS='{scale}{}'` on {}.", part.name, machine());
-        let block = |folder: &Path| format!("{}\n{source}\n", findings.place_in(folder));
-        // After each part, so that an interrupted run keeps what it has.
-        results += &format!("\n## {}\n\n{}", part.title, block(&folder));
-        write(&folder.join("results.md"), &results);
-        if options.update_docs {
-            update_docs(part.name, &block(Path::new("docs")));
-        }
-    }
-    progress(&format!("The results are in {}", folder.display()));
-}
-
-fn update_docs(name: &str, text: &str) {
-    let path = Path::new("docs/benchmark.md");
-    let page = fs::read_to_string(path).ok().and_then(|page| replace_block(&page, name, text));
-    write(path, &page.unwrap_or_else(|| panic!("{} has no block marked \"{name}\"", path.display())));
+fn main() -> std::process::ExitCode {
+    bench::driver::main("bench", bench::parts::PARTS)
 }

@@ -7,7 +7,7 @@ mod indexes;
 mod loads;
 mod many;
 mod overhead;
-mod pgbench;
+pub(crate) mod pgbench;
 mod plans;
 mod range;
 mod refresh;
