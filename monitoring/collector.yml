@@ -72,7 +72,7 @@ metrics:
 
   - metric_name: statkeeper_untrusted_tables
     type: gauge
-    help: Tables on which the planner's present belief cannot be trusted, for any reason.
+    help: Tables whose statistics are out of date or in doubt, for any reason.
     values: [untrusted]
     query_ref: tables
 
@@ -120,7 +120,7 @@ metrics:
 
   - metric_name: statkeeper_table_trusted
     type: gauge
-    help: For the same tables, 0 if the planner's present belief cannot be trusted, and else 1.
+    help: For the same tables, 0 if their statistics are out of date or in doubt, and else 1.
     key_labels: [rel, reason]
     values: [trusted]
     query_ref: tables

@@ -75,7 +75,7 @@ FROM (SELECT c.oid, coalesce(m.n_rows, c.reltuples) AS reltuples, greatest(m.las
 ORDER BY trusted IS TRUE, trusted IS NULL, health, modified DESC, oid;
 
 CALL statkeeper._describe('statkeeper.health',
-    'How far each table has changed since its full analysis, and whether the planner can be trusted on it. Untrusted first.',
+    'How far each table has changed since its full analysis, and whether its statistics are up to date. Untrusted first.',
     'rel', 'The table.',
     'health', '100 less the percentage of rows changed, and 0 for rows that were never analyzed.',
     'n_rows', 'The rows at the last analysis, refresh or vacuum.',
@@ -86,7 +86,7 @@ CALL statkeeper._describe('statkeeper.health',
     'failures', 'Automatic jobs that have failed in a row.',
     'cooldown_history', 'Its last 100 automatic full analyses, as {"history": [{"timestamp", "cooldown"}]} in '
                         'microseconds. Timestamps count from 1970. The view cooldown_history has the same as rows.',
-    'trusted', 'Whether what the planner believes now can be trusted, counting refreshes and repairs. '
+    'trusted', 'Whether its statistics are up to date, counting refreshes and repairs. It says nothing of plans. '
                'NULL while another statement has an exclusive lock on the table.',
     'trust_reason', 'Why, in a few words. why() says what happens next.');
 

@@ -48,3 +48,8 @@ COMMENT ON COLUMN statkeeper.status.no_worker_since IS
 COMMENT ON COLUMN statkeeper.status.budget_used IS
     'The share of statkeeper.budget that the launcher and the workers have used over the last minute or so.';
 COMMENT ON COLUMN statkeeper.queue.event IS '1.5 if statistics are missing or the size has changed tenfold, otherwise 1.';
+
+CALL statkeeper._describe('statkeeper.health',
+    'How far each table has changed since its full analysis, and whether its statistics are up to date. Untrusted first.',
+    'trusted', 'Whether its statistics are up to date, counting refreshes and repairs. It says nothing of plans. '
+               'NULL while another statement has an exclusive lock on the table.');

@@ -98,7 +98,7 @@ fn replayed(table: &Relation, now: f64) -> String {
 
 fn trust(state: &Assessment, now: f64) -> String {
     let trust = state.trust(now);
-    format!("What the planner believes {} be trusted: {}.", if trust.trusted { "can" } else { "cannot" }, trust.reason)
+    format!("Its statistics {} be trusted: {}.", if trust.trusted { "can" } else { "cannot" }, trust.reason)
 }
 
 fn watched(state: &Assessment) -> String {

@@ -191,7 +191,7 @@ pub fn define() {
         c"Has a prepared statement planned for its values once its generic plan has proved slow.",
         &GENERIC_PLANS, Userset);
     guc::define_planner_switch(c"statkeeper.early_stop",
-        c"Lets replan mend a plan that bets on finding its rows early, and does not.", &EARLY_STOP, Userset);
+        c"Lets replan mend a fast-start plan that finds its rows late.", &EARLY_STOP, Userset);
     guc::define_planner_switch(c"statkeeper.replan",
         c"Plans a statement that runs away again with the rows that it has met, and races that plan.", &REPLAN, Userset);
     guc::define_planner_switch(c"statkeeper.pins", c"Has pinned statements follow their plans.", &PINS, Userset);
