@@ -5,27 +5,28 @@ CREATE FUNCTION statkeeper._statements()
 RETURNS TABLE (query_id bigint, role oid, tables oid[], query text, misestimates bigint, worst_q_error float8,
                means text[], compared bigint, plans_changed bigint, largest_factor float8, cpu_ms_without float8,
                cpu_ms_with float8, cpu_ms_saved float8, last_seen_at timestamptz, id bigint, query_ids bigint[],
-               calls bigint, total_ms float8, spent_ms float8, left_alone boolean)
+               calls bigint, total_ms float8, spent_ms float8, left_alone boolean, advice text,
+               saved_ms float8, compared_runs bigint, trials bigint, weight float8)
 LANGUAGE c AS 'MODULE_PATHNAME', 'statkeeper_statements';
 COMMENT ON FUNCTION statkeeper._statements IS 'Internal: the statements in this database that the caller may see.';
 
 CREATE OR REPLACE VIEW statkeeper.statements AS
 SELECT query_id, role::regrole, tables::regclass[], query, misestimates, worst_q_error, means, compared, plans_changed,
        largest_factor, cpu_ms_without, cpu_ms_with, cpu_ms_saved, last_seen_at, id, query_ids, calls, total_ms, spent_ms,
-       left_alone
+       left_alone, advice, saved_ms, compared_runs, trials
 FROM statkeeper._statements()
-ORDER BY cpu_ms_saved DESC NULLS LAST, plans_changed > 0 DESC, largest_factor DESC NULLS LAST,
-         worst_q_error DESC NULLS LAST, total_ms DESC;
+-- The weight is its time, or that of the run with the advice if all its runs were cancelled.
+ORDER BY advice IS NOT NULL AND weight >= sum(weight) OVER () / 100 DESC, weight DESC, id;
 
 CALL statkeeper._describe('statkeeper.statements',
-    'The statements on record, largest gain first. A role sees its own, and pg_read_all_stats all.',
+    'The statements on record, costliest first. Those with advice and 1% of the time come before all others.',
     'query_id', 'The latest of query_ids. NULL if there is none.',
     'role', 'The role that ran it.',
     'tables', 'Its first eight tables.',
     'query', 'Up to 16 kB of the text that it was first seen with, with ? for constants.',
     'misestimates', 'How often one of its scans was seen far from its estimate. Frequent ones are only sampled.',
     'worst_q_error', 'The largest factor between estimated and real rows among those.',
-    'means', 'What the extension did for it: replan, or the names of the columns of benefits.',
+    'means', 'What the extension did for it: replan, trials, or the names of the columns of benefits.',
     'compared', 'How often it was planned once more from the catalogs alone.',
     'plans_changed', 'How often that gave another plan.',
     'largest_factor', 'The largest factor between an estimate of the two plannings.',
@@ -37,8 +38,12 @@ CALL statkeeper._describe('statkeeper.statements',
     'query_ids', 'Its rows in pg_stat_statements, up to 1,000. Empty unless that is loaded or compute_query_id is on.',
     'calls', 'Its runs that succeeded. Those of an idle connection''s last second are added when that goes on or ends.',
     'total_ms', 'The time that they took in the executor.',
-    'spent_ms', 'The time that the extension spent on samples, trials of scans and second plannings for it.',
-    'left_alone', 'Whether leave_alone() has left it wholly to the server.');
+    'spent_ms', 'The time that the extension spent on samples, lost races, trials and second plannings for it.',
+    'left_alone', 'Whether leave_alone() has left it wholly to the server.',
+    'advice', 'Where its time goes and what to change, if a run has shown that. With figures, if the caller may read its tables.',
+    'saved_ms', 'What its kept plans have saved in all, less spent_ms. Negative is a loss. NULL if nothing was compared.',
+    'compared_runs', 'The runs that saved_ms rests on. Each counts against the plan that lost a trial for such values.',
+    'trials', 'How many other plans were run beside its own.');
 
 DROP FUNCTION statkeeper._old_statements;
 

@@ -2,11 +2,14 @@
 
 use std::collections::HashMap;
 
-use crate::pg::{Oid, catalog, extension, text, visibility};
+use crate::pg::{Code, Error, Oid, catalog, extension, text, visibility};
 use crate::statements::local;
 use crate::statements::record::Statement;
 use crate::statements::store::{self, Key};
 use crate::store::pins::{self, Pin};
+
+/// Every client reads the catalogs. Such a statement is listed once it has taken these seconds.
+const COSTLY: f64 = 1.0;
 
 pub struct Listed {
     pub id: i64,
@@ -24,6 +27,15 @@ impl Listed {
     }
 }
 
+/// Raises an error if the caller sees no such statement.
+pub fn find(id: i64) -> Listed {
+    all().into_iter().find(|listed| listed.id == id).unwrap_or_else(|| {
+        Error::new(Code::ERRCODE_UNDEFINED_OBJECT, format!("statement {id} does not exist"))
+            .hint("The view statkeeper.statements lists the statements that you may see.")
+            .raise()
+    })
+}
+
 pub fn all() -> Vec<Listed> {
     local::flush();
     let (mut pins, mut listed, mut seen) = (pins::all(), Vec::new(), HashMap::new());
@@ -36,10 +48,11 @@ pub fn all() -> Vec<Listed> {
         let at = pins.iter().position(|pin| pin.head.is_of(key.role, key.fingerprint, statement.signature));
         // A statement whose table is gone, as a temporary one soon is, will never run again.
         let is_alive = statement.tables().next().is_some_and(|table| catalog::entry(table).is_some());
-        let is_news = is_alive && statement.history.latest().is_some()
-            || statement.has_decisions()
-            || statement.gain.is_worth_showing(&statement.plans);
-        if at.is_some() || is_news && !statement.tables().all(is_ours) {
+        let is_news =
+            is_alive && statement.history.latest().is_some() || statement.gain.is_worth_showing(&statement.plans);
+        let is_on_catalogs =
+            statement.tables().next().is_none() && (statement.has_decisions() || statement.seconds >= COSTLY);
+        if at.is_some() || is_on_catalogs || is_news && !statement.tables().all(is_ours) {
             let pin = at.map(|at| pins.swap_remove(at));
             listed.push(Listed { id: key.id(), role: key.role, key: Some(key), statement, pin });
         }

@@ -3,11 +3,13 @@
 //! An entrance. `access` checks privileges and takes the table's lock, in that order, and waits for it.
 
 mod access;
+mod advice;
 mod analyze;
 mod benefits;
 mod bulk;
 mod cached;
 mod compare;
+mod compare_recorded;
 mod diff;
 mod dump;
 mod edit;
@@ -27,5 +29,6 @@ mod partial;
 mod pins;
 mod plans;
 mod races;
+mod summary;
 mod take_backs;
 mod why;

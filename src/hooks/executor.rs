@@ -6,6 +6,7 @@ use crate::plan::misestimate::{Miss, Tolerance};
 use crate::statements::local::{self, Slot};
 use crate::statements::measure::{self, Started};
 use crate::statements::store::Key;
+use crate::statements::study;
 use crate::stats::q_error;
 use crate::tuning::{replan, trials};
 use crate::{feedback, samples, settings, tuning, usage};
@@ -18,7 +19,7 @@ pub struct Tuned(Option<trials::run::Started>, Option<replan::run::Started<trial
 
 impl Callbacks for Hooks {
     /// With whether the rows of its scans are counted.
-    type Run = (Option<Started>, Option<Tuned>, bool);
+    type Run = (Option<Started>, Option<Tuned>, Option<study::Started>, bool);
 
     #[inline]
     fn before(query: &Running) -> Self::Run {
@@ -26,16 +27,18 @@ impl Callbacks for Hooks {
             executor::reset_plan_cache();
         }
         let statement = measure::slot_of(query);
+        let studied = statement.and_then(|(key, slot)| study::start(query, key, slot));
         let counts_scans = count_scans(query, statement.map(|(_, slot)| slot));
         let started = statement.map(|(key, slot)| measure::start(query, key, slot, tuning::after_failure));
-        (started, statement.filter(|(_, slot)| !slot.is_quick()).map(|(key, _)| Tuned::start(query, key)), counts_scans)
+        let tuned = statement.filter(|(_, slot)| !slot.is_quick()).map(|(key, _)| Tuned::start(query, key));
+        (started, tuned, studied, counts_scans)
     }
 
     #[inline]
-    fn after(query: &Running, (started, tuned, counts_scans): Self::Run) {
+    fn after(query: &Running, (started, tuned, studied, counts_scans): Self::Run) {
         match tuned {
-            Some(tuned) => tuned.finish(query, started),
-            None => count(query, started),
+            Some(tuned) => tuned.finish(query, started, studied),
+            None => count(query, started, studied),
         }
         if counts_scans {
             query.judge_scans();
@@ -56,9 +59,12 @@ impl Callbacks for Hooks {
 }
 
 #[inline]
-fn count(query: &Running, started: Option<Started>) {
+fn count(query: &Running, started: Option<Started>, studied: Option<study::Started>) {
     if let Some(measured) = started.and_then(|started| started.finish(query)) {
         tuning::after_run(query, &measured);
+    }
+    if let Some(studied) = studied {
+        studied.finish(query);
     }
 }
 
@@ -72,11 +78,11 @@ impl Tuned {
 
     #[cold]
     #[inline(never)]
-    fn finish(self, query: &Running, started: Option<Started>) {
+    fn finish(self, query: &Running, started: Option<Started>, studied: Option<study::Started>) {
         let stopped = self.0.and_then(|trial| trial.stop(query));
         let ended = self.1.and_then(|watched| watched.finish(query));
         let winner = ended.as_ref().and_then(|ended| ended.opening?.winner);
-        count(query, started.map(|started| winner.map_or(started, |shape| started.under(shape))));
+        count(query, started.map(|started| winner.map_or(started, |shape| started.under(shape))), studied);
         stopped.into_iter().zip([ended]).for_each(|(stopped, ended)| stopped.finish(query, ended));
     }
 }

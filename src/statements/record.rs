@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::Advice;
 use super::gain::Gain;
 use super::history::History;
 use super::runs::{Plans, Run};
@@ -37,6 +38,7 @@ pub struct Statement {
     /// The planning that is next compared with one from the catalogs alone, and the gap before that one.
     pub next_comparison: u64,
     pub comparison_gap: u16,
+    pub advice: Advice,
     pub history: History,
     /// Whether its last planning could not follow its pin, and when that was last logged.
     pub is_pin_missed: bool,
@@ -58,6 +60,11 @@ impl Statement {
 
     pub fn has_decisions(&self) -> bool {
         self.trials.in_force().next().is_some()
+    }
+
+    /// What its kept plans have saved, less all that was spent on it. None if no two plans were compared.
+    pub fn net_saving(&self) -> Option<f64> {
+        (self.trials.compared_runs > 0).then_some(self.trials.saved - self.spent_seconds)
     }
 
     /// Those of its kept plans, whose descriptions must not be lost.

@@ -86,6 +86,12 @@ pub fn get(key: Key) -> Option<Statement> {
     STATEMENTS.read(|all| all.get(&key).copied())
 }
 
+/// For a look that needs no copy of the record. It runs under the lock.
+pub fn read<T>(key: Key, look: impl FnOnce(&Statement) -> T) -> Option<T> {
+    let key = key.shared();
+    STATEMENTS.read(|all| all.get(&key).map(look))
+}
+
 /// Adds a record unless there is one, and returns it.
 pub fn create(key: Key, text: Option<Vec<u8>>) -> Option<Statement> {
     let (shared, now) = (key.shared(), clock::now());
@@ -166,6 +172,13 @@ pub fn list(is_wanted: fn(&Statement) -> bool) -> Vec<(Key, Statement)> {
             found.extend((database == own && is_wanted(statement)).then_some((key, *statement)))
         })
     });
+    found
+}
+
+/// Each with its role.
+pub fn of_other_databases() -> Vec<(Oid, Statement)> {
+    let (own, mut found) = (catalog::database().to_u32(), Vec::new());
+    STATEMENTS.read(|all| all.for_each(|key, it| found.extend((key[0] != own).then_some((key[1].into(), *it)))));
     found
 }
 

@@ -7,6 +7,7 @@ use crate::pg::executor::{Meter, Running, Work};
 use crate::pg::{clock, counters, planner, utility};
 use crate::plan::trials::{Candidate, Kept, State, Turn};
 use crate::samples::is_left_alone;
+use crate::settings::min_duration;
 use crate::statements::record::Statement;
 use crate::statements::runs::HEAVY;
 use crate::statements::store::{self, Key};
@@ -145,7 +146,7 @@ impl Stopped {
 
 /// In this run, or over many.
 fn is_costly(facts: &Facts, statement: &Statement) -> bool {
-    facts.seconds() >= HEAVY || facts.seconds() >= HEAVY / 4.0 && statement.seconds >= MANY * HEAVY
+    facts.seconds() >= min_duration() && (facts.seconds() >= HEAVY || statement.seconds >= MANY * HEAVY)
 }
 
 enum Step {

@@ -47,6 +47,10 @@ fn a_quicker_plan_is_kept_for_all_connections_and_over_a_restart_until_its_index
         "{}",
         db.text(KEPT)
     );
+    let gain =
+        "SELECT saved_ms > 0, compared_runs > 0, trials > 0 FROM statkeeper.statements WHERE query LIKE '%min(id)%'";
+    db.wait_until("the gain has paid for the trials", || db.text(BACKLOG) == "100|3000" && db.text(gain) == "t|t|t");
+    assert_eq!(db.text("SELECT saved_ms > 0 FROM statkeeper.summary"), "t");
     assert!(!uses_index(&db, &BACKLOG.replace("min", "max")), "it has leaked into another statement");
     cluster.restart();
     let db = cluster.connect();
@@ -173,7 +177,7 @@ fn a_query_on_the_catalogs_gets_a_better_plan() {
         assert_eq!(db.text(keys), "119");
         db.one(
             "SELECT EXISTS (SELECT FROM statkeeper.plans JOIN statkeeper.statements ON id = statement_id
-                WHERE query LIKE '%key_column_usage%' AND reason LIKE '%trial%')",
+                WHERE query LIKE '%key_column_usage%' AND chosen_by = 'pg_statkeeper')",
         )
     });
 }
