@@ -33,6 +33,7 @@ pub struct PlanRuns {
     pub runs: u32,
     pub seconds: f64,
     pub pages: f64,
+    pub cost: f64,
 }
 
 impl PlanRuns {
@@ -51,6 +52,7 @@ impl PlanRuns {
         let blend = |mean: &mut f64, value: f64, runs: u32| *mean += (value - *mean) / f64::from(runs.min(MEMORY));
         blend(&mut self.seconds, run.seconds, self.runs);
         blend(&mut self.pages, run.pages, self.runs);
+        blend(&mut self.cost, run.cost, self.runs);
     }
 }
 
