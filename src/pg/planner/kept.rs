@@ -97,7 +97,9 @@ impl Request {
             item.write(NestLoopParam { type_: NodeTag::T_NestLoopParam, paramno: NO_CACHE, paramval: parts.cast() });
             let invalidations = pg_sys::lcons(item.cast(), pg_sys::list_copy(plan.0.invalItems));
             let copy = pg_sys::palloc(size_of::<PlannedStmt>()).cast::<PlannedStmt>();
-            copy.write(PlannedStmt { invalItems: invalidations, ..*plan.0 });
+            // What was kept for one role is not for the next that uses the cached plan.
+            let depends_on_role = plan.0.dependsOnRole || choice.is_some();
+            copy.write(PlannedStmt { invalItems: invalidations, dependsOnRole: depends_on_role, ..*plan.0 });
             Plan(&*copy)
         }
     }

@@ -98,6 +98,11 @@ impl Candidate {
         matches!(self, Self::Usual | Self::Server | Self::Earlier)
     }
 
+    /// Whether it is a plan that the planner would not have made by itself.
+    pub fn is_variation(self) -> bool {
+        matches!(self, Self::Observed | Self::Without(_))
+    }
+
     /// Whether it goes together with any other.
     pub fn is_modifier(self) -> bool {
         matches!(self, Self::Custom | Self::Uncompiled)

@@ -49,6 +49,9 @@ pub struct Run {
     pub finished: bool,
     /// The size of its tables, if its plan is a kept one.
     pub table_pages: Option<f32>,
+    /// Another plan can be run beside it, and stopped.
+    pub can_stop: bool,
+    pub is_parallel: bool,
     pub is_compiled: bool,
     /// It was planned for its values because of [`Candidate::Custom`].
     pub is_forced: bool,
@@ -83,6 +86,8 @@ pub struct Trials {
     last_id: u16,
     /// The cursors that were opened since one was read to its end.
     unread: u8,
+    /// A cursor was moved a row at a time, as for WHERE CURRENT OF, which a plan that sorts cannot serve.
+    is_stepped: bool,
     balance: f64,
     /// The statement's time when the account last gained its share.
     counted_seconds: f64,
@@ -256,23 +261,30 @@ impl Trials {
 
     /// A candidate has done in `seconds` what the run did.
     pub fn add_win(&mut self, run: &Run, winner: Kept, seconds: f64) {
-        let class = run.kept.and_then(|id| self.get(id)).map_or(run.class, |replaced| replaced.class);
+        let replaced = run.kept.and_then(|id| self.get(id)).copied();
+        let class = replaced.map_or(run.class, |replaced| replaced.class);
         let usual = self.searches.iter_mut().find(|search| search.plan == class.shape);
         let (least, runs) = usual.map_or((run.work.seconds, 1), |search| {
             // The next run with other values shows whether the winner suits those too.
-            search.next_call = 0;
+            let rest = REST << (2 * replaced.map_or(0, |it| it.times.min(4)));
+            search.next_call = if winner.candidate == Candidate::Usual { run.calls + rest } else { 0 };
             (search.least, (run.calls.saturating_sub(search.first_call) + 1).min(2) as u32)
         });
-        let replaced = run.kept.and_then(|id| self.get(id)).copied();
         self.add_loss(run, run.kept);
         // What a plan saves is counted against the usual plan, also if it has beaten another that was kept.
         let slow = replaced.map_or(run.work, |it| it.slow);
         // The winner of a race may have gained far more than is known.
         let gain = (f64::from(run.work.seconds) - seconds).max(seconds * (1.0 - CLEARLY));
+        // Workers may have been short, and no trial can show what they would do. So that plan has to run again.
+        let ends_at = if run.is_parallel && run.kept.is_none() && winner.candidate != Candidate::Server {
+            lease_end(run.now, run.work.seconds.into())
+        } else {
+            replaced.map_or(winner.ends_at, |it| it.ends_at.max(lease_end(run.now, 0.0)))
+        };
         let id = match winner.candidate {
             Candidate::Usual => return,
             Candidate::Again(id) => id,
-            _ => self.add(run, Kept { class, slow, won: seconds as f32, ..winner }, gain),
+            _ => self.add(run, Kept { class, slow, ends_at, won: seconds as f32, ..winner }, gain),
         };
         if winner.candidate == Candidate::Server && run.kept.is_none() {
             (self.saved, self.compared_runs) =
@@ -332,6 +344,15 @@ impl Trials {
         })
     }
 
+    pub fn is_stepped(&self) -> bool {
+        self.is_stepped
+    }
+
+    pub fn note_step(&mut self) {
+        self.is_stepped = true;
+        self.kept.iter_mut().for_each(|place| _ = place.take_if(|kept| kept.candidate == Candidate::AllRows));
+    }
+
     /// A plan on probation turns out to be no other than the usual one, or no remedy.
     pub fn withdraw(&mut self, id: u16) {
         self.kept.iter_mut().for_each(|place| _ = place.take_if(|kept| kept.id == id));
@@ -363,7 +384,7 @@ fn judge(kept: &mut Kept, run: &Run) -> f64 {
         } else if kept.state == State::OnTrial && kept.runs > 0 {
             kept.state = State::Lost;
         }
-    } else if !run.finished && seconds > kept.bar() {
+    } else if (!run.finished || !run.can_stop) && seconds > kept.bar() {
         kept.add_loss(run.values);
     } else if run.finished {
         kept.state = State::Kept;

@@ -22,7 +22,7 @@ fn place(candidate: Candidate) -> usize {
 
 impl Simulation {
     fn new(seed: u64) -> Self {
-        let run = Run { class: Class { shape: 7, cost: 100.0 }, finished: true, ..Run::default() };
+        let run = Run { class: Class { shape: 7, cost: 100.0 }, finished: true, can_stop: true, ..Run::default() };
         Self { random: fastrand::Rng::with_seed(seed), trials: Trials::default(), run, longest: 0.0, plans: Vec::new() }
     }
 
@@ -43,7 +43,7 @@ impl Simulation {
         self.longest = self.longest.max(seconds);
         self.trials.add_run(&self.run);
         if let Some(turn) = self.trials.take_turn(&self.run, true) {
-            self.contest(turn.within(1.0, 0.0, 0.0, None), own, times, has_cause);
+            self.contest(turn.within(seconds, 0.0, 0.0, None), own, times, has_cause);
         }
         let earned = SHARE * total_seconds + SHARE_OF_SAVINGS * self.trials.saved;
         assert!(self.trials.spent <= earned + 2.001 * self.longest, "over the account");

@@ -8,6 +8,8 @@ pub const CLEARLY: f64 = 0.8;
 const WAY_BACK: f64 = 0.9;
 /// In every other round only large gains are looked for, so that one run's time pays for several candidates.
 const HASTY_SHARE: f64 = 0.3;
+/// A variation is planned with workers, without, and from its description.
+const PLANNINGS: f64 = 3.0;
 /// The share of the time until a timeout that trials get.
 pub const TIMEOUT_SHARE: f64 = 0.1;
 
@@ -30,10 +32,10 @@ pub struct Turn {
 }
 
 impl Turn {
-    /// The plan has had the share `inside` of the run. The statement took `planning` to plan, and races have `spent`
-    /// some of the run already.
+    /// The plan has had `inside` of the run, and races have `spent` some of that. The run was preceded by this much
+    /// `planning`.
     pub fn within(self, inside: f64, planning: f64, spent: f64, until_timeout: Option<f64>) -> Self {
-        let own = (self.own - spent) * inside;
+        let own = (self.own.min(inside) - spent).max(0.0);
         let most = (own + planning - spent).min(until_timeout.map_or(f64::INFINITY, |left| TIMEOUT_SHARE * left));
         Self { own, best: own, most, ..self }
     }
@@ -57,10 +59,11 @@ impl Turn {
         }
     }
 
-    /// The time that a candidate gets once it is planned, which takes about `planning`. None if it is not to be tried
+    /// The time that a candidate gets once it is planned. The statement took `planning`. None if it is not to be tried
     /// now. A cause lets the account be overdrawn by one run, and the way back from a plan of ours by two.
     pub fn limit(&mut self, Proposal { candidate, has_cause }: Proposal, planning: f64) -> Option<f64> {
         (self.tried & candidate.bit() == 0).then_some(())?;
+        let planning = planning * if candidate.is_variation() { PLANNINGS } else { 1.0 };
         let is_check = matches!(candidate, Candidate::Usual | Candidate::Server | Candidate::Again(_));
         let advance = self.own * if is_check { 2.0 } else { f64::from(u8::from(has_cause)) };
         let share = match candidate {

@@ -11,6 +11,7 @@ pub mod run;
 
 use std::cell::Cell;
 
+pub(super) use learn::drop_cached_plan;
 pub(super) use referee::RIVAL_STEPS;
 pub(super) use rival::{observe, off_the_record};
 pub(super) use run::Opening;

@@ -98,7 +98,7 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
             if let Some((plan, kept)) = made {
                 shapes.push(plan.shape());
                 count += 1;
-                let lacks_workers = plan.needs_workers() && matches!(candidate, Candidate::Server | Candidate::Earlier);
+                let lacks_workers = plan.needs_workers() && candidate.is_way_back();
                 let limit = if lacks_workers { turn.limit_without_workers(facts.cpu_seconds) } else { limit };
                 let timed = time(run, plan, limit.min(turn.left() - planning), pages_read);
                 match timed
@@ -111,19 +111,9 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
                     None => refuted = refuted.or(if let Candidate::Again(id) = candidate { Some(*id) } else { None }),
                 }
             }
-            eprintln!(
-                "TRIAL {candidate:?} own {:.1} limit {:.1} plan {:.1} took {:.1} made {:?} best {:.1}",
-                turn.own * 1e3,
-                limit * 1e3,
-                planning * 1e3,
-                timer.seconds() * 1e3,
-                made.map(|it| (it.0.cost().round(), facts.run.class.cost, it.1.shape.is_some(), it.1.needs_standby)),
-                turn.best * 1e3
-            ); // TRACE
             turn.add(*candidate, timer.seconds());
-            // Only what makes a plan anew is worth comparing further, and only while the difference can be measured.
-            let is_new = |it: &Winner| matches!(it.kept.candidate, Candidate::Observed | Candidate::Without(_));
-            if winner.as_ref().is_some_and(|it| !is_new(it) || it.seconds < HEAVY) {
+            // A variation is compared with further ones, as long as the difference can be measured.
+            if winner.as_ref().is_some_and(|it| !it.kept.candidate.is_variation() || it.seconds < HEAVY) {
                 break;
             }
         }

@@ -24,10 +24,9 @@ pub struct Facts {
     pub is_ours: bool,
     pub is_generic: bool,
     pub is_cursor: bool,
-    pub is_parallel: bool,
+    /// Its rows are fetched in several calls, as a cursor's or a loop's.
+    pub is_in_parts: bool,
     pub has_nested_loop: bool,
-    /// Another plan can be run beside it, and stopped.
-    pub can_stop: bool,
     pub ticks: u64,
     /// Of this process alone, once the run has ended.
     pub cpu_seconds: f64,
@@ -54,6 +53,8 @@ impl Facts {
             class: class(plan, is_cursor),
             kept: kept.notes.choice,
             values: mixed(query.with_request(|request| request.values())?, is_cursor),
+            can_stop: !is_cursor && query.may_try_out(),
+            is_parallel: query.is_parallel(),
             is_compiled: plan.is_compiled(),
             is_forced: kept.is_forced(),
             planning_seconds: kept.notes.planning_seconds.into(),
@@ -68,9 +69,8 @@ impl Facts {
             is_ours: Origin::from_bits(tag.origin) != Origin::SERVER,
             is_generic: !kept.notes.has_values && query.has_parameters(),
             is_cursor,
-            is_parallel: query.is_parallel(),
+            is_in_parts: is_cursor || query.is_fetched_in_parts(),
             has_nested_loop: plan.has_nested_loop(),
-            can_stop: !is_cursor && query.may_try_out(),
             ticks: clock::ticks(),
             cpu_seconds: 0.0,
         })
@@ -78,7 +78,7 @@ impl Facts {
 
     /// Workers take about as long as their leader, and most plans get one or two. Waiting does not count.
     pub fn ended(self, work: Work, finished: bool) -> Self {
-        let processes = if self.is_parallel { 2.0 } else { 1.0 };
+        let processes = if self.run.is_parallel { 2.0 } else { 1.0 };
         let seconds = (processes * work.cpu_seconds).min(clock::since(self.ticks).max(work.cpu_seconds));
         let cpu_seconds = work.cpu_seconds;
         let work = trials::Work { seconds: seconds as f32, pages: work.pages as f32 };

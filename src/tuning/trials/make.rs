@@ -34,12 +34,11 @@ pub fn description(key: Key, kept: &Kept) -> Option<PlanTree> {
     tree
 }
 
-/// After the planning. Only the server's own plan is compiled, since the others have won without.
+/// After the planning.
 pub fn kept<'a>(request: &'a Request, key: Key, kept: &Kept) -> Option<Plan<'a>> {
-    let plan = match kept.candidate {
-        Candidate::Server => return request.plan_again(true),
+    match kept.candidate {
+        Candidate::Server => request.plan_again(true),
         Candidate::Without(method) if kept.shape.is_none() => request.without_workers(|it| it.plan_without(method)),
         _ => request.plan_as(description(key, kept)?),
-    };
-    plan.map(|plan| request.uncompiled(plan))
+    }
 }

@@ -50,7 +50,15 @@ impl Strategy for KeptPlans {
             }
         }
         choice::set(key, kept.map(|kept| kept.id));
-        kept.inspect(|kept| note(plan, kept.candidate));
+        if let Some(kept) = kept {
+            note(plan, kept.candidate);
+            // The others have won without JIT.
+            plan = if matches!(kept.candidate, Candidate::Server | Candidate::AllRows) {
+                plan
+            } else {
+                request.uncompiled(plan)
+            };
+        }
         if request.is_forced() && trials.refuses_generic_plan() {
             note(plan, Candidate::Custom);
         }
@@ -123,9 +131,6 @@ fn replace<'a>(request: &'a Request, key: Key, kept: &Kept, usual: Plan<'a>) -> 
         }
         _ => make::kept(request, key, kept),
     });
-    // WHERE CURRENT OF would fail under a plan that sorts.
-    let spoils_cursor = |plan: &Plan| kept.candidate != Candidate::AllRows && plan.describe().only_sorts();
-    let plan = plan.filter(|plan| !request.is_for_cursor() || !spoils_cursor(plan));
     if kept.state == State::OnTrial && plan.is_none_or(|plan| plan.shape() == usual.shape()) && !had_lesson {
         local::update(key, None, true, |statement, _| statement.trials.withdraw(kept.id));
         return None;

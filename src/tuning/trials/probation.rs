@@ -26,7 +26,7 @@ fn mean(plan: &PlanUse) -> f64 {
 pub fn earlier<'a>(history: &'a History, facts: &Facts, factor: f64) -> Option<&'a PlanUse> {
     let own = history.get(facts.shape)?;
     let is_replaced = |plan: &PlanUse| {
-        facts.is_generic || facts.can_stop && facts.run.finished || plan.last_used_at <= own.first_used_at + OVERLAP
+        facts.is_generic || facts.run.can_stop && facts.run.finished || plan.last_used_at <= own.first_used_at + OVERLAP
     };
     let others = history.all().filter(|plan| plan.shape != own.shape && plan.runs > 0 && is_replaced(plan));
     others.filter(|plan| factor * mean(plan) <= facts.seconds()).min_by(|a, b| mean(a).total_cmp(&mean(b)))
@@ -51,7 +51,10 @@ pub fn without_jit(statement: &mut Statement, facts: &Facts, share: f64) -> Opti
 
 /// A cursor was read to its end, in fetches of several rows.
 pub fn for_all_rows(statement: &mut Statement, facts: &Facts) -> Option<Kept> {
-    let applies = facts.run.kept.is_none() && facts.repeatable.running && facts.repeatable.in_any_order;
+    let applies = facts.run.kept.is_none()
+        && !statement.trials.is_stepped()
+        && facts.repeatable.running
+        && facts.repeatable.in_any_order;
     begin(statement, facts, applies.then_some((Kept::new(Candidate::AllRows, None, false), facts.seconds() / 2.0)))
 }
 
@@ -66,14 +69,15 @@ pub fn way_back(statement: &mut Statement, facts: &Facts) -> Option<Kept> {
             _ if !has_cause => return None,
             _ if facts.repeatable.in_any_order => Kept::new(Candidate::Earlier, Some(plan.shape), false),
             _ if facts.is_ours => Kept::new(Candidate::Server, Some(plan.shape), false),
-            _ if facts.can_stop => Kept::new(Candidate::Earlier, Some(plan.shape), true),
+            _ if facts.run.can_stop => Kept::new(Candidate::Earlier, Some(plan.shape), true),
             _ => return None,
         };
         Some((kept, mean(plan)))
     });
     // A run that never ends leaves no counts and no time to compare with, so the next one begins with a guess.
     let guesses = [(Candidate::Server, facts.is_ours), (Candidate::Without(Method::NestedLoop), facts.has_nested_loop)];
-    let guesses = guesses.into_iter().filter(|(_, applies)| *applies && facts.can_stop && facts.seconds() >= TIMED_OUT);
+    let guesses =
+        guesses.into_iter().filter(|(_, applies)| *applies && facts.run.can_stop && facts.seconds() >= TIMED_OUT);
     let guesses = guesses.map(|(candidate, _)| (Kept::new(candidate, None, true), 0.0));
     begin(statement, facts, known.into_iter().chain(guesses))
 }

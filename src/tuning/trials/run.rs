@@ -4,6 +4,7 @@ use super::facts::{self, Facts};
 use super::standby::Standby;
 use super::{contest, cursor, make, probation};
 use crate::pg::executor::{Meter, Running, Work};
+use crate::pg::planner::Prepared;
 use crate::pg::{clock, counters, planner, utility};
 use crate::plan::trials::{Candidate, Kept, State, Turn};
 use crate::samples::is_left_alone;
@@ -40,12 +41,19 @@ pub fn start(query: &Running, key: Key) -> Option<(Started, Option<Standby>)> {
         }
         let kept = trials.choose(Some(facts.run.values), Some(facts.run.class)).copied();
         let kept = kept.filter(|kept| Some(kept.id) != facts.run.kept && make::allows(kept.candidate));
-        let kept = kept.filter(|_| facts.can_stop && yields_to_nothing(query, &facts));
-        let is_due = facts.can_stop && !is_explained && trials.is_due(&facts.run);
+        let kept = kept.filter(|_| facts.run.can_stop && yields_to_nothing(query, &facts));
+        let is_due = facts.run.can_stop && !is_explained && trials.is_due(&facts.run);
         standby =
-            (kept.is_some() || is_due).then_some(Standby { key, kept, is_explained, winner: None, has_lost: false });
-        if facts.is_cursor {
+            (kept.is_some() || is_due).then_some(Standby { facts, kept, is_explained, winner: None, has_lost: false });
+        if facts.is_in_parts {
             cursor::open(query, facts);
+        }
+        if facts.is_cursor && !query.fetches_ahead() && !trials.is_stepped() {
+            facts.update(Some(query.plan()), |_, statement| (statement.trials.note_step(), false));
+        }
+        // The invalidation misses a query that reads only catalogs.
+        if facts.run.kept.is_some_and(|id| trials.get(id).is_none()) {
+            replan::drop_cached_plan(query);
         }
     }
     facts.ticks = clock::ticks();
@@ -79,9 +87,9 @@ impl Started {
     #[inline(never)]
     pub fn stop(self, query: &Running) -> Option<Stopped> {
         let (mut facts, mut work) = self.meter?.stop()?;
-        if facts.is_cursor {
+        if facts.is_in_parts {
             let all = cursor::add_fetch(query, work);
-            if let Some(id) = facts.run.kept.filter(|_| self.is_first || all.is_some()) {
+            if let Some(id) = facts.run.kept.filter(|_| facts.is_cursor && (self.is_first || all.is_some())) {
                 facts.update(None, |_, statement| ((), statement.trials.add_fetch(id, all.is_some()).is_some()));
             }
             work = all?;
@@ -104,10 +112,6 @@ impl Stopped {
         let standby = ended.as_ref().and_then(|ended| ended.opening);
         let tried = standby.and_then(|standby| standby.kept).map(|kept| kept.id);
         if standby.is_some_and(|standby| standby.has_lost) {
-            self.facts.update(None, |facts, statement| {
-                statement.trials.add_loss(&facts.run, tried);
-                ((), true)
-            });
             return;
         }
         if let Some(shape) = standby.and_then(|standby| standby.winner) {
@@ -116,7 +120,7 @@ impl Stopped {
         let Some(statement) = store::get(self.facts.key) else { return };
         let is_costly = is_costly(&self.facts, &statement) || self.facts.run.is_compiled;
         let has_race = ended.as_ref().is_some_and(|ended| ended.race.is_some());
-        let is_due = is_costly && (has_race || statement.trials.is_due(&self.facts.run) || !self.facts.can_stop);
+        let is_due = is_costly && (has_race || statement.trials.is_due(&self.facts.run) || !self.facts.run.can_stop);
         if !is_due && !statement.trials.is_news(&self.facts.run) {
             return;
         }
@@ -132,9 +136,17 @@ impl Stopped {
         });
         match (next.flatten(), ended) {
             (Some(Step::Turn(turn)), Some(mut ended)) => {
-                let inside = (1.0 - ended.run.seconds_outside() / self.elapsed).max(0.0);
-                let turn =
-                    turn.within(inside, self.facts.run.planning_seconds, ended.rival_seconds, clock::time_left());
+                // CPU time has no waits for the client in it, and the clock runs on a busy machine. So this is in doubt,
+                // and the doubt goes against a plan of ours.
+                let inside = self.elapsed - ended.run.seconds_outside();
+                let inside =
+                    inside * if self.facts.run.kept.is_some() { 1.0 } else { self.facts.seconds() / self.elapsed };
+                let planning = if Prepared::with_generic_plan(query.plan()).is_some() {
+                    0.0
+                } else {
+                    self.facts.run.planning_seconds
+                };
+                let turn = turn.within(inside, planning, ended.rival_seconds, clock::time_left());
                 ended.run.on_the_statements_time(|run| contest::hold(run, &mut self.facts, turn, self.pages_read));
             }
             (None, Some(mut ended)) if is_free => contest::adopt(&mut ended, &mut self.facts),
@@ -161,7 +173,7 @@ fn next_step(statement: &mut Statement, facts: &Facts, can_try: bool, compiling:
         return None;
     }
     let remedy = probation::without_jit(statement, facts, compiling).or_else(|| match () {
-        _ if facts.can_stop || facts.seconds() < HEAVY => None,
+        _ if facts.run.can_stop || facts.seconds() < HEAVY => None,
         _ if facts.is_cursor => probation::for_all_rows(statement, facts),
         _ => probation::way_back(statement, facts),
     });

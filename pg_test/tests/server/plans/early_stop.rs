@@ -7,6 +7,7 @@ use super::pages;
 /// Shop 1 is large, shop 77 is new, and shop 88 has gone. No binned row is old, though a third of all rows are.
 fn orders() -> (Cluster, Connection) {
     let cluster = super::cluster();
+    cluster.turn_off("statkeeper.trials", "they would mend the runs that show what the bet takes");
     let db = cluster.connect();
     db.run(
         "CREATE TABLE orders AS

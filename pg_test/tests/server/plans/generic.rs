@@ -57,7 +57,7 @@ fn one_slow_run_has_every_connection_plan_for_the_values_until_it_is_cleared() {
     assert_eq!(run(&prepared(&cluster, ""), "EXECUTE oldest(true)", 8), 3);
     cluster.set("statkeeper.observe_only", "off");
     db.run("SELECT statkeeper.clear_take_back(id) FROM statkeeper.take_backs");
-    assert_eq!(run(&db, "EXPLAIN EXECUTE oldest(true)", 3), 3);
+    assert_eq!(run(&db, "EXPLAIN EXECUTE oldest(true)", 3), 4);
 }
 
 #[test]

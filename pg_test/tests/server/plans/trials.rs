@@ -193,3 +193,32 @@ fn a_trial_waits_for_no_lock() {
     admin.run("COMMIT");
     run_until_kept(&db, "EXECUTE cached");
 }
+
+#[test]
+fn a_kept_plan_is_for_one_role_and_goes_where_no_trial_can_run() {
+    let (_cluster, db) = letters();
+    run_until_kept(&db, BACKLOG);
+    db.run(&format!("CREATE ROLE ann; GRANT SELECT ON letters TO ann; PREPARE cached AS {BACKLOG}"));
+    assert!(uses_index(&db, "EXECUTE cached"));
+    db.run("SET ROLE ann");
+    assert!(!uses_index(&db, "EXECUTE cached"));
+    db.run("RESET ROLE");
+    db.change("UPDATE letters SET answered = NULL, sort = 0, subject = md5(id::text)");
+    db.change("ANALYZE letters");
+    db.run("SET default_transaction_isolation = serializable");
+    db.wait_until("the plan is let go", || db.text(BACKLOG) == "300000|1" && db.text(KEPT).is_empty());
+}
+
+#[test]
+fn a_guess_after_a_timeout_is_made_once() {
+    let (_cluster, db) = letters();
+    let pairs = "SELECT count(*) FROM letters a JOIN letters b ON a.id < b.id";
+    db.run("SET statement_timeout = '4s'; SET jit = off");
+    let scans = || {
+        db.error(pairs);
+        db.change("SELECT");
+        db.one::<i64>("SELECT seq_scan FROM pg_stat_user_tables WHERE relname = 'letters'")
+    };
+    let counts = [(); 4].map(|()| scans());
+    assert_eq!(counts[3] - counts[2], 2, "{counts:?}");
+}

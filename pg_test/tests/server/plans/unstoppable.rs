@@ -35,6 +35,10 @@ fn a_cursor_that_updates_its_current_row_keeps_its_plan() {
     let update = "DO $$ DECLARE pile CURSOR FOR SELECT id FROM photos WHERE cloud < 2 ORDER BY taken;
                   BEGIN FOR photo IN pile LOOP UPDATE photos SET id = id WHERE CURRENT OF pile; END LOOP; END $$";
     assert!((0..3).all(|_| pages_in_earnest(&db, update) > 100_000));
+    for _ in 0..3 {
+        assert!(walks_index(&db, "FETCH pile; UPDATE photos SET id = id WHERE CURRENT OF pile; FETCH ALL pile"));
+        assert!(walks_index(&db, "FETCH ALL pile"));
+    }
 }
 
 #[test]

@@ -18,7 +18,11 @@ pub(super) struct Outside {
 impl Running<'_> {
     /// Whether this call of the executor is the query's only one, and it could be run once more unnoticed.
     pub fn may_try_out(&self) -> bool {
-        self.can_be_watched() && self.rows_wanted() == self.count && self.may_race()
+        self.can_be_watched() && !self.is_fetched_in_parts() && self.may_race()
+    }
+
+    pub fn is_fetched_in_parts(&self) -> bool {
+        self.rows_wanted() != self.count
     }
 
     /// As [`Self::with_request`], for plans that may have workers. A rival does their part itself.
