@@ -112,6 +112,6 @@ unsafe fn fits_index(condition: *mut Node, leading: &[i16]) -> bool {
 fn is_range(operator: Oid) -> bool {
     use pg_sys::{F_SCALARGESEL, F_SCALARGTSEL, F_SCALARLESEL, F_SCALARLTSEL};
     // SAFETY: a lookup in the catalog, which gives 0 for an unknown operator.
-    [F_SCALARLTSEL, F_SCALARLESEL, F_SCALARGTSEL, F_SCALARGESEL]
-        .contains(&unsafe { pg_sys::get_oprrest(operator) }.to_u32())
+    let estimator = unsafe { pg_sys::get_oprrest(operator) };
+    [F_SCALARLTSEL, F_SCALARLESEL, F_SCALARGTSEL, F_SCALARGESEL].contains(&estimator.to_u32())
 }
