@@ -13,7 +13,7 @@ Targets
   test-server  the tests that drive a server
   test-part    those of them that depend on the server's version
   test-all     test on PostgreSQL 15, test-server on 18, and test-part on 16 and 17
-  test-beside  the tests beside Citus, TimescaleDB and pg_hint_plan, as far as the server has them
+  test-beside  the tests beside Citus, TimescaleDB, pg_hint_plan and pgaudit, as far as the server has them
   soak         the long tests (MINUTES=60 for an hour of them)
   regress      PostgreSQL's own test suites, without and with the extension
   lint         rustfmt, clippy and shellcheck

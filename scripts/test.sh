@@ -74,7 +74,7 @@ test_part() {
 # The tests of each other extension are in a module of its name.
 test_beside() {
     local name control found=() skipped=()
-    for name in citus timescaledb pg_hint_plan; do
+    for name in citus timescaledb pg_hint_plan pgaudit; do
         control=$sharedir/extension/$name.control
         if [[ -e $control ]]; then
             found+=("$name $(sed -n "s/^default_version *= *'\(.*\)'.*/\1/p" "$control")")
@@ -83,7 +83,7 @@ test_beside() {
             skipped+=(--skip "$name")
         fi
     done
-    ((${#found[@]})) || die "the server of $pg_config has none of citus, timescaledb and pg_hint_plan;" \
+    ((${#found[@]})) || die "the server of $pg_config has none of citus, timescaledb, pg_hint_plan and pgaudit;" \
         "name one that does with PG_CONFIG"
     # A copy of a server may have no headers. The library is then built with those of the same major version.
     [[ -e $("$pg_config" --includedir-server)/postgres.h ]] || use_major "$major"

@@ -222,16 +222,46 @@ pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     unsafe { pgrx::PgMemoryContexts::new("pg_statkeeper scratch").switch_to(|_| work()) }
 }
 
+/// What a command such as COPY shows in its view of progress. Any rollback ends that, even of a subtransaction.
+struct Progress(pg_sys::ProgressCommandType::Type, pg_sys::Oid, [i64; pg_sys::PGSTAT_NUM_PROGRESS_PARAM as usize]);
+
+impl Progress {
+    fn reported() -> Option<Self> {
+        // SAFETY: the entry is null or this process's own, which no other writes.
+        let entry = unsafe { pg_sys::MyBEEntry.as_ref() }?;
+        (entry.st_progress_command != pg_sys::ProgressCommandType::PROGRESS_COMMAND_INVALID).then_some(Self(
+            entry.st_progress_command,
+            entry.st_progress_command_target,
+            entry.st_progress_param,
+        ))
+    }
+
+    fn report_again(&self) {
+        // SAFETY: the places are those of the entry's array.
+        unsafe {
+            pg_sys::pgstat_progress_start_command(self.0, self.1);
+            (0..).zip(self.2).for_each(|(at, value)| pg_sys::pgstat_progress_update_param(at, value));
+        }
+    }
+}
+
 fn subtransaction<T>(keep: bool, original: Original, work: impl FnOnce() -> T) -> Result<T, Caught> {
     // SAFETY: PL/pgSQL's sequence for an exception block. The caller's context and owner outlive the subtransaction.
     unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        let progress = Progress::reported();
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(context);
+        // With exit_on_error no error could be caught: each would end the connection.
+        let exits = (&raw mut pg_sys::ExitOnAnyError).replace(false);
         let result = catch_into(original, work);
+        pg_sys::ExitOnAnyError |= exits;
         match result {
             Ok(_) if keep => pg_sys::ReleaseCurrentSubTransaction(),
-            _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+            _ => {
+                pg_sys::RollbackAndReleaseCurrentSubTransaction();
+                progress.inspect(Progress::report_again);
+            }
         }
         pg_sys::MemoryContextSwitchTo(context);
         pg_sys::CurrentResourceOwner = owner;

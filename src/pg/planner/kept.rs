@@ -65,7 +65,8 @@ impl Request {
     /// do and names no cache. The server copies that list with the plan, and reads no further than the cache.
     pub fn leave_with<'a>(&self, plan: Plan<'a>, notes: Notes) -> Plan<'a> {
         let Notes { planning_seconds, lesson, repeatable } = notes;
-        let flags = repeatable.map_or([false; 4], |it| [it.planning, it.running, it.in_any_order, it.has_row_security]);
+        let flags = repeatable
+            .map_or([false; 5], |it| [it.planning, it.running, it.in_any_order, it.in_part, it.has_row_security]);
         let numbers =
             [self.options, planning_seconds.to_bits() as c_int, lesson.is_some().into(), lesson.unwrap_or(0) as c_int];
         let numbers = numbers.into_iter().chain(flags.map(c_int::from));
@@ -117,9 +118,10 @@ impl<'a> Plan<'a> {
             let &[numbers, query] = items::<List>(item.paramval.cast()) else { return None };
             let number = |at: usize| cells(numbers)[at].int_value;
             let lesson = (number(2) != 0).then_some(number(3) as u32);
-            let [planning, running, in_any_order, has_row_security] = [4, 5, 6, 7].map(|at| number(at) != 0);
+            let [planning, running, in_any_order, in_part, has_row_security] =
+                [4, 5, 6, 7, 8].map(|at| number(at) != 0);
             let repeatable =
-                (!query.is_null()).then_some(Repeatable { planning, running, in_any_order, has_row_security });
+                (!query.is_null()).then_some(Repeatable { planning, running, in_any_order, in_part, has_row_security });
             let notes = Notes { planning_seconds: f32::from_bits(number(1) as u32), lesson, repeatable };
             Some(Kept { query: query.cast::<Query>().as_ref(), options: number(0), notes })
         }

@@ -59,9 +59,9 @@ unsafe extern "C-unwind" {
 /// The client's statement in which an ALTER TABLE runs. So an error cannot leave it set for later ones.
 static ALTERING: Global<Cell<Option<Timestamp>>> = Global::new(Cell::new(None));
 
-/// The same for an EXPLAIN, with its error context, to which each function that it calls adds its own, and whether
-/// it is VERBOSE.
-type Explaining = (Timestamp, *mut pg_sys::ErrorContextCallback, bool);
+/// The same for an EXPLAIN, with its error context, to which each function that it calls adds its own, its
+/// subtransaction, since a function may catch its error, and whether it is VERBOSE.
+type Explaining = (Timestamp, *mut pg_sys::ErrorContextCallback, pg_sys::SubTransactionId, bool);
 static EXPLAINING: Global<Cell<Option<Explaining>>> = Global::new(Cell::new(None));
 
 /// Whether the query at hand is the one that an EXPLAIN (VERBOSE) is to show, and not one inside a function.
@@ -71,9 +71,12 @@ pub fn is_explaining() -> bool {
 
 /// The same for any EXPLAIN.
 pub fn is_under_explain() -> bool {
-    // SAFETY: reads a variable.
-    let context = unsafe { pg_sys::error_context_stack };
-    EXPLAINING.get().is_some_and(|(statement, own, _)| statement == Timestamp::statement_start() && own == context)
+    // SAFETY: reads the process's own state.
+    EXPLAINING.get().is_some_and(|(statement, context, inner, _)| unsafe {
+        statement == Timestamp::statement_start()
+            && context == pg_sys::error_context_stack
+            && pg_sys::SubTransactionIsActive(inner)
+    })
 }
 
 /// Whether some table's rows may not fit its definition, which ALTER TABLE changes before it rewrites them.
@@ -164,11 +167,12 @@ unsafe extern "C-unwind" fn hook(
                 });
             }
             NodeTag::T_ExplainStmt => {
-                let own = (Timestamp::statement_start(), pg_sys::error_context_stack, is_verbose(&*node.cast()));
+                let inner = pg_sys::GetCurrentSubTransactionId();
+                let own = (Timestamp::statement_start(), pg_sys::error_context_stack, inner, is_verbose(&*node.cast()));
                 let outer = EXPLAINING.replace(Some(own));
                 run(statement);
                 EXPLAINING.set(outer);
-                if own.2 {
+                if own.3 {
                     pgrx_extern_c_guard(handlers.after_explain);
                 }
             }

@@ -46,7 +46,7 @@ fn start_unless_quick(query: &Running, key: Key) -> Option<Started> {
             Forced::watch(query, key);
             return None;
         }
-        Some(query.watch(Judge::new(key, kept.notes, repeatable), FIRST_CHECK))
+        Some(query.watch(Judge::new(key, kept.notes, repeatable.read_in_part(query.may_stop_early())), FIRST_CHECK))
     });
     Some(Started { judge, meter })
 }

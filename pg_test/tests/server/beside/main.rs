@@ -3,6 +3,7 @@
 
 mod citus;
 mod pg_hint_plan;
+mod pgaudit;
 mod timescaledb;
 
 use pg_test::{Builder, Cluster, Connection, q_error, quote_literal};

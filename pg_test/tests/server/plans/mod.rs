@@ -4,6 +4,7 @@ mod early_stop;
 pub mod forced_races;
 mod generic;
 mod guard;
+mod race_harms;
 pub mod races;
 
 use pg_test::{Cluster, Connection};

@@ -12,25 +12,25 @@ pub const SALES: &str = "
         (ARRAY['web', 'shop'])[1 + i / 4000 % 2] AS channel, i % 97 AS amount FROM generate_series(1, 16000) i;
     ANALYZE sales";
 
-fn sales() -> (Cluster, Connection) {
+pub fn sales() -> (Cluster, Connection) {
     let cluster = super::cluster();
     let db = cluster.connect();
     db.run(SALES);
     (cluster, db)
 }
 
-fn answer(db: &Connection) -> String {
+pub fn answer(db: &Connection) -> String {
     db.run("SET enable_nestloop = off; SET statkeeper.replan = off");
     let answer = db.text(REPORT);
     db.run("RESET enable_nestloop; RESET statkeeper.replan");
     answer
 }
 
-fn count(db: &Connection, outcome: &str) -> i64 {
+pub fn count(db: &Connection, outcome: &str) -> i64 {
     db.one(&format!("SELECT count(*) FROM statkeeper.races WHERE outcome LIKE '{outcome}'"))
 }
 
-fn has_loop(db: &Connection, query: &str) -> bool {
+pub fn has_loop(db: &Connection, query: &str) -> bool {
     db.plan(query).contains("Nested Loop")
 }
 

@@ -23,13 +23,18 @@ use watch::{Next, Poll, Watch, is_empty, keep};
 use super::running::Running;
 use crate::pg::error::guard;
 use crate::pg::planner::{Plan, Request};
-use crate::pg::{guc, sql, xact};
+use crate::pg::{attempt_and_undo, guc, sql, xact};
 use crate::plan::runaway::Progress;
 
 /// The server sends nothing until it has this many bytes, so holding as much back delays no client.
 const SEND_BUFFER: usize = 8192;
 /// The memory at which rows are no longer held back, however narrow the planner takes them to be.
 const MOST_HELD: usize = 64 << 10;
+
+unsafe extern "C-unwind" {
+    /// Bare, for a frame that owns nothing: its errors are the statement's.
+    fn ProcessInterrupts();
+}
 
 pub trait Referee: Copy {
     /// Returns the steps until it is to be called again.
@@ -97,11 +102,16 @@ impl Running<'_> {
         if is_only_call { self.count } else { 0 }
     }
 
+    /// Whether the caller asks for only some of the rows, as SELECT INTO and a loop do.
+    pub fn may_stop_early(&self) -> bool {
+        self.count != 0
+    }
+
     /// Whether a second run of the query, in a subtransaction, could pass unnoticed.
     pub fn may_race(&self) -> bool {
         // SAFETY: a backend has its entry.
         let progress = unsafe { (*pg_sys::MyBEEntry).st_progress_command };
-        // Its rollback would end a COPY's report of progress, and a serializable transaction would keep its predicate locks.
+        // Its rollback would interrupt a COPY's report of progress, and a serializable transaction would keep its predicate locks.
         progress == pg_sys::ProgressCommandType::PROGRESS_COMMAND_INVALID
             && !sql::is_serializable()
             && self.plan().kept().and_then(|kept| kept.notes.repeatable).is_some_and(|it| it.running)
@@ -188,6 +198,10 @@ unsafe extern "C-unwind" fn top(node: *mut PlanState) -> *mut TupleTableSlot {
                 guard(|| stop_instruments(&*(*track).watch, node));
             }
         }
+        // Each node checks for itself, and while these rows are sent none is called.
+        if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
+            ProcessInterrupts();
+        }
         if let Some(slot) = (*track).rows.as_ref().and_then(|rows| rows.next()) {
             return slot;
         }
@@ -209,6 +223,11 @@ unsafe fn hold_back(track: *mut Track, node: *mut PlanState) {
             }
             let rows = (*track).rows.get_or_insert_with(|| {
                 guard(|| {
+                    // EXPLAIN ANALYZE takes the end of a node's first call for the time of its first row.
+                    if let Some(instrument) = (*node).instrument.as_mut() {
+                        pg_sys::InstrStopNode(instrument, 0.0);
+                        pg_sys::InstrStartNode(instrument);
+                    }
                     let mut rows = Rows::in_memory((*node).state);
                     rows.open((*node).state, (*node).ps_ResultTupleDesc);
                     rows
@@ -279,7 +298,7 @@ impl Suspended {
     }
 
     /// Runs `work` outside parallel mode, on the statement's snapshot, and without waiting for any lock. `work` may plan
-    /// and race. None if a worker may still be running, or if `work` fails.
+    /// and race, and its locks are given back. None if a worker may still be running, or if `work` fails.
     pub fn aside<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> Option<T> {
         // SAFETY: the query is running. The mode is the query's own, since it was not set when the run began, and no
         // parallel context is left. After an error the abort puts the mode and the snapshot right.
@@ -291,13 +310,14 @@ impl Suspended {
             }
             let snapshot = (*self.query().query.estate).es_snapshot;
             let result = xact::may_attempt_briefly().then(|| {
-                xact::attempt_briefly(|| {
+                let undone = || {
                     pg_sys::PushActiveSnapshot(snapshot);
                     let has_locks = self.query().plan().lock_indexes();
                     let result = has_locks.then(|| guc::with(&[(c"lock_timeout", "1ms")], || work(self)));
                     pg_sys::PopActiveSnapshot();
                     result
-                })
+                };
+                xact::attempt_briefly(|| attempt_and_undo(undone).ok()?)
             });
             if was_parallel {
                 pg_sys::EnterParallelMode();
@@ -331,7 +351,10 @@ impl Suspended {
                     ended.push(node);
                 }
             }
+            // The workers' figures for EXPLAIN are left in the current memory, which in a filter lasts for one row.
+            let caller = pg_sys::MemoryContextSwitchTo((*self.query().query.estate).es_query_cxt);
             ended.into_iter().for_each(|node| _ = pg_sys::ExecShutdownNode(node));
+            pg_sys::MemoryContextSwitchTo(caller);
             (!pg_sys::ParallelContextActive()).then_some(())
         }
     }

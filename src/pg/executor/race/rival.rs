@@ -64,6 +64,7 @@ pub unsafe fn run(
 ) -> (Outcome, Option<Rows>) {
     // Compiling cannot be stopped.
     let mut statement = pg_sys::PlannedStmt { jitFlags: 0, ..*plan.0 };
+    let explains = explains && first.instrument_options != 0;
     let (is_stopped, running) = (Cell::new(false), Cell::new(null_mut()));
     let mut rival = Rival { timekeeper, is_stopped: &is_stopped };
     // SAFETY: the usual steps of a nested query. After an error the subtransaction's rollback releases all.
@@ -81,7 +82,7 @@ pub unsafe fn run(
             first.queryEnv,
             options,
         );
-        pg_sys::standard_ExecutorStart(query, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
+        start(query);
         assert!(have_same_types((*query).tupDesc, first.tupDesc), "a plan of the same query has other columns");
         let watch = Watch::attach(query, true, 1);
         ((*watch).owner, (*watch).poll) = ((&raw mut rival).cast(), Some(poll as Poll));
@@ -110,6 +111,23 @@ pub unsafe fn run(
             (Outcome::Stopped(seen.unwrap_or_else(|| Progress::new(Vec::new()))), None)
         }
     })
+}
+
+/// The server checks the role's privileges, but no extension does: pgaudit would take that for the first plan's check.
+/// They have approved the first plan, and a rival reads nothing else.
+unsafe fn start(query: *mut QueryDesc) {
+    struct Restore(pg_sys::ExecutorCheckPerms_hook_type);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: the server has one thread.
+            unsafe { pg_sys::ExecutorCheckPerms_hook = self.0 };
+        }
+    }
+    // SAFETY: as above, and the query has just been made.
+    unsafe {
+        let _restore = Restore((&raw mut pg_sys::ExecutorCheckPerms_hook).replace(None));
+        pg_sys::standard_ExecutorStart(query, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
+    }
 }
 
 unsafe fn have_same_types(a: pg_sys::TupleDesc, b: pg_sys::TupleDesc) -> bool {
