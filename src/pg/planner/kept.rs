@@ -79,7 +79,8 @@ impl Request {
     /// do and names no cache. The server copies that list with the plan, and reads no further than the cache.
     pub fn leave_with<'a>(&self, plan: Plan<'a>, notes: Notes) -> Plan<'a> {
         let Notes { planning_seconds, lesson, choice, has_values, may_run_away, repeatable } = notes;
-        let flags = repeatable.map_or([false; 4], |it| [it.planning, it.running, it.in_any_order, it.has_row_security]);
+        let flags = repeatable
+            .map_or([false; 5], |it| [it.planning, it.running, it.in_any_order, it.in_part, it.has_row_security]);
         let numbers =
             [self.options, planning_seconds.to_bits() as c_int, lesson.is_some().into(), lesson.unwrap_or(0) as c_int];
         let more = [choice.unwrap_or(0).into(), has_values.into(), may_run_away.into()];
@@ -165,12 +166,13 @@ impl<'a> Plan<'a> {
             let &[numbers, query] = items::<List>(item.paramval.cast()) else { return None };
             let number = |at: usize| cells(numbers)[at].int_value;
             let lesson = (number(2) != 0).then_some(number(3) as u32);
-            let [planning, running, in_any_order, has_row_security] = [4, 5, 6, 7].map(|at| number(at) != 0);
+            let [planning, running, in_any_order, in_part, has_row_security] =
+                [4, 5, 6, 7, 8].map(|at| number(at) != 0);
             let repeatable =
-                (!query.is_null()).then_some(Repeatable { planning, running, in_any_order, has_row_security });
+                (!query.is_null()).then_some(Repeatable { planning, running, in_any_order, in_part, has_row_security });
             let (planning_seconds, choice) =
-                (f32::from_bits(number(1) as u32), Some(number(8) as u16).filter(|id| *id != 0));
-            let (has_values, may_run_away) = (number(9) != 0, number(10) != 0);
+                (f32::from_bits(number(1) as u32), Some(number(9) as u16).filter(|id| *id != 0));
+            let (has_values, may_run_away) = (number(10) != 0, number(11) != 0);
             let notes = Notes { planning_seconds, lesson, choice, has_values, may_run_away, repeatable };
             Some(Kept { query: query.cast::<Query>().as_ref(), options: number(0), notes })
         }

@@ -59,26 +59,38 @@ unsafe extern "C-unwind" {
 /// The client's statement in which an ALTER TABLE runs. So an error cannot leave it set for later ones.
 static ALTERING: Global<Cell<Option<Timestamp>>> = Global::new(Cell::new(None));
 
-/// The same for an EXPLAIN, with its error context, to which each function that it calls adds its own, and whether
-/// it is VERBOSE and may run its statement.
-type Explaining = (Timestamp, *mut pg_sys::ErrorContextCallback, bool, bool);
+/// The same for an EXPLAIN.
+#[derive(Clone, Copy)]
+struct Explaining {
+    statement: Timestamp,
+    /// Each function that it calls adds a context of its own.
+    context: *mut pg_sys::ErrorContextCallback,
+    /// A function may catch its error.
+    subtransaction: pg_sys::SubTransactionId,
+    is_verbose: bool,
+    may_run: bool,
+}
+
 static EXPLAINING: Global<Cell<Option<Explaining>>> = Global::new(Cell::new(None));
 
 /// Whether the query at hand is the one that an EXPLAIN (VERBOSE) is to show, and not one inside a function.
 pub fn is_explaining() -> bool {
-    EXPLAINING.get().is_some_and(|(_, _, is_verbose, _)| is_verbose) && is_under_explain()
+    EXPLAINING.get().is_some_and(|it| it.is_verbose) && is_under_explain()
 }
 
 /// The same for one that does not run it.
 pub fn is_only_explained() -> bool {
-    EXPLAINING.get().is_some_and(|(.., may_run)| !may_run) && is_under_explain()
+    EXPLAINING.get().is_some_and(|it| !it.may_run) && is_under_explain()
 }
 
 /// The same for any EXPLAIN.
 pub fn is_under_explain() -> bool {
-    // SAFETY: reads a variable.
-    let context = unsafe { pg_sys::error_context_stack };
-    EXPLAINING.get().is_some_and(|(statement, own, ..)| statement == Timestamp::statement_start() && own == context)
+    // SAFETY: reads the process's own state.
+    EXPLAINING.get().is_some_and(|it| unsafe {
+        it.statement == Timestamp::statement_start()
+            && it.context == pg_sys::error_context_stack
+            && pg_sys::SubTransactionIsActive(it.subtransaction)
+    })
 }
 
 /// Whether some table's rows may not fit its definition, which ALTER TABLE changes before it rewrites them.
@@ -171,12 +183,17 @@ unsafe extern "C-unwind" fn hook(
             NodeTag::T_ExplainStmt => {
                 let explain = &*node.cast::<pg_sys::ExplainStmt>();
                 let mut options = nodes::items::<pg_sys::DefElem>(explain.options).iter();
-                let may_run = options.any(|option| CStr::from_ptr((**option).defname) == c"analyze");
-                let own = (Timestamp::statement_start(), pg_sys::error_context_stack, is_verbose(explain), may_run);
+                let own = Explaining {
+                    statement: Timestamp::statement_start(),
+                    context: pg_sys::error_context_stack,
+                    subtransaction: pg_sys::GetCurrentSubTransactionId(),
+                    is_verbose: is_verbose(explain),
+                    may_run: options.any(|option| CStr::from_ptr((**option).defname) == c"analyze"),
+                };
                 let outer = EXPLAINING.replace(Some(own));
                 run(statement);
                 EXPLAINING.set(outer);
-                if own.2 {
+                if own.is_verbose {
                     pgrx_extern_c_guard(handlers.after_explain);
                 }
             }

@@ -71,7 +71,11 @@ pub fn start<O: Opening>(query: &Running, key: Key, opening: Option<O>) -> Optio
     let taught = |values| Taught { key, values, processes: rival::processes(query) };
     let meter = kept.notes.lesson.map(|values| query.start_meter(taught(values), |it, work| _ = it.ran(work, false)));
     let may_race = kept.notes.may_run_away && is_on() && query.can_be_watched();
-    let judge = kept.notes.repeatable.filter(|_| may_race).map(|repeatable| Judge::new(key, kept.notes, repeatable));
+    let judge = kept
+        .notes
+        .repeatable
+        .filter(|_| may_race)
+        .map(|repeatable| Judge::new(key, kept.notes, repeatable.read_in_part(query.may_stop_early())));
     if judge.is_some() && FORCE_RACES.get() != 0 {
         Forced::watch(query, key);
         return Some(Started { referees: None, meter });

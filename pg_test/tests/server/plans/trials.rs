@@ -213,7 +213,7 @@ fn a_kept_plan_is_for_one_role_and_goes_where_no_trial_can_run() {
 fn a_guess_after_a_timeout_is_made_once() {
     let (_cluster, db) = letters();
     let pairs = "SELECT count(*) FROM letters a JOIN letters b ON a.id < b.id";
-    db.run("SET statement_timeout = '4s'; SET jit = off");
+    db.run("SET statement_timeout = '2s'; SET jit = off");
     let scans = || {
         db.error(pairs);
         db.change("SELECT");
