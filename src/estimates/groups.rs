@@ -25,9 +25,9 @@ pub fn estimate(scan: &Scan, grouping: &Grouping) -> Option<f64> {
 
 fn count(scan: &Scan, grouping: &Grouping, conditions: &[Condition], enough: usize, work: f64) -> Option<f64> {
     let mut sample = Sample::of(scan)?;
-    let rows = sample.find(&scan.table, conditions, enough, work)?;
+    let rows = sample.find(conditions, enough, work)?;
     account::charge(rows.len() as f64 * cost::SAMPLE_KEY)?;
-    let keys = sample.keys(&scan.table, &grouping.expressions, &rows)?;
+    let keys = sample.keys(&grouping.expressions, &rows)?;
     let design = sample.design();
     // Changed rows are taken to open new groups as readily as the others did.
     let matching = (rows.len() as f64 / design.row_share).max(1.0);

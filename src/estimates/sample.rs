@@ -3,20 +3,19 @@
 use std::collections::BTreeMap;
 
 use super::source::Source;
+use crate::pg::Oid;
 use crate::pg::planner::clauses::Clause;
-use crate::pg::planner::estimates::{Condition, Scan};
+use crate::pg::planner::estimates::{Condition, Rel, Scan};
 use crate::pg::planner::sampled::{self, Inputs};
-use crate::pg::{Oid, Relation};
 use crate::plan::cost;
 use crate::samples::cache::{Extent, LENGTHS, PAGES};
 use crate::statements::account;
-use crate::stats::rows::{Column, Design};
+use crate::stats::rows::{CERTAIN, Column, Design, Part, draw};
 
 /// Fewer rows than this would say nothing.
 pub const LEAST_ROWS: f64 = 500.0;
 
 pub struct Sample {
-    pub table: Oid,
     source: Source,
     /// How many of its rows are in use, and the columns that have been fetched for them.
     rows: usize,
@@ -30,7 +29,7 @@ pub fn row_cost(clause: &Clause) -> f64 {
 
 /// The table's conditions that this work can try on enough rows, and what they cost for a row. The planner keeps its
 /// own estimate for the others.
-pub fn affordable(scan: &Scan, work: f64) -> (Vec<Condition>, f64) {
+pub fn affordable(scan: &Rel, work: f64) -> (Vec<Condition>, f64) {
     let (mut conditions, mut per_row) = (scan.conditions(), 0.0);
     let fits = |condition: &&Condition| {
         let fits = (per_row + row_cost(&condition.clause)) * LEAST_ROWS.min(scan.tuples()) <= work;
@@ -43,15 +42,15 @@ pub fn affordable(scan: &Scan, work: f64) -> (Vec<Condition>, f64) {
 
 impl Sample {
     pub fn of(scan: &Scan) -> Option<Self> {
-        Source::of(scan).map(|source| Self::new(scan, source))
+        Source::of(scan).map(Self::new)
     }
 
     pub fn of_loaded(scan: &Scan) -> Option<Self> {
-        Source::of_loaded(scan).map(|source| Self::new(scan, source))
+        Source::of_loaded(scan).map(Self::new)
     }
 
-    fn new(scan: &Scan, source: Source) -> Self {
-        Self { table: scan.table.oid(), source, rows: 0, columns: BTreeMap::new() }
+    fn new(source: Source) -> Self {
+        Self { source, rows: 0, columns: BTreeMap::new() }
     }
 
     /// The rows that each of those in use stands for.
@@ -69,9 +68,9 @@ impl Sample {
         self.source.elsewhere
     }
 
-    pub fn overlaps(&self, other: &Self) -> bool {
-        let tables = other.source.tables();
-        self.source.tables().iter().any(|table| tables.contains(table))
+    /// Those whose shared samples it uses.
+    pub fn tables(&self) -> Vec<Oid> {
+        self.source.tables()
     }
 
     pub fn size(&self) -> usize {
@@ -83,17 +82,10 @@ impl Sample {
         self.size() as f64 >= self.source.extent.rows
     }
 
-    /// The distinct values among the column's first rows, as a share of those.
-    pub fn variety(&mut self, column: i16) -> Option<f64> {
-        self.use_rows(LENGTHS[0])?;
-        self.fetch(&[column])?;
-        Some(self.column(column).values() as f64 / self.rows as f64)
-    }
-
     /// Uses its first rows from here on, which are a uniform sample themselves.
     pub fn use_rows(&mut self, rows: usize) -> Option<()> {
         let rows = rows.min(self.size());
-        if !self.source.serves(self.rows, rows) {
+        if !self.source.grows() && rows != self.rows {
             self.columns.clear();
         }
         self.rows = rows;
@@ -102,18 +94,7 @@ impl Sample {
 
     /// None if the sample has been replaced meanwhile.
     pub fn fetch(&mut self, columns: &[i16]) -> Option<()> {
-        for number in columns {
-            if !self.columns.contains_key(number) {
-                self.columns.insert(*number, self.source.column(*number, self.rows)?);
-            }
-        }
-        Some(())
-    }
-
-    /// Fetches these in place of the others, whose memory is quicker to use again than fresh memory is.
-    pub fn keep_only(&mut self, columns: &[i16]) -> Option<()> {
-        self.columns.retain(|number, _| *number == PAGES || columns.contains(number));
-        self.fetch(columns)
+        columns.iter().try_for_each(|it| self.source.extend(self.columns.entry(*it).or_default(), *it, self.rows))
     }
 
     /// One that was fetched.
@@ -128,18 +109,18 @@ impl Sample {
         )
     }
 
-    pub fn matching(&mut self, table: &Relation, conditions: &[Condition]) -> Option<Vec<u16>> {
+    pub fn matching(&mut self, conditions: &[Condition]) -> Option<Vec<u16>> {
         let (clauses, rows): (Vec<_>, _) =
             (conditions.iter().map(|condition| condition.clause.clone()).collect(), self.rows);
-        sampled::matching(table, &clauses, &self.inputs(&clauses)?, rows, account::charge)
+        sampled::matching(&clauses, &self.inputs(&clauses)?, 0..rows as u16, account::charge)
     }
 
     /// The same among as many rows as it takes to find about `enough`, and as `work` pays for.
-    pub fn find(&mut self, table: &Relation, conditions: &[Condition], enough: usize, work: f64) -> Option<Vec<u16>> {
+    pub fn find(&mut self, conditions: &[Condition], enough: usize, work: f64) -> Option<Vec<u16>> {
         let most_per_row = conditions.iter().map(|it| row_cost(&it.clause)).sum::<f64>() + cost::SAMPLE_ROW;
         let before = account::balance();
         self.use_rows(((work / most_per_row).max(LEAST_ROWS) as usize).min(LENGTHS[0]))?;
-        let first = self.matching(table, conditions)?;
+        let first = self.matching(conditions)?;
         // That has shown the real cost, which is far less where values repeat or the first condition rules rows out.
         let spent = (before - account::balance()).max(cost::SAMPLE_ROW * self.rows as f64);
         let most = (self.rows as f64 * (work - spent) / spent) as usize;
@@ -148,11 +129,26 @@ impl Sample {
             return Some(first);
         }
         self.use_rows(needed)?;
-        self.matching(table, conditions)
+        self.matching(conditions)
     }
 
-    pub fn keys(&mut self, table: &Relation, expressions: &[Clause], rows: &[u16]) -> Option<Vec<u64>> {
-        sampled::keys(table, expressions, &self.inputs(expressions)?, rows, account::charge)
+    pub fn keys(&mut self, expressions: &[Clause], rows: &[u16]) -> Option<Vec<u64>> {
+        sampled::keys(expressions, &self.inputs(expressions)?, rows, account::charge)
+    }
+
+    /// These of its rows, with what they stand for.
+    pub fn part(&self, place: u32, rows: &[u16]) -> Part {
+        let design = self.design();
+        let draw_of = |row: &u16| match () {
+            _ if design.row_share >= 1.0 => CERTAIN,
+            _ if design.page_share < 1.0 => draw(design.pages.code(*row)),
+            _ => draw((*row).into()),
+        };
+        let (weights, draws) = (vec![self.scale() as f32; rows.len()], rows.iter().map(draw_of).collect());
+        let mut part =
+            Part::new(place, rows.iter().copied().map(u32::from).collect(), weights, draws, design.row_share >= 1.0);
+        part.changed = self.unseen() / part.total.max(1.0);
+        part
     }
 
     pub fn design(&self) -> Design<'_> {

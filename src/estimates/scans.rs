@@ -1,6 +1,7 @@
 //! The rows that meet a table's conditions, and those that its indexes find.
 
 use super::sample::{Sample, affordable};
+use super::subqueries;
 use crate::pg::planner::estimates::{Condition, Scan};
 use crate::statements::{Means, account, explain, marks};
 
@@ -16,8 +17,15 @@ fn are_plain(conditions: &[Condition]) -> bool {
 /// Whether it has changed an estimate.
 pub fn correct(scan: &Scan) -> bool {
     account::add_to_estimate(scan.least_cost());
+    let has_values = subqueries::fill_in_scalars(scan);
     let conditions = if account::balance() > 0.0 { affordable(scan, work()).0 } else { Vec::new() };
-    !are_plain(&conditions) && account::spend_on(scan.table.oid(), || correct_by(scan, conditions))
+    let is_corrected =
+        !are_plain(&conditions) && account::spend_on(scan.table.oid(), || correct_by(scan, conditions)) || has_values;
+    if is_corrected {
+        marks::note(scan.table.oid(), Means::SampleEstimates);
+        explain::note(|| format!("estimated the rows of {} from a sample", scan.table.sql_name()));
+    }
+    is_corrected
 }
 
 /// Each step leaves half of the balance to the other tables and to the joins.
@@ -40,14 +48,12 @@ fn correct_by(scan: &Scan, conditions: Vec<Condition>) -> bool {
         }
     }
     scan.set_rows(rows);
-    marks::note(scan.table.oid(), Means::SampleEstimates);
-    explain::note(|| format!("estimated the rows of {} from a sample", scan.table.sql_name()));
     true
 }
 
 /// The table's rows that meet the conditions, if the planner is wrong about them.
 fn overruled(scan: &Scan, sample: &mut Sample, conditions: &[Condition]) -> Option<f64> {
-    let found = sample.find(&scan.table, conditions, ENOUGH, work())?;
+    let found = sample.find(conditions, ENOUGH, work())?;
     let planned = scan.tuples() * scan.selectivity(conditions);
     let rows = sample.design().count(&found, sample.scale()).overrule(planned, sample.unseen())?;
     if rows > planned && 2.0 * sample.unseen() > rows {

@@ -120,14 +120,6 @@ impl Source {
         matches!(self.place, Place::Loaded(_))
     }
 
-    /// Whether a column that was fetched for `fetched` rows begins with the first `wanted`.
-    pub fn serves(&self, fetched: usize, wanted: usize) -> bool {
-        match self.place {
-            Place::Children(_) => wanted == fetched,
-            _ => cache::length_for(wanted) <= cache::length_for(fetched),
-        }
-    }
-
     /// The tables whose shared samples it uses.
     pub fn tables(&self) -> Vec<Oid> {
         match &self.place {
@@ -137,26 +129,36 @@ impl Source {
         }
     }
 
-    /// With at least so many rows. None if the sample has been replaced meanwhile, or the account's clock has run out.
-    pub fn column(&self, number: i16, rows: usize) -> Option<Column> {
+    /// Whether more rows can be added to a column, rather than fetching it anew.
+    pub fn grows(&self) -> bool {
+        !matches!(self.place, Place::Children(_))
+    }
+
+    /// Gives the column at least so many rows. None if the sample has been replaced meanwhile, or the account's clock
+    /// has run out.
+    pub fn extend(&self, column: &mut Column, number: i16, rows: usize) -> Option<()> {
         let children = match &self.place {
+            _ if column.rows() >= rows => return Some(()),
             Place::Cache(table, description) => {
-                let (column, bytes) = cache::column(*table, description, number, rows)?;
-                return account::charge(bytes as f64 * cost::SAMPLE_BYTE).map(|()| column);
+                let before = column.bytes();
+                cache::extend(column, *table, description, number, rows)?;
+                return account::charge((column.bytes() - before) as f64 * cost::SAMPLE_BYTE);
             }
-            Place::Loaded(loaded) => return loaded.columns.get(number as usize).cloned(),
+            Place::Loaded(loaded) => return loaded.columns.get(number as usize).map(|all| column.clone_from(all)),
             Place::Children(children) => children,
         };
         let sizes: Vec<_> = children.iter().map(|(it, _)| (it.extent.rows, it.extent.rows_kept)).collect();
-        let (mut column, mut known) = (Column::default(), KeyMap::default());
+        let mut known = KeyMap::default();
         for ((child, numbers), rows) in children.iter().zip(apportion(rows, &sizes)) {
             let own = if number == PAGES { PAGES } else { (*numbers.get(number as usize - 1)?)? };
             if number == PAGES {
                 // Each child has its own pages, whatever their numbers.
                 known.clear();
             }
-            column.append(&child.column(own, rows)?, rows, &mut known);
+            let mut part = Column::default();
+            child.extend(&mut part, own, rows)?;
+            column.append(&part, rows, &mut known);
         }
-        account::charge(rows as f64 * cost::SAMPLE_KEY).map(|()| column)
+        account::charge(rows as f64 * cost::SAMPLE_KEY)
     }
 }

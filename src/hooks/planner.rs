@@ -1,6 +1,6 @@
 //! The steps of one planning.
 
-use crate::pg::planner::estimates::{Estimator, Grouping, Join, Scan};
+use crate::pg::planner::estimates::{Estimator, Grouping, Join, Scan, Subquery};
 use crate::pg::planner::{Asked, Callbacks, Plan, Planned, Request};
 use crate::pg::statistic::{Key, Tuple};
 use crate::pg::{self, Oid, extension};
@@ -57,6 +57,10 @@ impl Estimator for Hooks {
 
     fn scan(scan: &Scan) -> bool {
         STRATEGIES.iter().any(|strategy| strategy.scan(scan))
+    }
+
+    fn subquery(subquery: &Subquery) -> Option<f64> {
+        STRATEGIES.iter().find_map(|strategy| strategy.subquery(subquery))
     }
 
     fn join(join: &Join) -> Option<f64> {

@@ -18,8 +18,16 @@ pub const SAMPLE_ROW: f64 = 1.5 * NANOSECOND;
 /// Looking a sampled row's key up, for a join or a group.
 pub const SAMPLE_KEY: f64 = 5.0 * NANOSECOND;
 
+/// Making a row of a join of samples, or copying a value to another sample.
+pub const SAMPLE_COPY: f64 = 20.0 * NANOSECOND;
 /// Setting one join of samples up.
-pub const SAMPLE_JOIN: f64 = 2000.0 * NANOSECOND;
+pub const SAMPLE_JOIN: f64 = 5000.0 * NANOSECOND;
+
+/// Opening a B-tree while planning, descending it, passing an entry, and fetching a row from the heap.
+pub const INDEX_OPEN: f64 = 10_000.0 * NANOSECOND;
+pub const INDEX_DESCENT: f64 = 1200.0 * NANOSECOND;
+pub const INDEX_ENTRY: f64 = 15.0 * NANOSECOND;
+pub const INDEX_ROW: f64 = 700.0 * NANOSECOND;
 
 /// How much a function does with each byte of its arguments. The planner charges the same for all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,4 +1,4 @@
-//! Samples in shared memory: a description for each table, and a string for each of its columns.
+//! Samples in shared memory: a description for each table, and strings for each of its columns.
 //!
 //! Each string begins with the time of its sample, so a reader who meets a newer one notices.
 
@@ -16,8 +16,8 @@ pub static SAMPLES: SharedStrings = SharedStrings::new(c"statkeeper_samples", ||
 /// When a planner last used a table's sample, in seconds.
 pub static LAST_USES: SharedCounters<4096> = SharedCounters::new(c"statkeeper_sample_uses");
 
-/// A column is kept in these lengths, since its first rows settle most questions and are quicker to fetch.
-pub const LENGTHS: [usize; 3] = [4096, 16_384, MOST_ROWS];
+/// A column is kept in runs that end at these rows, since its first rows settle most questions and are quicker to fetch.
+pub const LENGTHS: [usize; 5] = [4096, 8192, 16_384, 32_768, MOST_ROWS];
 /// In place of a column's number: the page that each row came from.
 pub const PAGES: i16 = 0;
 const DESCRIPTION: i16 = -1;
@@ -67,17 +67,12 @@ pub fn memory() -> usize {
     SAMPLE_MEMORY.get() as usize * 1024
 }
 
-fn key(table: Oid, column: i16, length: usize, is_odd: bool) -> Key {
-    [catalog::database().to_u32(), table.to_u32(), column as u32, (length as u32) << 1 | u32::from(is_odd)]
+fn key(table: Oid, column: i16, first_row: usize, is_odd: bool) -> Key {
+    [catalog::database().to_u32(), table.to_u32(), column as u32, (first_row as u32) << 1 | u32::from(is_odd)]
 }
 
 fn description_key(table: Oid) -> Key {
     key(table, DESCRIPTION, 0, false)
-}
-
-/// The shortest length that has so many rows.
-pub fn length_for(rows: usize) -> usize {
-    LENGTHS.into_iter().find(|length| *length >= rows).unwrap_or(MOST_ROWS)
 }
 
 pub fn description(table: Oid) -> Option<Description> {
@@ -101,10 +96,13 @@ pub fn unused_for(table: Oid, now: f64) -> f64 {
     (now - LAST_USES.at(table.to_u32()).load(Relaxed) as f64).abs()
 }
 
-/// With at least so many rows, and its size in bytes. None if the sample has been replaced.
-pub fn column(table: Oid, of: &Description, column: i16, rows: usize) -> Option<(Column, usize)> {
-    let (bytes, _) = SAMPLES.get(&key(table, column, length_for(rows), of.is_odd), true)?;
-    Some((Column::read(bytes.strip_prefix(&of.drawn.0.to_ne_bytes())?)?, bytes.len()))
+/// Adds the runs that follow the column's rows, until it has so many. None if the sample has been replaced.
+pub fn extend(column: &mut Column, table: Oid, of: &Description, number: i16, rows: usize) -> Option<()> {
+    while column.rows() < rows {
+        let (bytes, _) = SAMPLES.get(&key(table, number, column.rows(), of.is_odd), true)?;
+        column.read(bytes.strip_prefix(&of.drawn.0.to_ne_bytes())?)?;
+    }
+    Some(())
 }
 
 fn remove(is_unwanted: impl Fn(&Key) -> bool) {
@@ -140,10 +138,11 @@ pub fn put(table: Oid, mut description: Description, columns: &[Column]) {
         SAMPLES.put(&key, bytes, 0) || make_room.any(|()| SAMPLES.put(&key, bytes, 0))
     };
     let put_column = |(column, number): (&Column, i16)| {
-        LENGTHS.into_iter().filter(|length| *length <= length_for(description.extent.rows_kept)).all(|length| {
+        let starts = [0].into_iter().chain(LENGTHS).take_while(|start| *start < column.rows());
+        starts.zip(LENGTHS).all(|(start, end)| {
             let mut bytes = description.drawn.0.to_ne_bytes().to_vec();
-            column.write(length, &mut bytes);
-            put(key(table, number, length, is_odd), &bytes)
+            column.write(start..end.min(column.rows()), &mut bytes);
+            put(key(table, number, start, is_odd), &bytes)
         })
     };
 

@@ -82,6 +82,7 @@ pub fn columns(table: &Relation, kept: &[(u32, Image)]) -> Vec<Column> {
         column.push(cell, known);
     };
     kept.iter().for_each(|(page, _)| push(0, rows::Cell::Value(&[(*page).into()])));
-    table.take_apart(kept.iter().map(|(_, image)| image), |at, cell| push(at + 1, cell));
+    let numbers: Vec<i16> = (1..=table.forms().len() as i16).collect();
+    table.take_apart(kept.iter().map(|(_, image)| image), &numbers, |at, cell| push(at + 1, cell));
     columns.into_iter().map(|(column, _)| column).collect()
 }

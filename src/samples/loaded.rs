@@ -6,7 +6,6 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::cache::LENGTHS;
 use super::draw;
 use crate::pg::scan::{Heap, Snapshot};
 use crate::pg::{Global, Oid, Relation, attempt, counters, xact};
@@ -15,6 +14,7 @@ use crate::stats::rows::Column;
 
 /// Fewer rows take little harm from a bad plan, and their writing has not paid for reading them.
 const LEAST_ROWS: i64 = 500;
+const MOST_ROWS: usize = 16_384;
 const MOST_BYTES: usize = 1 << 20;
 const MOST_TABLES: usize = 6;
 
@@ -52,7 +52,7 @@ pub fn of(table: &Relation) -> Option<Rc<Loaded>> {
 }
 
 fn read(table: &Relation, written: i64) -> Option<(u32, usize, Vec<Column>)> {
-    let (wanted, mut kept, mut bytes) = ((written as usize).min(LENGTHS[1]), Vec::new(), 0);
+    let (wanted, mut kept, mut bytes) = ((written as usize).min(MOST_ROWS), Vec::new(), 0);
     let xid = Snapshot::latest(|snapshot| {
         let heap = Heap::open(table, snapshot, &[]);
         for page in (0..heap.pages()).rev().take(DYNAMIC_SAMPLING_PAGES.get() as usize) {

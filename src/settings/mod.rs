@@ -70,11 +70,11 @@ pub static GENERIC_PLANS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EARLY_STOP: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static PLAN_GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// In kilobytes.
-pub static SAMPLE_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
+pub static SAMPLE_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(36 << 10);
 pub static DYNAMIC_SAMPLING_PAGES: GucSetting<i32> = GucSetting::<i32>::new(300);
 pub static WRITE_INTERVAL: GucSetting<f64> = GucSetting::<f64>::new(3600.0);
 /// In kilobytes.
-pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(48 << 10);
+pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(36 << 10);
 
 /// Whether we may change the plan that is being made. Whatever does so asks here.
 pub struct Planner;

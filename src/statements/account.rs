@@ -112,13 +112,18 @@ pub fn await_sample() {
 /// Takes work that the caller had found affordable, inside [`spend_on`]. None if the clock has run out, and then
 /// nothing more is affordable.
 pub fn charge(work: f64) -> Option<()> {
+    charge_reading(work, false)
+}
+
+/// The same for work that may have waited for a disk, which then counts as if it had used the CPU meanwhile.
+pub fn charge_reading(work: f64, has_waited: bool) -> Option<()> {
     change(|account| account.work += work as f32);
     let (account, stopwatch) = (ACCOUNT.get(), STOPWATCH.get()?);
     let most = SLACK * SECONDS_PER_UNIT * account.limit().max(FLOOR);
     let elapsed = clock::since(stopwatch.ticks);
     // On a busy machine the clock runs while we do not.
-    let is_over =
-        elapsed > stopwatch.time_left || elapsed > most && clock::cpu_seconds() - stopwatch.cpu_seconds > most;
+    let is_over = elapsed > stopwatch.time_left
+        || elapsed > most && (has_waited || clock::cpu_seconds() - stopwatch.cpu_seconds > most);
     change(|account| account.is_closed |= is_over);
     (!ACCOUNT.get().is_closed).then_some(())
 }
@@ -130,14 +135,20 @@ pub fn time_left() -> f64 {
 
 /// Times a piece of work for the statement and for the table.
 pub fn spend_on<T>(table: Oid, work: impl FnOnce() -> T) -> T {
+    let (result, seconds) = spend(work);
+    marks::add_seconds(table, seconds);
+    result
+}
+
+/// The same for work that has yet to find its tables. Returns the seconds too.
+pub fn spend<T>(work: impl FnOnce() -> T) -> (T, f64) {
     let stopwatch = Stopwatch { ticks: clock::ticks(), cpu_seconds: clock::cpu_seconds(), time_left: time_left() };
     let outer = STOPWATCH.replace(Some(stopwatch));
     let result = work();
     STOPWATCH.set(outer);
     let seconds = clock::since(stopwatch.ticks);
     change(|account| account.seconds += seconds as f32);
-    marks::add_seconds(table, seconds);
-    result
+    (result, seconds)
 }
 
 /// For work inside [`spend_on`] that the caller has asked for, and that so must not end the rest.

@@ -1,8 +1,8 @@
-//! Corrects the estimates of scans, joins and groups from samples of rows.
+//! Corrects the estimates of scans, subqueries, joins and groups from samples of rows.
 
 use super::strategy::Strategy;
-use crate::estimates::{groups, joins, scans};
-use crate::pg::planner::estimates::{Grouping, Join, Scan};
+use crate::estimates::{groups, joins, scans, subqueries};
+use crate::pg::planner::estimates::{Grouping, Join, Scan, Subquery};
 use crate::pg::{guc, xact};
 use crate::settings::{PLANNER, SAMPLE_ESTIMATES};
 use crate::statements::account;
@@ -17,6 +17,10 @@ impl Strategy for SampleEstimates {
 
     fn scan(&self, scan: &Scan) -> bool {
         xact::may_attempt() && scans::correct(scan)
+    }
+
+    fn subquery(&self, subquery: &Subquery) -> Option<f64> {
+        xact::may_attempt().then(|| subqueries::estimate(subquery))?
     }
 
     fn join(&self, join: &Join) -> Option<f64> {

@@ -1,7 +1,7 @@
 //! What a means of changing plans is asked, and when. Each answers only the calls that it needs.
 
 use crate::pg::executor::Running;
-use crate::pg::planner::estimates::{Grouping, Join, Scan};
+use crate::pg::planner::estimates::{Grouping, Join, Scan, Subquery};
 use crate::pg::planner::{Asked, Plan, Planned, Request};
 use crate::pg::statistic::{Key as StatisticKey, Tuple};
 use crate::statements::local::Slot;
@@ -23,7 +23,7 @@ pub trait Strategy {
         None
     }
 
-    /// What a relation must cost for the next three to be called.
+    /// What a relation must cost for the next four to be called.
     fn least_cost(&self) -> f64 {
         f64::INFINITY
     }
@@ -31,6 +31,10 @@ pub trait Strategy {
     /// Whether it has changed the rows of a scan.
     fn scan(&self, _: &Scan) -> bool {
         false
+    }
+
+    fn subquery(&self, _: &Subquery) -> Option<f64> {
+        None
     }
 
     fn join(&self, _: &Join) -> Option<f64> {

@@ -11,13 +11,14 @@ use super::harmless;
 use super::interval::Interval;
 use super::rights::may_read;
 use super::unnoticed::Quiet;
-use crate::pg::{Code, Relation, attempt, nodes, xact};
+use crate::pg::scan::Form;
+use crate::pg::{Code, attempt, nodes, xact};
 
-/// A condition, or another expression, on one table.
+/// A condition, or another expression, on one relation.
 #[derive(Clone)]
 pub struct Clause {
     root: *mut PlannerInfo,
-    expression: *mut Node,
+    pub(super) expression: *mut Node,
     needs: harmless::Needs,
     pub(super) interval: Option<Interval>,
     /// The mean size of its columns in a row.
@@ -27,23 +28,25 @@ pub struct Clause {
 }
 
 impl Clause {
-    /// None unless it is harmless, and the role may read its columns in every row.
+    /// None unless it is harmless, and the role may read its columns in every row. For a subquery's columns that is
+    /// asked where their values come from.
     ///
     /// # Safety
-    /// `rel` is a table of `root`, and `expression` one of its expressions, such as a `RestrictInfo`'s clause. The
+    /// `rel` is a base relation of `root`, and `expression` one of its expressions, such as a `RestrictInfo`'s clause. The
     /// result must not outlive the planning.
     pub(super) unsafe fn admit(root: *mut PlannerInfo, rel: *mut RelOptInfo, expression: *mut Node) -> Option<Self> {
         // SAFETY: the caller's promise.
         unsafe {
             let needs = harmless::needs(expression, (*rel).relid)?;
             let safe = !needs.may_fail || xact::may_attempt();
-            (safe && may_read(root, rel, &needs.columns)).then_some(())?;
+            let is_table = (*rel).rtekind == pg_sys::RTEKind::RTE_RELATION;
+            (safe && (!is_table || may_read(root, rel, &needs.columns))).then_some(())?;
             let table = (**(*root).simple_rte_array.add((*rel).relid as usize)).relid;
-            let width_of = |column: &i16| match pg_sys::get_attavgwidth(table, *column) {
-                0 => pg_sys::get_typavgwidth(pg_sys::get_atttype(table, *column), -1),
-                known => known,
+            let width_of = |(column, sql_type): (&i16, &pg_sys::Oid)| {
+                let known = is_table.then(|| pg_sys::get_attavgwidth(table, *column)).filter(|width| *width > 0);
+                known.unwrap_or_else(|| pg_sys::get_typavgwidth(*sql_type, -1))
             };
-            let width = needs.columns.iter().map(width_of).map(f64::from).sum::<f64>();
+            let width = needs.columns.iter().zip(&needs.types).map(width_of).map(f64::from).sum::<f64>();
             let mut planned = pg_sys::QualCost::default();
             pg_sys::cost_qual_eval_node(&mut planned, expression, root);
             // The planner counts a list's elements itself.
@@ -76,13 +79,27 @@ impl Clause {
     pub fn columns(&self) -> &[i16] {
         &self.needs.columns
     }
+
+    /// Of those.
+    pub(super) fn forms(&self) -> Vec<Form> {
+        self.needs.types.iter().copied().map(Form::of).collect()
+    }
+
+    pub(super) fn may_fail(&self) -> bool {
+        self.needs.may_fail
+    }
+
+    /// The elements of its longest list.
+    pub(super) fn list_length(&self) -> usize {
+        self.needs.list_length
+    }
 }
 
-/// Runs `work` with the clauses ready for rows of their table. None if one of them raised an error, which is dropped.
-pub fn evaluate<T>(table: &Relation, clauses: &[Clause], work: impl FnOnce(&mut Evaluator) -> T) -> Option<T> {
+/// Runs `work` with the clauses ready for rows of their relation. None if one of them raised an error, which is dropped.
+pub fn evaluate<T>(clauses: &[Clause], work: impl FnOnce(&mut Evaluator) -> T) -> Option<T> {
     let run = || {
         let _quiet = Quiet::new();
-        work(&mut Evaluator::new(table, clauses))
+        work(&mut Evaluator::new(clauses))
     };
     if !xact::may_attempt() {
         return Some(run());
@@ -102,13 +119,19 @@ pub struct Evaluator {
 }
 
 impl Evaluator {
-    fn new(table: &Relation, clauses: &[Clause]) -> Self {
-        // SAFETY: all is allocated in the executor's context, a child of the planner's. The slot has its own copy of
-        // the descriptor, so holds no pin. Folding copies the expression, and runs only what was admitted.
+    fn new(clauses: &[Clause]) -> Self {
+        // SAFETY: all is allocated in the executor's context, a child of the planner's. The slot has its own
+        // descriptor, so holds no pin. Folding copies the expression, and runs only what was admitted.
         unsafe {
             let executor = pg_sys::CreateExecutorState();
             let caller = pg_sys::MemoryContextSwitchTo((*executor).es_query_cxt);
-            let descriptor = pg_sys::CreateTupleDescCopyConstr((*table.raw()).rd_att);
+            let columns = clauses.iter().flat_map(|clause| clause.needs.columns.iter().zip(&clause.needs.types));
+            let count = columns.clone().map(|(number, _)| *number).max().unwrap_or(1);
+            let descriptor = pg_sys::CreateTemplateTupleDesc(count.into());
+            for number in 1..=count {
+                let sql_type = columns.clone().find(|(own, _)| **own == number).map_or(pg_sys::BOOLOID, |it| *it.1);
+                pg_sys::TupleDescInitEntry(descriptor, number, c"".as_ptr(), sql_type, -1, 0);
+            }
             let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
             pg_sys::ExecStoreAllNullTuple(slot);
             let context = pg_sys::MakePerTupleExprContext(executor);
@@ -127,7 +150,7 @@ impl Evaluator {
     /// Sets one column of the row.
     ///
     /// # Safety
-    /// The table has the column, and the value is of its type and lasts while clauses that read it are evaluated.
+    /// A clause reads the column, and the value is of its type and lasts while clauses that read it are evaluated.
     #[inline]
     pub(super) unsafe fn set(&mut self, column: i16, value: Option<Datum>) {
         // SAFETY: the caller's promise.

@@ -41,6 +41,7 @@ const INTERNAL_LANGUAGE: u32 = 12;
 #[derive(Clone, Default)]
 pub struct Needs {
     pub columns: Vec<i16>,
+    pub types: Vec<Oid>,
     /// Whether some value could make it raise an error.
     pub may_fail: bool,
     /// The size of its longest constant, which a function may go through for each row.
@@ -87,6 +88,7 @@ impl Walk {
                     let var = &*node.cast::<pg_sys::Var>();
                     if !self.needs.columns.contains(&var.varattno) {
                         self.needs.columns.push(var.varattno);
+                        self.needs.types.push(var.vartype);
                     }
                     var.varno as pg_sys::Index == self.table && var.varlevelsup == 0 && var.varattno > 0
                 }

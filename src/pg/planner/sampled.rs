@@ -4,13 +4,12 @@ use pgrx::pg_sys;
 
 use super::clauses::{Clause, Evaluator, evaluate};
 use super::harmless::{bytewise_kind, is_built_in};
-use crate::pg::Relation;
 use crate::pg::scan::Form;
 use crate::plan::cost;
 use crate::stats::rows::{Cell, Column, hash, mix};
 
-/// A clause's columns, in the order of [`Clause::columns`]. They must have been taken from the table as it is laid out
-/// now.
+/// A clause's columns, in the order of [`Clause::columns`]. Their values must be of the types that it
+/// reads.
 pub type Inputs<'a> = Vec<&'a Column>;
 
 /// Takes the cost of work that was done. None stops the evaluation.
@@ -22,11 +21,11 @@ const BATCH: usize = 64;
 /// Sets the clause's columns to a row's. False if one is too wide.
 #[inline]
 fn load(evaluator: &mut Evaluator, forms: &[Form], clause: &Clause, inputs: &Inputs, row: u16) -> bool {
-    clause.columns().iter().zip(inputs).all(|(number, column)| {
+    clause.columns().iter().zip(inputs).zip(forms).all(|((number, column), form)| {
         let value = match column.cell(row) {
             Cell::Wide => return false,
             Cell::Null => None,
-            Cell::Value(words) => Some(forms[*number as usize - 1].datum(words)),
+            Cell::Value(words) => Some(form.datum(words)),
         };
         // SAFETY: the value is the column's own, and outlives the evaluator.
         unsafe { evaluator.set(*number, value) };
@@ -56,13 +55,12 @@ enum Verdict {
 fn verdicts(
     evaluator: &mut Evaluator,
     at: usize,
-    forms: &[Form],
     clause: &Clause,
     inputs: &Inputs,
     rows: &[u16],
     charge: Charge,
 ) -> Option<Vec<Verdict>> {
-    let forms: Vec<_> = clause.columns().iter().map(|number| &forms[*number as usize - 1]).zip(inputs).collect();
+    let forms: Vec<_> = clause.forms().into_iter().zip(inputs).collect();
     let (mut verdicts, mut values, mut holds) = (Vec::with_capacity(rows.len()), Vec::new(), [false; BATCH]);
     // The first row goes alone, in case the clause is far slower than its cost says.
     let (first, rest) = rows.split_at(rows.len().min(1));
@@ -106,17 +104,11 @@ fn keep_within(clause: &Clause, inputs: &Inputs, rows: &mut Vec<u16>) -> Option<
     Some(())
 }
 
-/// Those of the first `rows` rows that meet all the clauses, tried in order. None after an error, or if values that
+/// Those of the rows that meet all the clauses, tried in order. None after an error, or if values that
 /// were too wide to keep leave the answer open.
-pub fn matching(
-    table: &Relation,
-    clauses: &[Clause],
-    inputs: &[Inputs],
-    rows: usize,
-    charge: Charge,
-) -> Option<Vec<u16>> {
-    charge((rows * clauses.len()) as f64 * cost::SAMPLE_ROW)?;
-    let (mut left, mut open): (Vec<u16>, _) = ((0..rows as u16).collect(), 0);
+pub fn matching(clauses: &[Clause], inputs: &[Inputs], rows: std::ops::Range<u16>, charge: Charge) -> Option<Vec<u16>> {
+    charge((rows.len() * clauses.len()) as f64 * cost::SAMPLE_ROW)?;
+    let (mut left, mut open): (Vec<u16>, _) = (rows.collect(), 0);
     // Intervals cannot fail, so they need no guard before them.
     let (clauses, inputs): (Vec<Clause>, Vec<&Inputs>) = (clauses.iter().zip(inputs))
         .filter(|(clause, inputs)| keep_within(clause, inputs, &mut left).is_none())
@@ -125,10 +117,9 @@ pub fn matching(
     if clauses.is_empty() {
         return Some(left);
     }
-    let forms = table.forms();
-    evaluate(table, &clauses, |evaluator| {
+    evaluate(&clauses, |evaluator| {
         for (at, (clause, inputs)) in clauses.iter().zip(inputs).enumerate() {
-            let mut verdicts = |rows: &[u16]| verdicts(evaluator, at, &forms, clause, inputs, rows, charge);
+            let mut verdicts = |rows: &[u16]| verdicts(evaluator, at, clause, inputs, rows, charge);
             let mut count = 0;
             let mut take = |left: &mut [u16], at: usize, verdict: Verdict| {
                 left[count] = left[at];
@@ -155,19 +146,12 @@ pub fn matching(
 
 /// For each row, a hash of the expressions' values, on which equal values agree. None after an error, or if a value
 /// is too wide.
-pub fn keys(
-    table: &Relation,
-    expressions: &[Clause],
-    inputs: &[Inputs],
-    rows: &[u16],
-    charge: Charge,
-) -> Option<Vec<u64>> {
-    let (forms, mut keys, mut words) = (table.forms(), vec![0; rows.len()], Vec::new());
-    evaluate(table, expressions, |evaluator| {
+pub fn keys(expressions: &[Clause], inputs: &[Inputs], rows: &[u16], charge: Charge) -> Option<Vec<u64>> {
+    let (mut keys, mut words) = (vec![0; rows.len()], Vec::new());
+    evaluate(expressions, |evaluator| {
         for (at, (expression, inputs)) in expressions.iter().zip(inputs).enumerate() {
-            let (mut form, hasher) = (Form { length: 0, by_value: false }, hash_function(expression)?);
-            // SAFETY: a catalog lookup.
-            unsafe { pg_sys::get_typlenbyval(expression.sql_type(), &mut form.length, &mut form.by_value) };
+            let (form, forms) = (Form::of(expression.sql_type()), expression.forms());
+            let hasher = hash_function(expression)?;
             let mut key = |row: &u16| {
                 load(evaluator, &forms, expression, inputs, *row).then_some(())?;
                 // SAFETY: the columns have just been set. The value is of the expression's type, as is the function.

@@ -49,6 +49,13 @@ pub struct Form {
 }
 
 impl Form {
+    pub(in crate::pg) fn of(sql_type: pg_sys::Oid) -> Self {
+        let mut form = Self { length: 0, by_value: false };
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::get_typlenbyval(sql_type, &mut form.length, &mut form.by_value) };
+        form
+    }
+
     /// The value in `words`, unless it is compressed, stored elsewhere or too wide. One of variable length always gets
     /// the long header, so that equal contents have equal words.
     ///
@@ -112,8 +119,14 @@ impl Relation {
         types.fold(self.file().to_u32().into(), mix)
     }
 
-    /// Hands `visit` each row's cells in turn, with their positions from 0. The images must be of this table's rows.
-    pub fn take_apart<'a>(&self, images: impl Iterator<Item = &'a Image>, mut visit: impl FnMut(usize, Cell)) {
+    /// Hands `visit` each row's cells in these columns, with their positions in that list. The images must be of this
+    /// table's rows.
+    pub fn take_apart<'a>(
+        &self,
+        images: impl Iterator<Item = &'a Image>,
+        columns: &[i16],
+        mut visit: impl FnMut(usize, Cell),
+    ) {
         let (forms, dropped): (_, Vec<bool>) =
             (self.forms(), self.attributes().map(|column| column.attisdropped).collect());
         let (mut values, mut nulls, mut words) =
@@ -125,8 +138,8 @@ impl Relation {
             // SAFETY: the copy is aligned and only read. There is room for each column, which is of its form.
             unsafe {
                 pg_sys::heap_deform_tuple(&mut tuple, (*self.raw()).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
-                for (at, form) in forms.iter().enumerate() {
-                    visit(at, form.cell((!nulls[at] && !dropped[at]).then_some(values[at]), &mut words));
+                for (position, at) in columns.iter().map(|column| *column as usize - 1).enumerate() {
+                    visit(position, forms[at].cell((!nulls[at] && !dropped[at]).then_some(values[at]), &mut words));
                 }
             }
         }

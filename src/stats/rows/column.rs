@@ -4,6 +4,7 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, Hasher};
+use std::ops::Range;
 
 /// As many as there are numbers for values.
 pub const MOST_ROWS: usize = 65_000;
@@ -101,10 +102,25 @@ impl Column {
         Some([for_null; FIRST].into_iter().chain(self.words()?.iter().map(|word| work(*word))).collect())
     }
 
-    /// Of the row's value among those. For NULL it lies beyond them.
+    /// Equal values have equal keys, in any column. None if the row's value is too wide.
     #[inline]
-    pub fn place(&self, row: u16) -> usize {
-        self.code(row).wrapping_sub(FIRST)
+    pub fn key(&self, row: u16, for_null: u64) -> Option<u64> {
+        let plain = self.words.get(self.code(row).wrapping_sub(FIRST)).filter(|_| self.ends.is_empty());
+        plain.copied().or_else(|| match self.cell(row) {
+            Cell::Null => Some(for_null),
+            Cell::Wide => None,
+            Cell::Value(&[word]) => Some(word),
+            Cell::Value(words) => Some(hash(words)),
+        })
+    }
+
+    pub fn rows(&self) -> usize {
+        self.codes.len()
+    }
+
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        size_of_val(&*self.codes) + size_of_val(&*self.ends) + size_of_val(&*self.words)
     }
 
     #[inline]
@@ -112,28 +128,75 @@ impl Column {
         self.ends.get(value.wrapping_sub(1)).map_or(value, |end| *end as usize)
     }
 
-    /// Appends the column's first rows. Values are numbered as they appear, so those need only the first values.
-    pub fn write(&self, rows: usize, bytes: &mut Vec<u8>) {
-        let codes = &self.codes[..rows.min(self.codes.len())];
-        let values = codes.iter().max().map_or(0, |code| (usize::from(*code) + 1).saturating_sub(FIRST));
-        let (ends, words) = (&self.ends[..values.min(self.ends.len())], &self.words[..self.start(values)]);
-        bytes.extend([codes.len(), ends.len(), words.len()].map(|count| (count as u32).to_ne_bytes()).as_flattened());
-        bytes.extend(codes.iter().flat_map(|code| code.to_ne_bytes()));
-        bytes.extend(ends.iter().flat_map(|end| end.to_ne_bytes()));
-        bytes.extend(words.iter().flat_map(|word| word.to_ne_bytes()));
+    /// Appends a run of its rows, with the values that appear there first. Numbers take only the bytes that the
+    /// largest needs, and rows that each bring a new value need no codes.
+    pub fn write(&self, rows: Range<usize>, bytes: &mut Vec<u8>) {
+        let values_up_to = |end: usize| {
+            self.codes[..end].iter().max().map_or(0, |code| (usize::from(*code) + 1).saturating_sub(FIRST))
+        };
+        let (values, codes) = (values_up_to(rows.start)..values_up_to(rows.end), &self.codes[rows]);
+        let words = &self.words[self.start(values.start)..self.start(values.end)];
+        let code_width = match () {
+            _ if values.len() == codes.len() => 0,
+            _ if FIRST + values.end <= 1 << 8 => 1,
+            _ => 2,
+        };
+        let fits = |width: &usize| words.iter().all(|word| widened(*word, *width) == *word);
+        let value_width = [1, 2, 4, 8].into_iter().find(fits).filter(|_| words.len() == values.len()).unwrap_or(0);
+        let head = [codes.len(), values.len(), code_width, value_width];
+        bytes.extend(head.map(|number| (number as u16).to_le_bytes()).as_flattened());
+        codes.iter().for_each(|code| bytes.extend(&code.to_le_bytes()[..code_width]));
+        if value_width > 0 {
+            return words.iter().for_each(|word| bytes.extend(&word.to_le_bytes()[..value_width]));
+        }
+        for value in values.map(|at| &self.words[self.start(at)..self.start(at + 1)]) {
+            let padding = value.last().map_or(0, |last| (last.leading_zeros() as usize / 8).min(7));
+            let length = 8 * value.len() - padding;
+            bytes.extend((length as u16).to_le_bytes());
+            bytes.extend(value.iter().flat_map(|word| word.to_le_bytes()).take(length));
+        }
     }
 
-    /// The reverse of [`Self::write`].
-    pub fn read(mut bytes: &[u8]) -> Option<Self> {
-        fn take<T, const N: usize>(bytes: &mut &[u8], count: usize, from: impl Fn([u8; N]) -> T) -> Option<Vec<T>> {
-            Some(bytes.split_off(..count * N)?.as_chunks().0.iter().map(|chunk| from(*chunk)).collect())
+    /// Adds the run that follows its rows, as [`Self::write`] wrote it.
+    pub fn read(&mut self, mut bytes: &[u8]) -> Option<()> {
+        fn numbers<const N: usize>(bytes: &[u8]) -> impl Iterator<Item = u64> {
+            let word = |chunk: &[u8; N]| u64::from_le_bytes(std::array::from_fn(|at| *chunk.get(at).unwrap_or(&0)));
+            bytes.as_chunks().0.iter().map(word)
         }
-        let counts = take(&mut bytes, 3, u32::from_ne_bytes)?;
-        let codes = take(&mut bytes, counts[0] as usize, u16::from_ne_bytes)?;
-        let ends = take(&mut bytes, counts[1] as usize, u32::from_ne_bytes)?;
-        let words = take(&mut bytes, counts[2] as usize, u64::from_ne_bytes)?;
-        Some(Self { codes, ends, words })
+        let head: Vec<usize> = numbers::<2>(bytes.split_off(..8)?).map(|number| number as usize).collect();
+        let (rows, values, code_width, value_width, known) = (head[0], head[1], head[2], head[3], self.values());
+        let codes = bytes.split_off(..rows * code_width)?;
+        match code_width {
+            0 => self.codes.extend((FIRST + known..FIRST + known + rows).map(|code| code as u16)),
+            1 => self.codes.extend(numbers::<1>(codes).map(|code| code as u16)),
+            _ => self.codes.extend(numbers::<2>(codes).map(|code| code as u16)),
+        }
+        let words = bytes.split_off(..values * value_width)?;
+        match value_width {
+            0 => self.ends.extend(self.ends.len() as u32 + 1..=known as u32),
+            1 => self.words.extend(numbers::<1>(words).map(|word| widened(word, 1))),
+            2 => self.words.extend(numbers::<2>(words).map(|word| widened(word, 2))),
+            4 => self.words.extend(numbers::<4>(words).map(|word| widened(word, 4))),
+            _ => self.words.extend(numbers::<8>(words)),
+        }
+        if value_width > 0 && !self.ends.is_empty() {
+            self.ends.extend((self.words.len() - values + 1..=self.words.len()).map(|end| end as u32));
+        }
+        for _ in 0..if value_width == 0 { values } else { 0 } {
+            let length = numbers::<2>(bytes.split_off(..2)?).next()? as usize;
+            let (whole, rest) = bytes.split_off(..length)?.split_at(length / 8 * 8);
+            self.words.extend(numbers::<8>(whole));
+            self.words.extend(rest.iter().rev().map(|byte| u64::from(*byte)).reduce(|word, byte| word << 8 | byte));
+            self.ends.push(self.words.len() as u32);
+        }
+        Some(())
     }
+}
+
+/// The signed number in the lowest bytes of a word.
+#[inline]
+fn widened(word: u64, bytes: usize) -> u64 {
+    ((word << (64 - 8 * bytes)) as i64 >> (64 - 8 * bytes)) as u64
 }
 
 #[inline]
@@ -188,21 +251,46 @@ impl Hasher for Seeded {
 mod tests {
     use super::*;
 
+    fn column(cells: &[Cell]) -> Column {
+        let (mut column, mut known) = (Column::default(), KeyMap::default());
+        cells.iter().for_each(|cell| column.push(*cell, &mut known));
+        column
+    }
+
     #[test]
-    fn any_first_rows_come_back_as_they_were_written() {
+    fn any_runs_of_rows_come_back_as_they_were_written() {
         let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..200 {
-            let values: Vec<Vec<u64>> =
-                (0..20).map(|_| (0..random.usize(1..4)).map(|_| random.u64(..3)).collect()).collect();
+        for _ in 0..1000 {
+            let (count, bits, longer) = (random.usize(1..600), random.u32(..64), random.f64().powi(9));
+            let mut value = |_| {
+                let length = if random.f64() < longer { random.usize(1..4) } else { 1 };
+                (0..length).map(|_| (random.i64(..) >> bits) as u64).collect()
+            };
+            let values: Vec<Vec<u64>> = (0..count).map(&mut value).collect();
             let cell = |at: usize| values.get(at).map_or([Cell::Null, Cell::Wide][at % 2], |words| Cell::Value(words));
-            let cells: Vec<Cell> = (0..random.usize(..60)).map(|_| cell(random.usize(..24))).collect();
-            let (mut column, mut known, mut bytes) = (Column::default(), KeyMap::default(), Vec::new());
-            cells.iter().for_each(|cell| column.push(*cell, &mut known));
-            let rows = random.usize(..=cells.len());
-            column.write(rows, &mut bytes);
-            let read = Column::read(&bytes).unwrap();
-            assert!((0..rows).all(|row| read.cell(row as u16) == cells[row]));
-            assert_eq!(Column::read(&bytes[..bytes.len() - 1]), None);
+            let is_in_turn = random.bool();
+            let cells: Vec<Cell> = (0..random.usize(..700))
+                .map(|at| cell(if is_in_turn { at } else { random.usize(..count + 2) }))
+                .collect();
+            let (column, mut read) = (column(&cells), Column::default());
+            while read.rows() < cells.len() {
+                let mut bytes = Vec::new();
+                column.write(read.rows()..random.usize(read.rows()..=cells.len()), &mut bytes);
+                assert_eq!(read.clone().read(&bytes[..bytes.len() - 1]), None);
+                read.read(&bytes).unwrap();
+                assert!((0..read.rows()).all(|row| read.cell(row as u16) == cells[row]));
+            }
+        }
+    }
+
+    #[test]
+    fn a_key_takes_its_own_width_and_a_flag_one_byte() {
+        let words: Vec<[u64; 1]> = (0..1000).map(|at| [100_000 + at]).collect();
+        for (modulus, most) in [(1000, 4010), (2, 1020)] {
+            let (cells, mut bytes): (Vec<_>, _) =
+                ((0..1000).map(|at| Cell::Value(&words[at % modulus])).collect(), vec![]);
+            column(&cells).write(0..1000, &mut bytes);
+            assert!(bytes.len() < most, "{}", bytes.len());
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::Column;
 
 /// An estimate that is off by less than this is not worth another round of planning.
-pub const CLOSE: f64 = 1.2;
+const CLOSE: f64 = 1.2;
 /// Half the standard deviations that count as chance. The square root of a count deviates by a half.
 const CHANCE: f64 = 1.25;
 /// The independent observations from which a count is believed, rather than only its bounds.

@@ -1,218 +1,271 @@
-//! Counts the rows of an equality join of samples, without making them.
+//! Joins a sample of rows to the partners that were found for its keys, into a sample of the join.
 
-use super::{Cell, Column, KeyMap, hash, mix};
+use super::graph::{Kind, places};
+use super::groups::{GUESS, unmet};
+use super::part::{ABSENT, variance};
+use super::{CERTAIN, Keys, Part, Points, draw, mix};
 
-/// Values below this, as most generated keys are, are looked up without hashing.
-const SMALL: u64 = 1 << 18;
-
-/// Numbers the keys of one class from 1, across its tables.
-#[derive(Default)]
-pub struct Numbers {
-    small: Vec<u32>,
-    others: KeyMap<u32>,
-    last: u32,
+pub struct Partners {
+    pub part: Part,
+    /// The number of each one's key.
+    pub numbers: Vec<u32>,
+    /// By number: the keys that it stands for, if partners were sought for only some. The others have 0.
+    pub factors: Vec<f32>,
+    /// Whether a heavy key that has no partner here may well have one in the table.
+    pub may_lack_heavy: bool,
 }
 
-impl Numbers {
-    /// All numbers are below this.
-    pub fn size(&self) -> usize {
-        self.last as usize + 1
+impl Partners {
+    /// The rows of `part` that have one of the keys. None if `key` is for one of them.
+    pub fn among(part: &Part, keys: &Keys, key: impl Fn(usize) -> Option<u64>) -> Option<Self> {
+        let (mut positions, mut numbers) = (Vec::new(), Vec::new());
+        for at in 0..part.size() {
+            let number = keys.number(key(at)?);
+            if number != 0 {
+                positions.push(at as u32);
+                numbers.push(number);
+            }
+        }
+        Some(Self {
+            part: part.select(&positions),
+            numbers,
+            factors: vec![1.0; keys.weights.len()],
+            may_lack_heavy: !part.is_whole,
+        })
     }
 
-    /// Each row's key, or 0 if a part of it is NULL. None if one is too wide.
-    pub fn of(&mut self, columns: &[&Column], rows: &[u16]) -> Option<Vec<u32>> {
-        if let [column] = columns
-            && let Some(values) = column.words().filter(|values| rows.len() >= values.len() / 4)
-            && let Some(largest) = values.iter().copied().max().filter(|largest| *largest < SMALL)
-        {
-            return Some(self.of_small(column, values, largest as usize, rows));
-        }
-        let mut known = vec![0; if let [column] = columns { column.codes() } else { 0 }];
-        let mut numbers = Vec::with_capacity(rows.len());
-        for &row in rows {
-            numbers.push(match (columns[0].cell(row), known.get_mut(columns[0].code(row))) {
-                (Cell::Value(&[value]), Some(_)) if value < SMALL => self.small(value as usize),
-                (_, Some(known)) => {
-                    if *known == 0 {
-                        *known = self.hashed(columns, row)?;
-                    }
-                    *known
-                }
-                (_, None) => self.hashed(columns, row)?,
-            });
-        }
-        Some(numbers)
+    /// How many each key has.
+    pub fn counts(&self) -> Vec<u32> {
+        let mut counts = vec![0; self.factors.len()];
+        self.numbers.iter().for_each(|number| counts[*number as usize] += 1);
+        counts
     }
 
-    /// The usual case, in one tight loop.
-    fn of_small(&mut self, column: &Column, values: &[u64], largest: usize, rows: &[u16]) -> Vec<u32> {
-        self.small.resize(self.small.len().max(largest + 1), 0);
-        let (small, mut last) = (&mut self.small[..], self.last);
-        let number = |row: &u16| {
-            let Some(value) = values.get(column.place(*row)) else { return 0 };
-            let number = &mut small[*value as usize];
-            let is_new = u32::from(*number == 0);
-            last += is_new;
-            *number += is_new * last;
-            *number
+    /// The rows that those of some keys stand for.
+    pub fn weight_of(&self, wanted: impl Fn(usize) -> bool) -> f32 {
+        self.numbers.iter().zip(&self.part.weights).filter(|it| wanted(*it.0 as usize)).map(|it| it.1).sum()
+    }
+
+    /// Keeps some, by their rows in their relation and their keys' numbers. They must be of one relation.
+    pub fn keep(&mut self, wanted: impl Fn(u32, usize) -> bool) {
+        let is_wanted = |at: &u32| wanted(self.part.rows[0][*at as usize], self.numbers[*at as usize] as usize);
+        let positions: Vec<u32> = (0..self.numbers.len() as u32).filter(is_wanted).collect();
+        self.part = self.part.select(&positions);
+        self.numbers = positions.iter().map(|at| self.numbers[*at as usize]).collect();
+    }
+
+    /// Adds those of other keys.
+    pub fn append(&mut self, other: &Self) {
+        self.part.append(&other.part);
+        self.numbers.extend(&other.numbers);
+    }
+
+    /// The chance that a key has partners although none was found, and the variance of that over its square.
+    fn unfound(&self, counts: &[u32]) -> (f32, f64) {
+        let sampled = self.numbers.iter().zip(&self.part.weights).zip(&self.part.draws).filter(|it| *it.1 != CERTAIN);
+        let met = sampled.map(|((number, weight), _)| (counts[*number as usize], f64::from(*weight)));
+        let once: Vec<f64> = met.clone().filter(|it| it.0 == 1).map(|it| it.1 / self.part.selectivity).collect();
+        let unmet = unmet(&once, met.filter(|it| it.0 == 2).count() as f64 / 2.0) * self.part.selectivity;
+        let without = counts.iter().zip(&self.factors).skip(1).filter(|it| *it.0 == 0 && *it.1 > 0.0).count();
+        ((unmet / without.max(1) as f64).min(1.0) as f32, GUESS + 1.0 / once.len().max(1) as f64)
+    }
+}
+
+/// What one row of the left side turns into, if it has a given key.
+#[derive(Clone, Copy, Default)]
+struct Yield {
+    /// The rows with a partner's columns, and those without.
+    paired: f32,
+    alone: f32,
+}
+
+/// The join, with at most `most` rows. `keys` are those of `left`.
+pub fn join(left: &Part, keys: &Keys, right: &Partners, kind: Kind, most: usize) -> Part {
+    let (counts, mut found) = (right.counts(), vec![0f32; keys.weights.len()]);
+    right.numbers.iter().zip(&right.part.weights).for_each(|(number, weight)| found[*number as usize] += weight);
+    let (unfound, doubt) = if kind == Kind::Inner { (0.0, 0.0) } else { right.unfound(&counts) };
+    let (selectivity, has_pairs) = (right.part.selectivity as f32, matches!(kind, Kind::Inner | Kind::Left));
+
+    let (mut yields, mut total, mut guessed, mut of_keys) = (Vec::with_capacity(found.len()), 0.0, 0.0, 0.0);
+    for (number, (found, (weight, factor))) in found.iter().zip(keys.weights.iter().zip(&right.factors)).enumerate() {
+        let exists = match () {
+            _ if number == 0 || kind == Kind::Inner => 0.0,
+            _ if counts[number] == 0 => unfound,
+            _ if selectivity >= 1.0 => 1.0,
+            _ => 1.0 - (1.0 - selectivity).powf(found / selectivity.max(1e-30)),
         };
-        let numbers = rows.iter().map(number).collect();
-        self.last = last;
-        numbers
+        let alone = if matches!(kind, Kind::Left | Kind::Anti) { 1.0 - exists } else { exists };
+        let own = Yield { paired: if has_pairs { found * factor } else { 0.0 }, alone: alone * factor };
+        let rows = f64::from(weight * (own.paired + own.alone));
+        total += rows;
+        guessed += if counts[number] == 0 { f64::from(weight * factor * exists) } else { 0.0 };
+        of_keys += if *factor > 1.0 { rows * rows } else { 0.0 };
+        yields.push(own);
     }
 
-    #[inline]
-    fn small(&mut self, value: usize) -> u32 {
-        if value >= self.small.len() {
-            self.small.resize((value + 1).next_multiple_of(4096), 0);
+    let is_whole = left.is_whole && right.part.is_whole && right.factors.iter().all(|factor| *factor == 1.0);
+    let mut joined = Part {
+        tables: left.tables | right.part.tables,
+        rows: vec![Vec::new(); left.rows.len() + right.part.rows.len()],
+        total,
+        missed: right.part.missed.max(left.missed * (total / left.total.max(1e-9)).max(1e-9)),
+        changed: left.changed + right.part.changed,
+        selectivity: left.selectivity * if has_pairs { right.part.selectivity } else { 1.0 },
+        sampled: left.sampled | if has_pairs { right.part.sampled } else { 0 },
+        is_whole,
+        ..Part::default()
+    };
+    if right.may_lack_heavy {
+        let unmatched = keys.weights.iter().zip(&counts).skip(1).filter(|(_, count)| **count == 0);
+        joined.missed = unmatched.map(|(weight, _)| f64::from(*weight)).fold(joined.missed, f64::max);
+    }
+    if !is_whole {
+        let of_row = |number: &u32| yields[*number as usize].paired + yields[*number as usize].alone;
+        let terms = left.weights.iter().zip(&keys.numbers).map(|(weight, number)| weight * of_row(number));
+        let of_left = variance(left.draws.iter().copied().zip(terms));
+        let of_key = |number: &u32| keys.weights[*number as usize] * right.factors[*number as usize];
+        let terms = right.part.weights.iter().zip(&right.numbers).map(|(weight, number)| weight * of_key(number));
+        let of_right = if has_pairs { variance(right.part.draws.iter().copied().zip(terms)) } else { 0.0 };
+        joined.error = joined.relative(of_left.max(of_keys)).max(left.error)
+            + joined.relative(of_right + guessed * guessed * doubt);
+    }
+    if most > 0 {
+        fill(&mut joined, (left, keys), (right, &counts), &yields, most);
+    }
+    joined
+}
+
+/// Gives the join all its rows if they are few enough, and else some, by their weights.
+fn fill(
+    joined: &mut Part,
+    (left, keys): (&Part, &Keys),
+    (right, counts): (&Partners, &[u32]),
+    yields: &[Yield],
+    most: usize,
+) {
+    let running = |end: &mut usize, count: &u32| Some(std::mem::replace(end, *end + *count as usize));
+    let mut ends: Vec<usize> = counts.iter().scan(0, running).collect();
+    let mut sorted = vec![0; right.numbers.len()];
+    for (at, number) in (0..).zip(&right.numbers) {
+        sorted[ends[*number as usize]] = at;
+        ends[*number as usize] += 1;
+    }
+    let partners = |number: usize| match yields[number].paired > 0.0 {
+        true => &sorted[ends[number] - counts[number] as usize..ends[number]],
+        false => &[],
+    };
+    let numbers = keys.numbers.iter().map(|number| *number as usize);
+    let size: usize = numbers.clone().map(|it| partners(it).len() + usize::from(yields[it].alone > 0.0)).sum();
+
+    let (mut points, mut pairs) = (Points::new(joined.total, most), Vec::with_capacity(size.min(most)));
+    let mut add = |at: usize, number: usize, partner: u32, weight: f32| {
+        let draws = [
+            left.draws[at],
+            if right.factors[number] > 1.0 { draw(number) } else { CERTAIN },
+            right.part.draws.get(partner as usize).copied().unwrap_or(CERTAIN),
+            if size > most { draw(pairs.len()) } else { CERTAIN },
+        ];
+        joined.draws.push(draws.into_iter().find(|draw| *draw != CERTAIN).unwrap_or(CERTAIN));
+        joined.weights.push(weight);
+        pairs.push((at as u32, partner));
+    };
+    for (at, (number, weight)) in numbers.zip(&left.weights).enumerate() {
+        let (Yield { paired, alone }, partners) = (yields[number], partners(number));
+        let of_partner = |partner: u32| right.part.weights[partner as usize] * right.factors[number];
+        if size <= most {
+            partners.iter().for_each(|partner| add(at, number, *partner, weight * of_partner(*partner)));
+            (alone > 0.0).then(|| add(at, number, ABSENT, weight * alone));
+            continue;
         }
-        // Without a branch, since there is no telling whether a key is new.
-        let (number, is_new) = (self.small[value], u32::from(self.small[value] == 0));
-        self.last += is_new;
-        self.small[value] = number + is_new * self.last;
-        self.small[value]
-    }
-
-    fn hashed(&mut self, columns: &[&Column], row: u16) -> Option<u32> {
-        let mut key = 0;
-        for column in columns {
-            match column.cell(row) {
-                Cell::Null => return Some(0),
-                Cell::Wide => return None,
-                Cell::Value(words) => key = mix(key, hash(words)),
-            }
+        // Taken in turns, so that no partner comes twice before all have come.
+        let (first, step) = ((mix(2, at as u64) >> 40) as usize, points.step as f32);
+        let count = points.within((weight * paired).into()) as usize;
+        for turn in 0..count {
+            let partner = partners[(first + turn * partners.len() / count) % partners.len()];
+            add(at, number, partner, step * of_partner(partner) * partners.len() as f32 / paired);
         }
-        Some(*self.others.entry(key).or_insert_with(|| {
-            self.last += 1;
-            self.last
-        }))
+        (0..points.within((weight * alone).into())).for_each(|_| add(at, number, ABSENT, step));
     }
-}
-
-/// A table's matching rows.
-pub struct Side {
-    pub rows: usize,
-    /// For each class of equal columns that the table has a part in, each row's key. Key 0 equals nothing.
-    pub keys: Vec<(usize, Vec<u32>)>,
-}
-
-impl Side {
-    fn keys_of(&self, class: usize) -> Option<&[u32]> {
-        self.keys.iter().find(|(own, _)| *own == class).map(|(_, keys)| keys.as_slice())
+    joined.is_whole &= size <= most;
+    for (rows, place) in joined.rows.iter_mut().zip(places(joined.tables)) {
+        let is_left = left.tables >> place & 1 == 1;
+        let own = if is_left { left.rows_of(place) } else { right.part.rows_of(place) };
+        let row = |(at, partner): &(u32, u32)| own.get(*if is_left { at } else { partner } as usize).copied();
+        rows.extend(pairs.iter().map(|pair| row(pair).unwrap_or(ABSENT)));
     }
-}
-
-/// The rows of a join that each row of one side is part of. Narrow numbers, since fresh memory is most of the cost.
-#[derive(Debug, PartialEq)]
-pub struct Contributions {
-    pub rows: Vec<f32>,
-    /// The most that a row of that side could have, also one that is not in the sample.
-    pub heaviest: f32,
-}
-
-/// `sizes` has each class's number of keys. None unless the classes link the sides into a tree.
-pub fn contributions(sides: &[&Side], sizes: &[usize], side: usize) -> Option<Contributions> {
-    let mut reached = vec![false; sides.len()];
-    weights(sides, sizes, side, None, &mut reached).filter(|_| reached.iter().all(|reached| *reached))
-}
-
-/// The same for the part of the tree that lies away from the class `from`. A leaf has no rows there, for all ones.
-fn weights(
-    sides: &[&Side],
-    sizes: &[usize],
-    at: usize,
-    from: Option<usize>,
-    reached: &mut [bool],
-) -> Option<Contributions> {
-    if std::mem::replace(&mut reached[at], true) {
-        return None;
-    }
-    let (mut own, mut heaviest) = (Vec::new(), 1.0);
-    for (class, keys) in sides[at].keys.iter().filter(|(class, _)| Some(*class) != from) {
-        for other in (0..sides.len()).filter(|other| *other != at) {
-            let Some(other_keys) = sides[other].keys_of(*class) else { continue };
-            let further = weights(sides, sizes, other, Some(*class), reached)?.rows;
-            let mut sums = vec![0f32; sizes[*class]];
-            match further.is_empty() {
-                true => other_keys.iter().for_each(|key| sums[*key as usize] += 1.0),
-                false => other_keys.iter().zip(further).for_each(|(key, weight)| sums[*key as usize] += weight),
-            }
-            sums[0] = 0.0;
-            if from.is_none() {
-                // Floats that are not negative are ordered as their bits are, which is quicker.
-                heaviest *= f32::from_bits(sums.iter().fold(0, |most, sum| most.max(sum.to_bits() as i32)) as u32);
-            }
-            match own.is_empty() {
-                true => own = keys.iter().map(|key| sums[*key as usize]).collect(),
-                false => own.iter_mut().zip(keys).for_each(|(weight, key)| *weight *= sums[*key as usize]),
-            }
-        }
-    }
-    Some(Contributions { rows: own, heaviest })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::stats::q_error;
+    use crate::stats::rows::keys::NO_KEY;
 
-    fn any(classes: &[&[usize]], random: &mut fastrand::Rng) -> Vec<Side> {
-        let mut side = |classes: &&[usize]| {
-            let rows = random.usize(..7);
-            Side {
-                rows,
-                keys: classes.iter().map(|class| (*class, (0..rows).map(|_| random.u32(..3)).collect())).collect(),
+    const KINDS: [Kind; 4] = [Kind::Inner, Kind::Left, Kind::Semi, Kind::Anti];
+
+    fn sample(place: u32, size: usize, share: f32, random: &mut fastrand::Rng) -> Part {
+        let rows: Vec<u32> = (0..size as u32).filter(|_| random.f32() < share).collect();
+        let draws = rows.iter().map(|row| if share < 1.0 { draw(*row as usize) } else { CERTAIN }).collect();
+        Part::new(place, rows.clone(), vec![1.0 / share; rows.len()], draws, share >= 1.0)
+    }
+
+    /// By the left side's values at place `by`, and those of the right side's only table.
+    fn joined(left: &Part, by: (u32, &[u64]), right: (&Part, &[u64]), kind: Kind, most: usize) -> Part {
+        let (own, theirs) = (left.rows_of(by.0), &right.0.rows[0]);
+        let keys = Keys::of(&left.weights, |at| Some(*by.1.get(own[at] as usize).unwrap_or(&NO_KEY))).unwrap();
+        let partners = Partners::among(right.0, &keys, |at| Some(right.1[theirs[at] as usize])).unwrap();
+        join(left, &keys, &partners, kind, most)
+    }
+
+    /// The right row of each row of the join.
+    fn by_trying_all(left: &[u64], right: &[u64], kind: Kind) -> Vec<Option<usize>> {
+        let rows = |key: &u64| {
+            let partners: Vec<_> =
+                (0..right.len()).filter(|at| right[*at] == *key && *key != NO_KEY).map(Some).collect();
+            match (kind, partners.is_empty()) {
+                (Kind::Inner, _) | (Kind::Left, false) => partners,
+                (Kind::Semi, true) | (Kind::Anti, false) => Vec::new(),
+                _ => vec![None],
             }
         };
-        classes.iter().map(&mut side).collect()
-    }
-
-    fn by_trying_all(sides: &[&Side], chosen: &[usize]) -> usize {
-        let Some(side) = sides.get(chosen.len()) else { return 1 };
-        let fits = |row: &usize| {
-            let agrees = |(other, at): (&&Side, &usize)| {
-                let equal = |(class, keys): &(usize, Vec<u32>)| {
-                    other.keys_of(*class).is_none_or(|theirs| keys[*row] != 0 && keys[*row] == theirs[*at])
-                };
-                side.keys.iter().all(equal)
-            };
-            sides.iter().zip(chosen).all(agrees)
-        };
-        (0..side.rows).filter(fits).map(|row| by_trying_all(sides, &[chosen, &[row]].concat())).sum()
+        left.iter().flat_map(rows).collect()
     }
 
     #[test]
-    fn chains_and_stars_are_counted_exactly_from_any_side() {
+    fn whole_tables_are_joined_exactly_by_any_two_kinds() {
         let mut random = fastrand::Rng::with_seed(2);
-        let shapes: [&[&[usize]]; 3] =
-            [&[&[0, 2], &[0]], &[&[0], &[0], &[0, 1], &[1]], &[&[0, 1, 2], &[0], &[1], &[2]]];
-        for shape in shapes.iter().cycle().take(300) {
-            let sides = any(shape, &mut random);
-            let sides: Vec<&Side> = sides.iter().collect();
-            let counted: f32 = contributions(&sides, &[3; 3], random.usize(..sides.len())).unwrap().rows.iter().sum();
-            assert_eq!(counted, by_trying_all(&sides, &[]) as f32);
+        for _ in 0..2000 {
+            let [a, b, c] = [(); 3]
+                .map(|()| (0..random.usize(..8)).map(|_| [1, 2, 3, NO_KEY][random.usize(..4)]).collect::<Vec<u64>>());
+            let [first, second] = [(); 2].map(|()| KINDS[random.usize(..4)]);
+            let [x, y, z] = [(5, &a), (1, &b), (3, &c)].map(|(place, all)| sample(place, all.len(), 1.0, &mut random));
+            let all = joined(&joined(&x, (5, &a), (&y, &b), first, 999), (1, &b), (&z, &c), second, 999);
+            let middle: Vec<u64> =
+                by_trying_all(&a, &b, first).iter().map(|at| at.map_or(NO_KEY, |at| b[at])).collect();
+            let real = by_trying_all(&middle, &c, second).len();
+            assert_eq!((all.total, all.size(), all.error, all.is_whole), (real as f64, real, 0.0, true));
         }
     }
 
     #[test]
-    fn equal_keys_get_equal_numbers_in_every_table() {
-        let cells = [Cell::Value(&[0]), Cell::Value(&[9]), Cell::Value(&[1 << 40]), Cell::Value(&[9, 9]), Cell::Null];
-        let [forwards, backwards] = [[0, 1, 2, 3, 4, 2], [4, 3, 2, 1, 0, 0]].map(|order| {
-            let (mut column, mut known) = (Column::default(), KeyMap::default());
-            order.into_iter().for_each(|at| column.push(cells[at], &mut known));
-            column
-        });
-        let (mut numbers, rows) = (Numbers::default(), [0, 1, 2, 3, 4, 5]);
-        assert_eq!(numbers.of(&[&forwards], &rows).unwrap(), [1, 2, 3, 4, 0, 3]);
-        assert_eq!(numbers.of(&[&backwards], &rows).unwrap(), [0, 4, 3, 2, 1, 1]);
-        assert_eq!(Numbers::default().of(&[&forwards, &backwards], &rows).unwrap(), [0, 1, 2, 3, 0, 4]);
-    }
-
-    #[test]
-    fn cycles_and_products_are_refused() {
-        let shapes: [&[&[usize]]; 3] = [&[&[0, 1], &[1, 2], &[2, 0]], &[&[0, 1], &[0, 1]], &[&[0], &[1]]];
-        for shape in shapes {
-            let sides = any(shape, &mut fastrand::Rng::with_seed(2));
-            assert_eq!(contributions(&sides.iter().collect::<Vec<_>>(), &[3; 3], 0), None);
+    fn samples_come_close_and_rarely_overrule_the_truth() {
+        let (mut random, mut overruled) = (fastrand::Rng::with_seed(3), 0);
+        let mut skewed = |size| (0..size).map(|_| (3000.0 * random.f64().powi(2)) as u64).collect::<Vec<_>>();
+        let (a, b, c) = (skewed(3000), skewed(4000), skewed(2000));
+        for (kind, most) in KINDS.into_iter().flat_map(|kind| [(kind, 400), (kind, 1 << 20)]) {
+            let mut estimate = |shares: [f32; 2], most| {
+                let [x, y, z] = [(0, a.len(), shares[0]), (1, b.len(), shares[1]), (2, c.len(), 1.0)]
+                    .map(|(place, size, share)| sample(place, size, share, &mut random));
+                joined(&joined(&x, (0, &a), (&y, &b), kind, most), (0, &a), (&z, &c), Kind::Semi, 0)
+            };
+            let real = estimate([1.0; 2], 1 << 20).total;
+            for _ in 0..25 {
+                let found = estimate([0.4, 0.5], most);
+                assert!(q_error(found.total, real) < 1.8, "{kind:?}: {} of {real}", found.total);
+                assert!(found.overrule(real / 20.0, 1.0).is_some() && found.overrule(real * 20.0, 1.0).is_some());
+                overruled += usize::from(found.overrule(real, 1.0).is_some());
+            }
         }
+        assert!(overruled <= 4, "{overruled} of 200");
     }
 }

@@ -2,12 +2,20 @@
 
 mod apportion;
 mod column;
+mod corrections;
 mod evidence;
+pub mod graph;
 mod groups;
 mod joins;
+mod keys;
+pub mod lookups;
+mod part;
 
 pub use apportion::apportion;
 pub use column::{Cell, Column, KeyMap, MOST_ROWS, hash, mix};
-pub use evidence::{CLOSE, Design, Evidence};
-pub use groups::groups;
-pub use joins::{Numbers, Side, contributions};
+pub use corrections::{Correction, Corrections};
+pub use evidence::{Design, Evidence};
+pub use groups::{distinct, groups};
+pub use joins::{Partners, join};
+pub use keys::{Keys, Values};
+pub use part::{CERTAIN, FETCHED, Part, Points, draw};

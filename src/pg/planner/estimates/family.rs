@@ -25,7 +25,7 @@ pub struct Child {
 ///
 /// # Safety
 /// `rel` is a relation of `root` whose children have their sizes.
-unsafe fn children<'a>(
+pub(super) unsafe fn children<'a>(
     root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
 ) -> impl Iterator<Item = (&'a AppendRelInfo, *mut RelOptInfo)> {

@@ -2,21 +2,13 @@
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, Node, PlannerInfo, RelOptInfo, RestrictInfo};
 
 use crate::pg::Global;
-
-/// How a join's rows differ from what the planner would have made of its tables' rows.
-#[derive(Clone, Copy)]
-pub struct Correction {
-    pub factor: f64,
-    /// How many of its tables had their samples joined for that.
-    pub sampled: u32,
-}
+use crate::stats::rows::Corrections;
 
 #[derive(Default)]
 pub struct Level {
@@ -25,9 +17,9 @@ pub struct Level {
     pub corrected: Cell<bool>,
     /// A table whose size is understated for the sake of its groups, and its real size.
     pub understated: Cell<Option<(*mut RelOptInfo, f64)>>,
-    /// Those that were looked at, by their tables.
-    pub joins: RefCell<BTreeMap<u64, Correction>>,
-
+    pub joins: RefCell<Corrections>,
+    /// Conditions on a scalar subquery, each with a copy that has the subquery's value in its place.
+    pub bound: RefCell<Vec<(*mut RestrictInfo, *mut Node)>>,
     /// The estimator's own.
     pub memo: Cell<Option<Box<dyn Any>>>,
 }
@@ -70,6 +62,20 @@ pub unsafe fn of(root: *mut PlannerInfo) -> Rc<Level> {
     })
 }
 
-pub fn forget(root: *mut PlannerInfo) {
+pub fn bound(root: *mut PlannerInfo, info: *mut RestrictInfo) -> Option<*mut Node> {
+    find(root)?.bound.borrow().iter().find(|(own, _)| *own == info).map(|(_, copy)| *copy)
+}
+
+/// Forgets a level that has been planned, and those of its subqueries, which it may have looked into.
+///
+/// # Safety
+/// `root` is being planned.
+pub unsafe fn finish(root: *mut PlannerInfo) {
+    // SAFETY: a level is forgotten before its memory goes, and the levels around it last as long.
+    let above = |level: &*mut PlannerInfo| Some(unsafe { (**level).parent_root }).filter(|it| !it.is_null());
+    LEVELS.borrow_mut().retain(|(own, _)| std::iter::successors(Some(*own), above).all(|level| level != root));
+}
+
+fn forget(root: *mut PlannerInfo) {
     LEVELS.borrow_mut().retain(|(own, _)| *own != root);
 }

@@ -8,7 +8,13 @@ mod family;
 mod groups;
 mod join;
 mod level;
+mod links;
+mod lookup;
+mod query;
+mod rel;
+mod scalar;
 mod scan;
+mod subquery;
 
 use std::ptr::null_mut;
 
@@ -16,8 +22,13 @@ use pgrx::pg_sys::{self, JoinPathExtraData, JoinType, PlannerInfo, RangeTblEntry
 
 pub use family::Child;
 pub use groups::Grouping;
-pub use join::{Class, Join, places};
-pub use scan::{Condition, Scan};
+pub use join::Join;
+pub use links::Links;
+pub use lookup::Lookup;
+pub use query::Query;
+pub use rel::{Condition, Rel};
+pub use scan::Scan;
+pub use subquery::{Branch, Output, Subquery};
 
 use super::follow;
 use super::paths::{cost, restart_with_sequential_scans, server};
@@ -28,6 +39,8 @@ pub trait Estimator {
     fn least_cost() -> f64;
     /// Whether it has changed an estimate.
     fn scan(scan: &Scan) -> bool;
+    /// Another number of rows for a subquery or a CTE in FROM.
+    fn subquery(subquery: &Subquery) -> Option<f64>;
     /// A lower number of groups.
     fn groups(scan: &Scan, grouping: &Grouping) -> Option<f64>;
     /// Another number of rows.
@@ -42,6 +55,10 @@ pub(super) unsafe fn correct_scan<E: Estimator>(root: *mut PlannerInfo, rel: *mu
     unsafe {
         if entry.inh {
             guard(|| family::add_up_children(root, rel));
+        } else if entry.rtekind != pg_sys::RTEKind::RTE_RELATION {
+            if cost(rel) >= E::least_cost() {
+                guard(|| subquery::correct(root, rel, E::subquery));
+            }
         } else if cost(rel) >= E::least_cost() && guard(|| scan::correct::<E>(root, rel)) {
             restart_with_sequential_scans(root, rel);
             server::create_index_paths(root, rel);
@@ -95,7 +112,7 @@ pub(super) unsafe fn after_upper_stage(root: *mut PlannerInfo, stage: UpperRelat
             guard(|| {
                 groups::restore(root);
                 if stage == UpperRelationKind::UPPERREL_FINAL {
-                    level::forget(root);
+                    level::finish(root);
                 }
             });
         }

@@ -1,12 +1,9 @@
-//! A table of a query with its conditions, and the means of changing what the planner expects of them.
+//! A table of a query with its conditions, and the means of changing what the planner expects of its indexes.
 
-use std::ptr::null_mut;
+use pgrx::pg_sys::{self, IndexOptInfo, IndexPath, NodeTag, Oid, PlannerInfo, RelOptInfo, RestrictInfo};
 
-use pgrx::pg_sys::{self, IndexOptInfo, IndexPath, List, Node, NodeTag, Oid, PlannerInfo, RelOptInfo, RestrictInfo};
-
-use super::cost::least_cost;
+use super::rel::{Condition, Rel, plain_column};
 use super::{Estimator, level};
-use crate::pg::planner::clauses::Clause;
 use crate::pg::planner::paths::{has_rows_elsewhere, has_usual_paths, paths};
 use crate::pg::planner::{Planned, rights};
 use crate::pg::scan::Heap;
@@ -14,22 +11,18 @@ use crate::pg::{Relation, nodes};
 
 /// For each level of a query, however many partitions it has.
 const MOST_SCANS: usize = 64;
-const MOST_CONDITIONS: usize = 32;
 
 pub struct Scan {
-    pub(super) root: *mut PlannerInfo,
-    pub(super) rel: *mut RelOptInfo,
+    base: Rel,
     pub table: Relation,
 }
 
-/// One that may be evaluated.
-#[derive(Clone)]
-pub struct Condition {
-    info: *mut RestrictInfo,
-    pub clause: Clause,
+impl std::ops::Deref for Scan {
+    type Target = Rel;
 
-    /// Whether it only compares a column with constants, which is what the column's statistics are good at.
-    pub plain: bool,
+    fn deref(&self) -> &Rel {
+        &self.base
+    }
 }
 
 /// The conditions by which a path searches an index.
@@ -72,23 +65,8 @@ impl Scan {
                 && !pg_sys::IsInParallelMode();
             let table = plain.then(|| Relation::locked_already(entry.relid))?;
             let is_readable = entry.inh || Heap::holds(&table) && !has_rows_elsewhere(rel);
-            (!table.is_temporary() && is_readable).then_some(Self { root, rel, table })
+            (!table.is_temporary() && is_readable).then_some(Self { base: Rel { root, rel }, table })
         }
-    }
-
-    fn rel(&self) -> &RelOptInfo {
-        // SAFETY: the planner's entry outlives the hook.
-        unsafe { &*self.rel }
-    }
-
-    /// The table's rows.
-    pub fn tuples(&self) -> f64 {
-        self.rel().tuples
-    }
-
-    /// Those expected to meet its conditions.
-    pub fn rows(&self) -> f64 {
-        self.rel().rows
     }
 
     pub fn may_read(&self, columns: &[i16]) -> bool {
@@ -107,70 +85,12 @@ impl Scan {
         Planned { oid: self.table.oid(), inherited: false, root: self.root, rel: self.rel }.is_unique_lookup()
     }
 
-    /// What the statement will spend on the table at least.
-    pub fn least_cost(&self) -> f64 {
-        // SAFETY: the relation has its paths.
-        unsafe { least_cost(self.root, self.rel) }
-    }
-
-    fn restrictions(&self) -> &[*mut RestrictInfo] {
-        // SAFETY: the list holds those.
-        unsafe { nodes::items(self.rel().baserestrictinfo) }
-    }
-
     /// A quick test: false if the table's conditions are all plain, and on one column.
     fn may_be_misjudged(&self) -> bool {
         // SAFETY: the clauses are the planner's.
         let mut columns = self.restrictions().iter().map(|info| unsafe { plain_column((**info).clause.cast()) });
         columns.next().is_some_and(|first| first.is_none() || columns.any(|other| other != first))
-    }
-
-    /// The cheapest first, as the executor tries them, so that one which guards another comes before it.
-    pub fn conditions(&self) -> Vec<Condition> {
-        // SAFETY: the clauses are the table's.
-        let admit = |info: &*mut RestrictInfo| unsafe {
-            let (info, node) = (*info, (**info).clause.cast());
-            let clause = (!(*info).pseudoconstant).then(|| Clause::admit(self.root, self.rel, node))??;
-            Some(Condition { info, clause, plain: plain_column(node).is_some() })
-        };
-        let mut conditions: Vec<_> = self.restrictions().iter().take(MOST_CONDITIONS).filter_map(admit).collect();
-        conditions.sort_by(|a, b| a.clause.cost.total_cmp(&b.clause.cost));
-        conditions
-    }
-
-    pub fn has_only(&self, conditions: &[Condition]) -> bool {
-        conditions.len() == self.restrictions().len()
-    }
-
-    fn selectivity_of(&self, infos: impl Iterator<Item = *mut RestrictInfo>, relid: u32) -> f64 {
-        // SAFETY: the planner's own call, for clauses that it has estimated before.
-        unsafe {
-            let list = infos.fold(null_mut::<List>(), |list, info| pg_sys::lappend(list, info.cast()));
-            pg_sys::clauselist_selectivity(self.root, list, relid as i32, pg_sys::JoinType::JOIN_INNER, null_mut())
-        }
-    }
-
-    /// The share of the rows that the planner expects to meet these conditions.
-    pub fn selectivity(&self, conditions: &[Condition]) -> f64 {
-        self.selectivity_of(conditions.iter().map(|condition| condition.info), 0)
-    }
-
-    /// The same for all the table's conditions but these.
-    pub fn selectivity_beside(&self, conditions: &[Condition]) -> f64 {
-        let others = self.restrictions().iter().copied();
-        self.selectivity_of(others.filter(|info| conditions.iter().all(|condition| condition.info != *info)), 0)
-    }
-
-    /// Also for the paths that look rows up for another table's.
-    pub fn set_rows(&self, rows: f64) {
-        // SAFETY: the planner's entry is ours to change during the hook. New paths reuse the entries of `ppilist`.
-        unsafe {
-            (*self.rel).rows = pg_sys::clamp_row_est(rows);
-            for &lookup in nodes::items::<pg_sys::ParamPathInfo>(self.rel().ppilist) {
-                let joined = nodes::items::<RestrictInfo>((*lookup).ppi_clauses).iter().copied();
-                (*lookup).ppi_rows = pg_sys::clamp_row_est(rows * self.selectivity_of(joined, self.rel().relid));
-            }
-        }
+            || !self.scalars().is_empty()
     }
 
     /// Those of the paths so far that use nothing but some of these conditions, one for each index.
@@ -242,44 +162,5 @@ unsafe fn is_bound(info: *mut RestrictInfo) -> bool {
         let clause = (*info).clause;
         nodes::tag(clause) == NodeTag::T_OpExpr
             && ESTIMATORS.contains(&Oid::to_u32(pg_sys::get_oprrest((*clause.cast::<pg_sys::OpExpr>()).opno)))
-    }
-}
-
-/// The column, if the clause tests it for NULL or compares it with constants.
-unsafe fn plain_column(clause: *mut Node) -> Option<i16> {
-    // SAFETY: each cast follows the node's tag.
-    unsafe {
-        let column = |node: *mut Node| {
-            let node = nodes::unlabeled(node);
-            (nodes::tag(node) == NodeTag::T_Var).then(|| (*node.cast::<pg_sys::Var>()).varattno)
-        };
-        let compared = |operator: Oid, arguments: *mut List| {
-            let &[left, right] = nodes::items::<Node>(arguments) else { return None };
-            let is_constant =
-                |node: *mut Node| nodes::tag(node) == NodeTag::T_Const || !pg_sys::contain_var_clause(node);
-            let found =
-                column(left).filter(|_| is_constant(right)).or_else(|| column(right).filter(|_| is_constant(left)))?;
-            let estimators = [
-                pg_sys::F_EQSEL,
-                pg_sys::F_NEQSEL,
-                pg_sys::F_SCALARLTSEL,
-                pg_sys::F_SCALARLESEL,
-                pg_sys::F_SCALARGTSEL,
-                pg_sys::F_SCALARGESEL,
-            ];
-            estimators.contains(&pg_sys::get_oprrest(operator).to_u32()).then_some(found)
-        };
-        match nodes::tag(clause) {
-            NodeTag::T_OpExpr => {
-                let call = &*clause.cast::<pg_sys::OpExpr>();
-                compared(call.opno, call.args)
-            }
-            NodeTag::T_ScalarArrayOpExpr => {
-                let call = &*clause.cast::<pg_sys::ScalarArrayOpExpr>();
-                compared(call.opno, call.args)
-            }
-            NodeTag::T_NullTest => column((*clause.cast::<pg_sys::NullTest>()).arg.cast()),
-            _ => column(clause),
-        }
     }
 }
