@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::sample::columns_of;
 use crate::pg::planner::estimates::Condition;
 use crate::pg::planner::sampled;
 use crate::statements::account;
@@ -15,8 +16,7 @@ pub struct Batch {
 
 impl Batch {
     pub fn new(columns: &[i16], conditions: &[Condition]) -> Option<Self> {
-        let mut numbers: Vec<i16> =
-            conditions.iter().flat_map(|it| it.clause.columns()).chain(columns).copied().collect();
+        let mut numbers = [columns, &columns_of(conditions)].concat();
         numbers.sort_unstable();
         numbers.dedup();
         let columns = numbers.iter().map(|_| Default::default()).collect();

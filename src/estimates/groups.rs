@@ -1,6 +1,6 @@
 //! The number of groups among the rows that meet a table's conditions.
 
-use super::sample::{LEAST_ROWS, Sample, affordable, row_cost};
+use super::sample::{LEAST_ROWS, Sample, affordable, columns_of, row_cost};
 use crate::pg::planner::estimates::{Condition, Grouping, Scan};
 use crate::plan::cost;
 use crate::statements::{Means, account, explain, marks};
@@ -24,7 +24,9 @@ pub fn estimate(scan: &Scan, grouping: &Grouping) -> Option<f64> {
 }
 
 fn count(scan: &Scan, grouping: &Grouping, conditions: &[Condition], enough: usize, work: f64) -> Option<f64> {
-    let mut sample = Sample::of(scan)?;
+    let mut columns = columns_of(conditions);
+    columns.extend(grouping.expressions.iter().flat_map(|expression| expression.columns()));
+    let mut sample = Sample::of(scan, &columns)?;
     let rows = sample.find(conditions, enough, work)?;
     account::charge(rows.len() as f64 * cost::SAMPLE_KEY)?;
     let keys = sample.keys(&grouping.expressions, &rows)?;

@@ -17,8 +17,11 @@ use crate::stats::rows::graph::places;
 /// What each join needs to say anything. Sizes that would leave it less are not begun.
 const LEAST_WORK: f64 = 4.0 * cost::SAMPLE_JOIN;
 const MOST_JOINS: usize = 512;
-/// The joins that have the most selective relation get this many shares of the work, since the plan is made of those.
-const FAVOUR: f64 = 4.0;
+/// The joins that a good plan is likely to make get this many shares of the work.
+const FAVOUR: f64 = 8.0;
+const SELECTIVE: f64 = 0.01;
+/// A join may take somewhat more than it was given, and the relations' own rows take their part too.
+const USED_SHARE: f64 = 0.8;
 
 pub fn estimate(join: &Join) -> Option<f64> {
     let has_loaded =
@@ -67,27 +70,36 @@ fn affordable_sets(level: &Level) -> Vec<BTreeSet<u64>> {
     sizes
 }
 
+/// The parts that a good plan is likely to extend: the smallest join so far, or at first the selective relations.
+fn leaders(level: &Level, query: Query) -> Vec<u64> {
+    if level.complete > 1 {
+        return level.smallest(level.complete).map(|(set, _)| set).into_iter().collect();
+    }
+    let all = places(level.links.graph.tables).filter(|place| query.rel(*place).is_some()).map(|place| 1 << place);
+    let least = all.clone().map(|set| level.selectivity(set)).fold(1.0, f64::min);
+    all.filter(|set| level.selectivity(*set) <= least.max(SELECTIVE)).collect()
+}
+
 fn join_rivals(level: &mut Level, query: Query, sets: &BTreeSet<u64>) -> Option<()> {
-    let rels = || places(level.links.graph.tables).filter_map(|place| query.rel(place));
-    let selectivity = |place: &u32| query.rel(*place).map(|rel| (rel.rows() / rel.tuples().max(1.0)).to_bits());
-    let (start, tuples) =
-        (rels().map(|rel| rel.place()).min_by_key(selectivity)?, rels().map(|it| it.tuples()).sum::<f64>());
-    let shares = |set: &u64| if set >> start & 1 == 1 { FAVOUR } else { 1.0 };
+    let leaders = leaders(level, query);
+    let shares = |set: &u64| if leaders.iter().any(|leader| leader & !set == 0) { FAVOUR } else { 1.0 };
     let later = level.waiting.iter().flatten().flatten().map(shares).sum::<f64>();
     let (mut left, awaited) = (later + sets.iter().map(shares).sum::<f64>(), account::current().samples_awaited);
 
     let (favoured, others): (Vec<u64>, Vec<u64>) = sets.iter().partition(|set| shares(set) > 1.0);
-    let (mut fewest, mut has_all) = (f64::INFINITY, true);
+    let mut has_all = true;
     for set in favoured.into_iter().chain(others) {
         (level.balance() > 0.0).then_some(())?;
-        let part = level.join(set, level.balance() * shares(&set) / left, later > 0.0).and_then(|()| level.part(set));
-        (left, has_all) = (left - shares(&set), has_all && part.is_some());
-        fewest = part.map_or(fewest, |part| part.total.min(fewest));
+        // Those that come later need a little each, whatever their shares.
+        let spare = (level.balance() - LEAST_WORK * left / FAVOUR).max(0.0);
+        has_all &= level.join(set, USED_SHARE * spare * shares(&set) / left, later > 0.0).is_some();
+        left -= shares(&set);
     }
     (has_all || account::current().samples_awaited == awaited).then(|| account::charge(0.0))??;
-    if fewest.is_finite() && !query.may_stop_early() {
+    if let Some((_, rows)) = level.smallest(level.complete + 1).filter(|_| !query.may_stop_early()) {
         // Any plan makes one of these joins, by looking its rows up or by reading the tables.
-        account::raise_estimate_to((fewest * cost::FETCHED_ROW).min((fewest + tuples) * cost::EXECUTOR_ROW));
+        let tuples: f64 = places(level.links.graph.tables).filter_map(|it| Some(query.rel(it)?.tuples())).sum();
+        account::raise_estimate_to((rows * cost::FETCHED_ROW).min((rows + tuples) * cost::EXECUTOR_ROW));
     }
     Some(())
 }

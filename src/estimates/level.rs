@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use super::member::Member;
+use super::member::{ENOUGH, Member};
 use super::partners::{self, Request};
 use crate::pg::Oid;
 use crate::pg::planner::estimates::{Links, Query, Subquery};
@@ -15,10 +15,17 @@ use crate::stats::rows::{Cell, Keys, Part, Partners, Values, distinct, join};
 
 /// The share of the work that is for the relations' own rows. The rest is for joining them.
 const ROW_SHARE: f64 = 0.6;
+/// Joining 5,000 rows.
+const ENOUGH_WORK: f64 = 5000.0 * 6.0 * cost::SAMPLE_KEY;
+/// A subquery has joins and groups of its own.
+const SUBQUERY_FACTOR: f64 = 6.0;
 /// The rows that are kept of a join, and of all joins of a level together.
 const LEAST_ROWS: usize = 256;
 const MOST_ROWS: usize = 16_384;
 const MOST_ROWS_IN_ALL: usize = 1 << 20;
+/// The rows that one join fetches through an index, and how many times more are needed if further joins may be skewed.
+const SPREAD: f64 = 3.0;
+const MOST_WANTED: usize = 1024;
 /// A variance that is not worth improving on, and what a step risks if a few of its rows may have most of the partners.
 const SMALL_ERROR: f64 = 0.002;
 const SKEW_ERROR: f64 = 0.02;
@@ -58,7 +65,18 @@ impl Level {
         (account::balance() - self.reserve).max(0.0)
     }
 
+    /// For a relation's rows or for one join. More would add little, unless conditions leave few of the rows or
+    /// further joins thin them out.
+    fn enough_work(&self) -> f64 {
+        let selectivity: f64 = places(self.links.graph.tables).map(|place| self.selectivity(1 << place)).product();
+        ENOUGH_WORK * f64::from(self.links.graph.tables.count_ones().max(2) - 1) / selectivity.sqrt()
+    }
+
     fn work_for_rows(&self) -> f64 {
+        self.share_for_rows().min(self.enough_work())
+    }
+
+    fn share_for_rows(&self) -> f64 {
         let is_done = |member: &&Option<Member>| member.as_ref().is_none_or(Member::has_sought_rows);
         let left = self.links.graph.tables.count_ones() as usize - self.members.values().filter(is_done).count();
         // The last leaves as much to the joins as each of the others did.
@@ -69,9 +87,11 @@ impl Level {
     pub fn member(&mut self, place: u32) -> Option<&mut Member> {
         if !self.members.contains_key(&place) {
             let columns: Vec<i16> = self.links.graph.columns(place).chain(self.query.outputs(place)).collect();
-            let (work, rel) = (self.work_for_rows(), self.query.rel(place).filter(|_| !columns.is_empty()));
+            let (work, rel) = (self.share_for_rows(), self.query.rel(place).filter(|_| !columns.is_empty()));
             let member = rel.and_then(|rel| match rel.subquery() {
-                Some(subquery) => (!self.of_loaded).then(|| (self.derive)(&subquery, &columns, place, work))?,
+                Some(subquery) => (!self.of_loaded).then(|| {
+                    (self.derive)(&subquery, &columns, place, work.min(SUBQUERY_FACTOR * self.enough_work()))
+                })?,
                 None => Member::of_table(&rel.scan()?, place, &columns, self.of_loaded, work),
             });
             self.members.insert(place, member);
@@ -94,6 +114,12 @@ impl Level {
         self.parts.get(&set).cloned()
     }
 
+    /// Of the joins of so many relations, with its rows.
+    pub fn smallest(&self, size: u32) -> Option<(u64, f64)> {
+        let parts = self.parts.values().filter(|part| part.tables.count_ones() == size && part.error.is_finite());
+        parts.map(|part| (part.tables, part.total)).min_by(|a, b| a.1.total_cmp(&b.1))
+    }
+
     /// These columns in each of the part's rows.
     pub fn values<'a>(&'a mut self, part: &'a Part, columns: &[Var]) -> Option<Vec<Values<'a>>> {
         columns.iter().try_for_each(|(place, column)| self.member(*place)?.fetch(*column))?;
@@ -102,7 +128,7 @@ impl Level {
     }
 
     /// The planner's, for a relation's conditions. 1 for a join.
-    fn selectivity(&self, set: u64) -> f64 {
+    pub fn selectivity(&self, set: u64) -> f64 {
         let rel = self.query.rel(set.trailing_zeros()).filter(|_| set.is_power_of_two());
         rel.map_or(1.0, |rel| (rel.rows() / rel.tuples().max(1.0)).clamp(1e-9, 1.0))
     }
@@ -125,6 +151,7 @@ impl Level {
     /// Makes a join from parts that are known, with about this much work. Without `needs_rows` it is only counted.
     pub fn join(&mut self, set: u64, work: f64, needs_rows: bool) -> Option<()> {
         account::charge(cost::SAMPLE_JOIN)?;
+        let work = work.min(self.enough_work());
         let mut steps = self.links.graph.steps(set);
         steps.retain(|it| [it.left, it.right].iter().all(|set| set.is_power_of_two() || self.parts.contains_key(set)));
         // A relation's rows are not sought if a few rows of another will do.
@@ -142,7 +169,7 @@ impl Level {
         }
         ranked.sort_by_key(|(rank, ..)| *rank);
         let kept: usize = self.parts.values().map(|part| part.size()).sum();
-        let most = ((work / 2.0 / cost::SAMPLE_COPY) as usize).min(MOST_ROWS_IN_ALL.saturating_sub(kept) / 16);
+        let most = ((work / 4.0 / cost::SAMPLE_COPY) as usize).min(MOST_ROWS_IN_ALL.saturating_sub(kept) / 16);
         let most = if needs_rows { most.clamp(LEAST_ROWS, MOST_ROWS) } else { 0 };
         let part = ranked.into_iter().take(2).find_map(|(_, step, left)| self.take(&step, left, work, most))?;
         account::charge(part.size() as f64 * cost::SAMPLE_COPY)?;
@@ -186,6 +213,10 @@ impl Level {
             account::charge(part.size() as f64 * cost::SAMPLE_KEY)?;
             Keys::of(&part.weights, |at| Values::join_key(&values, at))
         };
+        let most_left = ((work / 2.0 / (3.0 * cost::SAMPLE_KEY)) as usize).max(2 * LEAST_ROWS);
+        if left.size() > most_left {
+            left = Rc::new(left.thinned(most_left));
+        }
         if step.is_left_distinct {
             left = Rc::new(distinct(&left, &keys_of(self, &left)?, f64::INFINITY));
         }
@@ -200,12 +231,19 @@ impl Level {
             let place = step.right.trailing_zeros();
             self.member(place)?;
             let (twins, work_for_rows) = (self.twins(step, &left), self.work_for_rows());
+            // Enough must be left when the other relations' conditions have had their say.
+            let ahead: f64 = places(self.links.graph.tables & !step.left).map(|it| self.selectivity(1 << it)).product();
+            let spread = if most > 0 { SPREAD } else { 1.0 };
+            let wanted = ((spread * ENOUGH as f64 / ahead) as usize).min(MOST_WANTED);
             let columns: Vec<i16> = theirs.iter().map(|(_, column)| *column).collect();
             // Taken out for the time, since it gains rows while the left side's are read.
             let mut member = self.members.remove(&place)??;
             let found = self.values(&left, &own).and_then(|values| {
                 let (left, keys, values, columns) = (&*left, &keys, &values[..], &columns[..]);
-                partners::find(&mut member, &Request { left, keys, values, columns, kind, twins, work, work_for_rows })
+                partners::find(
+                    &mut member,
+                    &Request { left, keys, values, columns, kind, twins, wanted, work, work_for_rows },
+                )
             });
             self.members.insert(place, Some(member));
             found?

@@ -10,16 +10,20 @@ use crate::pg::planner::estimates::{Condition, Lookup, Rel, Scan};
 use crate::plan::cost;
 use crate::samples::is_left_alone;
 use crate::statements::account;
-use crate::stats::rows::lookups::ENOUGH;
-use crate::stats::rows::{CERTAIN, FETCHED, Part, Points, Values, draw, mix};
+use crate::stats::rows::{CERTAIN, FETCHED, Part, Points, Values, draw, one_in_each};
 
-/// The rows that are fetched through an index at a time. They give a count to within a tenth.
+/// So many rows give a count to within a tenth.
+pub const ENOUGH: usize = 100;
+/// Of the relation's own rows, since they are where its joins start.
 const MOST_FETCHED: usize = 256;
-/// What a sampled row is budgeted for: a few joins, and each of its keys.
-const ROW_USES: f64 = 3.0 * cost::SAMPLE_KEY;
+/// What a sampled row is budgeted for: a few joins if it meets the conditions, and the bytes of each column.
+const ROW_USES: f64 = 2.0 * cost::SAMPLE_KEY;
+const KEY_BYTES: f64 = 8.0;
+/// Matching rows that are quick to join, however often.
+const FEW_ROWS: f64 = 8192.0;
 /// The shares of a search's work for passing entries, and for fetching rows. The rest is for descending.
-const ENTRY_SHARE: f64 = 0.3;
-const ROW_SHARE: f64 = 0.45;
+const ENTRY_SHARE: f64 = 0.2;
+const ROW_SHARE: f64 = 0.5;
 
 pub struct Member {
     pub rel: Rel,
@@ -49,6 +53,15 @@ enum Origin {
 pub struct Search<'a> {
     pub values: Vec<&'a [u64]>,
     pub weight: f32,
+}
+
+/// How far a search of an index goes.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub work: f64,
+    pub rows: usize,
+    /// For each key. One with more entries than these is going to be left to other means.
+    pub entries: usize,
 }
 
 pub struct Found {
@@ -81,9 +94,9 @@ impl Member {
         self.rows.is_some()
     }
 
-    /// Whether all rows that meet its conditions are known.
-    pub fn is_whole(&self) -> bool {
-        matches!(&self.rows, Some(Some(rows)) if rows.is_whole)
+    /// Whether all rows that meet its conditions are known, and are at most so many.
+    pub fn is_whole(&self, most: usize) -> bool {
+        matches!(&self.rows, Some(Some(rows)) if rows.is_whole && rows.size() <= most)
     }
 
     /// The tables whose shared samples it uses.
@@ -101,7 +114,7 @@ impl Member {
 
     pub fn values<'a>(&'a self, column: i16, part: &'a Part) -> Option<Values<'a>> {
         let sampled = self.sample.as_ref().map(|sample| sample.column(column));
-        Some(Values { rows: part.rows_of(self.place), sampled, fetched: self.batch.column(column)? })
+        Some(Values::new(part.rows_of(self.place), sampled, self.batch.column(column)?))
     }
 
     /// Those that meet its conditions. They are sought once, with about this much work.
@@ -116,10 +129,12 @@ impl Member {
     fn seek(&mut self, work: f64) -> Option<Part> {
         let affords = |lookup: &Lookup| cost::INDEX_OPEN + lookup.descents as f64 * cost::INDEX_DESCENT <= work / 2.0;
         let Some(lookup) = self.lookup(&[]).filter(affords) else { return self.sampled(work) };
-        let (entries, fetched) = (lookup.selectivity * self.rel.tuples(), self.most_fetched(work) as f64);
+        let (entries, fetched) =
+            (lookup.selectivity * self.rel.tuples(), self.most_fetched(work).min(MOST_FETCHED) as f64);
+        let limits = Limits { work, rows: MOST_FETCHED, entries: usize::MAX };
         let look_up = |this: &mut Self| {
             let Found { mut part, has_more, .. } =
-                this.look_up(&lookup, &[Search { values: Vec::new(), weight: 1.0 }], usize::MAX, work)?;
+                this.look_up(&lookup, &[Search { values: Vec::new(), weight: 1.0 }], limits)?;
             part.missed = if has_more[0] { f64::INFINITY } else { 0.0 };
             Some(part)
         };
@@ -136,18 +151,37 @@ impl Member {
         found.into_iter().chain(sampled).max_by_key(rank)
     }
 
-    fn sampled(&mut self, work: f64) -> Option<Part> {
+    /// The share of the table that [`Self::rows`] has, or would find in the sample with this work.
+    pub fn sampled_share(&self, work: f64) -> f64 {
+        match &self.rows {
+            Some(rows) => rows.as_ref().map_or(0.0, |rows| rows.share()),
+            None => self.affordable_sample(work).map_or(0.0, |(_, rows)| rows as f64 / self.rel.tuples().max(1.0)),
+        }
+    }
+
+    /// With the number of its rows to use.
+    fn affordable_sample(&self, work: f64) -> Option<(Sample, usize)> {
         let scan = self.rel.scan()?;
         let loaded = (self.origin == Origin::Load).then(|| Sample::of_loaded(&scan)).flatten();
-        let mut sample = loaded.or_else(|| Sample::of(&scan))?;
+        let sample = loaded.or_else(|| Sample::of(&scan, &self.batch.numbers))?;
         // Each column of a parent is put together from its children's.
-        let per_column = cost::SAMPLE_KEY * if scan.is_parent() { 2.0 } else { 1.0 };
-        let per_row = self.row_cost + ROW_USES + per_column * self.batch.numbers.len() as f64;
+        let per_column = KEY_BYTES * cost::SAMPLE_BYTE + if scan.is_parent() { cost::SAMPLE_KEY } else { 0.0 };
+        let per_row = self.row_cost
+            + ROW_USES * (self.rel.rows() / self.rel.tuples()).clamp(0.1, 1.0)
+            + per_column * self.batch.numbers.len() as f64;
         // Knowing all rows of a table saves every doubt about its keys, and is worth the others' expense.
-        let is_all = sample.is_whole() && sample.size() as f64 * per_row <= (3.0 * work).min(account::balance() / 2.0);
-        sample.use_rows(if is_all { sample.size() } else { (work / per_row).max(LEAST_ROWS) as usize })?;
+        let is_all = sample.is_whole()
+            && self.rel.rows() <= FEW_ROWS
+            && sample.size() as f64 * per_row <= (3.0 * work).min(account::balance() / 2.0);
+        let rows = sample.size().min(if is_all { usize::MAX } else { (work / per_row).max(LEAST_ROWS) as usize });
+        Some((sample, rows))
+    }
+
+    fn sampled(&mut self, work: f64) -> Option<Part> {
+        let (mut sample, rows) = self.affordable_sample(work)?;
+        sample.use_rows(rows)?;
         let rows = sample.matching(&self.conditions)?;
-        account::charge(rows.len() as f64 * cost::SAMPLE_KEY)?;
+        account::charge(rows.len() as f64 * cost::SAMPLE_ROW)?;
         let mut part = sample.part(self.place, &rows).scaled(self.rel.selectivity_beside(&self.conditions));
         if 2.0 * part.changed > 1.0 {
             // The matches may be the very rows that have changed, which the table's own estimate allows for.
@@ -166,20 +200,20 @@ impl Member {
 
     fn most_fetched(&self, work: f64) -> usize {
         let per_row = cost::INDEX_ROW + self.row_cost + cost::SAMPLE_COPY * self.batch.numbers.len() as f64;
-        ((ROW_SHARE * work / per_row) as usize).min(MOST_FETCHED)
+        (ROW_SHARE * work / per_row) as usize
     }
 
-    /// Counts each search's entries, up to `most_entries`, and fetches the rows of some. Dead rows have entries too,
+    /// Counts each search's entries, and fetches the rows of some. Dead rows have entries too,
     /// so only what is fetched counts.
-    pub fn look_up(&mut self, lookup: &Lookup, searches: &[Search], most_entries: usize, work: f64) -> Option<Found> {
-        let (scan, most_rows) = (self.rel.scan()?, self.most_fetched(work).max(1));
+    pub fn look_up(&mut self, lookup: &Lookup, searches: &[Search], limits: Limits) -> Option<Found> {
+        let (scan, most_rows) = (self.rel.scan()?, self.most_fetched(limits.work).clamp(1, limits.rows));
         let (mut images, mut origins, mut has_more) = (Vec::new(), Vec::new(), Vec::new());
         let mut is_whole = true;
         lookup.search(&scan.table, |index| {
             account::charge(cost::INDEX_OPEN)?;
-            let (mut left, mut all) = ((ENTRY_SHARE * work / cost::INDEX_ENTRY) as usize, Vec::new());
+            let (mut left, mut all) = ((ENTRY_SHARE * limits.work / cost::INDEX_ENTRY) as usize, Vec::new());
             for (at, search) in searches.iter().enumerate() {
-                let most = (left / (searches.len() - at).min(4)).max(8).min(most_entries);
+                let most = (left / (searches.len() - at).min(4)).max(8).min(limits.entries);
                 let entries = index.entries(&search.values, most);
                 let descents = lookup.descents as f64 * cost::INDEX_DESCENT;
                 account::charge_reading(descents + entries.len() as f64 * cost::INDEX_ENTRY, index.has_waited())?;
@@ -188,20 +222,22 @@ impl Member {
                 all.push(entries);
             }
             // Each search gets rows by its part in the result, and one at least.
-            let masses = all.iter().zip(searches).map(|(entries, it)| entries.len() as f64 * f64::from(it.weight));
+            let sizes = all.iter().map(|entries| if entries.len() < limits.entries { entries.len() } else { 0 });
+            let masses = sizes.clone().zip(searches).map(|(size, search)| size as f64 * f64::from(search.weight));
             let mut points = Points::new(masses.clone().sum(), most_rows);
-            let are_few = all.iter().map(Vec::len).sum::<usize>() <= most_rows;
+            let are_few = sizes.sum::<usize>() <= most_rows;
             for (at, (entries, mass)) in all.iter().zip(masses).enumerate().filter(|it| !it.1.0.is_empty()) {
-                let count =
-                    if are_few { entries.len() } else { (points.within(mass) as usize).clamp(1, entries.len()) };
+                let count = if are_few && mass > 0.0 {
+                    entries.len()
+                } else {
+                    (points.within(mass) as usize).clamp(1, entries.len())
+                };
                 is_whole &= count == entries.len() && !has_more[at];
-                for turn in 0..count {
-                    let (start, end) = (turn * entries.len() / count, (turn + 1) * entries.len() / count);
-                    let place = entries[start + (mix(at as u64, turn as u64) >> 32) as usize % (end - start)];
-                    if let Some(image) = index.row(place) {
+                for (position, stretch) in one_in_each(entries.len(), count) {
+                    if let Some(image) = index.row(entries[(position + at) % entries.len()]) {
                         origins.push((
                             at,
-                            (end - start) as f32,
+                            stretch as f32,
                             if count < entries.len() { draw(images.len()) } else { CERTAIN },
                         ));
                         images.push(image);

@@ -40,9 +40,14 @@ pub fn affordable(scan: &Rel, work: f64) -> (Vec<Condition>, f64) {
     (conditions, per_row)
 }
 
+pub fn columns_of(conditions: &[Condition]) -> Vec<i16> {
+    conditions.iter().flat_map(|condition| condition.clause.columns()).copied().collect()
+}
+
 impl Sample {
-    pub fn of(scan: &Scan) -> Option<Self> {
-        Source::of(scan).map(Self::new)
+    /// For reading these columns.
+    pub fn of(scan: &Scan, columns: &[i16]) -> Option<Self> {
+        Source::of(scan, columns).map(Self::new)
     }
 
     pub fn of_loaded(scan: &Scan) -> Option<Self> {

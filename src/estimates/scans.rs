@@ -1,6 +1,6 @@
 //! The rows that meet a table's conditions, and those that its indexes find.
 
-use super::sample::{Sample, affordable};
+use super::sample::{Sample, affordable, columns_of};
 use super::subqueries;
 use crate::pg::planner::estimates::{Condition, Scan};
 use crate::statements::{Means, account, explain, marks};
@@ -34,7 +34,7 @@ fn work() -> f64 {
 }
 
 fn correct_by(scan: &Scan, conditions: Vec<Condition>) -> bool {
-    let Some(mut sample) = Sample::of(scan) else { return false };
+    let Some(mut sample) = Sample::of(scan, &columns_of(&conditions)) else { return false };
     let Some(matching) = overruled(scan, &mut sample, &conditions) else { return false };
     let rows = matching * scan.selectivity_beside(&conditions);
     for search in scan.index_searches(&conditions).iter().take(MOST_INDEXES) {

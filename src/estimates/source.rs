@@ -34,11 +34,12 @@ enum Place {
 
 impl Source {
     /// None if the table may not have a sample, or has none that is good. A worker is then asked for one.
-    pub fn of(scan: &Scan) -> Option<Self> {
+    /// It has as many rows as all these columns have.
+    pub fn of(scan: &Scan, columns: &[i16]) -> Option<Self> {
         match () {
             _ if is_left_alone(scan.table.oid()) => None,
-            _ if scan.is_parent() => Self::of_children(scan),
-            _ => Self::of_table(scan),
+            _ if scan.is_parent() => Self::of_children(scan, columns),
+            _ => Self::of_table(scan, columns),
         }
     }
 
@@ -53,7 +54,7 @@ impl Source {
     }
 
     /// Not for a standby: a sample's age is read from the change counters, which stand still there.
-    fn of_table(scan: &Scan) -> Option<Self> {
+    fn of_table(scan: &Scan, columns: &[i16]) -> Option<Self> {
         let table = Some(&scan.table).filter(|table| counters::are_kept(table))?;
         let (written, pages, now) = (counters::of(table).written(), table.pages(), Timestamp::now());
         // A role must not learn of rows that were deleted before it could read the table.
@@ -87,16 +88,17 @@ impl Source {
         }
         let known = usable?;
         cache::note_use(table.oid());
-        let (extent, changed) = (known.extent, changed(&known));
+        let (extent, changed) = (Extent { rows_kept: known.rows_of(columns), ..known.extent }, changed(&known));
         Some(Self { extent, tuples: scan.tuples(), changed, elsewhere: 0.0, place: Place::Cache(table.oid(), known) })
     }
 
-    fn of_children(parent: &Scan) -> Option<Self> {
+    fn of_children(parent: &Scan, wanted: &[i16]) -> Option<Self> {
         let family = parent.family()?;
         let (mut all, mut tuples, mut changed, mut elsewhere) = (Extent::default(), 0.0, 0.0, family.other_rows);
         let (mut children, mut share) = (Vec::new(), 1f64);
         for Child { scan, columns } in family.children.into_iter().filter(|child| child.scan.table.pages() > 0) {
-            let Some(child) = Self::of(&scan) else {
+            let own: Vec<i16> = wanted.iter().filter_map(|number| *columns.get(*number as usize - 1)?).collect();
+            let Some(child) = Self::of(&scan, &own) else {
                 elsewhere += scan.rows();
                 continue;
             };

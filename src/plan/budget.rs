@@ -131,7 +131,9 @@ impl Budget {
         let rounded = |number: f64| number.log2().round().exp2() as f32;
         let earned = rounded(SHARE * decay * self.seconds / SECONDS_PER_UNIT);
         let earned = if self.credit > 0 { earned.max((self.proven - FLOOR) as f32) } else { earned };
-        let (cost, times) = (rounded(self.cost.max(1.0)), LEAST as f32 / earned);
+        // A statement that has never run has no usual estimate, which a larger one could be a multiple of.
+        let cost = if self.cost > 0.0 || self.credit <= 0 { rounded(self.cost.max(1.0)) } else { f32::MAX };
+        let times = LEAST as f32 / earned;
         let least_estimate = if self.credit > 0 {
             -1.0
         } else if times > 1.0 {
@@ -191,6 +193,13 @@ mod tests {
         let mut budget = Budget::default();
         budget.add(1000, 0, 0.0, 0.0);
         assert_eq!([0.0, 1e6].map(|estimate| budget.allowance().work(estimate)), [FLOOR, FLOOR + SHARE * 1e6]);
+    }
+
+    #[test]
+    fn a_statement_that_is_only_explained_keeps_what_its_better_plan_took_and_no_more() {
+        let mut budget = Budget::default();
+        budget.note_better_plan(3.0 * FLOOR);
+        assert_eq!(budget.allowance().work(1000.0), 3.0 * FLOOR);
     }
 
     #[test]

@@ -21,6 +21,9 @@ pub const LENGTHS: [usize; 5] = [4096, 8192, 16_384, 32_768, MOST_ROWS];
 /// In place of a column's number: the page that each row came from.
 pub const PAGES: i16 = 0;
 const DESCRIPTION: i16 = -1;
+/// What one table's sample may take: these bytes, and one in so many of the memory.
+const MOST_BYTES: usize = 3 << 20;
+const LEAST_TABLES: usize = 12;
 /// The seconds that a sample must have gone unused to give way. So tables that do not all fit are not read in turns.
 const TENURE: f64 = 600.0;
 
@@ -46,6 +49,8 @@ pub struct Description {
     pub horizon: Horizon,
     /// Its table's share of its family, which is also its share of the pages and rows of one sample.
     pub share: f64,
+    /// The columns that have fewer rows than the others, because they are wide, with their rows.
+    pub short_columns: Vec<(i16, usize)>,
     /// Alternates, so that a new sample's columns lie beside the old ones until it is whole.
     pub is_odd: bool,
 }
@@ -53,6 +58,12 @@ pub struct Description {
 impl Description {
     pub fn rest(&self) -> std::ops::Range<Timestamp> {
         self.drawn..self.rests_until
+    }
+
+    /// The rows that it has of all these columns.
+    pub fn rows_of(&self, columns: &[i16]) -> usize {
+        let short = self.short_columns.iter().filter(|(column, _)| *column == PAGES || columns.contains(column));
+        short.map(|(_, rows)| *rows).fold(self.extent.rows_kept, usize::min)
     }
 
     /// The rows that have changed since it was drawn. The counters are exact, but may be a second late.
@@ -128,6 +139,28 @@ fn evict(now: f64, for_table: Oid) -> Option<()> {
     Some(())
 }
 
+/// Each column's strings, within about so many bytes in all. The largest column loses its last run first, so that a
+/// wide text does not cost the table's keys their rows.
+fn strings(description: &Description, columns: &[Column], most_bytes: usize) -> Vec<Vec<Vec<u8>>> {
+    let runs = |column: &Column| {
+        let starts = [0].into_iter().chain(LENGTHS).take_while(|start| *start < column.rows());
+        let run = |(start, end): (usize, usize)| {
+            let mut bytes = description.drawn.0.to_ne_bytes().to_vec();
+            column.write(start..end.min(column.rows()), &mut bytes);
+            bytes
+        };
+        starts.zip(LENGTHS).map(run).collect::<Vec<_>>()
+    };
+    let (mut all, size): (Vec<_>, _) =
+        (columns.iter().map(runs).collect(), |runs: &Vec<Vec<u8>>| runs.iter().map(Vec::len).sum::<usize>());
+    while all.iter().map(size).sum::<usize>() > most_bytes
+        && let Some(largest) = all.iter_mut().filter(|runs| runs.len() > 1).max_by_key(|runs| size(runs))
+    {
+        largest.pop();
+    }
+    all
+}
+
 /// `columns` begins with [`PAGES`]. If they do not fit, the table is described as having no sample.
 pub fn put(table: Oid, mut description: Description, columns: &[Column]) {
     let (own, now, is_odd) = (description_key(table), description.drawn.seconds(), description.is_odd);
@@ -137,16 +170,16 @@ pub fn put(table: Oid, mut description: Description, columns: &[Column]) {
             std::iter::from_fn(|| evict(now, table)).chain(std::iter::once_with(|| remove_columns(!is_odd)));
         SAMPLES.put(&key, bytes, 0) || make_room.any(|()| SAMPLES.put(&key, bytes, 0))
     };
-    let put_column = |(column, number): (&Column, i16)| {
-        let starts = [0].into_iter().chain(LENGTHS).take_while(|start| *start < column.rows());
-        starts.zip(LENGTHS).all(|(start, end)| {
-            let mut bytes = description.drawn.0.to_ne_bytes().to_vec();
-            column.write(start..end.min(column.rows()), &mut bytes);
-            put(key(table, number, start, is_odd), &bytes)
-        })
+    let most_bytes = MOST_BYTES.min(memory() / LEAST_TABLES) as f64 * description.share;
+    let strings = strings(&description, columns, most_bytes as usize);
+    let lengths =
+        (PAGES..).zip(&strings).filter_map(|(number, runs)| Some((number, LENGTHS[runs.len().checked_sub(1)?])));
+    description.short_columns = lengths.filter(|(_, rows)| *rows < description.extent.rows_kept).collect();
+    let put_column = |(runs, number): (&Vec<Vec<u8>>, i16)| {
+        [0].into_iter().chain(LENGTHS).zip(runs).all(|(start, run)| put(key(table, number, start, is_odd), run))
     };
 
-    if !columns.iter().zip(PAGES..).all(put_column) {
+    if !strings.iter().zip(PAGES..).all(put_column) {
         remove_columns(is_odd);
         (description.extent.rows_kept, description.rests_until) = (0, Timestamp::from_seconds(now + TENURE));
     }

@@ -10,7 +10,9 @@ use crate::stats::rows::{self, Column, KeyMap, MOST_ROWS};
 
 /// For a table, or for all partitions of one together.
 const MOST_PAGES: f64 = 2000.0;
-const MOST_BYTES: usize = 6 << 20;
+/// Of the rows that are held while it is drawn, which are also at most this part of the samples' memory.
+const MOST_BYTES: usize = 18 << 20;
+const MEMORY_SHARE: usize = 2;
 const LEAST_SHARE: f64 = 1.0 / 64.0;
 /// A table is not sampled again for this many times the CPU time that it took, or for these seconds after an error.
 const REST: f64 = 50.0;
@@ -35,8 +37,17 @@ pub fn draw(table: &Relation, share: f64) {
         let rest = if read.is_ok() { REST * (clock::cpu_seconds() - cpu) } else { RETRY };
         let (extent, columns) = read.unwrap_or_default();
         let (rests_until, horizon) = (Timestamp::from_seconds(drawn.seconds() + rest), snapshot.horizon().clone());
-        let description =
-            Description { extent, drawn, rests_until, layout: table.layout(), written, horizon, share, is_odd };
+        let description = Description {
+            extent,
+            drawn,
+            rests_until,
+            layout: table.layout(),
+            written,
+            horizon,
+            share,
+            short_columns: Vec::new(),
+            is_odd,
+        };
         cache::put(table.oid(), description, &columns);
     });
 }
@@ -44,7 +55,7 @@ pub fn draw(table: &Relation, share: f64) {
 fn read(table: &Relation, snapshot: &Snapshot, pages: u32, share: f64) -> (Extent, Vec<Column>) {
     // Tables that are joined must not pick the same rows.
     let seed = rows::mix(table.oid().to_u32().into(), pages.into());
-    let most_bytes = (MOST_BYTES.min(cache::memory() / 8) as f64 * share) as usize;
+    let most_bytes = (MOST_BYTES.min(cache::memory() / MEMORY_SHARE) as f64 * share) as usize;
     let reservoir = Reservoir::new((MOST_ROWS as f64 * share) as usize, most_bytes).seeded(seed);
     let (most_pages, width) = ((MOST_PAGES * share) as u32, table.forms().len());
     let with_heap = |_, read: &mut dyn FnMut(&Heap)| read(&Heap::open(table, snapshot, &[]));

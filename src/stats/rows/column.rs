@@ -29,6 +29,20 @@ pub struct Column {
     words: Vec<u64>,
 }
 
+/// The rows of a column whose values are one word each. Of any other it has none.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Narrow<'a> {
+    codes: &'a [u16],
+    words: &'a [u64],
+}
+
+impl Narrow<'_> {
+    #[inline(always)]
+    pub(super) fn word(&self, row: usize) -> Option<u64> {
+        self.words.get(usize::from(*self.codes.get(row)?).wrapping_sub(FIRST)).copied()
+    }
+}
+
 impl Column {
     /// Adds a row. `known` holds the values so far, by their hashes.
     pub fn push(&mut self, cell: Cell, known: &mut KeyMap<u16>) {
@@ -105,13 +119,16 @@ impl Column {
     /// Equal values have equal keys, in any column. None if the row's value is too wide.
     #[inline]
     pub fn key(&self, row: u16, for_null: u64) -> Option<u64> {
-        let plain = self.words.get(self.code(row).wrapping_sub(FIRST)).filter(|_| self.ends.is_empty());
-        plain.copied().or_else(|| match self.cell(row) {
+        match self.cell(row) {
             Cell::Null => Some(for_null),
             Cell::Wide => None,
             Cell::Value(&[word]) => Some(word),
             Cell::Value(words) => Some(hash(words)),
-        })
+        }
+    }
+
+    pub(super) fn narrow(&self) -> Narrow<'_> {
+        if self.ends.is_empty() { Narrow { codes: &self.codes, words: &self.words } } else { Narrow::default() }
     }
 
     pub fn rows(&self) -> usize {

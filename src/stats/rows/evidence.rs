@@ -56,10 +56,19 @@ impl Evidence {
     ///
     /// 36 matches that stand for 10 rows each allow 226 to 538 rows. None at all allow up to 51.
     pub fn overrule(self, planned: f64, unseen: f64) -> Option<f64> {
-        let margin = CHANCE * self.unit.sqrt();
+        self.overrule_by(CHANCE, ENOUGH, planned, unseen)
+    }
+
+    /// The same for a join, where the planner's figure is so often far off that less evidence is the better guess.
+    pub fn overrule_join(self, planned: f64, unseen: f64) -> Option<f64> {
+        self.overrule_by(CHANCE / 2.0, ENOUGH / 4.0, planned, unseen)
+    }
+
+    fn overrule_by(self, chance: f64, enough: f64, planned: f64, unseen: f64) -> Option<f64> {
+        let margin = chance * self.unit.sqrt();
         let least = (self.rows.sqrt() - margin).max(0.0).powi(2);
         let most = ((self.rows + self.unit).sqrt() + margin).powi(2);
-        let believed = |bound: f64| if self.rows >= ENOUGH * self.unit { self.rows } else { bound };
+        let believed = |bound: f64| if self.rows >= enough * self.unit { self.rows } else { bound };
         // Against the bounds, not the count: one that only just contradicts the planner has mostly strayed by chance.
         match planned {
             _ if planned.max(1.0) * CLOSE < least => Some(believed(least)),

@@ -34,8 +34,8 @@ impl Meetings {
 /// The groups that a sample has missed. Those that were met once tell of them, and those met twice tell how rare they
 /// are (Chao's estimator, for sampling without replacement). `once` has the weight of each of the former's rows.
 pub(super) fn unmet(once: &[f64], twice: f64) -> f64 {
-    let rarity: f64 = once.iter().map(|weight| 1.0 / (weight - 1.0).max(1e-3)).sum();
-    (once.len() as f64).powi(2) / (2.0 * twice + rarity).max(1.0)
+    let (count, others) = (once.len() as f64, once.iter().map(|weight| weight - 1.0).sum::<f64>());
+    count * count / (2.0 * twice + count * count / others.max(1e-9)).max(1.0)
 }
 
 /// One row for each key of the part. Those of the groups that were met once also stand for the missed ones, as far as

@@ -1,5 +1,6 @@
 //! The distinct keys among some rows, in a hash table that other rows are looked up in.
 
+use super::column::Narrow;
 use super::part::{ABSENT, FETCHED};
 use super::{Cell, Column, mix};
 
@@ -9,12 +10,18 @@ pub const NO_KEY: u64 = 0x8d1e_5bd3_46f0_a97c;
 /// One column in each row of a [`Part`](super::Part).
 #[derive(Clone, Copy)]
 pub struct Values<'a> {
-    pub rows: &'a [u32],
-    pub sampled: Option<&'a Column>,
-    pub fetched: &'a Column,
+    rows: &'a [u32],
+    sampled: Option<&'a Column>,
+    fetched: &'a Column,
+    /// The usual case, which takes no branch that is hard to predict.
+    narrow: Narrow<'a>,
 }
 
 impl<'a> Values<'a> {
+    pub fn new(rows: &'a [u32], sampled: Option<&'a Column>, fetched: &'a Column) -> Self {
+        Self { rows, sampled, fetched, narrow: sampled.map(Column::narrow).unwrap_or_default() }
+    }
+
     #[inline]
     fn find(&self, at: usize) -> Option<(&'a Column, u16)> {
         match self.rows[at] {
@@ -30,13 +37,18 @@ impl<'a> Values<'a> {
     }
 
     /// Equal values have equal keys, in any table. None if the value is too wide.
-    #[inline]
+    #[inline(always)]
     fn key(&self, at: usize) -> Option<u64> {
+        self.narrow.word(self.rows[at] as usize).or_else(|| self.any_key(at))
+    }
+
+    #[inline(never)]
+    fn any_key(&self, at: usize) -> Option<u64> {
         self.find(at).map_or(Some(NO_KEY), |(column, row)| column.key(row, NO_KEY))
     }
 
     /// Of several columns, for a join.
-    #[inline]
+    #[inline(always)]
     pub fn join_key(columns: &[Self], at: usize) -> Option<u64> {
         let both = |a: u64, b: u64| if a == NO_KEY || b == NO_KEY { NO_KEY } else { mix(mix(0, a), b) };
         columns[1..].iter().try_fold(columns[0].key(at)?, |key, column| Some(both(key, column.key(at)?)))
@@ -67,7 +79,7 @@ impl Keys {
     pub fn of(weights: &[f32], key: impl Fn(usize) -> Option<u64>) -> Option<Self> {
         let mut keys = Self {
             // Few keys get spare buckets, since most searches for them fail.
-            buckets: vec![0; weights.len().max(4 * weights.len().min(1024)).next_power_of_two()],
+            buckets: vec![0; weights.len().max(8 * weights.len().min(2048)).next_power_of_two()],
             entries: vec![(NO_KEY, 0)],
             seed: fastrand::u64(..) | 1,
             weights: vec![0.0],
@@ -95,6 +107,11 @@ impl Keys {
     fn bucket(&self, key: u64) -> usize {
         let high = key >> self.buckets.len().trailing_zeros();
         (key ^ high.wrapping_mul(self.seed) >> 44) as usize & (self.buckets.len() - 1)
+    }
+
+    #[inline]
+    pub fn may_have(&self, key: u64) -> bool {
+        self.buckets[self.bucket(key)] != 0
     }
 
     /// 0 if no row has the key.
@@ -143,7 +160,7 @@ mod tests {
             column.push(Cell::Wide, &mut known);
             column
         });
-        let values = Values { rows: &[0, FETCHED + 1, FETCHED, ABSENT, 2], sampled: Some(&narrow), fetched: &wide };
+        let values = Values::new(&[0, FETCHED + 1, FETCHED, ABSENT, 2], Some(&narrow), &wide);
         for columns in [&[values][..], &[values, values]] {
             let keys = [0, 1, 2, 3, 4].map(|at| Values::join_key(columns, at));
             assert!(keys[0] == keys[1] && keys[1] != keys[2] && keys[3..] == [Some(NO_KEY), None]);

@@ -6,9 +6,8 @@
 use super::graph::Kind;
 use super::{Keys, Points};
 
-/// Sampled partners that settle one key, and those that settle the sum over all keys.
-const ENOUGH_FOR_ONE: usize = 8;
-pub const ENOUGH: usize = 100;
+/// Sampled partners that settle one key.
+pub const ENOUGH_FOR_ONE: usize = 8;
 /// A key is heavy if leaving it to chance adds this variance, and it weighs this many times the mean.
 const HEAVY_VARIANCE: f64 = 0.002;
 const HEAVY_FACTOR: f64 = 4.0;
@@ -29,10 +28,10 @@ pub struct Choice {
     pub factors: Vec<f32>,
 }
 
-/// At most about `most` keys.
-pub fn choose(keys: &Keys, sampled: Option<&Sampled>, kind: Kind, most: usize) -> Choice {
+/// At most about `most` keys. `wanted` partners in all are enough.
+pub fn choose(keys: &Keys, sampled: Option<&Sampled>, kind: Kind, most: usize, wanted: usize) -> Choice {
     let has_pairs = matches!(kind, Kind::Inner | Kind::Left);
-    let enough = if has_pairs { ENOUGH_FOR_ONE.max(ENOUGH / keys.count().max(1)) } else { 1 };
+    let enough = if has_pairs { ENOUGH_FOR_ONE.max(wanted.min(2 * most) / keys.count().max(1)) } else { 1 };
     let is_open = |number: &usize| sampled.is_none_or(|it| (it.counts[*number] as usize) < enough);
     let (mut open, mut factors): (Vec<usize>, _) =
         ((1..=keys.count()).filter(is_open).collect(), vec![1.0; keys.weights.len()]);
@@ -41,7 +40,8 @@ pub fn choose(keys: &Keys, sampled: Option<&Sampled>, kind: Kind, most: usize) -
     let suffices = |it: &&Sampled| {
         has_pairs
             && it.is_independent
-            && (it.counts.iter().sum::<u32>() as usize >= ENOUGH || it.share * open.len() as f64 >= most as f64)
+            && (it.counts.iter().sum::<u32>() as usize >= wanted.min(2 * most)
+                || it.share * open.len() as f64 >= most as f64)
     };
     if let Some(sampled) = sampled.filter(suffices) {
         let total: f64 = (1..=keys.count()).map(|number| weight(&number)).sum();
@@ -73,16 +73,16 @@ mod tests {
             let mut weights: Vec<f32> = (0..count).map(|_| 1.0 + 3.0 * random.f32()).collect();
             weights[40] = count as f32;
             let keys = Keys::of(&weights, |at| Some(at as u64)).unwrap();
-            let Choice { numbers, factors } = choose(&keys, None, Kind::Inner, 64);
+            let Choice { numbers, factors } = choose(&keys, None, Kind::Inner, 64, 100);
             let stood_for: f32 = numbers.iter().map(|number| keys.weights[*number] * factors[*number]).sum();
             assert!(numbers.len() <= 64 && factors[41] == 1.0 && numbers.contains(&41));
             assert!((stood_for / weights.iter().sum::<f32>() - 1.0).abs() < 0.001);
 
             let mut sampled = Sampled { counts: vec![1; count + 1], share: 0.1, is_independent: true };
-            assert_eq!(choose(&keys, Some(&sampled), Kind::Inner, 64).numbers, [41]);
-            assert_eq!(choose(&keys, Some(&sampled), Kind::Anti, 64).numbers, [0; 0]);
+            assert_eq!(choose(&keys, Some(&sampled), Kind::Inner, 64, 100).numbers, [41]);
+            assert_eq!(choose(&keys, Some(&sampled), Kind::Anti, 64, 100).numbers, [0; 0]);
             sampled.is_independent = false;
-            assert_eq!(choose(&keys, Some(&sampled), Kind::Inner, 64).numbers, numbers);
+            assert_eq!(choose(&keys, Some(&sampled), Kind::Inner, 64, 100).numbers, numbers);
         }
     }
 }

@@ -18,4 +18,4 @@ pub use evidence::{Design, Evidence};
 pub use groups::{distinct, groups};
 pub use joins::{Partners, join};
 pub use keys::{Keys, Values};
-pub use part::{CERTAIN, FETCHED, Part, Points, draw};
+pub use part::{CERTAIN, FETCHED, Part, Points, draw, one_in_each};

@@ -21,7 +21,15 @@ pub fn draw(choice: usize) -> u16 {
 pub(super) fn variance(terms: impl Iterator<Item = (u16, f32)>) -> f64 {
     let mut sums = [0f32; DRAWS];
     terms.for_each(|(draw, term)| sums[usize::from(draw) % DRAWS] += term);
-    sums[1..].iter().map(|sum| f64::from(*sum).powi(2)).sum()
+    sums.iter_mut().for_each(|sum| *sum *= *sum);
+    sum(&sums[1..])
+}
+
+/// In several lanes, since each addition would else wait for the one before.
+fn sum(weights: &[f32]) -> f64 {
+    let ((chunks, rest), mut lanes) = (weights.as_chunks::<8>(), [0.0; 8]);
+    chunks.iter().for_each(|chunk| lanes.iter_mut().zip(chunk).for_each(|(lane, weight)| *lane += f64::from(*weight)));
+    lanes.into_iter().chain(rest.iter().copied().map(f64::from)).sum()
 }
 
 #[derive(Clone, Debug, Default)]
@@ -50,7 +58,7 @@ pub struct Part {
 impl Part {
     /// Of one relation.
     pub fn new(place: u32, rows: Vec<u32>, weights: Vec<f32>, draws: Vec<u16>, is_whole: bool) -> Self {
-        let (tables, total) = (1 << place, weights.iter().copied().map(f64::from).sum());
+        let (tables, total) = (1 << place, sum(&weights));
         let sampled = if is_whole { 0 } else { tables };
         let mut part = Self {
             tables,
@@ -95,10 +103,7 @@ impl Part {
             positions.iter().map(|at| all[*at as usize]).collect()
         }
         let (weights, draws) = (pick(&self.weights, positions), pick(&self.draws, positions));
-        let (rows, total) = (
-            self.rows.iter().map(|rows| pick(rows, positions)).collect(),
-            weights.iter().copied().map(f64::from).sum(),
-        );
+        let (rows, total) = (self.rows.iter().map(|rows| pick(rows, positions)).collect(), sum(&weights));
         Self { rows, weights, draws, total, ..*self }
     }
 
@@ -143,8 +148,12 @@ impl Part {
             return self.clone();
         }
         let (mut points, mut positions) = (Points::new(self.total, most), Vec::new());
-        for (at, weight) in (0..).zip(&self.weights) {
-            positions.extend((0..points.within((*weight).into())).map(|_| at));
+        if self.weights.iter().fold(true, |are_equal, weight| are_equal & (*weight == self.weights[0])) {
+            positions.extend(one_in_each(self.size(), most).map(|(at, _)| at as u32));
+        } else {
+            for (at, weight) in (0..).zip(&self.weights) {
+                positions.extend((0..points.within((*weight).into())).map(|_| at));
+            }
         }
         let mut thinned = Self { total: self.total, is_whole: false, ..self.select(&positions) };
         thinned.weights.fill(points.step as f32);
@@ -156,9 +165,20 @@ impl Part {
     /// as the planner expects.
     pub fn overrule(&self, planned: f64, selectivity: f64) -> Option<f64> {
         let rows = self.total * selectivity;
-        let unit = (self.error * rows).max(if rows < planned { self.missed * selectivity } else { 0.0 });
-        self.error.is_finite().then(|| Evidence { rows, unit }.overrule(planned, self.changed * planned))?
+        let missed = if rows < planned { self.missed * selectivity } else { 0.0 };
+        let unit = if rows > 0.0 { missed.max(self.error * rows) } else { missed };
+        (unit > 0.0 || self.error == 0.0)
+            .then(|| Evidence { rows, unit }.overrule_join(planned, self.changed * planned))?
     }
+}
+
+/// Cuts so many positions into `count` stretches or fewer, and gives one at random from each, with the stretch's length.
+pub fn one_in_each(positions: usize, count: usize) -> impl Iterator<Item = (usize, usize)> {
+    let count = count.min(positions);
+    (0..count).map(move |turn| {
+        let (start, end) = (turn * positions / count, (turn + 1) * positions / count);
+        (start + (((mix(positions as u64, turn as u64) >> 32) as usize * (end - start)) >> 32), end - start)
+    })
 }
 
 /// One point at random in each of equal stretches of a total. The same total gives the same points.

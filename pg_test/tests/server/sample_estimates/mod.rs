@@ -1,6 +1,8 @@
 //! Estimates from samples: how close they are, what they must never do, and that they change no result.
 
 mod accuracy;
+mod joins;
+mod lookups;
 mod outdated;
 mod parents;
 mod safety;
@@ -25,6 +27,16 @@ const FORUM: &str = "
                                  i % 2 = 0 AS pinned FROM generate_series(1, 100000) i;
     CREATE TABLE badges AS SELECT 'u' || CASE WHEN i % 2 = 0 THEN i / 2 % 20 + 1 ELSE i END AS login FROM generate_series(1, 400) i;
     ALTER TABLE users ADD PRIMARY KEY (id); ANALYZE";
+
+/// Tag 1 has 6% of the taggings, and each further one fewer. Posts with the first tags are in state 0.
+const TAGS: &str = "
+    CREATE TABLE tags AS SELECT i AS id, 'tag ' || i AS name, i / 10 AS family FROM generate_series(1, 80000) i;
+    CREATE TABLE taggings AS
+    SELECT i AS post, floor(power(80000, i / 150000.0))::bigint AS tag FROM generate_series(0, 149999) i;
+    CREATE TABLE posts AS SELECT i AS id, i / 30000 AS state, i % 900 AS author FROM generate_series(0, 149999) i;
+    ALTER TABLE tags ADD PRIMARY KEY (id), ADD UNIQUE (name); ALTER TABLE posts ADD PRIMARY KEY (id);
+    CREATE INDEX ON tags (family); CREATE INDEX ON taggings (tag); CREATE INDEX ON taggings (post); ANALYZE";
+const TAGGED: &str = "SELECT FROM tags t JOIN taggings g ON g.tag = t.id";
 
 fn start(setup: &str) -> (Cluster, Connection) {
     let cluster = Cluster::builder()

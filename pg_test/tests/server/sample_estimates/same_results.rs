@@ -98,7 +98,7 @@ fn query(random: &mut Rng) -> String {
         random,
         &["x.k = y.id", "x.id = y.k AND x.a = y.a", "x.id = y.id + 1", "x.d = y.d", "x.id = y.id AND x.a <= y.b"],
     );
-    match random.u8(..9) {
+    match random.u8(..13) {
         0 => format!("SELECT count(*), sum(x.id) FROM {x} WHERE {on_x}"),
         1 => format!("SELECT {groups}, count(*) FROM {x} WHERE {on_x} GROUP BY {groups}"),
         2 => format!("SELECT DISTINCT {groups} FROM {x} WHERE {on_x}"),
@@ -109,6 +109,16 @@ fn query(random: &mut Rng) -> String {
             pick(random, &["x.s::int >= 0", "1 / (x.a - 3) < 9"])
         ),
         6 => format!("SELECT count(*), sum(y.id) FROM {x} {join} {y} ON {key} WHERE {on_x} AND {on_y}"),
+        7 => format!("SELECT count(*) FROM {x} LEFT JOIN {y} ON {key} AND {on_y} WHERE y.id IS NULL AND {on_x}"),
+        8 => format!("SELECT count(*) FROM {x} WHERE {on_x} AND x.k = (SELECT y.k FROM {y} WHERE y.id = 18)"),
+        9 => format!(
+            "SELECT count(*) FROM (SELECT x.k, x.s FROM {x} WHERE {on_x} UNION ALL SELECT 7, y.s FROM {y}) u
+             JOIN {z} ON z.id = u.k WHERE {on_z} AND u.s < '3'"
+        ),
+        10 => format!(
+            "WITH g AS (SELECT x.k, x.s, count(*) FROM {x} WHERE {on_x} GROUP BY 1, 2)
+             SELECT count(*) FROM g JOIN {z} ON z.id = g.k WHERE {on_z} AND g.k IN (SELECT k FROM g WHERE s > '2')"
+        ),
         _ => format!(
             "SELECT count(*) FROM {x} {join} {y} ON {key} JOIN {z} ON z.id = y.k WHERE {on_x} AND {on_y} AND {on_z}"
         ),
