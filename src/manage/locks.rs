@@ -60,7 +60,10 @@ pub fn tell_of_threshold(holder: &str) {
         .detail(
             "Unlocking puts it back. A copy that is restored without pg_statkeeper keeps it, and is never analyzed.",
         )
-        .hint("On such a copy, run ALTER TABLE ... RESET (autovacuum_analyze_threshold).")
+        .hint(
+            "On such a copy, run ALTER TABLE ... RESET (autovacuum_analyze_threshold). \
+             To hold one statement's plan, use statkeeper.pin_plan().",
+        )
         .notice();
 }
 
@@ -69,11 +72,12 @@ fn cover(partition: &Relation) {
     hold(partition, &capture(partition), false);
 }
 
-/// Replaces the sizes in a table's lock, and takes its present statistics into it.
+/// Replaces the sizes in a table's lock, and takes its present statistics into it. No sample overrules those.
 pub fn resize(table: &Relation, sizes: &Sizes) {
     let mut document = capture(table);
     document.set_sizes(sizes);
     hold(table, &document, false);
+    locks::set_measured(table.oid(), None);
 }
 
 fn hold(table: &Relation, document: &Document, own: bool) {

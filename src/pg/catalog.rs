@@ -35,6 +35,15 @@ pub fn entry(oid: Oid) -> Option<Entry> {
     })
 }
 
+/// The relation of that name in a schema. Takes no lock, and checks no privilege.
+pub fn find(schema: Oid, name: &str) -> Option<Oid> {
+    let name = text::to_server(name);
+    // SAFETY: a catalog lookup. A longer string is no name.
+    let oid = (name.count_bytes() < pg_sys::NAMEDATALEN as usize)
+        .then(|| unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) });
+    oid.filter(|oid| *oid != Oid::INVALID)
+}
+
 /// Differs after anyone has written a relation's row of `pg_class`: in place, as VACUUM and ANALYZE do, or otherwise.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct SizeStamp {
@@ -53,6 +62,23 @@ pub fn size_stamp(relation: Oid) -> SizeStamp {
         })
     };
     stamp.unwrap_or_default()
+}
+
+/// Tells one version of a relation's row of `pg_class` from the next, also within a transaction.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct RowVersion {
+    pub xmin: u32,
+    place: [u16; 3],
+}
+
+pub fn row_version(relation: Oid) -> Option<RowVersion> {
+    // SAFETY: the cache has one key, and the row is valid while it is lent.
+    unsafe {
+        super::relation::with_cached_row(pg_sys::SysCacheIdentifier::RELOID, relation, |row| {
+            let (xmin, own) = (pg_sys::htup::HeapTupleHeaderGetXmin((*row).t_data).into_inner(), (*row).t_self);
+            RowVersion { xmin, place: [own.ip_blkid.bi_hi, own.ip_blkid.bi_lo, own.ip_posid] }
+        })
+    }
 }
 
 impl Relation {

@@ -1,7 +1,10 @@
 //! `_locks`, and the option that goes with a lock. A row is written under its table's statistics lock.
 
+use serde::{Deserialize, Serialize};
+
 use super::stored_document;
 use crate::document::{Document, Sizes};
+use crate::pg::catalog::RowVersion;
 use crate::pg::{Oid, Unavailable, extension, lookup, sql};
 
 /// The `autovacuum_analyze_threshold` of a locked table.
@@ -27,12 +30,36 @@ pub fn peek(table: Oid) -> Result<Option<Sizes>, Unavailable> {
     Ok(lookup::by_oid(schema, c"_locks", table, |row| serde_json::from_value(row.get(1)).ok())?.flatten())
 }
 
+/// The mark of a lock whose statistics were measured, and not edited, restored or imported.
+///
+/// Locking rewrites the table's row of `pg_class`, as a grant would. While `row` stands, the privileges are still those
+/// that the `earlier_writer` left, and so a sample from before the lock may be used as it was.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Measured {
+    pub row: RowVersion,
+    pub earlier_writer: u32,
+}
+
+/// For a hook.
+pub fn peek_measured(table: Oid) -> Option<Measured> {
+    let read = |row: &sql::Row| serde_json::from_value(row.get::<serde_json::Value>(1).get("measured")?.clone()).ok();
+    lookup::by_oid(extension::schema()?, c"_locks", table, read).ok()??
+}
+
+pub fn set_measured(table: Oid, mark: Option<Measured>) {
+    sql::execute(
+        "UPDATE statkeeper._locks SET sizes = sizes - 'measured' || jsonb_strip_nulls(jsonb_build_object('measured', $2))
+         WHERE relid = $1 AND sizes -> 'measured' IS DISTINCT FROM $2",
+        &[&table, &mark.and_then(|mark| serde_json::to_value(mark).ok())],
+    );
+}
+
 /// Makes or replaces a lock, and gives the table the option that keeps autovacuum's analysis away.
 pub fn put(oid: Oid, document: &Document, own: bool) {
     sql::execute(
         "INSERT INTO statkeeper._locks AS l (relid, sizes, own, threshold, children, document)
          VALUES ($1, $2, $3, statkeeper._threshold($1), statkeeper._children($1), $4)
-         ON CONFLICT (relid) DO UPDATE SET sizes = $2, own = l.own OR $3, document = $4",
+         ON CONFLICT (relid) DO UPDATE SET sizes = l.sizes || $2, own = l.own OR $3, document = $4",
         &[&oid, &document.sizes().to_json(), &own, &document.to_json()],
     );
     // An option that someone has set during the lock is the one to come back to.

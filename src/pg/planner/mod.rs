@@ -1,8 +1,8 @@
 //! The planner: its hooks, what they see of a query and its plan, and the ways of changing estimates and paths.
 
 mod avoid;
-mod bet;
 pub mod clauses;
+mod describe;
 pub mod estimates;
 mod explained;
 mod follow;
@@ -10,14 +10,16 @@ mod harmless;
 mod hints;
 mod hooks;
 mod interval;
+mod kept;
 mod mode;
+mod observed;
 mod paths;
 mod plan;
 mod prepared;
-mod probe;
 mod query_use;
 mod recorded;
 mod relation_info;
+mod repeatable;
 mod request;
 mod rights;
 pub mod sampled;
@@ -27,18 +29,21 @@ mod unnoticed;
 
 use pgrx::pg_sys::{self, Oid};
 
-pub use bet::{Bet, Walk};
+pub use avoid::of_all_partitions;
 pub use explained::Statement;
 pub use hooks::install;
+pub use kept::Notes;
 pub use mode::{Mode, mode, planner_calls};
-pub use plan::Plan;
+pub use plan::{Plan, Tag};
 pub use prepared::Prepared;
 pub use recorded::Estimates;
 pub use relation_info::Planned;
+pub use repeatable::Repeatable;
 pub use request::Request;
 pub(super) use source::hash_parameters;
 pub use source::{Source, Token, TokenKind};
 pub use statistics::Asked;
+pub(super) use unnoticed::Quiet;
 
 use super::Relation;
 use super::statistic::{Key, Tuple};
@@ -49,8 +54,8 @@ pub trait Callbacks {
 
     fn before(request: &Request) -> Self::Planning;
 
-    /// Returns the plan to use, and what [`Plan::fingerprint`] is to say of it.
-    fn after<'a>(request: &'a Request, planning: Self::Planning, plan: Plan<'a>) -> (Plan<'a>, Option<u64>);
+    /// Returns the plan to use, and the fingerprint and the origin for its [`Tag`].
+    fn after<'a>(request: &'a Request, planning: Self::Planning, plan: Plan<'a>) -> (Plan<'a>, Option<(u64, u16)>);
 
     /// The planner has read the table's size, and has not asked for its statistics yet.
     fn relation_info(table: &Planned);

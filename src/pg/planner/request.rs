@@ -31,6 +31,9 @@ pub struct Request {
     pub(super) original: Cell<*mut Query>,
     /// Null unless [`Self::keep_query`] was called.
     pub(super) kept: Cell<*mut Query>,
+    /// Null unless the plan was made before the planner's turn.
+    pub(super) made: Cell<*mut PlannedStmt>,
+    pub(super) is_transient: Cell<bool>,
     pub(super) text: *const c_char,
     pub(super) options: c_int,
     pub(super) parameters: ParamListInfo,
@@ -52,6 +55,13 @@ impl Request {
         unsafe { query::fingerprint(query) }
     }
 
+    /// Before the planning.
+    #[cold]
+    pub fn signature(&self) -> crate::plan::Signature {
+        // SAFETY: the query comes from the rewriter.
+        unsafe { query::signature(std::ptr::from_ref(self.query()).cast_mut()) }
+    }
+
     /// Before the planning, which uses the query up. Whatever looks at it or plans it afterwards needs this.
     #[cold]
     pub fn keep_query(&self) {
@@ -59,6 +69,12 @@ impl Request {
             // SAFETY: it is a query, which the server only reads.
             self.kept.set(unsafe { copy(self.query()) });
         }
+    }
+
+    /// Has the server's cache keep the plan only until the oldest running transaction has ended.
+    pub fn make_transient(&self) {
+        // SAFETY: reads the process's own state. The cache needs a snapshot's horizon for that.
+        self.is_transient.set(unsafe { pg_sys::ActiveSnapshotSet() });
     }
 
     /// Before the planning, which then gets nothing from us.
@@ -125,6 +141,10 @@ impl Request {
         unsafe { hints::may_apply(self.text) }
     }
 
+    pub fn is_for_cursor(&self) -> bool {
+        self.options & pg_sys::CURSOR_OPT_FAST_PLAN as c_int != 0
+    }
+
     pub fn has_values(&self) -> bool {
         !self.parameters.is_null()
     }
@@ -136,18 +156,25 @@ impl Request {
     /// After the planning. None if it cannot be done now, or fails where the first one did not.
     pub fn plan_again(&self, catalogs_only: bool) -> Option<Plan<'_>> {
         let own = STATE.mode.get();
-        // SAFETY: the planner gets a fresh copy, and the caller's other arguments. The plan is made in the caller's
-        // memory, and needs no lock that outlasts the subtransaction unless that commits.
-        let plan = || unsafe {
+        // The plan is made in the caller's memory, and needs no lock that outlasts the subtransaction unless that commits.
+        let plan = || {
             let _quiet = Quiet::new();
             STATE.mode.set(if catalogs_only { marked(Mode::CatalogsOnly) } else { own });
-            STATE.calls.set(STATE.calls.get() + 1);
-            let (next, query, options) = (NEXT.get(), copy(self.query()), self.options & !FORCED);
-            Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
+            self.plan_copy()
         };
-        let plan = xact::may_attempt().then(|| attempt(plan).ok()).flatten();
+        let plan = (xact::may_attempt() || xact::defers_conflicts()).then(|| attempt(plan).ok()).flatten();
         STATE.mode.set(own);
         plan
+    }
+
+    /// The planner's errors are the statement's.
+    pub(super) fn plan_copy(&self) -> Plan<'_> {
+        STATE.calls.set(STATE.calls.get() + 1);
+        // SAFETY: the planner gets a fresh copy, and the caller's other arguments.
+        unsafe {
+            let (next, query, options) = (NEXT.get(), copy(self.query()), self.options & !FORCED);
+            Plan(&*pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, self.text, options, self.parameters)))
+        }
     }
 }
 
