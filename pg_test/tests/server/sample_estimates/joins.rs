@@ -1,0 +1,88 @@
+//! Joins as applications write them: from a row that is chosen by name, outer and semi, and through subqueries.
+
+use super::{TAGGED, TAGS, assert_corrected, assert_untouched, start};
+
+#[test]
+fn a_popular_row_that_is_chosen_by_name_is_followed_through_its_joins() {
+    let (_cluster, db) = start(TAGS);
+    let posts = "JOIN posts p ON p.id = g.post";
+    for query in [
+        format!("{TAGGED} WHERE t.name = 'tag 3'"),
+        format!("{TAGGED} WHERE 'tag 200' = t.name"),
+        format!("{TAGGED} WHERE t.name IN ('tag 5', 'tag 40', NULL)"),
+        format!("{TAGGED} {posts} WHERE t.family = 1 AND p.state = 1"),
+        format!("{TAGGED} {posts} JOIN taggings h ON h.post = p.id WHERE t.name = 'tag 9' AND p.author < 450"),
+        format!("{TAGGED} JOIN taggings h ON h.tag = g.tag WHERE t.name = 'tag 100'"),
+        format!("{TAGGED} AND g.post <> t.family WHERE t.name = 'tag 3'"),
+        "SELECT FROM taggings WHERE tag = (SELECT id FROM tags WHERE name = 'tag 7')".into(),
+        "SELECT FROM taggings WHERE tag = (SELECT id FROM tags WHERE name = 'tag 8' LIMIT 1)".into(),
+        "SELECT FROM taggings WHERE tag IN (SELECT id FROM tags WHERE family = 1 AND id < 14)".into(),
+        "SELECT FROM posts WHERE id IN (SELECT post FROM taggings JOIN tags ON id = tag WHERE name = 'tag 90')".into(),
+    ] {
+        assert_corrected(&db, &query);
+    }
+    assert_untouched(&db, TAGGED);
+    assert_untouched(&db, "SELECT FROM taggings WHERE tag = (SELECT id FROM tags WHERE family = 1)");
+}
+
+/// The 300 gold members have made most visits, and all those to the lounge. Few of the others have come at all.
+const CLUB: &str = "
+    CREATE TABLE members AS SELECT i AS id, i <= 300 AS gold, i % 40 AS town FROM generate_series(1, 20000) i;
+    CREATE TABLE visits AS SELECT i AS id, 1 + i / 10 % CASE WHEN i % 10 < 8 THEN 300 ELSE 6000 END AS member,
+                                  i % 10 < 8 AS lounge FROM generate_series(1, 100000) i;
+    CREATE TABLE closed AS SELECT generate_series(35, 500) AS town; ANALYZE";
+
+#[test]
+fn outer_semi_and_anti_joins_are_estimated_with_and_without_indexes() {
+    let (_cluster, db) = start(CLUB);
+    let visited = "EXISTS (SELECT FROM visits v WHERE v.member = m.id AND v.lounge)";
+    for indexes in ["ANALYZE", "ALTER TABLE members ADD PRIMARY KEY (id); CREATE INDEX ON visits (member)"] {
+        db.run(indexes);
+        for query in [
+            "SELECT FROM members m LEFT JOIN visits v ON v.member = m.id WHERE gold".into(),
+            "SELECT FROM visits v RIGHT JOIN members m ON v.member = m.id AND v.lounge WHERE gold".into(),
+            format!("SELECT FROM members m WHERE gold AND {visited}"),
+            "SELECT FROM visits WHERE member IN (SELECT id FROM members WHERE gold)".into(),
+            "SELECT FROM members m WHERE NOT EXISTS (SELECT FROM closed c WHERE c.town = m.town)".into(),
+            "SELECT FROM members LEFT JOIN closed c USING (town) WHERE c.town IS NULL".into(),
+            "SELECT FROM members m LEFT JOIN visits v ON v.member = m.id WHERE v.id IS NULL".into(),
+            "SELECT FROM members m LEFT JOIN visits v ON v.member = m.id
+             WHERE gold AND NOT EXISTS (SELECT FROM closed c WHERE c.town = m.town)"
+                .into(),
+        ] {
+            assert_corrected(&db, &query);
+        }
+    }
+    assert_untouched(&db, "SELECT FROM members m FULL JOIN visits v ON v.member = m.id");
+    assert_untouched(&db, "SELECT FROM members m LEFT JOIN visits v ON v.member = m.id AND v.id < m.town WHERE gold");
+}
+
+#[test]
+fn joins_see_through_unions_groups_and_ctes() {
+    let (_cluster, db) = start(
+        "CREATE TABLE days AS SELECT i AS id, 1900 + i / 365 AS year FROM generate_series(0, 50000) i;
+         CREATE TABLE shop AS SELECT 45260 + i % 730 AS day, i % 50 AS item FROM generate_series(1, 60000) i;
+         CREATE TABLE web AS SELECT item, day FROM shop WHERE item < 25;
+         ALTER TABLE days ADD PRIMARY KEY (id); ANALYZE",
+    );
+    for sales in [
+        "TABLE shop UNION ALL SELECT day, item FROM web",
+        "SELECT day, item FROM shop WHERE item < 40 UNION ALL SELECT 45300, item FROM web",
+        "SELECT day, item, count(*) FROM shop GROUP BY 1, 2",
+        "SELECT DISTINCT day FROM web",
+        "WITH kept AS MATERIALIZED (TABLE shop UNION ALL SELECT day, item FROM web) TABLE kept",
+    ] {
+        assert_corrected(&db, &format!("SELECT FROM ({sales}) s JOIN days d ON d.id = s.day WHERE d.year = 2024"));
+    }
+    assert_corrected(
+        &db,
+        "WITH s AS (SELECT item, year, count(*) FROM shop JOIN days ON id = day GROUP BY 1, 2)
+         SELECT FROM s a JOIN s b USING (item) WHERE a.year = 2024 AND b.year = 2025",
+    );
+    for sales in ["SELECT day FROM shop LIMIT 9000", "SELECT day + 0 FROM shop OFFSET 0", "SELECT max(day) FROM shop"] {
+        assert_untouched(
+            &db,
+            &format!("SELECT FROM ({sales}) s (day) JOIN days d ON d.id = s.day WHERE d.year = 2024"),
+        );
+    }
+}
