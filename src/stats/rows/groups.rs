@@ -5,6 +5,8 @@ use super::{CERTAIN, Design, KeyMap, Keys, Part, draw};
 
 /// The variance, over its square, that is left of a guess at missed groups however many were met.
 pub(super) const GUESS: f64 = 0.05;
+/// With fewer groups that were met twice, that guess is only a lower bound.
+const ENOUGH_TWICE: f64 = 3.0;
 
 #[derive(Debug, PartialEq)]
 pub struct Groups {
@@ -67,7 +69,11 @@ pub fn distinct(part: &Part, keys: &Keys, most: f64) -> Part {
         groups.draws[*at] = draw(*at);
     }
     (groups.total, groups.selectivity) = (seen + missed, 1.0);
-    groups.missed = if part.missed.is_finite() { 0.0 } else { part.missed };
+    groups.missed = match () {
+        _ if part.missed.is_infinite() => part.missed,
+        _ if twice >= ENOUGH_TWICE => 0.0,
+        _ => (weights.iter().map(|weight| weight - 1.0).sum::<f64>() * part.selectivity - missed).max(0.0),
+    };
     groups.is_whole |= once.is_empty() && twice == 0.0 && seen > 0.0 && part.missed.is_finite();
     if groups.is_whole {
         (groups.sampled, groups.error) = (0, 0.0);
@@ -144,5 +150,13 @@ mod tests {
     fn unique_rows_and_groups_within_a_page_say_nothing() {
         assert_eq!(estimate(|row| row), None);
         assert_eq!(estimate(|row| row / 10), None);
+    }
+
+    #[test]
+    fn a_few_rows_that_all_differ_may_raise_the_groups_but_not_lower_them() {
+        let part = Part::new(1, vec![0, 1, 2], vec![100.0; 3], (0..3).map(draw).collect(), false);
+        let groups = distinct(&part, &Keys::of(&part.weights, |at| Some(at as u64)).unwrap(), 300.0);
+        assert_eq!(groups.overrule(300.0, 1.0), None);
+        assert!(groups.overrule(1.0, 1.0).is_some_and(|rows| rows >= 3.0));
     }
 }

@@ -45,14 +45,26 @@ pub fn choose(keys: &Keys, sampled: Option<&Sampled>, kind: Kind, most: usize, w
     };
     if let Some(sampled) = sampled.filter(suffices) {
         let total: f64 = (1..=keys.count()).map(|number| weight(&number)).sum();
-        let least = total * (HEAVY_VARIANCE * sampled.share).sqrt().max(HEAVY_FACTOR / keys.count() as f64);
+        // The fewer of the keys have partners, the more of the result one of them can be.
+        let met: f64 = (1..=keys.count()).filter(|number| sampled.counts[*number] > 0).map(|it| weight(&it)).sum();
+        let matched = (met / sampled.share.max(1e-9)).min(total);
+        let least = (HEAVY_VARIANCE * sampled.share * total * matched).sqrt();
+        let least = least.max(HEAVY_FACTOR * total / keys.count() as f64);
         open.retain(|number| weight(number) >= least);
         open.sort_by(|a, b| weight(b).total_cmp(&weight(a)));
         open.truncate(most);
     } else if open.len() > most {
+        // A key that the sample has met is likely to have more partners. Such keys share up to half of the searches.
+        let met = |number: &usize| sampled.map_or(0.0, |it| f64::from(it.counts[*number]));
+        let (all, all_met): (f64, f64) =
+            (open.iter().map(weight).sum(), open.iter().map(|it| weight(it) * met(it)).sum());
+        let favour =
+            if has_pairs && sampled.is_some_and(|it| it.is_independent) { all / all_met.max(1e-30) } else { 0.0 };
+        let favour = favour.min(open.len() as f64 / most as f64);
+        let weight = |number: &usize| weight(number) * (1.0 + favour * met(number));
         let least = open.iter().map(weight).sum::<f64>() / most as f64;
         let (heavy, light): (Vec<usize>, Vec<usize>) = open.iter().partition(|number| weight(number) > least);
-        let mut points = Points::new(light.iter().map(weight).sum(), (most - heavy.len()).max(1));
+        let mut points = Points::new(light.iter().map(weight).sum(), most.saturating_sub(heavy.len()).max(1));
         for number in &light {
             factors[*number] = (points.within(weight(number)) as f64 * points.step / weight(number).max(1e-30)) as f32;
         }
@@ -84,5 +96,36 @@ mod tests {
             sampled.is_independent = false;
             assert_eq!(choose(&keys, Some(&sampled), Kind::Inner, 64, 100).numbers, numbers);
         }
+    }
+
+    #[test]
+    fn a_key_that_could_be_most_of_a_selective_join_is_looked_up() {
+        let mut weights = vec![1.0; 10_000];
+        weights[40] = 50.0;
+        let keys = Keys::of(&weights, |at| Some(at as u64)).unwrap();
+        let chosen = |one_in: usize| {
+            let counts = (0..=10_000).map(|number| u32::from(number % one_in == 0)).collect();
+            choose(&keys, Some(&Sampled { counts, share: 0.25, is_independent: true }), Kind::Inner, 64, 100).numbers
+        };
+        assert_eq!(chosen(4), [0; 0]);
+        assert_eq!(chosen(400), [41]);
+    }
+
+    #[test]
+    fn keys_that_the_sample_has_met_are_preferred_without_a_bias() {
+        // One key in 100 has 100 partners, of which the sample has two. The others have one.
+        let (mut random, mut sum) = (fastrand::Rng::with_seed(9), 0.0);
+        let keys = Keys::of(&[1.0; 2000], |at| Some(at as u64)).unwrap();
+        for _ in 0..100 {
+            let counts: Vec<u32> = (0..=2000).map(|_| if random.u8(..100) == 0 { 2 } else { 0 }).collect();
+            let partners = |number: usize| if counts[number] > 0 { 100.0 } else { 1.0 };
+            let sampled = Sampled { counts: counts.clone(), share: 0.02, is_independent: true };
+            let Choice { numbers, factors } = choose(&keys, Some(&sampled), Kind::Inner, 100, 100);
+            let found: f32 = numbers.iter().map(|number| partners(*number) * factors[*number]).sum();
+            let ratio = found / (1..=2000).map(partners).sum::<f32>();
+            assert!(numbers.len() <= 100 && (0.8..1.25).contains(&ratio), "{ratio}");
+            sum += ratio;
+        }
+        assert!((97.0..103.0).contains(&sum), "{sum}");
     }
 }
