@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::level::{self, Level};
+use super::level::{self, Level, SELECTIVE};
 use super::subqueries::{self, mark, spend_on};
 use crate::pg::planner::estimates::{Join, Query};
 use crate::pg::xact;
@@ -19,9 +19,10 @@ const LEAST_WORK: f64 = 4.0 * cost::SAMPLE_JOIN;
 const MOST_JOINS: usize = 512;
 /// The joins that a good plan is likely to make get this many shares of the work.
 const FAVOUR: f64 = 8.0;
-const SELECTIVE: f64 = 0.01;
 /// A join may take somewhat more than it was given, and the relations' own rows take their part too.
 const USED_SHARE: f64 = 0.8;
+/// The variance, over its square, from which a join that did without a sample had better wait for it.
+const ROUGH: f64 = 0.25;
 
 pub fn estimate(join: &Join) -> Option<f64> {
     let has_loaded =
@@ -92,14 +93,18 @@ fn join_rivals(level: &mut Level, query: Query, sets: &BTreeSet<u64>) -> Option<
         (level.balance() > 0.0).then_some(())?;
         // Those that come later need a little each, whatever their shares.
         let spare = (level.balance() - LEAST_WORK * left / FAVOUR).max(0.0);
-        has_all &= level.join(set, USED_SHARE * spare * shares(&set) / left, later > 0.0).is_some();
+        let joined = level.join(set, USED_SHARE * spare * shares(&set) / left, later > 0.0);
+        has_all &= joined.and_then(|()| level.part(set)).is_some_and(|part| part.error < ROUGH);
         left -= shares(&set);
     }
-    (has_all || account::current().samples_awaited == awaited).then(|| account::charge(0.0))??;
+    let paid_for_samples = account::pays_for_sample();
     if let Some((_, rows)) = level.smallest(level.complete + 1).filter(|_| !query.may_stop_early()) {
         // Any plan makes one of these joins, by looking its rows up or by reading the tables.
         let tuples: f64 = places(level.links.graph.tables).filter_map(|it| Some(query.rel(it)?.tuples())).sum();
         account::raise_estimate_to((rows * cost::FETCHED_ROW).min((rows + tuples) * cost::EXECUTOR_ROW));
     }
-    Some(())
+    if !has_all && !paid_for_samples && account::pays_for_sample() {
+        level.ask_for_samples();
+    }
+    (has_all || account::current().samples_awaited == awaited).then(|| account::charge(0.0))?
 }

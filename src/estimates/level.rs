@@ -13,8 +13,13 @@ use crate::statements::account;
 use crate::stats::rows::graph::{Kind, Step, Var, places};
 use crate::stats::rows::{Cell, Keys, Part, Partners, Values, distinct, join};
 
+/// The share of its rows below which a relation is a good start for a plan.
+pub const SELECTIVE: f64 = 0.01;
 /// The share of the work that is for the relations' own rows. The rest is for joining them.
 const ROW_SHARE: f64 = 0.6;
+/// A relation with so few rows is best followed through indexes. Tables that have one then get this share for samples.
+const FEW_ROWS: usize = 16;
+const INDEXED_SHARE: f64 = 0.25;
 /// Joining 5,000 rows.
 const ENOUGH_WORK: f64 = 5000.0 * 6.0 * cost::SAMPLE_KEY;
 /// A subquery has joins and groups of its own.
@@ -72,8 +77,18 @@ impl Level {
         ENOUGH_WORK * f64::from(self.links.graph.tables.count_ones().max(2) - 1) / selectivity.sqrt()
     }
 
-    fn work_for_rows(&self) -> f64 {
-        self.share_for_rows().min(self.enough_work())
+    fn work_for_rows(&mut self, place: u32) -> f64 {
+        let work = self.share_for_rows().min(self.enough_work());
+        let leads = |(own, member): (&u32, &Option<Member>)| {
+            *own != place
+                && member.as_ref().is_some_and(|it| it.is_whole(FEW_ROWS))
+                && self.selectivity(1 << own) < SELECTIVE
+        };
+        let columns: Vec<i16> =
+            if self.members.iter().any(leads) { self.links.graph.columns(place).collect() } else { Vec::new() };
+        let member = self.member(place).filter(|it| !columns.is_empty() && !it.has_sought_rows());
+        let is_indexed = member.is_some_and(|it| columns.iter().all(|column| it.lookup(&[*column]).is_some()));
+        if is_indexed { INDEXED_SHARE * work } else { work }
     }
 
     fn share_for_rows(&self) -> f64 {
@@ -99,6 +114,10 @@ impl Level {
         self.members.get_mut(&place)?.as_mut()
     }
 
+    pub fn ask_for_samples(&self) {
+        self.members.values().flatten().for_each(Member::ask_for_sample);
+    }
+
     /// The tables that have been read for these relations.
     pub fn tables(&self, set: u64) -> Vec<Oid> {
         let members = places(set).filter_map(|place| self.members.get(&place)?.as_ref());
@@ -108,7 +127,7 @@ impl Level {
     /// Of a relation, or of a join that has been made.
     pub fn part(&mut self, set: u64) -> Option<Rc<Part>> {
         if set.is_power_of_two() {
-            let work = self.work_for_rows();
+            let work = self.work_for_rows(set.trailing_zeros());
             return self.member(set.trailing_zeros())?.rows(work);
         }
         self.parts.get(&set).cloned()
@@ -230,7 +249,7 @@ impl Level {
         } else {
             let place = step.right.trailing_zeros();
             self.member(place)?;
-            let (twins, work_for_rows) = (self.twins(step, &left), self.work_for_rows());
+            let (twins, work_for_rows) = (self.twins(step, &left), self.work_for_rows(place));
             // Enough must be left when the other relations' conditions have had their say.
             let ahead: f64 = places(self.links.graph.tables & !step.left).map(|it| self.selectivity(1 << it)).product();
             let spread = if most > 0 { SPREAD } else { 1.0 };

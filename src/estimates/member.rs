@@ -8,6 +8,7 @@ use super::sample::{LEAST_ROWS, Sample, affordable};
 use crate::pg::Oid;
 use crate::pg::planner::estimates::{Condition, Lookup, Rel, Scan};
 use crate::plan::cost;
+use crate::samples::cache::LENGTHS;
 use crate::samples::is_left_alone;
 use crate::statements::account;
 use crate::stats::rows::{CERTAIN, FETCHED, Part, Points, Values, draw, one_in_each};
@@ -153,34 +154,63 @@ impl Member {
 
     /// The share of the table that [`Self::rows`] has, or would find in the sample with this work.
     pub fn sampled_share(&self, work: f64) -> f64 {
+        let tuples = self.rel.tuples().max(1.0);
+        let affordable = |it: Sample| self.affordable_rows(&it, work, self.row_cost, self.rel.rows()) as f64 / tuples;
         match &self.rows {
             Some(rows) => rows.as_ref().map_or(0.0, |rows| rows.share()),
-            None => self.affordable_sample(work).map_or(0.0, |(_, rows)| rows as f64 / self.rel.tuples().max(1.0)),
+            None => self.open_sample().map_or(0.0, affordable),
         }
     }
 
-    /// With the number of its rows to use.
-    fn affordable_sample(&self, work: f64) -> Option<(Sample, usize)> {
+    /// For a statement that seemed too cheap to have a sample drawn when the rows were sought.
+    pub fn ask_for_sample(&self) {
+        if matches!(self.rows, Some(None)) {
+            self.open_sample();
+        }
+    }
+
+    fn open_sample(&self) -> Option<Sample> {
         let scan = self.rel.scan()?;
         let loaded = (self.origin == Origin::Load).then(|| Sample::of_loaded(&scan)).flatten();
-        let sample = loaded.or_else(|| Sample::of(&scan, &self.batch.numbers))?;
+        loaded.or_else(|| Sample::of(&scan, &self.batch.numbers))
+    }
+
+    /// If the conditions cost `row_cost` for each, and leave `matches` of the table's rows.
+    fn affordable_rows(&self, sample: &Sample, work: f64, row_cost: f64, matches: f64) -> usize {
         // Each column of a parent is put together from its children's.
-        let per_column = KEY_BYTES * cost::SAMPLE_BYTE + if scan.is_parent() { cost::SAMPLE_KEY } else { 0.0 };
-        let per_row = self.row_cost
-            + ROW_USES * (self.rel.rows() / self.rel.tuples()).clamp(0.1, 1.0)
+        let per_column = KEY_BYTES * cost::SAMPLE_BYTE + if sample.is_of_children() { cost::SAMPLE_KEY } else { 0.0 };
+        let per_row = row_cost
+            + ROW_USES * (matches / self.rel.tuples()).clamp(0.1, 1.0)
             + per_column * self.batch.numbers.len() as f64;
         // Knowing all rows of a table saves every doubt about its keys, and is worth the others' expense.
         let is_all = sample.is_whole()
-            && self.rel.rows() <= FEW_ROWS
+            && matches <= FEW_ROWS
             && sample.size() as f64 * per_row <= (3.0 * work).min(account::balance() / 2.0);
-        let rows = sample.size().min(if is_all { usize::MAX } else { (work / per_row).max(LEAST_ROWS) as usize });
-        Some((sample, rows))
+        sample.size().min(if is_all { usize::MAX } else { (work / per_row).max(LEAST_ROWS) as usize })
+    }
+
+    /// The sample's rows that meet the conditions, among as many as the work pays for. A function is called once for
+    /// each distinct value, so the first rows show what it really costs.
+    fn matching(&self, sample: &mut Sample, work: f64) -> Option<Vec<u16>> {
+        let mut rows = self.affordable_rows(sample, work, self.row_cost, self.rel.rows());
+        if rows < sample.size() && self.conditions.iter().any(|condition| condition.clause.cost > 0.0) {
+            let (tried, before) = (rows.min(LENGTHS[0]), account::current().work);
+            sample.use_rows(tried)?;
+            let first = sample.matching(&self.conditions)?;
+            let spent = f64::from(account::current().work - before);
+            let (row_cost, matches) = (self.row_cost.min(spent / tried as f64), first.len() as f64 * sample.scale());
+            rows = self.affordable_rows(sample, work - spent, row_cost, matches);
+            if rows < sample.size().min(2 * tried) {
+                return Some(first);
+            }
+        }
+        sample.use_rows(rows)?;
+        sample.matching(&self.conditions)
     }
 
     fn sampled(&mut self, work: f64) -> Option<Part> {
-        let (mut sample, rows) = self.affordable_sample(work)?;
-        sample.use_rows(rows)?;
-        let rows = sample.matching(&self.conditions)?;
+        let mut sample = self.open_sample()?;
+        let rows = self.matching(&mut sample, work)?;
         account::charge(rows.len() as f64 * cost::SAMPLE_ROW)?;
         let mut part = sample.part(self.place, &rows).scaled(self.rel.selectivity_beside(&self.conditions));
         if 2.0 * part.changed > 1.0 {
@@ -232,7 +262,7 @@ impl Member {
                 } else {
                     (points.within(mass) as usize).clamp(1, entries.len())
                 };
-                is_whole &= count == entries.len() && !has_more[at];
+                let before = images.len();
                 for (position, stretch) in one_in_each(entries.len(), count) {
                     if let Some(image) = index.row(entries[(position + at) % entries.len()]) {
                         origins.push((
@@ -244,6 +274,8 @@ impl Member {
                     }
                     account::charge_reading(cost::INDEX_ROW, index.has_waited())?;
                 }
+                // A key whose rows were deleted, or are not committed, must look like one that never had any.
+                is_whole &= (count == entries.len() || images.len() == before) && !has_more[at];
             }
             Some(())
         })?;

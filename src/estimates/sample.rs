@@ -87,6 +87,10 @@ impl Sample {
         self.size() as f64 >= self.source.extent.rows
     }
 
+    pub fn is_of_children(&self) -> bool {
+        !self.source.grows()
+    }
+
     /// Uses its first rows from here on, which are a uniform sample themselves.
     pub fn use_rows(&mut self, rows: usize) -> Option<()> {
         let rows = rows.min(self.size());

@@ -9,7 +9,7 @@ use crate::pg::{Oid, Relation};
 use crate::plan::cost;
 use crate::statements::{Means, account, explain, marks};
 use crate::stats::rows::graph::Var;
-use crate::stats::rows::{Cell, Keys, Part, Values, distinct};
+use crate::stats::rows::{CERTAIN, Cell, FETCHED, Keys, Part, Values, distinct};
 
 /// Less would not pay for one look into an index.
 const LEAST_WORK: f64 = 4.0 * cost::INDEX_OPEN;
@@ -114,6 +114,11 @@ fn copy(branch: &Branch, batch: &mut Batch, work: f64) -> Option<(Part, Vec<Oid>
     };
     (most >= LEAST_ROWS).then_some(())?;
 
+    if branch.groups.is_none() && branch.outputs.iter().all(|it| matches!(it, Output::Constant(_) | Output::Null)) {
+        // Its rows are all alike, so one stands for as many as the planner expects.
+        push(1, Vec::new())?;
+        return Some((Part::new(0, vec![FETCHED], vec![branch.rows as f32], vec![CERTAIN], true), Vec::new()));
+    }
     if let Some(place) = branch.place {
         let (rel, numbers) = (branch.query.rel(place)?, columns.iter().map(|it| it.1).collect::<Vec<_>>());
         let mut child = match rel.subquery() {

@@ -86,3 +86,35 @@ fn joins_see_through_unions_groups_and_ctes() {
         );
     }
 }
+
+/// Nothing but an index tells that the statement is costly, and none finds a kind by its name.
+#[test]
+fn a_chain_that_only_seems_cheap_has_the_sample_of_its_small_table_drawn() {
+    let (_cluster, db) = start(
+        "CREATE TABLE kinds AS SELECT i AS id, 'kind ' || i AS name FROM generate_series(1, 2000) i;
+         CREATE TABLE items AS SELECT i AS id, floor(power(2000, i / 60000.0))::int AS kind FROM generate_series(0, 59999) i;
+         CREATE TABLE uses AS SELECT i % 60000 AS item FROM generate_series(1, 120000) i;
+         ALTER TABLE kinds ADD PRIMARY KEY (id); ALTER TABLE items ADD PRIMARY KEY (id);
+         CREATE INDEX ON items (kind); CREATE INDEX ON uses (item); ANALYZE",
+    );
+    db.await_samples("SELECT FROM items JOIN uses ON item = id");
+    for kind in [20, 35, 50, 65] {
+        let chain = "kinds k JOIN items i ON i.kind = k.id JOIN uses u ON u.item = i.id";
+        assert_corrected(&db, &format!("SELECT FROM {chain} WHERE k.name = 'kind {kind}'"));
+    }
+}
+
+/// One library of each section has nearly all of its dependents, and a part of the table's rows would mostly lack it.
+#[test]
+fn a_few_heavy_rows_among_those_of_a_condition_are_not_missed() {
+    let (_cluster, db) = start(
+        "CREATE TABLE libraries AS SELECT i AS id, 'section ' || i % 50 AS section FROM generate_series(0, 59999) i;
+         CREATE TABLE needs AS SELECT CASE WHEN i % 2 = 0 THEN i / 2 % 10 ELSE i % 60000 END AS library
+         FROM generate_series(0, 199999) i;
+         ALTER TABLE libraries ADD PRIMARY KEY (id); CREATE INDEX ON needs (library); ANALYZE",
+    );
+    for (section, join) in (0..10).zip(["JOIN", "LEFT JOIN"].into_iter().cycle()) {
+        let query = format!("SELECT FROM libraries {join} needs ON library = id WHERE section = 'section {section}'");
+        assert_corrected(&db, &query);
+    }
+}
