@@ -48,6 +48,8 @@ fn estimate_from(join: &Join, of_loaded: bool) -> Option<f64> {
         }
         let rows = level.part(join.tables)?.overrule(join.planned, level.links.selectivity_beside(join.tables)?)?;
         (!of_loaded || rows > join.planned).then_some(())?;
+        // More rows would make a subplan's first row seem so cheap that it is run for each outer row, and not hashed.
+        (rows < join.planned || !join.query.is_asked_for_one_row()).then_some(())?;
         let tables = level.tables(join.tables);
         let (names, source) = (mark(&tables), if of_loaded { "the rows just loaded" } else { "samples" });
         explain::note(|| format!("estimated the join of {} from {source}", names()));

@@ -31,13 +31,15 @@ pub(super) fn spend_on<T>(level: &mut Level, work: impl FnOnce(&mut Level) -> T)
     result
 }
 
-/// For one that is joined, since the joins are estimated from the same rows.
+/// For one that is joined, since the joins are estimated from the same rows. It is never lowered: the planner would
+/// keep its distinct values, and so underestimate each of its joins that cannot be sampled.
 pub fn estimate(subquery: &Subquery) -> Option<f64> {
     account::raise_estimate_to(subquery.rel.least_cost());
     (account::balance() >= LEAST_WORK).then_some(())?;
     level::with(subquery.rel.query(), false, member, |level| {
         let set = 1u64.checked_shl(subquery.rel.place())?;
         let rows = spend_on(level, |level| level.part(set))?.overrule(subquery.rel.rows(), 1.0)?;
+        (rows > subquery.rel.rows()).then_some(())?;
         let tables = level.tables(set);
         let names = mark(&tables);
         explain::note(|| format!("estimated the rows of a subquery on {} from samples", names()));

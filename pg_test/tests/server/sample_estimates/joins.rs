@@ -118,3 +118,26 @@ fn a_few_heavy_rows_among_those_of_a_condition_are_not_missed() {
         assert_corrected(&db, &query);
     }
 }
+
+#[test]
+fn no_correction_is_made_that_the_rest_of_the_plan_could_not_follow() {
+    let (_cluster, db) = start(
+        "CREATE TABLE days AS SELECT i AS id, i / 7 AS week, 1900 + i / 365 AS year FROM generate_series(0, 50000) i;
+         CREATE TABLE shop AS SELECT 45260 + i % 730 AS day, i % 3000 AS buyer FROM generate_series(1, 60000) i;
+         ALTER TABLE days ADD PRIMARY KEY (id); ANALYZE",
+    );
+    let sales = "shop JOIN days d ON d.id = day";
+    assert_corrected(&db, &format!("SELECT FROM {sales} WHERE d.year = 2024"));
+
+    // The planner's two errors cancel out, and only that of the groups could be mended.
+    let weeks = format!(
+        "SELECT FROM (SELECT week, count(*) FROM {sales} GROUP BY 1) w JOIN days e ON e.week = w.week + 0 WHERE year = 2024"
+    );
+    db.await_samples(&weeks);
+    assert!(db.estimate(&weeks) >= super::without(&db, || db.estimate(&weeks)) / 2.0);
+
+    let exists = format!("EXISTS (SELECT FROM {sales} WHERE d.year = 2024 AND buyer = e.id)");
+    let query = format!("SELECT FROM days e WHERE e.id IN (1, 2) AND (e.week = 9 OR {exists})");
+    db.await_samples(&query);
+    assert!(db.plan(&query).contains("hashed SubPlan"), "{}", db.plan(&query));
+}

@@ -63,6 +63,13 @@ impl Query {
         (root.tuple_fraction > 0.0 || !query.limitCount.is_null()) && !query.hasAggs
     }
 
+    /// Whether it is a subquery whose first row is enough, as for EXISTS.
+    pub fn is_asked_for_one_row(self) -> bool {
+        // SAFETY: the root lasts as long as the planning.
+        let root = unsafe { &*self.0 };
+        !root.parent_root.is_null() && root.tuple_fraction == 1.0
+    }
+
     /// Runs `work` with a value that lasts until this level, or the one that looks into it, has been planned.
     pub fn with_memo<M: 'static, T>(self, make: impl FnOnce() -> M, work: impl FnOnce(&mut M) -> T) -> T {
         // SAFETY: the root lasts as long as the planning.
