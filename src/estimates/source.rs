@@ -33,11 +33,12 @@ enum Place {
 
 impl Source {
     /// None if the table may not have a sample, or has none that is good. A worker is then asked for one.
-    pub fn of(scan: &Scan) -> Option<Self> {
+    /// It has as many rows as all these columns have.
+    pub fn of(scan: &Scan, columns: &[i16]) -> Option<Self> {
         match () {
             _ if is_left_alone(scan.table.oid()) => None,
-            _ if scan.is_parent() => Self::of_children(scan),
-            _ => Self::of_table(scan),
+            _ if scan.is_parent() => Self::of_children(scan, columns),
+            _ => Self::of_table(scan, columns),
         }
     }
 
@@ -52,7 +53,7 @@ impl Source {
     }
 
     /// Not for a standby: a sample's age is read from the change counters, which stand still there.
-    fn of_table(scan: &Scan) -> Option<Self> {
+    fn of_table(scan: &Scan, columns: &[i16]) -> Option<Self> {
         let table = Some(&scan.table).filter(|table| counters::are_kept(table))?;
         let (written, pages, now) = (counters::of(table).written(), table.pages(), Timestamp::now());
         // A role must not learn of rows that were deleted before it could read the table.
@@ -90,16 +91,17 @@ impl Source {
         }
         let known = usable?;
         cache::note_use(table.oid());
-        let (extent, changed) = (known.extent, changed(&known));
+        let (extent, changed) = (Extent { rows_kept: known.rows_of(columns), ..known.extent }, changed(&known));
         Some(Self { extent, tuples: scan.tuples(), changed, elsewhere: 0.0, place: Place::Cache(table.oid(), known) })
     }
 
-    fn of_children(parent: &Scan) -> Option<Self> {
+    fn of_children(parent: &Scan, wanted: &[i16]) -> Option<Self> {
         let family = parent.family()?;
         let (mut all, mut tuples, mut changed, mut elsewhere) = (Extent::default(), 0.0, 0.0, family.other_rows);
         let (mut children, mut share) = (Vec::new(), 1f64);
         for Child { scan, columns } in family.children.into_iter().filter(|child| child.scan.table.pages() > 0) {
-            let Some(child) = Self::of(&scan) else {
+            let own: Vec<i16> = wanted.iter().filter_map(|number| *columns.get(*number as usize - 1)?).collect();
+            let Some(child) = Self::of(&scan, &own) else {
                 elsewhere += scan.rows();
                 continue;
             };
@@ -123,14 +125,6 @@ impl Source {
         matches!(self.place, Place::Loaded(_))
     }
 
-    /// Whether a column that was fetched for `fetched` rows begins with the first `wanted`.
-    pub fn serves(&self, fetched: usize, wanted: usize) -> bool {
-        match self.place {
-            Place::Children(_) => wanted == fetched,
-            _ => cache::length_for(wanted) <= cache::length_for(fetched),
-        }
-    }
-
     /// The tables whose shared samples it uses.
     pub fn tables(&self) -> Vec<Oid> {
         match &self.place {
@@ -140,26 +134,36 @@ impl Source {
         }
     }
 
-    /// With at least so many rows. None if the sample has been replaced meanwhile, or the account's clock has run out.
-    pub fn column(&self, number: i16, rows: usize) -> Option<Column> {
+    /// Whether more rows can be added to a column, rather than fetching it anew.
+    pub fn grows(&self) -> bool {
+        !matches!(self.place, Place::Children(_))
+    }
+
+    /// Gives the column at least so many rows. None if the sample has been replaced meanwhile, or the account's clock
+    /// has run out.
+    pub fn extend(&self, column: &mut Column, number: i16, rows: usize) -> Option<()> {
         let children = match &self.place {
+            _ if column.rows() >= rows => return Some(()),
             Place::Cache(table, description) => {
-                let (column, bytes) = cache::column(*table, description, number, rows)?;
-                return account::charge(bytes as f64 * cost::SAMPLE_BYTE).map(|()| column);
+                let before = column.bytes();
+                cache::extend(column, *table, description, number, rows)?;
+                return account::charge((column.bytes() - before) as f64 * cost::SAMPLE_BYTE);
             }
-            Place::Loaded(loaded) => return loaded.columns.get(number as usize).cloned(),
+            Place::Loaded(loaded) => return loaded.columns.get(number as usize).map(|all| column.clone_from(all)),
             Place::Children(children) => children,
         };
         let sizes: Vec<_> = children.iter().map(|(it, _)| (it.extent.rows, it.extent.rows_kept)).collect();
-        let (mut column, mut known) = (Column::default(), KeyMap::default());
+        let mut known = KeyMap::default();
         for ((child, numbers), rows) in children.iter().zip(apportion(rows, &sizes)) {
             let own = if number == PAGES { PAGES } else { (*numbers.get(number as usize - 1)?)? };
             if number == PAGES {
                 // Each child has its own pages, whatever their numbers.
                 known.clear();
             }
-            column.append(&child.column(own, rows)?, rows, &mut known);
+            let mut part = Column::default();
+            child.extend(&mut part, own, rows)?;
+            column.append(&part, rows, &mut known);
         }
-        account::charge(rows as f64 * cost::SAMPLE_KEY).map(|()| column)
+        account::charge(rows as f64 * cost::SAMPLE_KEY)
     }
 }
