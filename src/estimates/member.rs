@@ -15,6 +15,8 @@ use crate::stats::rows::{CERTAIN, FETCHED, Part, Points, Values, draw, one_in_ea
 
 /// So many rows give a count to within a tenth.
 pub const ENOUGH: usize = 100;
+/// The entries of one key that are tried for a live row, once those that were drawn have proved dead.
+const MOST_DEAD: usize = 512;
 /// Of the relation's own rows, since they are where its joins start.
 const MOST_FETCHED: usize = 256;
 /// What a sampled row is budgeted for: a few joins if it meets the conditions, and the bytes of each column.
@@ -274,8 +276,22 @@ impl Member {
                     }
                     account::charge_reading(cost::INDEX_ROW, index.has_waited())?;
                 }
+                // The live version of a row that was often updated is mostly among the last.
+                let mut unseen = entries.len() - count;
+                if images.len() == before && unseen > 0 {
+                    unseen = entries.len();
+                    for entry in entries.iter().rev().take(MOST_DEAD) {
+                        account::charge_reading(cost::INDEX_ROW, index.has_waited())?;
+                        if let Some(image) = index.row(*entry) {
+                            origins.push((at, 1.0, CERTAIN));
+                            images.push(image);
+                            break;
+                        }
+                        unseen -= 1;
+                    }
+                }
                 // A key whose rows were deleted, or are not committed, must look like one that never had any.
-                is_whole &= (count == entries.len() || images.len() == before) && !has_more[at];
+                is_whole &= unseen == 0 && !has_more[at];
             }
             Some(())
         })?;

@@ -81,9 +81,11 @@ pub fn find(member: &mut Member, request: &Request) -> Option<Partners> {
         found.part.draws.fill(CERTAIN);
     }
 
+    let witnessed: std::collections::BTreeSet<usize> = searches.values().copied().collect();
     let mut states = vec![State::Sampled; factors.len()];
-    for (number, has_more) in numbers.iter().zip(&has_more) {
-        states[*number] = if *has_more && !needs_witness { State::Cut } else { State::Found };
+    for (at, (number, has_more)) in numbers.iter().zip(&has_more).enumerate() {
+        let has_witness = needs_witness && witnessed.contains(&at);
+        states[*number] = if *has_more && !has_witness { State::Cut } else { State::Found };
     }
     if states.contains(&State::Cut) {
         sampled = sampled.or_else(|| in_sample(member, request));

@@ -90,7 +90,7 @@ impl Timer {
 }
 
 /// How often this process has slept, as for a disk or a lock.
-fn waits() -> i64 {
+pub fn waits() -> i64 {
     // SAFETY: the struct is plain numbers, and the call writes to it alone.
     unsafe {
         let mut usage: libc::rusage = std::mem::zeroed();

@@ -32,6 +32,7 @@ pub struct Account {
 struct Stopwatch {
     ticks: u64,
     cpu_seconds: f64,
+    waits: i64,
     time_left: f64,
 }
 
@@ -117,7 +118,8 @@ pub fn charge_reading(work: f64, has_waited: bool) -> Option<()> {
     let elapsed = clock::since(stopwatch.ticks);
     // On a busy machine the clock runs while we do not.
     let is_over = elapsed > stopwatch.time_left
-        || elapsed > most && (has_waited || clock::cpu_seconds() - stopwatch.cpu_seconds > most);
+        || elapsed > most
+            && (has_waited && clock::waits() > stopwatch.waits || clock::cpu_seconds() - stopwatch.cpu_seconds > most);
     change(|account| account.is_closed |= is_over);
     (!ACCOUNT.get().is_closed).then_some(())
 }
@@ -136,7 +138,12 @@ pub fn spend_on<T>(table: Oid, work: impl FnOnce() -> T) -> T {
 
 /// The same for work that has yet to find its tables. Returns the seconds too.
 pub fn spend<T>(work: impl FnOnce() -> T) -> (T, f64) {
-    let stopwatch = Stopwatch { ticks: clock::ticks(), cpu_seconds: clock::cpu_seconds(), time_left: time_left() };
+    let stopwatch = Stopwatch {
+        ticks: clock::ticks(),
+        cpu_seconds: clock::cpu_seconds(),
+        waits: clock::waits(),
+        time_left: time_left(),
+    };
     let outer = STOPWATCH.replace(Some(stopwatch));
     let result = work();
     STOPWATCH.set(outer);

@@ -54,6 +54,8 @@ pub fn install<C: Callbacks + Estimator>() {
             join_paths: (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths::<C>)),
             upper_paths: (&raw mut pg_sys::create_upper_paths_hook).replace(Some(upper_paths)),
         });
+        let ours = (&raw const pg_sys::set_rel_pathlist_hook).read().map_or(0, |hook| hook as usize);
+        super::paths::SCAN_HOOK.set((ours, NEXT.get().scan_paths.is_some()));
         let next = (&raw mut pg_sys::join_search_hook).replace(Some(join_search));
         hints::JOIN_SEARCH.set([pg_sys::join_search_hook, next]);
         pg_sys::CacheRegisterRelcacheCallback(Some(invalidate::<C>), Datum::null());

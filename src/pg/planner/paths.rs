@@ -2,8 +2,11 @@
 
 use std::ptr::null_mut;
 
+use std::cell::Cell;
+
 use pgrx::pg_sys::{self, Path, PlannerInfo, RelOptInfo};
 
+use crate::pg::Global;
 use crate::pg::nodes;
 
 /// More than any plan that is worth having, and less than what an `enable_*` setting adds, which so comes first.
@@ -54,6 +57,22 @@ pub unsafe fn has_rows_elsewhere(rel: *mut RelOptInfo) -> bool {
     // SAFETY: the caller's promise. The server itself appends nothing for such a table, unless it is known to be empty.
     unsafe {
         paths(rel).iter().any(|path| matches!(nodes::tag(*path), T_CustomPath | T_AppendPath | T_MergeAppendPath))
+    }
+}
+
+/// Our own hook for the paths of a table, and whether another was there before it.
+pub(super) static SCAN_HOOK: Global<Cell<(usize, bool)>> = Global::new(Cell::new((0, false)));
+
+/// The same for a table of a level that may have been planned, which frees some of its paths.
+///
+/// # Safety
+/// `rel` is a table of `root`.
+pub unsafe fn may_have_rows_elsewhere(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> bool {
+    // SAFETY: the caller's promise. A level gets its upper relations after its joins.
+    unsafe {
+        let (hook, (ours, has_other)) = ((&raw const pg_sys::set_rel_pathlist_hook).read(), SCAN_HOOK.get());
+        let is_planned = (*root).upper_rels.iter().any(|stage| !stage.is_null());
+        if is_planned { has_other || hook.map(|hook| hook as usize) != Some(ours) } else { has_rows_elsewhere(rel) }
     }
 }
 

@@ -40,6 +40,11 @@ pub(super) unsafe fn may_read(root: *mut PlannerInfo, rel: *mut RelOptInfo, colu
             if entries.iter().any(|entry| (**entry).security_barrier) {
                 return false;
             }
+            // The server tries none of the caller's conditions inside a view's WITH query either.
+            let table = (**(*root).simple_rte_array.add((*rel).relid as usize)).relid;
+            if !(*level.parse).cteList.is_null() && !security::may_read(table, None) {
+                return false;
+            }
             outer = level.parent_root;
         }
         all_rows_selectable(root, rel, columns)

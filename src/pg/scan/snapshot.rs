@@ -76,12 +76,25 @@ impl Horizon {
 impl Snapshot {
     /// Runs `work` under a new snapshot, whatever the isolation level: statistics describe the present.
     pub fn latest<T>(work: impl FnOnce(&Self) -> T) -> T {
+        Self::push(true, work)
+    }
+
+    /// The same for work that needs no [`Self::horizon`], which can take thousands of look-ups.
+    pub(in crate::pg) fn latest_without_horizon<T>(work: impl FnOnce(&Self) -> T) -> T {
+        Self::push(false, work)
+    }
+
+    fn push<T>(with_horizon: bool, work: impl FnOnce(&Self) -> T) -> T {
         // SAFETY: pushing copies the snapshot, and the copy lives until it is popped, here or by an abort.
         let snapshot = unsafe {
             pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
             let (raw, next_xid) = (pg_sys::GetActiveSnapshot(), pg_sys::ReadNextFullTransactionId().value as u32);
             let (first_unfinished, command) = ((*raw).xmax.into_inner(), (*raw).curcid);
-            let (running, own) = (running_xids(raw), own_xids(first_unfinished, next_xid));
+            let (running, own) = if with_horizon {
+                (running_xids(raw), own_xids(first_unfinished, next_xid))
+            } else {
+                Default::default()
+            };
             Self {
                 raw,
                 horizon: Horizon { first_unfinished, running, own, command },

@@ -85,3 +85,29 @@ fn keys_of_any_type_are_followed_through_indexes_of_any_shape() {
         assert_eq!(db.estimate(&query), 80.0, "{child} {index}");
     }
 }
+
+#[test]
+fn a_live_row_is_found_among_dead_ones() {
+    let (cluster, db) = start(TAGS);
+    let holder = cluster.connect();
+    holder.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM posts LIMIT 1");
+    (0..400).for_each(|_| db.run("UPDATE tags SET family = family + 1 WHERE id = 3"));
+    assert_corrected(&db, &format!("{TAGGED} WHERE t.name = 'tag 3'"));
+    db.change("UPDATE taggings SET post = post + 1 WHERE tag < 50");
+    assert!(db.estimate("SELECT FROM tags t WHERE id < 50 AND EXISTS (SELECT FROM taggings WHERE tag = t.id)") > 20.0);
+}
+
+#[test]
+fn rows_that_a_view_hides_behind_distinct_on_or_a_with_query_are_not_joined() {
+    let (cluster, db) = start(&format!(
+        "{TAGS}; CREATE ROLE app LOGIN;
+         CREATE VIEW latest AS SELECT DISTINCT ON (family) family, id FROM tags ORDER BY family, id DESC;
+         CREATE FUNCTION allowed(id int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN RETURN id > 100; END';
+         CREATE VIEW mine AS WITH c AS MATERIALIZED (SELECT * FROM tags WHERE id < 200 AND allowed(id)) TABLE c;
+         GRANT SELECT ON latest, mine, taggings TO app"
+    ));
+    let app = cluster.connect_as("app", "postgres");
+    assert_corrected(&db, &format!("{TAGGED} WHERE t.name = 'tag 3'"));
+    assert_untouched(&app, "SELECT FROM latest JOIN taggings ON tag = id WHERE family = 0");
+    assert_untouched(&app, "SELECT FROM mine JOIN taggings ON tag = id WHERE name = 'tag 3'");
+}

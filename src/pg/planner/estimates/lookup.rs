@@ -160,12 +160,14 @@ impl Lookup {
                 self.keys.len() as i32,
                 0,
             );
+            // Or one call could pass over any number of dead entries, and none would be counted.
+            (*scan).ignore_killed_tuples = false;
             let (heap, pages_read) = (Heap::open(table, snapshot, &[]), pg_sys::pgBufferUsage.shared_blks_read);
             let result = counters::uncounted(&index, || work(&mut Search { lookup: self, scan, heap, pages_read }));
             pg_sys::index_endscan(scan);
             result
         };
-        attempt(|| Snapshot::latest(search)).ok()?
+        attempt(|| Snapshot::latest_without_horizon(search)).ok()?
     }
 }
 

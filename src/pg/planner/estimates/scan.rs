@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, IndexOptInfo, IndexPath, NodeTag, Oid, PlannerInfo, Rel
 
 use super::rel::{Condition, Rel, plain_column};
 use super::{Estimator, level};
-use crate::pg::planner::paths::{has_rows_elsewhere, has_usual_paths, paths};
+use crate::pg::planner::paths::{has_usual_paths, may_have_rows_elsewhere, paths};
 use crate::pg::planner::{Planned, rights};
 use crate::pg::scan::Heap;
 use crate::pg::{Relation, nodes};
@@ -64,7 +64,7 @@ impl Scan {
                 && (*rel).rows > 0.0
                 && !pg_sys::IsInParallelMode();
             let table = plain.then(|| Relation::locked_already(entry.relid))?;
-            let is_readable = entry.inh || Heap::holds(&table) && !has_rows_elsewhere(rel);
+            let is_readable = entry.inh || Heap::holds(&table) && !may_have_rows_elsewhere(root, rel);
             (!table.is_temporary() && is_readable).then_some(Self { base: Rel { root, rel }, table })
         }
     }

@@ -124,6 +124,7 @@ impl Branch {
                 && query.groupingSets.is_null()
                 && query.havingQual.is_null()
                 && query.limitOffset.is_null()
+                && !query.hasDistinctOn
                 && !query.hasTargetSRFs
                 && !query.hasWindowFuncs
                 && !(*root).simple_rel_array.is_null();
