@@ -16,6 +16,8 @@ use crate::setup;
 use suite::{Suite, TPC_DS, TPC_H};
 use verdict::Times;
 
+/// At far smaller scale factors the generators repeat keys, or do not finish.
+const LEAST_SIZE: f64 = 0.05;
 const RUNS: usize = 7;
 /// A run is cancelled after this long, and counts for this long.
 const LIMIT_MS: f64 = 10_000.0;
@@ -27,7 +29,7 @@ pub const PARTS: &[Part] = &[
 ];
 
 fn run(suite: &Suite, scale: Scale) -> Findings {
-    let (size, mut queries) = ((suite.size * scale.0 * 1000.0).ceil() / 1000.0, Vec::new());
+    let (size, mut queries) = (((suite.size * scale.0).max(LEAST_SIZE) * 1000.0).round() / 1000.0, Vec::new());
     progress(&format!("Generating and loading the data at scale factor {size}"));
     let original = setup::original(|db| queries = suite.load(db, size));
     // JIT, parallel workers and autovacuum are on, as the server ships.
