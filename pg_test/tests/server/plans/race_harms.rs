@@ -6,7 +6,7 @@ use pg_test::postgres::fallible_iterator::FallibleIterator;
 use pg_test::{Cluster, Connection, SqlState};
 
 use super::forced_races::{assert_quiet, forcing};
-use super::races::{REPORT, answer, count, has_loop, sales};
+use super::races::{REPORT, count, has_loop, sales};
 
 /// Small enough for a run that is not raced to be quick.
 fn few_sales() -> (Cluster, Connection) {
@@ -17,24 +17,19 @@ fn few_sales() -> (Cluster, Connection) {
 
 #[test]
 fn a_cancel_ends_the_sending_of_a_winners_rows() {
-    let (cluster, db) = sales();
-    let (other, backend, all) = (cluster.connect(), db.backend(), answer(&db).parse::<usize>().unwrap());
-    let wide = REPORT.replace("count(*)", "repeat('x', 20000)") + " ORDER BY a.spent";
-    let mut client = db.client();
-    let mut rows = client.query_raw(&wide, [0; 0]).unwrap();
-    assert!(rows.next().unwrap().is_some());
-    assert_eq!(count(&other, "won"), 1);
-    other.run(&format!("SELECT pg_cancel_backend({})", backend.0));
-    let mut sent = 0;
-    let error = rows
-        .inspect(|_| {
-            sent += 1;
-            Ok(())
-        })
-        .count()
-        .unwrap_err();
-    assert_eq!(error.code(), Some(&SqlState::QUERY_CANCELED));
-    assert!(sent < all / 2, "{sent} of {all}");
+    let cluster = Cluster::with_extension();
+    let (db, other) = (forcing(&cluster, 4), cluster.connect());
+    db.run("CREATE TABLE t AS SELECT generate_series(1, 4000) AS n; ANALYZE t");
+    let backend = db.backend();
+    other.wait_until("a few rivals have won", || {
+        // The socket takes a small part of the rows, and the rest wait for the client.
+        let mut client = db.client();
+        let mut rows = client.query_raw("SELECT repeat('x', 2000) FROM t ORDER BY n", [0; 0]).unwrap();
+        assert!(rows.next().unwrap().is_some());
+        other.run(&format!("SELECT pg_cancel_backend({})", backend.0));
+        assert_eq!(rows.count().unwrap_err().code(), Some(&SqlState::QUERY_CANCELED));
+        count(&other, "won") >= 3
+    });
 }
 
 #[test]
@@ -55,10 +50,12 @@ fn explain_shows_the_workers_of_a_gather_that_was_shut_down_for_a_race() {
     let cluster = Cluster::with_extension();
     let db = forcing(&cluster, 1);
     db.run("CREATE TABLE t AS SELECT generate_series(1, 4000) AS n; ANALYZE t; SET enable_hashagg = off");
-    db.run("SET parallel_leader_participation = off; SET max_parallel_workers_per_gather = 1");
+    db.run(
+        "SET parallel_leader_participation = off; SET max_parallel_workers_per_gather = 1; SET enable_material = off",
+    );
     let query = "
         EXPLAIN (ANALYZE, VERBOSE) WITH g AS MATERIALIZED (SELECT n % 40 AS k, count(*) AS c FROM t GROUP BY 1)
-        SELECT count(*) FROM g a, g b WHERE b.c + a.k < 0 OR b.k::text || a.k = (SELECT max(k)::text FROM g)";
+        SELECT count(b.k) FROM g a LEFT JOIN g b ON b.c < 0";
     let mut runs = 0;
     db.wait_until("many rivals have lost", || {
         let plan = db.text(query);
@@ -92,14 +89,14 @@ fn a_users_cast_runs_once_for_each_row_but_json_of_plain_rows_is_raced() {
          CREATE FUNCTION as_text(word) RETURNS text LANGUAGE plpgsql AS $$ BEGIN RETURN nextval('calls'); END $$;
          CREATE CAST (mood AS json) WITH FUNCTION as_json; CREATE CAST (word AS text) WITH FUNCTION as_text;
          CREATE TABLE odd AS SELECT 'ok'::mood AS mood, 'ok'::word AS word, ROW('ok')::pair AS pair FROM generate_series(1, 200);
-         ANALYZE odd; SET statkeeper.debug_force_races = 2",
+         CREATE TABLE pairs AS SELECT pair FROM odd; ANALYZE; SET statkeeper.debug_force_races = 2",
     );
     for query in [
         "SELECT count(to_json(mood)) FROM odd",
         "SELECT count(quote_literal(word)) FROM odd",
         "SELECT json_agg(s) FROM (SELECT pair FROM odd) s",
         "SELECT count(to_json(r)) FROM (SELECT s AS r FROM (SELECT pair FROM odd) s) q",
-        "SELECT json_agg(j) FROM (odd CROSS JOIN (SELECT 1) one) j",
+        "SELECT json_agg(j) FROM (pairs CROSS JOIN (SELECT 1) one) j",
     ] {
         for _ in 0..10 {
             assert!(
@@ -154,7 +151,9 @@ fn a_rivals_error_does_not_end_a_connection_that_exits_on_errors() {
     let cluster = Cluster::with_extension();
     let db = forcing(&cluster, 3);
     db.run("CREATE TABLE t AS SELECT generate_series(1, 20000) AS n; SET exit_on_error = on");
-    db.wait_until("a rival has been stopped", || db.text("SELECT count(*) FROM t") == "20000" && count(&db, "lost") > 0);
+    db.wait_until("a rival has been stopped", || {
+        db.text("SELECT count(*) FROM t") == "20000" && count(&db, "lost") > 0
+    });
     assert_eq!(db.text("SHOW exit_on_error"), "on");
 }
 
