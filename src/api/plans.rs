@@ -84,7 +84,7 @@ fn why_kept(kept: &Kept) -> String {
     };
     let scope = if kept.is_general { "" } else { ", for some values" };
     format!(
-        "it is {which}, kept after a trial against one that took {} ms{scope}",
+        "it is {which}, kept after a trial against one that took {} ms of CPU{scope}",
         milliseconds(kept.slow.seconds.into())
     )
 }

@@ -34,8 +34,6 @@ const LIFETIME: f64 = 3600.0;
 const UPKEEP: f64 = 30e-6;
 /// A plan that has not saved time is dropped once its upkeep is this many times what it did save.
 const LEASE: f64 = 4.0;
-/// The cursors in a row that may be closed early under a plan for all rows.
-const MOST_UNREAD: u8 = 3;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Run {
@@ -84,9 +82,7 @@ pub struct Trials {
     kept: [Option<Kept>; 4],
     searches: [Search; 4],
     last_id: u16,
-    /// The cursors that were opened since one was read to its end.
-    unread: u8,
-    /// A cursor was moved a row at a time, as for WHERE CURRENT OF, which a plan that sorts cannot serve.
+    /// A cursor may have been used for WHERE CURRENT OF, which a plan that sorts cannot serve.
     is_stepped: bool,
     balance: f64,
     /// The statement's time when the account last gained its share.
@@ -306,7 +302,6 @@ impl Trials {
         let (probation, ends_at) = (Some(Probation::new(bar)), lease_end(run.now, bar));
         let kept = Kept { class: run.class, slow: run.work, is_general: true, probation, ends_at, ..kept };
         self.add(run, kept, bar - seconds);
-        self.unread = 0;
     }
 
     /// Returns its id.
@@ -332,16 +327,6 @@ impl Trials {
         let ends_at = run.now + (kept.ends_at - run.now) * f64::from(if kept.probation.is_some() { factor } else { 1 });
         *place = Some(Kept { id: self.last_id, times, last_call, ends_at, since: run.now, ..kept });
         self.last_id
-    }
-
-    /// A cursor under this plan has had its first fetch, or its last. Returns the plan if that has lost it its place.
-    pub fn add_fetch(&mut self, id: u16, is_last: bool) -> Option<Kept> {
-        self.unread = if is_last { 0 } else { self.unread.saturating_add(1) };
-        let is_lost = self.unread >= MOST_UNREAD;
-        self.get_mut(id).filter(|kept| is_lost && kept.candidate == Candidate::AllRows).map(|kept| {
-            kept.state = State::Lost;
-            *kept
-        })
     }
 
     pub fn is_stepped(&self) -> bool {

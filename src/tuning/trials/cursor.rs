@@ -24,6 +24,16 @@ fn place(query: &Running) -> &'static Cell<Option<Cursor>> {
 
 pub fn open(query: &Running, facts: Facts) {
     place(query).set(Some(Cursor { query: query.identity(), facts, work: Work { pages: 0, cpu_seconds: 0.0 } }));
+    if facts.is_cursor && facts.run.kept.is_some() {
+        query.start_meter((query.identity(), facts), closed);
+    }
+}
+
+/// A plan for all rows has lost if its cursor is closed before the end. This may be during an abort.
+fn closed((identity, mut facts): (usize, Facts), _: Work) {
+    if OPEN.iter().any(|place| place.get().is_some_and(|cursor| cursor.query == identity)) {
+        facts.update(None, |facts, statement| (statement.trials.add_loss(&facts.run, facts.run.kept), true));
+    }
 }
 
 /// Before a later fetch.

@@ -5,7 +5,7 @@ use super::standby::Standby;
 use super::{contest, cursor, make, probation};
 use crate::pg::executor::{Meter, Running, Work};
 use crate::pg::planner::Prepared;
-use crate::pg::{clock, counters, planner, utility};
+use crate::pg::{clock, counters, planner, utility, xact};
 use crate::plan::trials::{Candidate, Kept, State, Turn};
 use crate::samples::is_left_alone;
 use crate::settings::min_duration;
@@ -88,11 +88,10 @@ impl Started {
     pub fn stop(self, query: &Running) -> Option<Stopped> {
         let (mut facts, mut work) = self.meter?.stop()?;
         if facts.is_in_parts {
-            let all = cursor::add_fetch(query, work);
-            if let Some(id) = facts.run.kept.filter(|_| facts.is_cursor && (self.is_first || all.is_some())) {
-                facts.update(None, |_, statement| ((), statement.trials.add_fetch(id, all.is_some()).is_some()));
-            }
-            work = all?;
+            work = cursor::add_fetch(query, work)?;
+        }
+        if facts.is_cursor && !self.is_first && xact::has_id() {
+            facts.update(Some(query.plan()), |_, statement| (statement.trials.note_step(), false));
         }
         let (elapsed, pages_read) = (clock::since(facts.ticks), counters::pages_read() - self.pages_read);
         Some(Stopped { facts: facts.ended(work, true), elapsed, pages_read })
@@ -118,8 +117,8 @@ impl Stopped {
             (self.facts.run.kept, self.facts.shape, self.facts.run.is_compiled) = (tried, shape, false);
         }
         let Some(statement) = store::get(self.facts.key) else { return };
-        let is_costly = is_costly(&self.facts, &statement) || self.facts.run.is_compiled;
         let has_race = ended.as_ref().is_some_and(|ended| ended.race.is_some());
+        let is_costly = is_costly(&self.facts, &statement) || self.facts.run.is_compiled || has_race;
         let is_due = is_costly && (has_race || statement.trials.is_due(&self.facts.run) || !self.facts.run.can_stop);
         if !is_due && !statement.trials.is_news(&self.facts.run) {
             return;

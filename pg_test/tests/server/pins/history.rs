@@ -6,7 +6,7 @@ use super::*;
 
 #[test]
 fn each_run_counts_for_its_own_plan_and_a_flip_names_its_cause() {
-    let (_cluster, db) = with_tables(quiet());
+    let (_cluster, db) = with_tables(quiet().turn_off("statkeeper.trials", "they would add a plan of their own"));
     db.run(&format!("{SHIFT}; DROP INDEX by_shop"));
     let for_shop = |shop: u32| JOIN.replace('7', &shop.to_string());
     (0..3).for_each(|_| db.run(&for_shop(10)));

@@ -26,19 +26,18 @@ fn a_cursor_that_is_read_to_its_end_is_planned_for_all_rows_until_it_is_not() {
     let to_the_end = "FETCH 2500 FROM pile; FETCH 2500 FROM pile; FETCH 2500 FROM pile";
     assert_eq!([(); 3].map(|()| walks_index(&db, to_the_end)), [true, false, false]);
     let first_rows = format!("{DECLARE}; FETCH 5 FROM pile");
-    assert_eq!([(); 5].map(|()| pages_in_earnest(&db, &first_rows) > 1000), [true, true, true, false, false]);
+    assert_eq!([(); 5].map(|()| pages_in_earnest(&db, &first_rows) > 1000), [true, false, false, false, false]);
 }
 
 #[test]
 fn a_cursor_that_updates_its_current_row_keeps_its_plan() {
     let (_cluster, db) = photos();
+    let in_parts = "FETCH 9 pile; UPDATE photos SET id = id WHERE CURRENT OF pile; FETCH ALL pile";
+    assert!((0..3).all(|_| walks_index(&db, in_parts)));
     let update = "DO $$ DECLARE pile CURSOR FOR SELECT id FROM photos WHERE cloud < 2 ORDER BY taken;
                   BEGIN FOR photo IN pile LOOP UPDATE photos SET id = id WHERE CURRENT OF pile; END LOOP; END $$";
     assert!((0..3).all(|_| pages_in_earnest(&db, update) > 100_000));
-    for _ in 0..3 {
-        assert!(walks_index(&db, "FETCH pile; UPDATE photos SET id = id WHERE CURRENT OF pile; FETCH ALL pile"));
-        assert!(walks_index(&db, "FETCH ALL pile"));
-    }
+    assert!((0..3).all(|_| walks_index(&db, "FETCH ALL pile")));
 }
 
 #[test]
