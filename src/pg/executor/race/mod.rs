@@ -353,7 +353,9 @@ impl Suspended {
             }
             // The workers' figures for EXPLAIN are left in the current memory, which in a filter lasts for one row.
             let caller = pg_sys::MemoryContextSwitchTo((*self.query().query.estate).es_query_cxt);
-            ended.into_iter().for_each(|node| _ = pg_sys::ExecShutdownNode(node));
+            for node in ended {
+                pg_sys::ExecShutdownNode(node);
+            }
             pg_sys::MemoryContextSwitchTo(caller);
             (!pg_sys::ParallelContextActive()).then_some(())
         }
