@@ -19,13 +19,14 @@ const ROWS_OF: &str = "
         FOR r IN EXECUTE query LOOP RETURN NEXT r::text; END LOOP;
     EXCEPTION WHEN data_exception THEN RETURN NEXT SQLERRM;
     END $$";
-/// Each takes one table's lock, so that none can deadlock with a query.
+/// Each takes one table's lock, so that none can deadlock with a query. None drops a column, since each cached plan
+/// grows with the columns that its tables have ever had.
 const DDL: &[&str] = &[
     "CREATE INDEX IF NOT EXISTS extra ON s0.events (state, day)",
     "DROP INDEX IF EXISTS s0.extra",
     "REINDEX TABLE s1.accounts",
-    "ALTER TABLE s0.accounts ADD COLUMN IF NOT EXISTS spare int",
-    "ALTER TABLE s0.accounts DROP COLUMN IF EXISTS spare",
+    "ALTER TABLE s0.accounts ALTER plan SET NOT NULL",
+    "ALTER TABLE s0.accounts ALTER plan DROP NOT NULL",
     "ALTER TABLE s1.events SET (fillfactor = 90)",
     "CLUSTER s1.accounts USING accounts_pkey",
     "ANALYZE s0.accounts",
