@@ -95,7 +95,7 @@ impl Facts {
 
     pub fn as_measured(&self) -> runs::Run {
         let (cost, pages) = (self.run.class.cost.into(), self.run.work.pages.into());
-        runs::Run { shape: self.shape, cost, seconds: self.seconds(), pages, ..runs::Run::default() }
+        runs::Run { shape: self.shape, cost, seconds: self.seconds(), pages }
     }
 
     /// Changes the record. `change` returns, with its result, a plan of ours that has proved slower. That is logged.
