@@ -66,9 +66,13 @@ test_server() {
     cargo_harness test --package pg_test --test server -- "$@" "${filters[@]}"
 }
 
-test_part() {
+test_unoptimized() {
     local build_options=("${quick_build[@]}")
-    test_server "${same_on_every_server[@]/#/--skip=}"
+    test_server "$@"
+}
+
+test_part() {
+    test_unoptimized "${same_on_every_server[@]/#/--skip=}"
 }
 
 # The tests of each other extension are in a module of its name.
@@ -102,7 +106,8 @@ test_all() {
     for wanted in "${tested_majors[@]}"; do
         PG=$wanted choose_server
         case $wanted in
-        "${tested_majors[0]}" | "${tested_majors[-1]}") test_server ;;
+        "${tested_majors[0]}") test_server ;;
+        "${tested_majors[-1]}") test_unoptimized ;;
         *) test_part ;;
         esac
         export STATKEEPER_UPGRADE_SERVER=${STATKEEPER_UPGRADE_SERVER:-$STATKEEPER_SERVER}
