@@ -56,7 +56,8 @@ fn an_id_gets_the_plans_that_have_run_and_rows_only_for_a_reader() {
     cluster.set("statkeeper.observe_only", "off");
     db.run(REPORT);
     let shown = db.text(&call);
-    for part in ["in place of a nested loop", "Without pg_statkeeper (plan ", "dynamic_sampling):", "rows="] {
+    for part in ["in place of a nested loop", "Without pg_statkeeper (plan ", "planned with dynamic_sampling", "rows="]
+    {
         assert!(shown.contains(part), "{part} in {shown}");
     }
     db.run("SET ROLE watcher");

@@ -139,10 +139,16 @@ fn no_counts_are_kept_from_a_security_barrier_view() {
          SET app.hidden = 'post'",
     );
     let report = REPORT.replace("sales", "own");
-    let before = db.plan(&report);
+    // The winner may be kept, but not the rows that led to it.
+    let estimates = || {
+        let plan = db.plan(&report);
+        let rows = plan.split(" rows=").skip(1).map(|rest| rest.split(' ').next().unwrap().to_owned());
+        rows.collect::<std::collections::BTreeSet<_>>()
+    };
+    let before = estimates();
     (0..3).for_each(|_| db.run(&report));
     assert!(count(&db, "won") > 0);
-    assert_eq!(db.plan(&report), before);
+    assert_eq!(estimates(), before);
 }
 
 #[test]

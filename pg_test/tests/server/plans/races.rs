@@ -247,6 +247,7 @@ fn observers_see_one_statement_and_explain_says_what_ran() {
         .set("shared_preload_libraries", "pg_stat_statements, pg_statkeeper, auto_explain")
         .set("pg_stat_statements.track", "all")
         .set("pg_stat_statements.track_planning", "on")
+        .turn_off("statkeeper.sample_estimates", "a sample would mend the second run before it starts")
         .start();
     let db = cluster.connect();
     db.run(&format!("CREATE EXTENSION pg_stat_statements; {SALES}"));
@@ -260,7 +261,7 @@ fn observers_see_one_statement_and_explain_says_what_ran() {
 
     let shown = db.text(&format!("EXPLAIN (ANALYZE, BUFFERS) {}", REPORT.replace("'web'", "'shop'")));
     let notices = db.notices();
-    let notice = notices.last().expect("a notice");
+    let notice = notices.last().expect(&shown);
     assert!(shown.contains("Nested Loop") && notice.message().contains("another plan gave the result"), "{shown}");
     assert!(notice.detail().is_some_and(|plan| plan.contains(" Join") && plan.contains("actual time")), "{notice:?}");
 }

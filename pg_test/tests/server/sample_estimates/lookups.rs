@@ -94,7 +94,11 @@ fn a_live_row_is_found_among_dead_ones() {
     (0..400).for_each(|_| db.run("UPDATE tags SET family = family + 1 WHERE id = 3"));
     assert_corrected(&db, &format!("{TAGGED} WHERE t.name = 'tag 3'"));
     db.change("UPDATE taggings SET post = post + 1 WHERE tag < 50");
-    assert!(db.estimate("SELECT FROM tags t WHERE id < 50 AND EXISTS (SELECT FROM taggings WHERE tag = t.id)") > 20.0);
+    // Each key's first entries are now dead, which must not pass for a lack of partners.
+    let query = "SELECT FROM tags t WHERE id < 50 AND EXISTS (SELECT FROM taggings WHERE tag = t.id)";
+    let ours = db.estimate(query);
+    db.run("SET statkeeper.sample_estimates = off");
+    assert!((db.estimate(query)..60.0).contains(&ours), "{ours}");
 }
 
 #[test]

@@ -114,7 +114,9 @@ fn rival_joins_are_corrected_together_or_not_at_all() {
     assert_eq!(corrected(&query(2))[2], 1, "{}", db.plan(&query(2)));
     assert_eq!(corrected(&query(3)), [0; 9], "one table's sample is still missing");
     db.await_samples(&query(8));
-    assert_eq!(corrected(&query(3))[2..4], [3, 1]);
-    let of_eight = corrected(&query(8));
-    assert_eq!(of_eight[2..], [28, 0, 0, 0, 0, 0, 0], "the floor pays for the pairs alone");
+    assert_eq!(corrected(&query(3))[2], 3);
+    assert_eq!(db.estimate(&query(3)), 1500f64.powi(3));
+    let shares: Vec<f64> = (3..=8).map(|n| f64::from(corrected(&query(n))[2]) / (n * (n - 1) / 2) as f64).collect();
+    assert!(shares.iter().all(|share| [0.0, 1.0].contains(share)), "{shares:?}");
+    assert_eq!([shares[0], shares[5]], [1.0, 0.0], "the account pays for 3 pairs, and not for 28");
 }
