@@ -41,6 +41,12 @@ pub fn run_all(db: &Connection, scenes: &[Scene]) -> Vec<Run> {
     scenes.iter().flat_map(|scene| &scene.queries).map(run).collect()
 }
 
+/// Runs each as an application would. Unlike an EXPLAIN, such a run may be followed by trials of other plans.
+#[track_caller]
+pub fn practise(db: &Connection, scenes: &[Scene]) {
+    scenes.iter().flat_map(|scene| &scene.queries).for_each(|query| db.run(query));
+}
+
 /// Our work as a multiple of a stock server's.
 pub struct Comparison {
     pub total: f64,

@@ -15,7 +15,7 @@ impl Callbacks for Hooks {
 
     #[inline]
     fn before(request: &Request) -> Self::Planning {
-        let is_the_applications = !pg::internal() && extension::present();
+        let is_the_applications = !pg::internal() && extension::serves_statements();
         let fingerprint = if is_the_applications { request.fingerprint() } else { None };
         let has_calls = fingerprint.is_some_and(|fingerprint| request.record_columns::<usage::Recorder>(fingerprint));
         (Planning::begin(request, fingerprint), has_calls)

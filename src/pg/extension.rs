@@ -83,6 +83,12 @@ pub fn state() -> State {
     CACHED.get().unwrap_or_else(fresh_state)
 }
 
+/// Whether a statement that is planned now may go on record. Those of our own script do not.
+#[inline]
+pub fn serves_statements() -> bool {
+    matches!(CACHED.get(), Some(State::Known { .. })) || present() && !script_runs()
+}
+
 pub fn fresh_state() -> State {
     // An invalidation that arrives during the lookup clears this, and the result is then not kept.
     CACHED.set(Some(State::Absent));

@@ -10,6 +10,7 @@ use crate::setup::{self, Setup};
 use crate::table::{Table, count, figure};
 
 const QUERIES_PER_SCENE: usize = 50;
+const ROUNDS: usize = 20;
 
 pub fn run(scale: Scale) -> Findings {
     let scenes: Vec<Scene> = (0..scale.of(20, 2)).map(|seed| Scene::new(seed, QUERIES_PER_SCENE)).collect();
@@ -23,24 +24,28 @@ pub fn run(scale: Scale) -> Findings {
         let cluster = setup.builder().set("statkeeper.budget", "1").start_from(&original);
         measure(&cluster, &scenes, *setup == Setup::Extension)
     });
-    let compared = Comparison::new(&works[0], &works[1]);
-    let how_many = |test: fn(f64) -> bool| count(compared.count(test) as f64);
-    let mut table = Table::new(&["Queries", "Half the work or less", "Twice or more", "Worst factor", "All the work"]);
-    let cells = [
-        how_many(|ratio| ratio <= 0.5),
-        how_many(|ratio| ratio >= 2.0),
-        figure(compared.worst()),
-        figure(compared.total),
-    ];
-    table.row(&count(compared.queries.len() as f64), cells);
-    for (ratio, story) in compared.queries.iter().take_while(|(ratio, _)| *ratio >= 2.0) {
-        progress(&format!("{} times the work: {story}", figure(*ratio)));
+    let queries = format!("{} queries", count((scenes.len() * QUERIES_PER_SCENE) as f64));
+    let mut table = Table::new(&[&queries, "Half the work or less", "Twice or more", "Worst factor", "All the work"]);
+    for (at, when) in ["First run", "Settled"].into_iter().enumerate() {
+        let compared = Comparison::new(&works[0][at], &works[1][at]);
+        let how_many = |test: fn(f64) -> bool| count(compared.count(test) as f64);
+        let cells = [
+            how_many(|ratio| ratio <= 0.5),
+            how_many(|ratio| ratio >= 2.0),
+            figure(compared.worst()),
+            figure(compared.total),
+        ];
+        table.row(when, cells);
+        for (ratio, story) in compared.queries.iter().take_while(|(ratio, _)| *ratio >= 2.0) {
+            progress(&format!("{when}, {} times the work: {story}", figure(*ratio)));
+        }
     }
     table.to_string().into()
 }
 
-/// The queries run once before the changes, as an application's would have. Their first run afterwards counts.
-fn measure(cluster: &Cluster, scenes: &[Scene], extended: bool) -> Vec<Run> {
+/// The queries run once before the changes, as an application's would have. Returns their first runs afterwards,
+/// and those after [`ROUNDS`] more.
+fn measure(cluster: &Cluster, scenes: &[Scene], extended: bool) -> [Vec<Run>; 2] {
     let db = setup::loader(cluster);
     db.run("RESET work_mem");
     let rest = || extended.then(|| settle(cluster));
@@ -48,5 +53,7 @@ fn measure(cluster: &Cluster, scenes: &[Scene], extended: bool) -> Vec<Run> {
     rest();
     scenes.iter().for_each(|scene| db.change(&scene.changes));
     rest();
-    work::run_all(&db, scenes)
+    let first = work::run_all(&db, scenes);
+    (0..ROUNDS).for_each(|_| work::practise(&db, scenes));
+    [first, work::run_all(&db, scenes)]
 }

@@ -5,6 +5,7 @@ use pg_test::{Builder, Cluster, Connection, Scene};
 
 const SCENES: u64 = 12;
 const QUERIES_PER_SCENE: usize = 40;
+const ROUNDS_OF_TRIALS: usize = 6;
 
 /// The most that all the queries together, and any one of them, may do, as a multiple of a stock server's work.
 const TOTAL: f64 = 0.8;
@@ -28,12 +29,13 @@ fn warm_up(db: &Connection, scenes: &[Scene]) {
         AND NOT EXISTS (SELECT FROM statkeeper.queue WHERE state IN ('ready', 'running', 'budget'))";
     let changes_nothing = |_| {
         let before = db.text(PROGRESS);
-        work::run_all(db, scenes);
+        work::practise(db, scenes);
         db.run("SELECT statkeeper.flush()");
         !before.is_empty() && db.text(PROGRESS) == before
     };
     // A count of rounds, unlike a time, also holds on a busy machine. About eight are usual.
     assert!((0..60).any(changes_nothing), "jobs or samples never settled:\n{}", db.text("TABLE statkeeper.queue"));
+    (0..ROUNDS_OF_TRIALS).for_each(|_| work::practise(db, scenes));
 }
 
 fn broken_bounds(stock: &[Run], ours: &[Run]) -> Vec<&'static str> {

@@ -155,9 +155,10 @@ impl Stopped {
     }
 }
 
-/// In this run, or over many.
+/// In this run, or over many. A plan that we may have changed has to answer for itself sooner.
 fn is_costly(facts: &Facts, statement: &Statement) -> bool {
-    facts.seconds() >= min_duration() && (facts.seconds() >= HEAVY || statement.seconds >= MANY * HEAVY)
+    let is_heavy = facts.seconds() >= HEAVY || statement.seconds >= MANY * HEAVY;
+    facts.seconds() >= min_duration() && (is_heavy || facts.is_ours)
 }
 
 enum Step {

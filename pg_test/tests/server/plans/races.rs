@@ -120,7 +120,11 @@ fn a_standby_races_too() {
 
 #[test]
 fn a_parallel_plan_is_raced_once_its_workers_have_ended() {
-    let cluster = Cluster::builder().set("parallel_setup_cost", "0").set("parallel_tuple_cost", "0").start();
+    let cluster = Cluster::builder()
+        .set("parallel_setup_cost", "0")
+        .set("parallel_tuple_cost", "0")
+        .turn_off("statkeeper.sample_estimates", "a sample would mend the plan before it runs")
+        .start();
     let db = cluster.connect();
     db.run(&format!("{SALES}; SET min_parallel_table_scan_size = 0"));
     assert!(db.plan(REPORT).contains("Gather") && has_loop(&db, REPORT));
