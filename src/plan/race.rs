@@ -43,12 +43,18 @@ impl Rivals {
         (MARGIN * expected + self.spent - HEAD_START).max(WAIT * expected)
     }
 
+    /// Under a timeout, the first plan's time after which waiting would leave a rival less, and not more.
+    pub fn last_start(first: f64, until_timeout: Option<f64>) -> f64 {
+        until_timeout.map_or(f64::INFINITY, |left| HOPELESS_SHARE * (first + left) / (1.0 + HOPELESS_SHARE))
+    }
+
     /// The time that a rival gets. None if that would not be enough. `remaining` is what the first plan should still need.
     pub fn limit(&self, first: f64, expected: f64, remaining: Option<f64>, until_timeout: Option<f64>) -> Option<f64> {
-        let is_hopeless = |left: f64| remaining.is_some_and(|remaining| remaining > HOPELESS * left);
-        let counted =
-            until_timeout.map(|left| if is_hopeless(left) { left * HOPELESS_SHARE / TIMEOUT_SHARE } else { left });
-        let budget = Self { plannings: 0, ..*self }.budget(first, counted).filter(|budget| *budget >= expected)?;
+        let is_hopeless = remaining.zip(until_timeout).is_some_and(|(remaining, left)| remaining > HOPELESS * left);
+        let counted = until_timeout.map(|left| if is_hopeless { left * HOPELESS_SHARE / TIMEOUT_SHARE } else { left });
+        // With little to lose, a rival is not refused on an estimate that may well be too high.
+        let least = if is_hopeless { expected / OVERRUN } else { expected };
+        let budget = Self { plannings: 0, ..*self }.budget(first, counted).filter(|budget| *budget >= least)?;
         Some(budget.min(OVERRUN * expected.max(first).max(NOISE)))
     }
 }
@@ -146,6 +152,9 @@ mod tests {
         assert!(races > 2000);
         let limits = [20.0, 50.0].map(|remaining| Rivals::default().limit(5.0, 2.0, Some(remaining), Some(9.0)));
         assert_eq!(limits.map(|limit| limit.map(f64::round)), [None, Some(3.0)], "a hopeless plan has little to lose");
+        let start = Rivals::last_start(1.0, Some(11.0));
+        let limit = |expected| Rivals::default().limit(start, expected, Some(99.0), Some(12.0 - start)).map(f64::round);
+        assert_eq!((start.round(), limit(5.0), limit(20.0)), (3.0, Some(3.0), None));
     }
 
     #[test]

@@ -44,6 +44,8 @@ pub struct Judge {
     /// The first plan's time at the next look, and when the evidence first showed.
     due: f64,
     runaway_since: Option<f64>,
+    /// The least time that a rival has promised since the last race. Counts that are still growing inflate later figures.
+    expected: f64,
     rivals: Rivals,
     observed: Observed,
     /// A hash of its constants and parameters. None until there is evidence.
@@ -111,6 +113,7 @@ impl Judge {
             is_explained: utility::is_under_explain() && EXPLAIN_NOTICES.get(),
             due: FIRST_LOOK,
             runaway_since: None,
+            expected: f64::INFINITY,
             rivals: Rivals::default(),
             observed: Observed::default(),
             values: None,
@@ -181,6 +184,11 @@ impl Judge {
         let Some(evidence) = self.evidence(run, spent) else { return };
         // A rival has to do again what came before the mistake, and without workers.
         let honest = GROWTH * rival::processes(&run.query()) * self.runaway_since.unwrap_or(0.0);
+        let last_start = Rivals::last_start(spent.seconds, clock::time_left());
+        let honest = honest.min(last_start);
+        if spent.seconds < last_start {
+            self.due = self.due.min(last_start);
+        }
         let planning = 2.0 * f64::from(self.notes.planning_seconds);
         if run.can_be_replaced() {
             let is_time = spent.time() >= self.rivals.start_for(planning)
@@ -223,14 +231,17 @@ impl Judge {
                 self.due = GROWTH_AFTER_NOTHING * spent.time();
                 return;
             };
-            let start = self.rivals.start_for(rival.expected);
+            self.expected = self.expected.min(rival.expected);
+            let left = clock::time_left();
+            let start = self.rivals.start_for(self.expected).min(Rivals::last_start(spent.seconds + planning, left));
             match self
                 .rivals
-                .limit(spent.seconds, rival.expected, rival.remaining, clock::time_left())
-                .filter(|_| spent.time() >= start)
+                .limit(spent.seconds, self.expected, rival.remaining, left)
+                .filter(|_| spent.time() + planning >= start)
             {
                 Some(limit) => self.run_rival(run, evidence, &rival, spent, [planning, limit]),
-                None => self.due = self.due.max(start + planning),
+                None if spent.time() < start => self.due = start + planning,
+                None => {}
             }
         });
     }
@@ -247,7 +258,7 @@ impl Judge {
         let mut timekeeper = |_| (!timer.exceeds(limit)).then_some(RIVAL_STEPS);
         let outcome = run.race_within(limit, rival.plan, self.is_explained, &mut timekeeper);
         let (work, seconds) = (Work::so_far() - before, timer.seconds());
-        self.rivals.races += 1;
+        (self.rivals.races, self.expected) = (self.rivals.races + 1, f64::INFINITY);
         self.patience = 2.0 * seconds;
         let (verdict, shown) = match outcome {
             Outcome::Finished { steps, explained } => {

@@ -62,7 +62,8 @@ pub fn plan<'a>(
         let paths = first.access_paths();
         let corrected =
             off_the_record(work, || request.plan_as(first)).filter(|it| it.describe().access_paths() == paths);
-        (plan.cost(), corrected.map(Plan::cost))
+        // Nodes that have not run yet keep their wrong estimates, so the run may have outlasted its corrected cost too.
+        (plan.cost(), corrected.map(|it| it.cost().max(work)))
     };
     let is_better = remaining.is_none_or(|remaining| expected <= SHARE * remaining);
     let remaining = remaining.map(|it| it * SECONDS_PER_UNIT);
