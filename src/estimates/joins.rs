@@ -25,6 +25,8 @@ const USED_SHARE: f64 = 0.8;
 const ROUGH: f64 = 0.25;
 
 pub fn estimate(join: &Join) -> Option<f64> {
+    // More rows would inflate a cost that is never paid, until bad joins are within the 1% that the planner ignores.
+    (!join.query.has_alternative_subplan()).then_some(())?;
     let has_loaded =
         |place| join.query.rel(place).and_then(|it| it.scan()).is_some_and(|it| loaded::has_any(&it.table));
     // The loaded rows only ever raise an estimate to what they alone yield.

@@ -9,6 +9,8 @@ use crate::plan::runaway::{Kind, MISTAKE, NodeRun, Progress};
 const LEAST_SHARE: f64 = 0.15;
 /// A sort is waste if a LIMIT keeps less than one in so many of its rows.
 const DISCARDED: f64 = 100.0;
+/// What the planner charges for a row that an index finds on a page of its own.
+const RANDOM_ROW: f64 = 4.0;
 
 /// What a plan can be made to do without.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -157,13 +159,19 @@ pub fn proposals(progress: &Progress, has_overrun: bool) -> Vec<Proposal> {
     let is_far_below =
         |node: &NodeRun| node.is_shared && node.ends > 0.0 && node.estimate >= MISTAKE * MISTAKE * node.rows.max(1.0);
     let has_cause = has_overrun || worst >= MISTAKE || nodes.iter().any(is_far_below);
+    // Most of the time has gone into reading a table for a few rows, which an index that is overrated might find.
+    let is_sparse = |node: &NodeRun| {
+        node.walk.is_some_and(|walk| walk.index.is_none() && !walk.is_bitmap)
+            && own_work(node) >= (all / 2.0).max(MISTAKE * RANDOM_ROW * node.rows)
+    };
+    let has_sparse_scan = nodes.iter().any(is_sparse);
     let mut methods =
         Vec::from_iter(Method::ALL.into_iter().filter(|it| work[*it as usize] >= LEAST_SHARE * all / 2.0));
     methods.retain(|it| *it == Method::Workers || work[*it as usize] >= LEAST_SHARE * all);
     methods.sort_by(|a, b| work[*b as usize].total_cmp(&work[*a as usize]));
     let without = |method| Proposal {
         candidate: Candidate::Without(method),
-        has_cause: has_cause || discards && method == Method::Sort,
+        has_cause: has_cause || discards && method == Method::Sort || has_sparse_scan && method == Method::SeqScan,
     };
     let observed = (worst > 1.0).then_some(Proposal { candidate: Candidate::Observed, has_cause });
     observed.into_iter().chain(methods.into_iter().map(without)).collect()
@@ -202,6 +210,12 @@ mod tests {
         let loops = Candidate::Without(Method::NestedLoop);
         assert_eq!(join(9e3), [(loops, false)]);
         assert_eq!(join(9.0), [(Candidate::Observed, true), (loops, true)]);
+    }
+
+    #[test]
+    fn a_table_that_is_read_for_a_few_rows_is_a_cause_although_they_were_foreseen() {
+        let read = |rows| listed(vec![NodeRun::default(), scan(0, None, rows, rows)]);
+        assert_eq!([2.0, 50.0].map(read), [true, false].map(|it| [(Candidate::Without(Method::SeqScan), it)]));
     }
 
     #[test]

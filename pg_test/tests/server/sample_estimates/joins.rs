@@ -140,4 +140,14 @@ fn no_correction_is_made_that_the_rest_of_the_plan_could_not_follow() {
     let query = format!("SELECT FROM days e WHERE e.id IN (1, 2) AND (e.week = 9 OR {exists})");
     db.await_samples(&query);
     assert!(db.plan(&query).contains("hashed SubPlan"), "{}", db.plan(&query));
+
+    let around = format!("SELECT FROM {sales} JOIN days e ON e.id = buyer WHERE d.year = 2024 AND e.year = 2024");
+    let with_subplan = format!("{around} AND (e.week = 9 OR EXISTS (SELECT FROM days x WHERE x.week = e.id))");
+    let has_join_corrected = |query: &str| {
+        db.await_samples(query);
+        db.notices();
+        db.run(&format!("EXPLAIN (VERBOSE) {query}"));
+        db.notices().iter().any(|notice| notice.message().contains("the join of"))
+    };
+    assert_eq!([&around, &with_subplan].map(|query| has_join_corrected(query)), [true, false]);
 }

@@ -70,6 +70,12 @@ impl Query {
         !root.parent_root.is_null() && root.tuple_fraction == 1.0
     }
 
+    /// Whether it has an EXISTS that may yet be hashed. The planner charges for running that for each row.
+    pub fn has_alternative_subplan(self) -> bool {
+        // SAFETY: the root lasts as long as the planning.
+        unsafe { (*self.0).hasAlternativeSubPlans }
+    }
+
     /// Runs `work` with a value that lasts until this level, or the one that looks into it, has been planned.
     pub fn with_memo<M: 'static, T>(self, make: impl FnOnce() -> M, work: impl FnOnce(&mut M) -> T) -> T {
         // SAFETY: the root lasts as long as the planning.
