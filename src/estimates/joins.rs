@@ -23,10 +23,14 @@ const FAVOUR: f64 = 8.0;
 const USED_SHARE: f64 = 0.8;
 /// The variance, over its square, from which a join that did without a sample had better wait for it.
 const ROUGH: f64 = 0.25;
+/// A plan for fewer rows may read a whole table for each. A count is only true of this moment, and a cached plan or an
+/// older snapshot meets others, so a statement that cannot be raced is not planned for fewer.
+const LEAST_ROWS: f64 = 20.0;
 
 pub fn estimate(join: &Join) -> Option<f64> {
     // More rows would inflate a cost that is never paid, until bad joins are within the 1% that the planner ignores.
     (!join.query.has_alternative_subplan()).then_some(())?;
+    (!join.query.has_unguarded_limit()).then_some(())?;
     let has_loaded =
         |place| join.query.rel(place).and_then(|it| it.scan()).is_some_and(|it| loaded::has_any(&it.table));
     // The loaded rows only ever raise an estimate to what they alone yield.
@@ -49,6 +53,7 @@ fn estimate_from(join: &Join, of_loaded: bool) -> Option<f64> {
             level.complete += 1;
         }
         let rows = level.part(join.tables)?.overrule(join.planned, level.links.selectivity_beside(join.tables)?)?;
+        let rows = if join.query.is_unstoppable() { rows.max(join.planned.min(LEAST_ROWS)) } else { rows };
         (!of_loaded || rows > join.planned).then_some(())?;
         // More rows would make a subplan's first row seem so cheap that it is run for each outer row, and not hashed.
         (rows < join.planned || !join.query.is_asked_for_one_row()).then_some(())?;

@@ -37,6 +37,9 @@ fn correct_by(scan: &Scan, conditions: Vec<Condition>) -> bool {
     let Some(mut sample) = Sample::of(scan, &columns_of(&conditions)) else { return false };
     let Some(matching) = overruled(scan, &mut sample, &conditions) else { return false };
     let rows = matching * scan.selectivity_beside(&conditions);
+    if rows > scan.rows() && scan.query().has_unguarded_limit() {
+        return false;
+    }
     for search in scan.index_searches(&conditions).iter().take(MOST_INDEXES) {
         let found = match search.conditions.len() == conditions.len() {
             true => Some(matching),

@@ -81,6 +81,7 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
         let is_steered = hints::is_join_search_replaced() && guard(|| hints::may_apply(text));
         let mode = STATE.next_mode.take();
         let outer = (STATE.mode.replace(mode), STATE.is_steered.replace(is_steered));
+        let outer_is_cursor = STATE.is_for_cursor.replace(request.is_for_cursor());
         let outer_observes = observed::IS_ACTIVE.replace(false);
 
         let planning = guard(|| C::before(&request));
@@ -105,6 +106,7 @@ unsafe extern "C-unwind" fn planner<C: Callbacks>(
 
         STATE.mode.set(outer.0);
         STATE.is_steered.set(outer.1);
+        STATE.is_for_cursor.set(outer_is_cursor);
         observed::IS_ACTIVE.set(outer_observes);
         plan
     }

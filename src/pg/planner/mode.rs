@@ -23,6 +23,7 @@ pub(super) struct State {
     pub next_mode: Cell<Marked>,
     /// Whether the statement may have hints for its joins.
     pub is_steered: Cell<bool>,
+    pub is_for_cursor: Cell<bool>,
     pub calls: Cell<u64>,
 }
 
@@ -31,6 +32,7 @@ crate::pg::hot! {
         mode: Cell::new(None),
         next_mode: Cell::new(None),
         is_steered: Cell::new(false),
+        is_for_cursor: Cell::new(false),
         calls: Cell::new(0),
     });
 }

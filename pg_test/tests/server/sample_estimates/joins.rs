@@ -151,3 +151,23 @@ fn no_correction_is_made_that_the_rest_of_the_plan_could_not_follow() {
     };
     assert_eq!([&around, &with_subplan].map(|query| has_join_corrected(query)), [true, false]);
 }
+
+#[test]
+fn a_statement_that_cannot_be_raced_gets_no_bolder_plan() {
+    let (_cluster, db) = start(&format!("{TAGS}; CREATE TABLE out (post int)"));
+    // All taggings of a popular tag are old, so reading them from the newest would pass over the whole table.
+    let latest =
+        "SELECT post FROM tags t JOIN taggings g ON g.tag = t.id WHERE name = 'tag 1' ORDER BY post DESC LIMIT 5";
+    db.await_samples(latest);
+    assert!(db.plan(latest).contains("Backward"), "{}", db.plan(latest));
+    for form in ["DECLARE c CURSOR FOR _", "INSERT INTO out _", "_ FOR UPDATE", "WITH w AS (INSERT INTO out _) SELECT"]
+    {
+        assert_untouched(&db, &form.replace('_', latest));
+    }
+
+    let rare = "SELECT post FROM tags t JOIN taggings g ON g.tag = t.id WHERE family BETWEEN 7990 AND 7992";
+    let locked = format!("{rare} FOR UPDATE");
+    let stock = super::without(&db, || db.estimate(&locked));
+    assert!(db.estimate(rare) < 10.0 && stock > 30.0, "{} and {stock}", db.estimate(rare));
+    assert_eq!(db.estimate(&locked), 20.0);
+}

@@ -1,11 +1,14 @@
 //! One level of a query, which is being planned or has been.
 
+use std::iter::successors;
+
 use pgrx::pg_sys::{self, PlannerInfo};
 
 use super::cost::least_cost;
 use super::links::{Links, as_var};
 use super::{Rel, Scan, level};
 use crate::pg::nodes;
+use crate::pg::planner::mode::STATE;
 use crate::pg::planner::paths::base_rels;
 
 #[derive(Clone, Copy)]
@@ -61,6 +64,21 @@ impl Query {
         // SAFETY: a root has its query.
         let (root, query) = unsafe { (&*self.0, &*(*self.0).parse) };
         (root.tuple_fraction > 0.0 || !query.limitCount.is_null()) && !query.hasAggs
+    }
+
+    /// Whether its statement writes or locks rows, or is a cursor's. No race can then stop a bad plan.
+    pub fn is_unstoppable(self) -> bool {
+        // SAFETY: each root has its query, and lasts as long as those beneath it.
+        let mut queries = unsafe { successors(self.0.as_ref(), |root| root.parent_root.as_ref()).map(|it| &*it.parse) };
+        STATE.is_for_cursor.get()
+            || queries
+                .any(|it| it.commandType != pg_sys::CmdType::CMD_SELECT || it.hasModifyingCTE || !it.rowMarks.is_null())
+    }
+
+    /// Whether that is so, and a LIMIT makes a scan in order seem the cheaper the more rows are expected.
+    pub fn has_unguarded_limit(self) -> bool {
+        // SAFETY: the root lasts as long as the planning.
+        unsafe { (*self.0).limit_tuples > 0.0 && self.is_unstoppable() }
     }
 
     /// Whether it is a subquery whose first row is enough, as for EXISTS.
