@@ -109,7 +109,7 @@ fn load<'a>(key: Key, source: impl FnOnce() -> Source<'a>) -> Option<&'static Sl
     let slot = find(key).unwrap_or_else(|| {
         let idle = |slot: &&Slot| (slot.fingerprint.get() == 0, moment().wrapping_sub(slot.moment.get()));
         let slot = candidates(key).into_iter().rev().max_by_key(idle).expect("there are two");
-        slot.flush();
+        slot.flush(true);
         slot.reset(key);
         statement.history.latest().inspect(|plan| slot.switch_to(plan.shape, &statement));
         slot
@@ -127,7 +127,15 @@ pub fn forget_holds() {
 
 /// Passes all counts on to the records.
 pub fn flush() {
-    SLOTS.iter().for_each(Slot::flush);
+    SLOTS.iter().for_each(|slot| slot.flush(true));
+}
+
+/// The same once a second, for a pooled connection that has gone on to other statements.
+pub fn flush_if_due() {
+    static FLUSHED: Global<Cell<u16>> = Global::new(Cell::new(0));
+    if FLUSHED.replace(second()) != second() {
+        SLOTS.iter().for_each(|slot| slot.flush(false));
+    }
 }
 
 /// Changes a statement's record, after adding this backend's counts to it. `plan` names its tables. None if it is gone,
@@ -275,10 +283,10 @@ impl Slot {
         self.uncounted.set(0);
     }
 
-    fn flush(&self) {
+    fn flush(&self, wait: bool) {
         let counts = self.counts.get();
         if counts.plannings > 0 || counts.runs > 0 || counts.spent_seconds > 0.0 {
-            update(self.key(), None, true, |_, _| ());
+            update(self.key(), None, wait, |_, _| ());
         }
     }
 

@@ -101,6 +101,7 @@ impl Started {
         if measured.is_none() {
             local::update(self.key, None, false, |_, _| ());
         }
+        local::flush_if_due();
         measured
     }
 }

@@ -123,7 +123,11 @@ pub(super) unsafe fn scan(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: &
         avoid::avoid(root, rel, entry, observed.walks());
         if (*rel).reloptkind == RelOptKind::RELOPT_BASEREL && observed.has_counts() {
             let key = key_of(root, &members(rel), entry.rtekind == pg_sys::RTEKind::RTE_SUBQUERY);
-            observed.rows(key, (*rel).rows).inspect(|rows| set_rows(rel, *rows));
+            if let Some(rows) = observed.rows(key, (*rel).rows) {
+                set_rows(rel, rows);
+                // This bounds the distinct values, and with one value any join would seem a cross product.
+                (*rel).tuples = (*rel).tuples.max(rows);
+            }
         }
     }
 }

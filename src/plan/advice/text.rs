@@ -59,9 +59,13 @@ impl Finding {
                 let [written, needed] = [self.amount, work_mem_bytes].map(|bytes| (bytes / 1048576.0).ceil());
                 let work = figure(format!(": the run wrote {} MB of temporary files", grouped(written)));
                 let cure = if figures { format!("SET LOCAL work_mem = '{needed}MB'") } else { "raise work_mem".into() };
+                let doubt = match what {
+                    Spilled::Sort => " Time it both ways: while its files stay cached, a sort can be quicker on disk.",
+                    _ => "",
+                };
                 format!(
                     "{name} spills to disk{work}. For this statement alone, {cure}, which each of its sorts, hashes \
-                         and parallel workers may then use."
+                         and parallel workers may then use.{doubt}"
                 )
             }
         }

@@ -37,6 +37,8 @@ pub fn has_loop(db: &Connection, query: &str) -> bool {
 #[test]
 fn the_first_run_is_raced_and_the_next_starts_with_the_winner_in_every_connection() {
     let (cluster, db) = sales();
+    // A narrow winner would be kept as after a trial, and not for the rows that were seen.
+    cluster.set("statkeeper.trials", "off");
     let answer = answer(&db);
     db.run(&format!("PREPARE report AS {REPORT}"));
     assert!(has_loop(&db, "EXECUTE report"));
@@ -284,4 +286,14 @@ fn a_generic_plan_that_loses_a_race_is_refused() {
     assert!((1..4).contains(&count(&db, "won")));
     assert!(super::pages(&db, "EXECUTE oldest(true)") < 10);
     assert_eq!(db.text("SELECT kind, state FROM statkeeper.take_backs"), "generic plan|taken back");
+}
+
+#[test]
+fn a_relation_that_was_taken_for_one_row_is_no_longer_taken_for_one_value() {
+    let (_cluster, db) = sales();
+    let query = "
+        WITH loyal AS (SELECT buyer FROM sales GROUP BY 1 HAVING count(*) = 8 AND min(year) = 2020 AND max(year) = 2021)
+        SELECT count(*) FROM loyal a JOIN loyal b USING (buyer)";
+    assert!(has_loop(&db, query));
+    assert_eq!((db.text(query), count(&db, "won")), ("2000".into(), 1));
 }

@@ -128,3 +128,14 @@ fn cheap_statements_give_way_to_costly_ones() {
     let memory = "SELECT used BETWEEN 80 AND 100, capacity FROM statkeeper.memory WHERE name = 'statements'";
     assert_eq!(db.text(memory), "t|100");
 }
+
+#[test]
+fn a_burst_of_quick_calls_is_counted_once_its_connection_runs_other_statements() {
+    let (cluster, db) = start(Cluster::builder().without_workers());
+    let (pooled, query) = (cluster.connect(), "SELECT a FROM pairs LIMIT 1");
+    (0..50).for_each(|_| pooled.run(query));
+    db.wait_until("all calls are listed", || {
+        pooled.run("SELECT b FROM pairs LIMIT 1");
+        listed(&db).contains(&"SELECT a FROM pairs LIMIT ?: 50".into())
+    });
+}
