@@ -4,7 +4,7 @@ use pg_test::{Builder, Cluster, Connection, quote_literal};
 
 use crate::{
     ORDERS, assert_no_failure, assert_same_results, compare_plans, is_close, preloading, rows_of, settle, with,
-    without_us,
+    without_samples, without_us,
 };
 
 struct Nodes {
@@ -95,11 +95,7 @@ fn it_refuses_to_be_loaded_after_us() {
 #[test]
 fn jobs_keep_shards_fresh_and_stay_on_their_node() {
     let nodes = Nodes::start(|builder| {
-        builder
-            .set("statkeeper.dynamic_sampling", "off")
-            .set("statkeeper.sample_estimates", "off")
-            .set("citus.log_remote_commands", "on")
-            .set("log_min_messages", "notice")
+        without_samples(builder).set("citus.log_remote_commands", "on").set("log_min_messages", "notice")
     });
     let db = nodes.coordinator.connect();
     nodes.wait_for_analysis();

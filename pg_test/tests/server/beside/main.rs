@@ -30,6 +30,12 @@ fn preloading(libraries: &str) -> Builder {
         .set("statkeeper.cooldown_min", "1s")
 }
 
+/// Only a job can then mend an estimate.
+fn without_samples(builder: Builder) -> Builder {
+    let why = "a sample would hide that no job has come";
+    builder.turn_off("statkeeper.dynamic_sampling", why).turn_off("statkeeper.sample_estimates", why)
+}
+
 fn with<T>(db: &Connection, setting: &str, value: &str, work: impl FnOnce() -> T) -> T {
     db.run(&format!("SET {setting} = {value}"));
     let result = work();
@@ -56,7 +62,7 @@ fn is_close(estimate: f64, rows: f64) -> bool {
     q_error(estimate, rows) < 1.6
 }
 
-/// Often enough for a prepared statement to get its generic plan, and for the guard to know the plan.
+/// Often enough for a prepared statement to get its generic plan, and for a slow one to have its trials.
 #[track_caller]
 fn assert_same_results(db: &Connection, statements: &[&str]) {
     for statement in statements {

@@ -12,11 +12,11 @@ in_both_orders!("pg_hint_plan":
     hinted_rows_are_kept,
     hints_from_the_table_count_too,
     a_hinted_prepared_statement_keeps_its_hint,
-    the_guard_takes_no_hint_back,
+    no_hint_is_taken_back,
 );
 
 fn orders(libraries: &str) -> (Cluster, Connection) {
-    let cluster = preloading(libraries).without_workers().set("compute_query_id", "on").start();
+    let cluster = preloading(libraries).set("statkeeper.enabled", "off").set("compute_query_id", "on").start();
     let db = cluster.connect();
     db.change(&format!(
         "CREATE EXTENSION pg_hint_plan;
@@ -43,10 +43,17 @@ fn wait_for_corrected_join(db: &Connection) {
     db.wait_until("a corrected join", || is_close(db.estimate(JOIN), 1960.0));
 }
 
+fn wait_for_another_scan(db: &Connection) {
+    db.wait_until("a run has shown the scan in order to be slow", || {
+        db.run(NEW_SHOP);
+        !db.plan(NEW_SHOP).contains("orders_pkey")
+    });
+}
+
 fn a_hinted_walk_is_kept(libraries: &str) {
     let (_cluster, db) = orders(libraries);
     assert!(without_us(&db, || db.plan(NEW_SHOP)).contains("orders_pkey"));
-    assert!(!db.plan(NEW_SHOP).contains("orders_pkey"));
+    wait_for_another_scan(&db);
     for hint in ["IndexScan(o orders_pkey)", "IndexScan(o)", "NoBitmapScan(o)"] {
         assert!(plan(&db, hint, NEW_SHOP).contains("orders_pkey"), "{hint}");
     }
@@ -94,7 +101,7 @@ fn hinted_rows_are_kept(libraries: &str) {
 
 fn hints_from_the_table_count_too(libraries: &str) {
     let (_cluster, db) = orders(libraries);
-    assert!(!db.plan(NEW_SHOP).contains("orders_pkey"));
+    wait_for_another_scan(&db);
     let keyed = match db.one(
         "SELECT count(*) = 1 FROM pg_attribute WHERE attrelid = 'hint_plan.hints'::regclass AND attname = 'query_id'",
     ) {
@@ -135,8 +142,8 @@ fn a_hinted_prepared_statement_keeps_its_hint(libraries: &str) {
     assert_hinted();
 }
 
-/// To the guard the statement is the same one with a hint, and has become far slower.
-fn the_guard_takes_no_hint_back(libraries: &str) {
+/// On record the statement is the same one with a hint, and has become far slower.
+fn no_hint_is_taken_back(libraries: &str) {
     let (_cluster, db) = orders(libraries);
     let lookup = "SELECT note FROM orders o WHERE id = 7";
     for (query, hint, node) in [(lookup, "SeqScan(o)", "Seq Scan"), (NEW_SHOP, "IndexScan(o)", "orders_pkey")] {

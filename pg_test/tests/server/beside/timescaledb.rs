@@ -4,7 +4,7 @@ use pg_test::{Builder, Cluster, Connection};
 
 use crate::{
     assert_no_failure, assert_same_results, compare_plans, in_both_orders, is_close, preloading, settle, with,
-    without_us,
+    without_samples, without_us,
 };
 
 in_both_orders!("timescaledb":
@@ -75,8 +75,7 @@ fn a_chunk_made_during_a_lock_is_analyzed_after_it(libraries: &str) {
 }
 
 fn jobs_keep_chunks_fresh(libraries: &str) {
-    let builder = preloading(libraries).set("statkeeper.dynamic_sampling", "off");
-    let (cluster, db) = readings(builder.set("statkeeper.sample_estimates", "off"));
+    let (cluster, db) = readings(without_samples(preloading(libraries)));
     wait_for_analysis(&db);
     for (load, conditions) in LOADS {
         db.change(load);
@@ -174,12 +173,16 @@ fn planning_again_finds_the_same_rows(libraries: &str) {
     );
     for statement in ["EXECUTE first(77)", "EXECUTE key(77)"] {
         with(&db, "timescaledb.enable_chunk_append", "off", || {
-            db.notices();
-            db.run(&format!("EXPLAIN (VERBOSE) {statement}"));
-            assert!(db.notices().iter().any(|it| it.message().contains("and chose another")), "{}", db.plan(statement));
+            assert_same_results(&db, &[statement]);
+            // A pin has the statement planned from a copy of its query.
+            let pins = "SELECT count(statkeeper.pin_plan(plan_id)) FROM statkeeper.plans
+                        WHERE plan LIKE 'Limit%Merge Append%' AND in_use AND NOT pinned";
+            assert_eq!(db.text(pins), "1", "{statement}");
             assert_same_results(&db, &[statement]);
         });
     }
+    let races = "SELECT count(*) FROM statkeeper.races WHERE query LIKE '%readings%'";
+    assert_eq!(db.text(races), "0", "outside TimescaleDB's hook, a hypertable would be planned without its chunks");
     assert_no_failure(&cluster);
 }
 
