@@ -18,6 +18,10 @@ const SURPRISED: i32 = 64;
 const HELPED: i32 = 1024;
 /// Without credit the share has halved after this many plannings. It ends at a share divided by the same number.
 const DECAY: i32 = 16;
+const LEAST_CREDIT: i32 = DECAY - DECAY * DECAY;
+/// A statement that has gone so long without a surprise or a gain is quick at this many times the usual mean, since
+/// watching it would take several percent of its time.
+const SETTLED_FACTOR: f64 = 4.0;
 /// The seconds after which a statement that lacked a sample is new again. They double while it still lacks one.
 const SAMPLE_WAIT: f64 = 2.0;
 /// A statement is quick once it has had so many runs with a short mean, unless a surprise of late took this many seconds.
@@ -87,7 +91,7 @@ impl Budget {
         if runs == 0 {
             return;
         }
-        self.credit = self.credit.saturating_sub_unsigned(plannings.min(runs)).max(DECAY - DECAY * DECAY);
+        self.credit = self.credit.saturating_sub_unsigned(plannings.min(runs)).max(LEAST_CREDIT);
         let runs = f64::from(runs);
         self.runs = (self.runs + runs).min(MEMORY.max(runs));
         self.seconds += (seconds / runs - self.seconds) * runs / self.runs;
@@ -108,7 +112,8 @@ impl Budget {
     /// Whether its mean is below `least` seconds.
     pub fn is_quick(&self, least: f64) -> bool {
         let is_calm = self.worst_surprise < GRAVE_SURPRISE.max(least) || self.credit <= 0;
-        self.runs >= QUICK_RUNS && self.seconds < least && is_calm
+        let factor = if self.credit == LEAST_CREDIT { SETTLED_FACTOR } else { 1.0 };
+        self.runs >= QUICK_RUNS && self.seconds < factor * least && is_calm
     }
 
     /// A quick statement without credit gets nothing, unless its estimate shows values that will take `least` seconds.
@@ -248,6 +253,15 @@ mod tests {
         assert_eq!([0.0005, 0.1].map(|least| budget.allowance_above(least).least_estimate()), [0.0, 20_000.0]);
         budget.note_better_plan(FLOOR);
         assert!(budget.allowance_above(0.1).is_on_credit());
+    }
+
+    #[test]
+    fn a_statement_that_has_long_gained_nothing_is_quick_at_a_longer_mean_until_a_surprise() {
+        assert_eq!([100, 300].map(|runs| after(runs, 0.001, 200.0).is_quick(0.0005)), [false, true]);
+        assert!(!after(300, 0.003, 600.0).is_quick(0.0005));
+        let mut budget = after(300, 0.001, 200.0);
+        budget.note_surprise(0.008);
+        assert!(!budget.is_quick(0.0005));
     }
 
     #[test]
