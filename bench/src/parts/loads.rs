@@ -86,7 +86,7 @@ fn small_writes(original: &Cluster, scale: Scale) -> Table {
     let sides = [
         ("Stock", setup::plain()),
         ("A second stock server", setup::plain()),
-        ("`dynamic_sampling = off`", extension().set("statkeeper.dynamic_sampling", "off")),
+        ("`dynamic_sampling = off`", extension().turn_off("statkeeper.dynamic_sampling", "to see what it costs")),
         ("pg_statkeeper", extension()),
     ];
     let sides = sides.map(|(label, builder)| (label, builder.start_from(original)));
