@@ -54,6 +54,8 @@ fn each_means_is_counted_under_its_name_and_a_generic_plan_shows_its_gain() {
         ("walks", "early_stop", "SELECT at FROM walks WHERE recent ORDER BY at LIMIT 1"),
         ("posts", "generic_plans", "EXECUTE oldest(true)"),
     ] {
+        // The narrow winner of a race would be kept by trials, and counted under their name.
+        db.run(&format!("SET statkeeper.trials = {}", means != "early_stop"));
         let of_table = format!("FROM statkeeper.benefits WHERE rel = '{table}'::regclass");
         run_until(&db, query, &format!("SELECT {means} > 0 AND plans_changed + estimates_corrected > 0 {of_table}"));
         let named = format!(

@@ -19,6 +19,13 @@ pub fn sales() -> (Cluster, Connection) {
     (cluster, db)
 }
 
+/// For a test of what a race teaches.
+fn sales_without_trials() -> (Cluster, Connection) {
+    let (cluster, db) = sales();
+    cluster.turn_off("statkeeper.trials", "they would keep a narrow winner's plan, and not the rows that were seen");
+    (cluster, db)
+}
+
 pub fn answer(db: &Connection) -> String {
     db.run("SET enable_nestloop = off; SET statkeeper.replan = off");
     let answer = db.text(REPORT);
@@ -36,9 +43,7 @@ pub fn has_loop(db: &Connection, query: &str) -> bool {
 
 #[test]
 fn the_first_run_is_raced_and_the_next_starts_with_the_winner_in_every_connection() {
-    let (cluster, db) = sales();
-    // A narrow winner would be kept as after a trial, and not for the rows that were seen.
-    cluster.set("statkeeper.trials", "off");
+    let (cluster, db) = sales_without_trials();
     let answer = answer(&db);
     db.run(&format!("PREPARE report AS {REPORT}"));
     assert!(has_loop(&db, "EXECUTE report"));
@@ -170,7 +175,7 @@ fn a_write_that_is_cancelled_still_teaches_its_next_run() {
 
 #[test]
 fn a_kept_plan_goes_once_it_is_slower_than_the_one_that_it_replaced() {
-    let (_cluster, db) = sales();
+    let (_cluster, db) = sales_without_trials();
     db.wait_until("a race has proved the other plan quicker", || {
         db.run(REPORT);
         !has_loop(&db, REPORT)
