@@ -131,6 +131,11 @@ impl Budget {
         self.credit = HELPED;
     }
 
+    /// A plan from our work was measured to be slower than the server's own.
+    pub fn note_worse_plan(&mut self) {
+        (self.credit, self.proven) = (self.credit.min(0), 0.0);
+    }
+
     /// A planning had all the samples that it asked for, or not.
     pub fn note_samples(&mut self, had_all: bool, now: f64) {
         if had_all {
@@ -178,6 +183,11 @@ impl Allowance {
     /// For what is planned without a record.
     pub const NOTHING: Self = Self { earned: 0.0, cost: 1.0, least_estimate: f32::INFINITY };
     pub const NEW: Self = Self { least_estimate: -1.0, ..Self::NOTHING };
+
+    /// This much, whatever the estimate.
+    pub fn fixed(work: f64) -> Self {
+        Self { earned: work as f32, cost: f32::MAX, least_estimate: 0.0 }
+    }
 
     /// What a planning with this estimate may spend.
     pub fn work(self, estimate: f64) -> f64 {

@@ -13,6 +13,9 @@ pub const EXECUTOR_ROW: f64 = 0.02;
 /// The most that a scan's row counts for. The planner charges a lookup for a read from disk, which is rarely needed.
 pub const FETCHED_ROW: f64 = 0.3;
 
+/// Starting parallel workers, as the server's default has it.
+pub const WORKERS_START: f64 = 1000.0;
+
 /// Copying a byte of a sample out of shared memory.
 pub const SAMPLE_BYTE: f64 = 0.25 * NANOSECOND;
 /// One pass of a tight loop over a sampled row.

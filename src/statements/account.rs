@@ -50,6 +50,11 @@ impl Account {
     pub fn limit(&self) -> f64 {
         self.allowance.work(self.estimate.into())
     }
+
+    /// Without what its own estimate has earned, which a planning for lighter values has no claim to.
+    pub fn limit_for_any_estimate(&self) -> f64 {
+        self.allowance.work(0.0)
+    }
 }
 
 fn change(change: impl FnOnce(&mut Account)) {
@@ -168,5 +173,13 @@ pub fn again<T>(plan: impl FnOnce() -> T) -> T {
     let result = plan();
     let seconds = close(outer).seconds;
     change(|account| account.seconds += seconds);
+    result
+}
+
+/// For a planning that is to spend nothing.
+pub fn without_funds<T>(plan: impl FnOnce() -> T) -> T {
+    let outer = open(Allowance::NOTHING);
+    let result = plan();
+    close(outer);
     result
 }

@@ -38,6 +38,19 @@ impl<'a> Plan<'a> {
         self.0.parallelModeNeeded
     }
 
+    /// The leader, and the most workers that it asks for at a time.
+    pub fn processes(self) -> f64 {
+        // SAFETY: each cast follows the node's tag.
+        let workers = |node: &pg_sys::Plan| unsafe {
+            match node.type_ {
+                NodeTag::T_Gather => cast::<pg_sys::Gather>(node).num_workers,
+                NodeTag::T_GatherMerge => cast::<pg_sys::GatherMerge>(node).num_workers,
+                _ => 0,
+            }
+        };
+        1.0 + if self.needs_workers() { self.nodes().map(workers).max().unwrap_or(0).into() } else { 0.0 }
+    }
+
     pub fn is_compiled(self) -> bool {
         self.0.jitFlags != 0
     }

@@ -68,6 +68,8 @@ pub struct Kept {
     /// The plan that it has replaced, and itself in that run.
     pub slow: Work,
     pub(super) won: f32,
+    /// The least by which it was quicker in any of its wins.
+    pub(super) least_factor: f32,
     /// Its runs since, and their mean.
     pub runs: u32,
     pub after: Work,
@@ -100,6 +102,7 @@ impl Kept {
             times: 1,
             slow: Work::default(),
             won: 0.0,
+            least_factor: f32::MAX,
             runs: 0,
             after: Work::default(),
         }
@@ -125,7 +128,8 @@ impl Kept {
 
     /// `least` is the quickest run of the usual plan. A plan that has only won where that is slow may be far slower
     /// for the other values.
-    pub(super) fn add_win(&mut self, values: u32, seconds: f32, least: f32) {
+    pub(super) fn add_win(&mut self, values: u32, [slow, seconds]: [f32; 2], least: f32) {
+        self.least_factor = self.least_factor.min(slow / seconds);
         if !self.has_won_with(values) {
             self.values.rotate_right(1);
             (self.values[0], self.wins) = (Some(values), self.wins.saturating_add(1));

@@ -17,12 +17,15 @@ pub use turn::{CLEARLY, TIMEOUT_SHARE, Turn};
 
 use super::race::{Probation, lease_end};
 
-/// The account gains these shares of the statement's time and of what was saved, and holds so many runs at most.
+/// The account gains these shares of the statement's time and of what was saved, and holds so many runs of its
+/// costliest plan at most.
 const SHARE: f64 = 0.03;
 const SHARE_OF_SAVINGS: f64 = 0.5;
 const MOST_RUNS: f64 = 4.0;
 /// A run that takes this many times what its plan did in the last turn has the search begin anew.
 const MOVED: f32 = 2.0;
+/// The plans of a statement that are searched at a time, and that are kept. Skewed values bring many.
+const PLANS: usize = 8;
 /// The calls from one turn to the next double up to this number.
 const LONGEST_GAP: u16 = 32;
 /// A finished search begins anew after these calls, which grow fourfold each time. It may then meet other values.
@@ -66,6 +69,8 @@ struct Search {
     plan: u32,
     tried: u16,
     rounds: u8,
+    /// Its last turn could not pay for all its candidates.
+    is_short: bool,
     /// The call from which it has its next turn, and the calls between the last two.
     next_call: u64,
     gap: u16,
@@ -73,14 +78,14 @@ struct Search {
     seconds: f32,
     least: f32,
     first_call: u64,
+    last_call: u64,
     begun_at: f64,
-    seen_at: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Trials {
-    kept: [Option<Kept>; 4],
-    searches: [Search; 4],
+    kept: [Option<Kept>; PLANS],
+    searches: [Search; PLANS],
     last_id: u16,
     /// A cursor may have been used for WHERE CURRENT OF, which a plan that sorts cannot serve.
     is_stepped: bool,
@@ -103,6 +108,11 @@ impl Run {
 }
 
 impl Search {
+    /// Roughly what its plan takes of the statement's time. The least makes room for another.
+    fn worth(&self, call: u64) -> f32 {
+        self.seconds / (call.saturating_sub(self.last_call) as f32 + PLANS as f32)
+    }
+
     fn has_moved(&self, run: &Run) -> bool {
         run.work.seconds > MOVED * self.seconds || (run.now - self.begun_at).abs() > LIFETIME
     }
@@ -127,7 +137,7 @@ impl Trials {
     }
 
     /// Changes when the statement's cached plans are out of date.
-    pub fn decisions(&self) -> [(u16, bool); 4] {
+    pub fn decisions(&self) -> [(u16, bool); PLANS] {
         self.kept.map(|kept| kept.filter(Kept::is_in_force).map_or((0, false), |kept| (kept.id, kept.is_general)))
     }
 
@@ -217,28 +227,33 @@ impl Trials {
         let seconds = run.work.seconds;
         if self.search(run).is_none() {
             let is_as_tried = run.kept.and_then(|id| self.get(id)).is_some_and(|kept| seconds <= MOVED * kept.won);
-            let oldest =
-                self.searches.iter_mut().min_by(|a, b| a.seen_at.total_cmp(&b.seen_at)).expect("there are some");
+            let place = self.searches.iter_mut().min_by(|a, b| a.worth(run.calls).total_cmp(&b.worth(run.calls)));
             // A statement may never come again, and a plan's first run meets a cold cache.
             let next_call = run.calls + u64::from(run.calls <= 1 || is_as_tried);
             let (plan, first_call, begun_at) = (run.plan(), run.calls, run.now);
-            *oldest = Search { plan, next_call, first_call, begun_at, seconds, least: seconds, ..Search::default() };
+            *place.expect("there are some") =
+                Search { plan, next_call, first_call, begun_at, seconds, least: seconds, ..Search::default() };
         }
+        let costliest = self.searches.into_iter().max_by(|a, b| a.worth(run.calls).total_cmp(&b.worth(run.calls)));
+        let costliest = costliest.expect("there are some");
         let search = self.searches.iter_mut().find(|search| search.plan == run.plan()).expect("it was just added");
-        search.seen_at = run.now;
+        search.last_call = run.calls;
         if search.has_moved(run) {
             *search = Search { tried: 0, rounds: 0, next_call: 0, gap: 0, seconds, begun_at: run.now, ..*search };
         }
         // Little is to be gained in a light run of a statement that also has heavy ones.
         let is_light = MOVED * MOVED * seconds < search.seconds;
         search.seconds *= if is_light { 1.0 - SHARE as f32 } else { 1.0 };
-        if run.calls < search.next_call || is_light || !can_try {
+        // Cheap trials would otherwise keep the account too low for those that matter.
+        let gives_way =
+            costliest.is_short && costliest.worth(run.calls) > search.worth(run.calls) && run.kept.is_none();
+        if run.calls < search.next_call || is_light || gives_way || !can_try {
             return None;
         }
         search.gap = (2 * search.gap + 1).clamp(2, LONGEST_GAP + 1);
         search.next_call = run.calls + u64::from(search.gap);
         let own = f64::from(seconds);
-        self.balance = self.balance.min(MOST_RUNS * own);
+        self.balance = self.balance.min(MOST_RUNS * f64::from(costliest.seconds.max(seconds)));
         let (balance, tried, is_hasty) = (self.balance, search.tried, search.rounds.is_multiple_of(2));
         Some(Turn { best: own, spent: 0.0, own, most: own, balance, tried, is_hasty, has_skipped: false })
     }
@@ -246,7 +261,7 @@ impl Trials {
     pub fn end_turn(&mut self, run: &Run, turn: &Turn) {
         (self.balance, self.spent) = (self.balance - turn.spent, self.spent + turn.spent);
         let Some(search) = self.searches.iter_mut().find(|search| search.plan == run.plan()) else { return };
-        search.tried |= turn.tried;
+        (search.tried, search.is_short) = (search.tried | turn.tried, turn.has_skipped);
         if !turn.has_skipped {
             // An odd number, in case two sets of values take turns.
             let rest = (REST << (2 * search.rounds.min(8))).min(LONGEST_REST) + 1;
@@ -286,7 +301,7 @@ impl Trials {
             (self.saved, self.compared_runs) =
                 (self.saved - gain * f64::from(runs), self.compared_runs.saturating_add(runs));
         }
-        self.get_mut(id).into_iter().for_each(|kept| kept.add_win(run.values, seconds as f32, least));
+        self.get_mut(id).into_iter().for_each(|kept| kept.add_win(run.values, [slow.seconds, seconds as f32], least));
     }
 
     /// The kept plan with this id does not suit the run's values.
@@ -387,9 +402,9 @@ fn judge(kept: &mut Kept, run: &Run) -> f64 {
     match kept.candidate {
         Candidate::Server => 0.0,
         _ if !is_comparable => 0.0,
-        // A lighter run saves less.
-        _ if kept.won > 0.0 && !kept.has_won_with(run.values) => {
-            saved.min(seconds * (slow / f64::from(kept.won) - 1.0))
+        // Other values may make a lighter run, which saves less.
+        _ if kept.won > 0.0 && (kept.wins > 1 || !kept.has_won_with(run.values)) => {
+            saved.min(seconds * (f64::from(kept.least_factor) - 1.0))
         }
         _ => saved,
     }

@@ -60,7 +60,7 @@ impl Simulation {
             turn.add(candidate, seconds.min(limit));
             let again = if let Candidate::Again(id) = candidate { Some(id) } else { None };
             if seconds > limit || !turn.is_won(candidate, seconds, 0.0) {
-                refuted = refuted.or(again);
+                refuted = refuted.or(again.filter(|_| seconds > limit));
                 continue;
             }
             (turn.best, winner) = (seconds, Some(Kept::new(candidate, None, false)));
@@ -142,6 +142,24 @@ fn two_tenants_get_a_plan_each() {
         // The trials go where the time is.
         let is_worth_it = large[0] > small[0];
         assert!(!is_worth_it || simulation.plans[400..].iter().step_by(2).all(|plan| *plan == 1), "seed {seed}");
+    }
+}
+
+#[test]
+fn the_costliest_of_many_plans_is_mended_without_a_cause_and_its_saving_is_not_overstated() {
+    for seed in 0..100 {
+        let (mut simulation, mut saved) = (Simulation::new(seed), 0.0);
+        for call in 0..6000 {
+            let shape = simulation.random.u32(0..12);
+            simulation.run.class.shape = 7 + shape;
+            let usual = if shape == 0 { 0.05 + 0.05 * simulation.random.f64() } else { 0.004 };
+            let quickest = usual * if shape == 0 { 0.5 } else { 2.0 };
+            simulation.call(call, [usual, 2.0 * usual, 2.0 * usual, quickest], false);
+            let is_mended = simulation.plans.last() == Some(&3);
+            saved += if is_mended { usual - quickest } else { 0.0 };
+            assert!(call < 5000 || is_mended == (shape == 0), "seed {seed}, call {call}");
+        }
+        assert!((0.2 * saved..1.2 * saved).contains(&simulation.trials.saved), "seed {seed}");
     }
 }
 

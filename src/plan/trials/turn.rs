@@ -1,12 +1,13 @@
 //! How much time the trials of one run get. Times are in seconds.
 
-use super::{Candidate, Proposal};
+use super::{Candidate, Method, Proposal};
+use crate::plan::cost::{SECONDS_PER_UNIT, WORKERS_START};
 
 /// A plan is clearly quicker than another if it takes at most this share of the time.
 pub const CLEARLY: f64 = 0.8;
 /// The usual plan comes back at a smaller gain. The gap between the two keeps like plans from taking turns.
 const WAY_BACK: f64 = 0.9;
-/// In every other round only large gains are looked for, so that one run's time pays for several candidates.
+/// In every other round a variation is only tried for a large gain, so that one run's time pays for several.
 const HASTY_SHARE: f64 = 0.3;
 /// A variation is planned with workers, without, and from its description.
 const PLANNINGS: f64 = 3.0;
@@ -44,10 +45,10 @@ impl Turn {
         self.most - self.spent
     }
 
-    /// The limit for a way back that would have had workers, whose part a trial does by itself. It wins by finishing.
-    /// `cpu` is the leader's time in the run, which is less than the run's only on a busy machine.
+    /// The limit for a way back that would have had workers, whose part a trial does by itself. It wins by finishing
+    /// in time to have started them. `cpu` is the time of all the run's processes.
     pub fn limit_without_workers(&self, cpu: f64) -> f64 {
-        self.best.min(CLEARLY * 2.0 * cpu)
+        self.best.min(CLEARLY * cpu) - WORKERS_START * SECONDS_PER_UNIT
     }
 
     /// Whether a candidate that has finished in `seconds` is to replace the best so far. It is planned for every run.
@@ -68,8 +69,12 @@ impl Turn {
         let advance = self.own * if is_check { 2.0 } else { f64::from(u8::from(has_cause)) };
         let share = match candidate {
             Candidate::Usual => WAY_BACK,
-            _ if is_check || !self.is_hasty => CLEARLY,
-            _ => HASTY_SHARE,
+            // Only a run that is slower shows that it does not suit these values.
+            Candidate::Again(_) => 1.0,
+            // Workers cost a few times a short run at most.
+            Candidate::Without(Method::Workers) => CLEARLY,
+            _ if candidate.is_variation() && self.is_hasty => HASTY_SHARE,
+            _ => CLEARLY,
         };
         let limit = (share * self.own).min(self.best * if self.best < self.own { CLEARLY } else { 1.0 });
         let (left, funds) = (self.left() - planning, self.balance + advance - self.spent - planning);

@@ -13,7 +13,7 @@ use std::cell::Cell;
 
 pub(super) use learn::drop_cached_plan;
 pub(super) use referee::RIVAL_STEPS;
-pub(super) use rival::{observe, off_the_record};
+pub(super) use rival::{observe, off_the_record, off_the_record_with};
 pub(super) use run::Opening;
 
 use super::choice;

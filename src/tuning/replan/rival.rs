@@ -35,8 +35,15 @@ pub fn observe(observed: &mut Observed, progress: &Progress, walks: &[Walk]) {
 
 /// `work` is what the run has done, of which a share may go to samples. Nothing of it counts as a planning of the statement.
 pub fn off_the_record<T>(work: f64, plan: impl FnOnce() -> T) -> T {
-    let (outer_marks, outer_account) = (marks::open(), account::open(Allowance::NEW));
-    account::add_to_estimate(work);
+    off_the_record_with(Allowance::NEW, || {
+        account::add_to_estimate(work);
+        plan()
+    })
+}
+
+/// The same with another allowance than a new statement's.
+pub fn off_the_record_with<T>(allowance: Allowance, plan: impl FnOnce() -> T) -> T {
+    let (outer_marks, outer_account) = (marks::open(), account::open(allowance));
     let result = explain::unnoted(plan);
     _ = marks::drain();
     account::close(outer_account);

@@ -14,20 +14,23 @@ use crate::pg::executor::{Outcome, Suspended};
 use crate::pg::planner::{Plan, Request};
 use crate::pg::{SharedCounter, counters};
 use crate::plan::PlanTree;
+use crate::plan::budget::Allowance;
 use crate::plan::cost::{PAGE_READ, SECONDS_PER_UNIT};
 use crate::plan::observed::Observed;
 use crate::plan::trials::{self, CLEARLY, Candidate, Kept, Proposal, Run, Turn, Work};
 use crate::statements::record::Statement;
 use crate::statements::runs::HEAVY;
-use crate::statements::store;
+use crate::statements::{account, store};
 use crate::tuning::replan::run::Ended;
-use crate::tuning::replan::{RIVAL_STEPS, observe, off_the_record};
+use crate::tuning::replan::{RIVAL_STEPS, observe, off_the_record, off_the_record_with};
 
 /// The trials of all statements get this share of one core, after a burst of these seconds.
 const SERVER_SHARE: f64 = 0.1;
 const SERVER_BURST: f64 = 60.0;
 /// An earlier plan is tried if its runs took this many times less.
 const REGRESSION: f64 = 1.5;
+/// The share of the run that a new plan may spend on samples. Its estimate is no measure, since it lacks a method.
+const SAMPLES_SHARE: f64 = 0.1;
 
 /// The time, in microseconds, at which the server will have earned what its trials have taken.
 pub static PAID_UNTIL: SharedCounter = SharedCounter::new(c"statkeeper_trials_paid_until");
@@ -93,7 +96,11 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
         for proposal @ Proposal { candidate, .. } in &proposals {
             let Some(limit) = turn.limit(*proposal, facts.run.planning_seconds) else { continue };
             let timer = Timer::start();
-            let made = off_the_record(facts.seconds() / SECONDS_PER_UNIT, || maker.plan(*candidate, &shapes));
+            let allowance = match candidate.is_variation() {
+                true => Allowance::fixed(SAMPLES_SHARE * facts.seconds() / SECONDS_PER_UNIT),
+                false => statement.budget.allowance(),
+            };
+            let made = off_the_record_with(allowance, || maker.plan(*candidate, &shapes));
             let planning = timer.seconds();
             if let Some((plan, kept)) = made {
                 shapes.push(plan.shape());
@@ -108,6 +115,7 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
                         let tree = kept.shape.map(|_| plan.describe_with_names());
                         (turn.best, winner) = (seconds, Some(Winner { kept, tree, seconds }));
                     }
+                    None if timed.is_some() => {}
                     None => refuted = refuted.or(if let Candidate::Again(id) = candidate { Some(*id) } else { None }),
                 }
             }
@@ -178,6 +186,9 @@ fn conclude(run: &Suspended, facts: &mut Facts, winner: Option<Winner>, settle: 
         let replaced = facts.run.kept.and_then(|id| statement.trials.get(id));
         let was_ours = replaced.map_or(facts.is_ours, facts::is_our_plan);
         statement.trials.add_win(&facts.run, *kept, *seconds);
+        if kept.candidate == Candidate::Server {
+            statement.budget.note_worse_plan();
+        }
         if kept.candidate == Candidate::Custom {
             statement.gain.refused_generic_plan(&facts.as_measured());
         }
@@ -206,7 +217,7 @@ impl<'a> Maker<'a> {
             Candidate::Again(id) => make::kept(request, key, self.statement.trials.get(id)?),
             Candidate::Earlier => {
                 let shape = probation::earlier(&self.statement.history, self.facts, REGRESSION)?.shape;
-                request.plan_as(pins::resolve(&store::plan(key, shape)?).ok()?)
+                account::without_funds(|| request.plan_as(pins::resolve(&store::plan(key, shape)?).ok()?))
             }
             Candidate::Observed | Candidate::Without(_) => {
                 request.use_observed(Some(self.observed));
@@ -226,7 +237,8 @@ impl<'a> Maker<'a> {
             Candidate::Earlier => (plan, Kept::new(candidate, Some(plan.shape()), may_fail)),
             Candidate::Observed | Candidate::Without(_) => {
                 let tree = plan.describe();
-                match (request.plan_as(tree.clone()).filter(|it| it.describe().joins_as(&tree)), candidate) {
+                let followed = account::without_funds(|| request.plan_as(tree.clone()));
+                match (followed.filter(|it| it.describe().joins_as(&tree)), candidate) {
                     (Some(followed), _) => (followed, Kept::new(candidate, Some(followed.shape()), may_fail)),
                     // The setting may lead to another plan each time, which has not been tried.
                     (None, Candidate::Without(_)) => {

@@ -28,7 +28,8 @@ pub struct Facts {
     pub is_in_parts: bool,
     pub has_nested_loop: bool,
     pub ticks: u64,
-    /// Of this process alone, once the run has ended.
+    processes: f64,
+    /// Of all processes, once the run has ended.
     pub cpu_seconds: f64,
 }
 
@@ -72,15 +73,15 @@ impl Facts {
             is_in_parts: is_cursor || query.is_fetched_in_parts(),
             has_nested_loop: plan.has_nested_loop(),
             ticks: clock::ticks(),
+            processes: plan.processes(),
             cpu_seconds: 0.0,
         })
     }
 
-    /// Workers take about as long as their leader, and most plans get one or two. Waiting does not count.
+    /// Each worker takes about as long as the leader. With cores to spare that takes no longer, and waiting does not count.
     pub fn ended(self, work: Work, finished: bool) -> Self {
-        let processes = if self.run.is_parallel { 2.0 } else { 1.0 };
-        let seconds = (processes * work.cpu_seconds).min(clock::since(self.ticks).max(work.cpu_seconds));
-        let cpu_seconds = work.cpu_seconds;
+        let cpu_seconds = self.processes * work.cpu_seconds;
+        let seconds = cpu_seconds.min(clock::since(self.ticks).max(work.cpu_seconds));
         let work = trials::Work { seconds: seconds as f32, pages: work.pages as f32 };
         Self { run: Run { work, finished, ..self.run }, cpu_seconds, ..self }
     }

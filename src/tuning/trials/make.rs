@@ -6,8 +6,8 @@ use crate::pg::planner::{self, Plan, Request};
 use crate::plan::PlanTree;
 use crate::plan::trials::{Candidate, Kept};
 use crate::settings::{GENERIC_PLANS, PLAN_GUARD, PLANNER, TRIALS};
-use crate::statements::local;
 use crate::statements::store::{self, Key};
+use crate::statements::{account, local};
 
 #[inline]
 pub fn is_on() -> bool {
@@ -39,6 +39,7 @@ pub fn kept<'a>(request: &'a Request, key: Key, kept: &Kept) -> Option<Plan<'a>>
     match kept.candidate {
         Candidate::Server => request.plan_again(true),
         Candidate::Without(method) if kept.shape.is_none() => request.without_workers(|it| it.plan_without(method)),
-        _ => request.plan_as(description(key, kept)?),
+        // Samples could change nothing that matters.
+        _ => account::without_funds(|| request.plan_as(description(key, kept)?)),
     }
 }

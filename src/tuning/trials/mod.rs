@@ -90,7 +90,7 @@ fn prepare(request: &Request, key: Key) -> bool {
             request.use_catalogs_only();
             return true;
         }
-        make::description(key, kept).is_some_and(|tree| request.follow(&tree, false))
+        make::description(key, kept).is_some_and(|tree| account::without_funds(|| request.follow(&tree, false)))
     });
     choice::set(key, kept.filter(|_| is_made).map(|kept| kept.id));
     true
