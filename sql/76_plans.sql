@@ -27,7 +27,7 @@ COMMENT ON FUNCTION statkeeper._plans IS 'Internal: the plans of the statements 
 CREATE VIEW statkeeper.plans AS SELECT * FROM statkeeper._plans() ORDER BY statement_id, first_used_at;
 
 CALL statkeeper._describe('statkeeper.plans',
-    'Up to eight plans of each row of statements, and its pinned one.',
+    'Up to ten plans of each row of statements, and its pinned one.',
     'statement_id', 'The id in statements.',
     'plan_id', 'The plan, for pin_plan().',
     'plan', 'Its nodes, without conditions. With the first estimates of rows, if the caller may read all its tables.',

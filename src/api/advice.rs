@@ -17,7 +17,8 @@ pub struct Adviser(HashMap<Oid, bool>);
 
 /// Whether its rows were misjudged, and its runs took far longer than the planner promised.
 pub fn is_misjudged(statement: &Statement) -> bool {
-    statement.gain.worst_q_error >= GRAVE_Q_ERROR && statement.plans.all().next().is_some_and(|it| it.has_overrun())
+    let is_grave = statement.gain.worst_q_error >= GRAVE_Q_ERROR || statement.gain.has_misjudged_loop;
+    is_grave && statement.plans.all().next().is_some_and(|it| it.has_overrun())
 }
 
 impl Adviser {

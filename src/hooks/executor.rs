@@ -82,7 +82,8 @@ impl Tuned {
         let stopped = self.0.and_then(|trial| trial.stop(query));
         let ended = self.1.and_then(|watched| watched.finish(query));
         let winner = ended.as_ref().and_then(|ended| ended.opening?.winner);
-        count(query, started.map(|started| winner.map_or(started, |shape| started.under(shape))), studied);
+        let was_raced = ended.as_ref().is_some_and(|ended| ended.race.is_some());
+        count(query, started.map(|started| started.under(winner, was_raced)), studied);
         stopped.into_iter().zip([ended]).for_each(|(stopped, ended)| stopped.finish(query, ended));
     }
 }

@@ -169,17 +169,18 @@ pub fn off_the_clock(work: impl FnOnce()) {
 
 /// For planning the statement once more, which needs the same work to reach the same estimates.
 pub fn again<T>(plan: impl FnOnce() -> T) -> T {
-    let outer = open(ACCOUNT.get().allowance);
+    apart(ACCOUNT.get().allowance, plan)
+}
+
+/// For a planning that is to try no sample.
+pub fn without_funds<T>(plan: impl FnOnce() -> T) -> T {
+    apart(Allowance::NOTHING, plan)
+}
+
+fn apart<T>(allowance: Allowance, plan: impl FnOnce() -> T) -> T {
+    let outer = open(allowance);
     let result = plan();
     let seconds = close(outer).seconds;
     change(|account| account.seconds += seconds);
-    result
-}
-
-/// For a planning that is to spend nothing.
-pub fn without_funds<T>(plan: impl FnOnce() -> T) -> T {
-    let outer = open(Allowance::NOTHING);
-    let result = plan();
-    close(outer);
     result
 }

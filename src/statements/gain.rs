@@ -19,6 +19,7 @@ pub struct Gain {
     pub means: MeansSet,
     pub misestimates: u32,
     pub worst_q_error: f32,
+    pub has_misjudged_loop: bool,
     pub compared: u32,
     pub plans_changed: u32,
     pub largest_factor: f32,
@@ -40,7 +41,8 @@ impl Gain {
         self.compared = self.compared.saturating_add(1);
         self.plans_changed = self.plans_changed.saturating_add(other_shape.is_some().into());
         self.largest_factor = self.largest_factor.max(factor as f32);
-        if let Some(plan) = other_shape.filter(|other| *other != shape).and_then(|other| plans.get(other)) {
+        let other = other_shape.filter(|other| *other != shape).and_then(|other| plans.get(other));
+        if let Some(plan) = other.filter(|plan| !plan.was_raced) {
             self.set_without(*plan);
         }
     }

@@ -3,8 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::MeansSet;
+use crate::plan::trials;
 
-const MOST_PLANS: usize = 8;
+/// Those that are kept, the latest, and one more.
+const MOST_PLANS: usize = trials::PLANS + 2;
 
 /// How a planning came by its plan.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -15,6 +15,7 @@ pub struct Started {
     key: Key,
     shape: u32,
     is_call: bool,
+    was_raced: bool,
     ticks: u64,
     pages: i64,
     meter: Option<Meter<Measured>>,
@@ -55,13 +56,14 @@ pub fn start(query: &Running, key: Key, slot: &Slot, failed: fn(Measured, Work))
     slot.note_query_id(query.plan().query_id());
     let is_close = is_call && slot.wants_close_run();
     let meter = is_close.then(|| Some(query.start_meter(Measured::of(key, query)?, failed))).flatten();
-    Started { key, shape: slot.shape(), is_call, ticks: clock::ticks(), pages: counters::pages_touched(), meter }
+    let (ticks, pages) = (clock::ticks(), counters::pages_touched());
+    Started { key, shape: slot.shape(), is_call, was_raced: false, ticks, pages, meter }
 }
 
 impl Started {
-    /// The plan with this shape has run in place of the query's own.
-    pub fn under(self, shape: u32) -> Self {
-        Self { shape, ..self }
+    /// `shape` is that of a kept plan, if that has run in place of the query's own.
+    pub fn under(self, shape: Option<u32>, was_raced: bool) -> Self {
+        Self { shape: shape.unwrap_or(self.shape), was_raced, ..self }
     }
 
     /// Counts the run, and returns it if it was measured closely or its pages show that it was heavy.
@@ -94,7 +96,7 @@ impl Started {
             }
             None => None,
         };
-        measured.iter_mut().for_each(|it| it.run.shape = self.shape);
+        measured.iter_mut().for_each(|it| (it.run.shape, it.run.was_raced) = (self.shape, self.was_raced));
         if seconds >= HEAVY && measured.is_none_or(|it| it.run.seconds >= HEAVY) {
             local::find(self.key).inspect(|slot| slot.measure_next_run_closely());
         }

@@ -18,6 +18,8 @@ pub struct Run {
     /// CPU time. Waiting does not count.
     pub seconds: f64,
     pub pages: f64,
+    /// A rival has given the rows, so the plan itself would have taken longer.
+    pub was_raced: bool,
 }
 
 impl Run {
@@ -34,6 +36,7 @@ pub struct PlanRuns {
     pub seconds: f64,
     pub pages: f64,
     pub cost: f64,
+    pub was_raced: bool,
 }
 
 impl PlanRuns {
@@ -49,6 +52,7 @@ impl PlanRuns {
 
     pub fn add(&mut self, run: &Run) {
         self.runs = self.runs.saturating_add(1);
+        self.was_raced |= run.was_raced;
         let blend = |mean: &mut f64, value: f64, runs: u32| *mean += (value - *mean) / f64::from(runs.min(MEMORY));
         blend(&mut self.seconds, run.seconds, self.runs);
         blend(&mut self.pages, run.pages, self.runs);

@@ -7,7 +7,7 @@ use crate::pg::executor::{Census, Meter, Running, Work};
 use crate::pg::{clock, guc};
 use crate::plan::advice::{Evidence, Spill};
 use crate::plan::cost::SECONDS_PER_UNIT;
-use crate::settings::{self, TRACK_BENEFITS};
+use crate::settings::{self, OBSERVE_ONLY, TRACK_BENEFITS};
 
 /// A sort or a hash that takes fewer seconds cannot spill much.
 const LEAST_SECONDS: f64 = 0.002;
@@ -39,7 +39,9 @@ fn start_if_due(query: &Running, key: Key, shape: u32) -> Option<Started> {
         is_costly && it.advice.is_due(setting, it.calls, now)
     });
     (is_due? && guc::is_on(&TRACK_BENEFITS)).then_some(())?;
-    let study = Study { key, setting, census: query.take_census(), is_parallel: query.is_parallel() };
+    // Otherwise races count the loops, and mend them.
+    let census = query.take_census(OBSERVE_ONLY.get());
+    let study = Study { key, setting, census, is_parallel: query.is_parallel() };
     Some(Started(query.start_meter(study, |study, work| study.file(work, &[], false))))
 }
 
@@ -56,15 +58,24 @@ impl Started {
 impl Study {
     /// Unless the run has `finished`, this is called during the abort.
     fn file(self, Work { cpu_seconds, .. }: Work, spills: &[Spill], finished: bool) {
-        let finding = self.census.filter(|_| cpu_seconds >= settings::min_duration()).and_then(|census| {
-            Evidence { nodes: census.nodes(), spills, temporary_bytes: census.temporary_bytes(), cpu_seconds }.finding()
+        let census = self.census.filter(|_| cpu_seconds >= settings::min_duration());
+        let evidence = census.as_ref().map(|census| Evidence {
+            nodes: census.nodes(),
+            spills,
+            temporary_bytes: census.temporary_bytes(),
+            cpu_seconds,
         });
+        let finding = evidence.as_ref().and_then(Evidence::finding);
+        let has_misjudged_loop = evidence.is_some_and(|it| it.has_misjudged_loop());
         let (is_partial, shape) = (self.is_parallel || !finished, self.setting.0);
         let found = finding.map(|finding| Found { finding, is_partial, cpu_seconds, shape });
-        // A run that was cut short does not show that the fault is gone.
-        if finished || found.is_some() {
+        if finished || found.is_some() || has_misjudged_loop {
             local::update(self.key, None, found.is_some() || cpu_seconds >= LEAST_SECONDS, |statement, now| {
-                statement.advice.add(self.setting, found, statement.calls, now)
+                statement.gain.has_misjudged_loop |= has_misjudged_loop;
+                // A run that was cut short does not show that the fault is gone.
+                if finished || found.is_some() {
+                    statement.advice.add(self.setting, found, statement.calls, now);
+                }
             });
         }
     }

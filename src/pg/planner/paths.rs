@@ -108,6 +108,15 @@ pub unsafe fn restart_with_sequential_scans(root: *mut PlannerInfo, rel: *mut Re
     // SAFETY: the caller's promise.
     unsafe {
         ((*rel).pathlist, (*rel).partial_pathlist) = (null_mut(), null_mut());
+        add_sequential_scans(root, rel);
+    }
+}
+
+/// # Safety
+/// As above.
+pub unsafe fn add_sequential_scans(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
+    // SAFETY: the caller's promise.
+    unsafe {
         server::add_path(rel, server::create_seqscan_path(root, rel, (*rel).lateral_relids, 0));
         if (*rel).consider_parallel && (*rel).lateral_relids.is_null() {
             let most = pg_sys::max_parallel_workers_per_gather;

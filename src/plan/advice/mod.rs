@@ -11,6 +11,7 @@ mod text;
 use serde::{Deserialize, Serialize};
 
 use super::cost::{EXECUTOR_ROW, SECONDS_PER_UNIT};
+use super::runaway::MISTAKE;
 pub use memory::Spill;
 
 /// Fewer rows are read in a few milliseconds.
@@ -70,6 +71,8 @@ pub struct Counted {
     /// For such a top node: the node whose expression runs it, and the node whose rows it only stores.
     pub caller: Option<usize>,
     pub stores: Option<usize>,
+    /// For the outer side of a nested loop: the rows that the planner expected of one pass.
+    pub loops_expected: Option<f64>,
     pub rows: u64,
     /// How often it had no more rows.
     pub ends: u64,
@@ -134,6 +137,14 @@ impl Finding {
 }
 
 impl Evidence<'_> {
+    /// Whether a nested loop went round far more often than it was planned for, whatever gave it its rows.
+    pub fn has_misjudged_loop(&self) -> bool {
+        self.nodes.iter().any(|node| {
+            let loops = node.rows as f64 / node.ends.max(1) as f64;
+            node.loops_expected.is_some_and(|expected| loops >= (MISTAKE * expected).max(LOOKUP_ROWS))
+        })
+    }
+
     /// The one that costs most.
     pub fn finding(&self) -> Option<Finding> {
         let handled = self.nodes.iter().filter(|node| node.scan.is_some() || node.subquery.is_some());

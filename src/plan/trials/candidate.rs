@@ -111,11 +111,15 @@ impl Candidate {
     }
 }
 
+fn is_sequential(node: &NodeRun) -> bool {
+    node.walk.is_some_and(|walk| walk.index.is_none() && !walk.is_bitmap)
+}
+
 /// What a node has done by itself, in the planner's units.
 fn own_work(node: &NodeRun) -> f64 {
     let rows = match node.walk {
         // The planner knows what it costs to read a whole table, and the rows that a filter drops are not counted.
-        Some(walk) if walk.index.is_none() && !walk.is_bitmap => node.total_cost * node.ends,
+        Some(_) if is_sequential(node) => node.total_cost * node.ends,
         Some(_) => FETCHED_ROW * (node.rows / 4.0 + node.ends),
         None => 0.0,
     };
@@ -160,10 +164,8 @@ pub fn proposals(progress: &Progress, has_overrun: bool) -> Vec<Proposal> {
         |node: &NodeRun| node.is_shared && node.ends > 0.0 && node.estimate >= MISTAKE * MISTAKE * node.rows.max(1.0);
     let has_cause = has_overrun || worst >= MISTAKE || nodes.iter().any(is_far_below);
     // Most of the time has gone into reading a table for a few rows, which an index that is overrated might find.
-    let is_sparse = |node: &NodeRun| {
-        node.walk.is_some_and(|walk| walk.index.is_none() && !walk.is_bitmap)
-            && own_work(node) >= (all / 2.0).max(MISTAKE * RANDOM_ROW * node.rows)
-    };
+    let is_sparse =
+        |node: &NodeRun| is_sequential(node) && own_work(node) >= (all / 2.0).max(MISTAKE * RANDOM_ROW * node.rows);
     let has_sparse_scan = nodes.iter().any(is_sparse);
     let mut methods =
         Vec::from_iter(Method::ALL.into_iter().filter(|it| work[*it as usize] >= LEAST_SHARE * all / 2.0));

@@ -25,7 +25,7 @@ const MOST_RUNS: f64 = 4.0;
 /// A run that takes this many times what its plan did in the last turn has the search begin anew.
 const MOVED: f32 = 2.0;
 /// The plans of a statement that are searched at a time, and that are kept. Skewed values bring many.
-const PLANS: usize = 8;
+pub const PLANS: usize = 8;
 /// The calls from one turn to the next double up to this number.
 const LONGEST_GAP: u16 = 32;
 /// A finished search begins anew after these calls, which grow fourfold each time. It may then meet other values.
@@ -245,9 +245,8 @@ impl Trials {
         let is_light = MOVED * MOVED * seconds < search.seconds;
         search.seconds *= if is_light { 1.0 - SHARE as f32 } else { 1.0 };
         // Cheap trials would otherwise keep the account too low for those that matter.
-        let gives_way =
-            costliest.is_short && costliest.worth(run.calls) > search.worth(run.calls) && run.kept.is_none();
-        if run.calls < search.next_call || is_light || gives_way || !can_try {
+        let gives_way = costliest.is_short && costliest.worth(run.calls) > search.worth(run.calls);
+        if run.calls < search.next_call || is_light || !can_try {
             return None;
         }
         search.gap = (2 * search.gap + 1).clamp(2, LONGEST_GAP + 1);
@@ -255,13 +254,13 @@ impl Trials {
         let own = f64::from(seconds);
         self.balance = self.balance.min(MOST_RUNS * f64::from(costliest.seconds.max(seconds)));
         let (balance, tried, is_hasty) = (self.balance, search.tried, search.rounds.is_multiple_of(2));
-        Some(Turn { best: own, spent: 0.0, own, most: own, balance, tried, is_hasty, has_skipped: false })
+        Some(Turn { best: own, spent: 0.0, own, most: own, balance, tried, is_hasty, gives_way, ..Turn::default() })
     }
 
     pub fn end_turn(&mut self, run: &Run, turn: &Turn) {
         (self.balance, self.spent) = (self.balance - turn.spent, self.spent + turn.spent);
         let Some(search) = self.searches.iter_mut().find(|search| search.plan == run.plan()) else { return };
-        (search.tried, search.is_short) = (search.tried | turn.tried, turn.has_skipped);
+        (search.tried, search.is_short) = (search.tried | turn.tried, turn.is_short);
         if !turn.has_skipped {
             // An odd number, in case two sets of values take turns.
             let rest = (REST << (2 * search.rounds.min(8))).min(LONGEST_REST) + 1;
@@ -276,6 +275,7 @@ impl Trials {
         let class = replaced.map_or(run.class, |replaced| replaced.class);
         let usual = self.searches.iter_mut().find(|search| search.plan == class.shape);
         let (least, runs) = usual.map_or((run.work.seconds, 1), |search| {
+            search.is_short = false;
             // The next run with other values shows whether the winner suits those too.
             let rest = REST << (2 * replaced.map_or(0, |it| it.times.min(4)));
             search.next_call = if winner.candidate == Candidate::Usual { run.calls + rest } else { 0 };

@@ -164,6 +164,23 @@ fn the_costliest_of_many_plans_is_mended_without_a_cause_and_its_saving_is_not_o
 }
 
 #[test]
+fn a_plan_of_ours_is_checked_while_a_costlier_one_waits_for_funds() {
+    let run = |shape, seconds, calls| Run {
+        class: Class { shape, cost: 1.0 },
+        work: Work { seconds, pages: 0.0 },
+        calls,
+        ..Run::default()
+    };
+    let (mut trials, heavy) = (Trials::default(), run(7, 1.0, 2));
+    let mut turn = trials.take_turn(&heavy, true).unwrap();
+    assert_eq!(turn.limit(Proposal { candidate: Candidate::Observed, has_cause: false }, 0.0), None);
+    trials.end_turn(&heavy, &turn);
+    let mut turn = trials.take_turn(&run(8, 0.01, 3), true).unwrap();
+    let mut is_tried = |candidate| turn.limit(Proposal { candidate, has_cause: true }, 0.0).is_some();
+    assert_eq!([is_tried(Candidate::Observed), is_tried(Candidate::Server)], [false, true]);
+}
+
+#[test]
 fn a_kept_plan_that_turns_slow_is_let_go_at_once() {
     for seed in 0..200 {
         let mut simulation = Simulation::new(seed);

@@ -14,7 +14,7 @@ const PLANNINGS: f64 = 3.0;
 /// The share of the time until a timeout that trials get.
 pub const TIMEOUT_SHARE: f64 = 0.1;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Turn {
     /// What the run has taken, or the quickest candidate so far.
     pub best: f64,
@@ -28,8 +28,11 @@ pub struct Turn {
     /// The candidates that have had their chance against this plan.
     pub(super) tried: u16,
     pub(super) is_hasty: bool,
-    /// Whether one had to wait for a later run.
+    /// The account is for a costlier plan's trials, so only a plan of ours is checked.
+    pub(super) gives_way: bool,
+    /// Whether one had to wait for a later run, and whether that was for want of funds.
     pub(super) has_skipped: bool,
+    pub(super) is_short: bool,
 }
 
 impl Turn {
@@ -46,7 +49,7 @@ impl Turn {
     }
 
     /// The limit for a way back that would have had workers, whose part a trial does by itself. It wins by finishing
-    /// in time to have started them. `cpu` is the time of all the run's processes.
+    /// in time to have started them. `cpu` is what all its processes may take.
     pub fn limit_without_workers(&self, cpu: f64) -> f64 {
         self.best.min(CLEARLY * cpu) - WORKERS_START * SECONDS_PER_UNIT
     }
@@ -79,8 +82,11 @@ impl Turn {
         let limit = (share * self.own).min(self.best * if self.best < self.own { CLEARLY } else { 1.0 });
         let (left, funds) = (self.left() - planning, self.balance + advance - self.spent - planning);
         // Under a timeout no later run would have more.
-        let is_possible = funds >= limit.min(left) && (left >= limit || self.spent <= planning && left > planning);
+        let fits = left >= limit || self.spent <= planning && left > planning;
+        let is_paid = funds >= limit.min(left) && (is_check || !self.gives_way);
+        let is_possible = fits && is_paid;
         self.has_skipped |= !is_possible;
+        self.is_short |= fits && !is_paid;
         is_possible.then_some(limit.min(left))
     }
 

@@ -106,7 +106,8 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
                 shapes.push(plan.shape());
                 count += 1;
                 let lacks_workers = plan.needs_workers() && candidate.is_way_back();
-                let limit = if lacks_workers { turn.limit_without_workers(facts.cpu_seconds) } else { limit };
+                let cpu = facts.cpu_seconds * facts.processes.max(plan.processes());
+                let limit = if lacks_workers { turn.limit_without_workers(cpu) } else { limit };
                 let timed = time(run, plan, limit.min(turn.left() - planning), pages_read);
                 match timed
                     .filter(|(_, warm)| lacks_workers && *warm <= limit || turn.is_won(*candidate, *warm, planning))

@@ -28,8 +28,8 @@ pub struct Facts {
     pub is_in_parts: bool,
     pub has_nested_loop: bool,
     pub ticks: u64,
-    processes: f64,
-    /// Of all processes, once the run has ended.
+    pub processes: f64,
+    /// Of this process alone, once the run has ended.
     pub cpu_seconds: f64,
 }
 
@@ -80,8 +80,8 @@ impl Facts {
 
     /// Each worker takes about as long as the leader. With cores to spare that takes no longer, and waiting does not count.
     pub fn ended(self, work: Work, finished: bool) -> Self {
-        let cpu_seconds = self.processes * work.cpu_seconds;
-        let seconds = cpu_seconds.min(clock::since(self.ticks).max(work.cpu_seconds));
+        let cpu_seconds = work.cpu_seconds;
+        let seconds = (self.processes * cpu_seconds).min(clock::since(self.ticks).max(cpu_seconds));
         let work = trials::Work { seconds: seconds as f32, pages: work.pages as f32 };
         Self { run: Run { work, finished, ..self.run }, cpu_seconds, ..self }
     }
@@ -96,7 +96,7 @@ impl Facts {
 
     pub fn as_measured(&self) -> runs::Run {
         let (cost, pages) = (self.run.class.cost.into(), self.run.work.pages.into());
-        runs::Run { shape: self.shape, cost, seconds: self.seconds(), pages }
+        runs::Run { shape: self.shape, cost, seconds: self.seconds(), pages, was_raced: false }
     }
 
     /// Changes the record. `change` returns, with its result, a plan of ours that has proved slower. That is logged.

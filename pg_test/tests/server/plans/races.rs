@@ -7,6 +7,8 @@ pub const REPORT: &str = "
     WITH totals AS (SELECT buyer, year, channel, sum(amount) AS spent FROM sales GROUP BY 1, 2, 3)
     SELECT count(*) FROM totals a JOIN totals b USING (buyer)
     WHERE a.year = 2020 AND a.channel = 'web' AND b.year = 2021 AND b.channel = 'web' AND b.spent > a.spent";
+const HONEST: &str =
+    "SELECT count(*) FROM sales a JOIN sales b ON a.amount < b.amount WHERE a.buyer < 100 AND b.buyer < 100";
 pub const SALES: &str = "
     CREATE TABLE sales AS SELECT i % 2000 AS buyer, 2020 + i / 2000 % 2 AS year,
         (ARRAY['web', 'shop'])[1 + i / 4000 % 2] AS channel, i % 97 AS amount FROM generate_series(1, 16000) i;
@@ -193,12 +195,34 @@ fn a_kept_plan_goes_once_it_is_slower_than_the_one_that_it_replaced() {
 }
 
 #[test]
+fn while_only_observing_a_runaway_is_given_as_a_reason_and_an_honest_loop_is_not() {
+    let (cluster, db) = sales();
+    db.run("DELETE FROM sales WHERE buyer >= 600");
+    cluster.set("statkeeper.observe_only", "on");
+    db.wait_for("current_setting('statkeeper.observe_only')::bool");
+    db.run(&format!("{REPORT}; {HONEST}"));
+    let advice = |part| db.text(&format!("SELECT advice FROM statkeeper.statements WHERE query LIKE '%{part}%'"));
+    assert!(advice("totals").contains("misjudges its rows"), "{}", advice("totals"));
+    assert!(!advice("a.amount <").contains("misjudges"));
+    assert_eq!(db.text("SELECT misjudged FROM statkeeper.summary"), "1");
+}
+
+#[test]
+fn a_run_that_a_rival_has_finished_is_no_measure_of_the_servers_plan() {
+    let (_cluster, db) = sales_without_trials();
+    let of_report = "FROM statkeeper.statements WHERE query LIKE '%totals%'";
+    db.wait_until("the winner was compared with the server's plan", || {
+        db.run(REPORT);
+        db.one(&format!("SELECT plans_changed > 0 {of_report}"))
+    });
+    assert_eq!(db.text(&format!("SELECT cpu_ms_with > 0, cpu_ms_without IS NULL {of_report}")), "t|t");
+}
+
+#[test]
 fn a_query_that_is_slow_for_an_honest_reason_is_left_alone() {
     let (_cluster, db) = sales();
-    let honest =
-        "SELECT count(*) FROM sales a JOIN sales b ON a.amount < b.amount WHERE a.buyer < 100 AND b.buyer < 100";
-    assert!(has_loop(&db, honest));
-    db.run(honest);
+    assert!(has_loop(&db, HONEST));
+    db.run(HONEST);
     assert_eq!(count(&db, "%"), 0);
 }
 

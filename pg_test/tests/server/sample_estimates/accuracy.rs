@@ -167,3 +167,17 @@ fn rows_newer_than_the_sample_are_not_taken_for_absent() {
     db.change("INSERT INTO visits (id, city, guest) SELECT 0, 200, 1 FROM generate_series(1, 1000); ANALYZE visits");
     assert!(db.estimate("SELECT FROM visits WHERE city = 200 AND guest < 7000") > 700.0);
 }
+
+#[test]
+fn an_index_that_excludes_nothing_more_is_not_added_to_a_bitmap() {
+    let indexes = "CREATE INDEX ON visits (city); CREATE INDEX ON visits (postcode); CREATE INDEX ON visits (lane)";
+    let (_cluster, db) =
+        start(&format!("{VISITS}; ALTER TABLE visits ADD lane int; UPDATE visits SET lane = id % 101"));
+    db.change(&format!("{indexes}; ANALYZE visits"));
+    assert!(without(&db, || db.plan(CORRELATED)).contains("BitmapAnd"));
+    // That plan seems too cheap to ask for a sample.
+    db.await_samples("SELECT FROM visits WHERE city + postcode + lane = 0");
+    assert_corrected(&db, CORRELATED);
+    assert!(!db.plan(CORRELATED).contains("BitmapAnd") && db.plan(CORRELATED).contains("Index"));
+    assert!(db.plan("SELECT FROM visits WHERE city = 7 AND lane = 7").contains("BitmapAnd"));
+}

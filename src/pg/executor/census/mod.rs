@@ -81,14 +81,14 @@ impl Running<'_> {
 
     /// Before the first run. None if the plan has nothing that advice could be about, or nodes that are not the server's.
     #[cold]
-    pub fn take_census(&self) -> Option<Census> {
+    pub fn take_census(&self, counts_loops: bool) -> Option<Census> {
         (self.is_first() && self.plan().is_native()).then_some(())?;
         let state = self.query.estate;
         // SAFETY: the executor is started and has not run, and the server numbers its own nodes apart. The executor copies
         // `ExecProcNodeReal` on a node's first call. It calls a filter through its state, of which the stand-in begins
         // with a copy. All that is kept lasts as long as the query, whose end takes the sheet off the list.
         unsafe {
-            let survey::Survey { counts, places, wanted } = survey::of(self.query)?;
+            let survey::Survey { counts, places, wanted } = survey::of(self.query, counts_loops)?;
             let (length, counts, places) = (counts.len(), keep(state, &counts), keep(state, &places));
             let sheet = pg_sys::MemoryContextAlloc((*state).es_query_cxt, size_of::<Sheet>()).cast::<Sheet>();
             let on_query_end =

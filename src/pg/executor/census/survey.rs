@@ -21,16 +21,16 @@ pub struct Survey {
     pub wanted: BTreeMap<usize, bool>,
 }
 
-/// None if the plan has no subquery and nothing that could spill.
+/// None if the plan has no subquery, nothing that could spill, and no nested loop to count.
 ///
 /// # Safety
 /// The query's executor is started, and all its nodes are the server's own.
-pub unsafe fn of(query: &QueryDesc) -> Option<Survey> {
+pub unsafe fn of(query: &QueryDesc, counts_loops: bool) -> Option<Survey> {
     let (mut survey, mut may_spill) = (Survey::default(), false);
-    let mut pending = vec![(query.planstate, Counted::default(), 1.0)];
+    let mut pending = vec![(query.planstate, Counted::default(), 1.0, counts_loops)];
     // SAFETY: the caller's promise. The tag is checked before each cast, and the lists hold the states of subplans.
     unsafe {
-        while let Some((node, mut count, mut processes)) = pending.pop() {
+        while let Some((node, mut count, mut processes, counts_loops)) = pending.pop() {
             let at = Some(number(node)).filter(|at| *at < MOST_NODES)?;
             if survey.places.len() <= at {
                 survey.places.resize(at + 1, Place { node: null_mut(), next: None, processes: 1.0, group_bytes: 0.0 });
@@ -55,13 +55,21 @@ pub unsafe fn of(query: &QueryDesc) -> Option<Survey> {
                 NodeTag::T_MaterialState if count.subquery.is_some() => count.stores = Some(number((*node).lefttree)),
                 _ => {}
             }
-            for at in count.subquery.map(|_| at).into_iter().chain(count.stores) {
+            let is_counted = count.subquery.is_some() || count.loops_expected.is_some();
+            for at in is_counted.then_some(at).into_iter().chain(count.stores) {
                 survey.wanted.entry(at).or_default();
             }
             survey.counts[at] = Counted { scan: scanned(node), ..count };
             let once = items::<SubPlanState>((*node).initPlan).iter().map(|it| (**it).planstate);
-            let below = Counted { within: count.within, ..Counted::default() };
-            pending.extend(children(node).chain(once).filter(|it| !it.is_null()).map(|it| (it, below, processes)));
+            for child in children(node).chain(once).filter(|it| !it.is_null()) {
+                let is_loop = (*node).type_ == NodeTag::T_NestLoopState;
+                let is_outer = counts_loops && is_loop && child == (*node).lefttree;
+                let loops_expected = is_outer.then(|| (*(*child).plan).plan_rows);
+                // Passes that stop early are not counted, so a loop that is run again and again tells nothing.
+                let counts_loops = counts_loops && !(is_loop && child == (*node).righttree);
+                let below = Counted { within: count.within, loops_expected, ..Counted::default() };
+                pending.push((child, below, processes, counts_loops));
+            }
             for &state in items::<SubPlanState>((*node).subPlan) {
                 let (subplan, top) = (&*(*state).subplan, (*state).planstate);
                 let subquery = Some(Subquery {
@@ -71,7 +79,7 @@ pub unsafe fn of(query: &QueryDesc) -> Option<Survey> {
                     estimate: (*(*top).plan).plan_rows,
                 });
                 let count = Counted { subquery, within: Some(number(top)), caller: Some(at), ..Counted::default() };
-                pending.push((top, count, 1.0));
+                pending.push((top, count, 1.0, false));
             }
         }
     }

@@ -3,6 +3,7 @@
 //! The server has no hook for an estimate, only for the paths that it has made from one. So those are made again.
 //! That is done from frames without destructors, and the planner's own errors pass through untouched.
 
+mod bitmaps;
 mod cost;
 mod family;
 mod groups;
@@ -62,6 +63,9 @@ pub(super) unsafe fn correct_scan<E: Estimator>(root: *mut PlannerInfo, rel: *mu
         } else if cost(rel) >= E::least_cost() && guard(|| scan::correct::<E>(root, rel)) {
             restart_with_sequential_scans(root, rel);
             server::create_index_paths(root, rel);
+            if guard(|| bitmaps::raise_intersections(root, rel)) {
+                bitmaps::restore_rivals(root, rel);
+            }
             server::create_tidscan_paths(root, rel);
         }
     }

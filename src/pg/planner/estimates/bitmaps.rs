@@ -1,0 +1,58 @@
+//! Keeps a `BitmapAnd` consistent with its table's corrected rows.
+//!
+//! The planner multiplies the selectivities of its indexes. For correlated conditions that promises fewer rows than the
+//! scan returns, and so the path beats a single index that reads the same pages.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, NodeTag, Path, PlannerInfo, RelOptInfo};
+
+use crate::pg::error::guard;
+use crate::pg::nodes::{items, tag};
+use crate::pg::planner::paths::{add_sequential_scans, paths, server};
+
+/// Returns whether it has made any dearer.
+///
+/// # Safety
+/// `rel` is a table of `root`, and has its paths.
+#[cold]
+pub(super) unsafe fn raise_intersections(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> bool {
+    // SAFETY: the caller's promise, and each cast follows the path's tag. A partial path may share another's bitmap.
+    unsafe {
+        let (least, mut raised) = (((*rel).rows / (*rel).tuples).min(1.0), Vec::new());
+        for &path in paths(rel).iter().chain(items::<Path>((*rel).partial_pathlist)) {
+            if tag(path) != NodeTag::T_BitmapHeapPath || !(*path).param_info.is_null() {
+                continue;
+            }
+            let bitmap = (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
+            let Some(and) = (tag(bitmap) == NodeTag::T_BitmapAndPath).then(|| bitmap.cast::<pg_sys::BitmapAndPath>())
+            else {
+                continue;
+            };
+            if (*and).bitmapselectivity < least || raised.contains(&and) {
+                (*and).bitmapselectivity = least;
+                raised.push(and);
+                pg_sys::cost_bitmap_heap_scan(path, root, rel, null_mut(), bitmap, 1.0);
+            }
+        }
+        !raised.is_empty()
+    }
+}
+
+/// Brings back the paths that an intersection has pushed out.
+///
+/// # Safety
+/// As above, and the caller's frame owns nothing.
+#[cold]
+pub(super) unsafe fn restore_rivals(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
+    // SAFETY: the caller's promise. An error ends the planning, so the list need not be put back then.
+    unsafe {
+        add_sequential_scans(root, rel);
+        let all = (*rel).indexlist;
+        for &index in items::<pg_sys::IndexOptInfo>(all) {
+            (*rel).indexlist = guard(|| pg_sys::lappend(null_mut(), index.cast()));
+            server::create_index_paths(root, rel);
+        }
+        (*rel).indexlist = all;
+    }
+}
