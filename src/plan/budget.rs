@@ -19,6 +19,8 @@ const HELPED: i32 = 1024;
 /// Without credit the share has halved after this many plannings. It ends at a share divided by the same number.
 const DECAY: i32 = 16;
 const LEAST_CREDIT: i32 = DECAY - DECAY * DECAY;
+/// Without credit, the work that has mended a grave misestimate halves with every so many plannings.
+const FADING: i32 = 4;
 /// A statement that has gone so long without a surprise or a gain is quick at this many times the usual mean, since
 /// watching it would take several percent of its time.
 const SETTLED_FACTOR: f64 = 4.0;
@@ -37,6 +39,8 @@ pub struct Budget {
     credit: i32,
     /// What the last planning that improved the plan could spend. Less might lose that plan again.
     proven: f64,
+    /// What it took to mend a grave misestimate, whether the plan changed or not.
+    mending: f64,
     /// The seconds of its longest run that was a surprise.
     worst_surprise: f64,
     /// When it is to be new again, and how often in a row it has lacked a sample.
@@ -69,6 +73,7 @@ impl Default for Budget {
         Self {
             credit: NEW,
             proven: 0.0,
+            mending: 0.0,
             worst_surprise: 0.0,
             renewal: None,
             waits: 0,
@@ -131,9 +136,14 @@ impl Budget {
         self.credit = HELPED;
     }
 
+    /// This much work has mended a grave misestimate. With other values that may yet change the plan.
+    pub fn note_grave_misestimate(&mut self, work: f64) {
+        self.mending = self.mending.max(work.min(FLOOR));
+    }
+
     /// A plan from our work was measured to be slower than the server's own.
     pub fn note_worse_plan(&mut self) {
-        (self.credit, self.proven) = (self.credit.min(0), 0.0);
+        (self.credit, self.proven, self.mending) = (self.credit.min(0), 0.0, 0.0);
     }
 
     /// A planning had all the samples that it asked for, or not.
@@ -164,7 +174,8 @@ impl Budget {
         let decay = f64::from(DECAY) / f64::from(DECAY - self.credit.min(0));
         let rounded = |number: f64| number.log2().round().exp2() as f32;
         let earned = rounded(SHARE * decay * self.seconds / SECONDS_PER_UNIT);
-        let earned = if self.credit > 0 { earned.max((self.proven - FLOOR) as f32) } else { earned };
+        let faded = self.mending * f64::from(self.credit / FADING).exp2();
+        let earned = earned.max(if self.credit > 0 { self.proven - FLOOR } else { faded } as f32);
         // A statement that has never run has no usual estimate, which a larger one could be a multiple of.
         let cost = if self.cost > 0.0 || self.credit <= 0 { rounded(self.cost.max(1.0)) } else { f32::MAX };
         let times = LEAST as f32 / earned;
@@ -225,6 +236,17 @@ mod tests {
         let mut budget = Budget::default();
         (0..runs).for_each(|_| budget.add(1, 1, seconds, cost));
         budget
+    }
+
+    #[test]
+    fn what_has_mended_a_grave_misestimate_outlasts_the_credit_and_then_fades() {
+        let work = |runs, mending| {
+            let mut budget = after(runs, 0.001, 20.0);
+            budget.note_grave_misestimate(mending);
+            budget.allowance().work(20.0)
+        };
+        assert_eq!([work(6, 1e4), work(7, 1e4)], [FLOOR, FLOOR / 2.0]);
+        assert!(work(6, 0.0) < FLOOR / 8.0 && work(50, 1e4) == work(50, 0.0));
     }
 
     #[test]

@@ -5,6 +5,7 @@ use crate::pg::planner::{Estimates, Plan, Request};
 use crate::pg::{Oid, clock, guc};
 use crate::plan::budget::{FLOOR, SHARE};
 use crate::plan::cost::SECONDS_PER_UNIT;
+use crate::plan::runaway::MISTAKE;
 use crate::plan::trials::Candidate;
 use crate::settings::TRACK_BENEFITS;
 use crate::statements::gain::Comparison;
@@ -105,6 +106,9 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) -> MeansSet 
         let is_refuted = statement.trials.in_force().any(|kept| kept.candidate == Candidate::Server);
         if has_corrected && !is_refuted && verdict.unwrap_or_else(|| statement.budget.has_run_that_pays_for(work)) {
             statement.budget.note_better_plan(account.limit_for_any_estimate().min(ROOM * work));
+        }
+        if has_corrected && !is_refuted && comparison.is_some_and(|it| it.factor >= MISTAKE) {
+            statement.budget.note_grave_misestimate(ROOM * work);
         }
         statement.budget.note_samples(account.samples_awaited == 0, now);
         statement.schedule_comparison();
