@@ -11,6 +11,9 @@ use crate::pg::error::guard;
 use crate::pg::nodes::{items, tag};
 use crate::pg::planner::paths::{add_sequential_scans, paths, server};
 
+/// The rows are only an estimate, so a further index must exclude more than could be chance.
+const MARGIN: f64 = 1.5;
+
 /// Returns whether it has made any dearer.
 ///
 /// # Safety
@@ -19,7 +22,7 @@ use crate::pg::planner::paths::{add_sequential_scans, paths, server};
 pub(super) unsafe fn raise_intersections(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> bool {
     // SAFETY: the caller's promise, and each cast follows the path's tag. A partial path may share another's bitmap.
     unsafe {
-        let (least, mut raised) = (((*rel).rows / (*rel).tuples).min(1.0), Vec::new());
+        let (least, mut raised) = ((*rel).rows / (*rel).tuples, Vec::new());
         for &path in paths(rel).iter().chain(items::<Path>((*rel).partial_pathlist)) {
             if tag(path) != NodeTag::T_BitmapHeapPath || !(*path).param_info.is_null() {
                 continue;
@@ -30,7 +33,7 @@ pub(super) unsafe fn raise_intersections(root: *mut PlannerInfo, rel: *mut RelOp
                 continue;
             };
             if (*and).bitmapselectivity < least || raised.contains(&and) {
-                (*and).bitmapselectivity = least;
+                (*and).bitmapselectivity = (MARGIN * least).min(1.0);
                 raised.push(and);
                 pg_sys::cost_bitmap_heap_scan(path, root, rel, null_mut(), bitmap, 1.0);
             }
