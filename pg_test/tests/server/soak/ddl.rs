@@ -168,7 +168,9 @@ fn run(length: Duration) -> Duration {
         "{}",
         db.text("SELECT kind, state, fail_reason, count(*) FROM statkeeper.jobs WHERE automatic GROUP BY 1, 2, 3")
     );
-    assert_eq!(db.text("SELECT rel, kind, fail_reason FROM statkeeper.jobs WHERE state = 'failed'"), "");
+    // The calls that `administer` may have refused are listed too.
+    let failed = "state = 'failed' AND (automatic OR fail_sqlstate IS DISTINCT FROM '55000')";
+    assert_eq!(db.text(&format!("SELECT rel, kind, fail_reason FROM statkeeper.jobs WHERE {failed}")), "");
     let log = cluster.log();
     let alarming = [
         "deadlock",
