@@ -241,9 +241,9 @@ mod tests {
     #[test]
     fn what_has_mended_a_grave_misestimate_outlasts_the_credit_and_then_fades() {
         let work = |runs, mending| {
-            let mut budget = after(runs, 0.001, 20.0);
+            let mut budget = after(runs, 0.001, 16.0);
             budget.note_grave_misestimate(mending);
-            budget.allowance().work(20.0)
+            budget.allowance().work(16.0)
         };
         assert_eq!([work(6, 1e4), work(7, 1e4)], [FLOOR, FLOOR / 2.0]);
         assert!(work(6, 0.0) < FLOOR / 8.0 && work(50, 1e4) == work(50, 0.0));
