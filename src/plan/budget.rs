@@ -2,13 +2,18 @@
 //!
 //! A statement *on credit* gets a share of its estimate or of its measured runs, whichever is more, on top of a
 //! floor. It is on credit while it is new, after a run that surprised the planner, and while our work is seen to
-//! improve its plan. Otherwise it gets a share of its measured runs, which shrinks with each planning.
+//! improve its plan, in which case the floor is no more than the saving pays for. Otherwise it gets a share of its measured
+//! runs, which shrinks with each planning.
 
 use super::cost::SECONDS_PER_UNIT;
 
 pub const SHARE: f64 = 0.05;
 /// Enough to try a few conditions and a join on samples that are in memory.
 pub const FLOOR: f64 = 200.0;
+/// A better plan must save this many times the work that finds it.
+pub const RETURN: f64 = 4.0;
+/// The least share of its estimate that a run is taken to need. The planner charges for a disk, which is often not read.
+const LEAST_PACE: f64 = 1.0 / 16.0;
 /// Less buys too few sampled rows to say anything.
 const LEAST: f64 = 4.0;
 
@@ -39,6 +44,12 @@ pub struct Budget {
     credit: i32,
     /// What the last planning that improved the plan could spend. Less might lose that plan again.
     proven: f64,
+    /// The most that a better plan was estimated to save since the credit began, and the least share of their
+    /// estimates that the runs have taken since.
+    saving: Option<f64>,
+    pace: f64,
+    /// A planning has reached the record ahead of its run.
+    is_planned: bool,
     /// What it took to mend a grave misestimate, whether the plan changed or not.
     mending: f64,
     /// The seconds of its longest run that was a surprise.
@@ -58,7 +69,7 @@ pub struct Allowance {
     /// The work that its runs pay for, and the estimate of those runs.
     earned: f32,
     cost: f32,
-    /// The estimate below which it pays for nothing. Negative on credit.
+    /// The estimate below which it pays for nothing. On credit it is the floor, negated.
     least_estimate: f32,
 }
 
@@ -68,11 +79,18 @@ pub fn may_renew(spent: f64, seconds: f64) -> bool {
     spent <= SHARE * seconds + f64::from(SURPRISED) * FLOOR * SECONDS_PER_UNIT
 }
 
+fn rounded(number: f64) -> f32 {
+    number.log2().round().exp2() as f32
+}
+
 impl Default for Budget {
     fn default() -> Self {
         Self {
             credit: NEW,
             proven: 0.0,
+            saving: None,
+            pace: 1.0,
+            is_planned: false,
             mending: 0.0,
             worst_surprise: 0.0,
             renewal: None,
@@ -93,6 +111,8 @@ impl Budget {
     /// Adds runs, which took these seconds and had these estimates in all. Only a planning whose plan was run uses up
     /// credit, so a statement that is only explained stays new.
     pub fn add(&mut self, plannings: u32, runs: u32, seconds: f64, cost: f64) {
+        let plannings = plannings + u32::from(self.is_planned);
+        self.is_planned = runs == 0 && plannings > 0;
         if runs == 0 {
             return;
         }
@@ -101,6 +121,12 @@ impl Budget {
         self.runs = (self.runs + runs).min(MEMORY.max(runs));
         self.seconds += (seconds / runs - self.seconds) * runs / self.runs;
         self.cost += (cost / runs - self.cost) * runs / self.runs;
+        if self.credit <= 0 {
+            (self.saving, self.pace) = (None, 1.0);
+        } else if self.runs >= QUICK_RUNS {
+            // It never rises, or the plans with and without our work would take turns.
+            self.pace = self.pace.min(self.seconds / SECONDS_PER_UNIT / self.cost).max(LEAST_PACE);
+        }
     }
 
     /// After a run that took far longer than both the planner and its earlier runs promised.
@@ -130,8 +156,9 @@ impl Budget {
         allowance
     }
 
-    /// Our work has improved the plan, in a planning that could spend this much.
-    pub fn note_better_plan(&mut self, work: f64) {
+    /// Our work has improved the plan, in a planning that could spend this much. `saving` is an estimate.
+    pub fn note_better_plan(&mut self, work: f64, saving: f64) {
+        self.saving = Some(self.saving.map_or(saving, |most| most.max(saving)));
         self.proven = if self.credit > 0 { self.proven.max(work) } else { work };
         self.credit = HELPED;
     }
@@ -170,9 +197,14 @@ impl Budget {
         (if self.credit > 0 && self.runs > 0.0 { self.credit / 4 } else { HELPED }) as u16
     }
 
+    /// On credit. A statement that has had a surprise is known to need all of it.
+    fn floor(&self) -> f32 {
+        let saving = self.saving.filter(|_| self.worst_surprise == 0.0 && self.runs >= QUICK_RUNS);
+        saving.map_or(f32::MAX, |saving| rounded(saving * self.pace / RETURN)).clamp(LEAST as f32, FLOOR as f32)
+    }
+
     pub fn allowance(&self) -> Allowance {
         let decay = f64::from(DECAY) / f64::from(DECAY - self.credit.min(0));
-        let rounded = |number: f64| number.log2().round().exp2() as f32;
         let earned = rounded(SHARE * decay * self.seconds / SECONDS_PER_UNIT);
         let faded = self.mending * f64::from(self.credit / FADING).exp2();
         let earned = earned.max(if self.credit > 0 { self.proven - FLOOR } else { faded } as f32);
@@ -180,7 +212,7 @@ impl Budget {
         let cost = if self.cost > 0.0 || self.credit <= 0 { rounded(self.cost.max(1.0)) } else { f32::MAX };
         let times = LEAST as f32 / earned;
         let least_estimate = if self.credit > 0 {
-            -1.0
+            -self.floor()
         } else if times > 1.0 {
             times * cost
         } else {
@@ -193,7 +225,7 @@ impl Budget {
 impl Allowance {
     /// For what is planned without a record.
     pub const NOTHING: Self = Self { earned: 0.0, cost: 1.0, least_estimate: f32::INFINITY };
-    pub const NEW: Self = Self { least_estimate: -1.0, ..Self::NOTHING };
+    pub const NEW: Self = Self { least_estimate: -FLOOR as f32, ..Self::NOTHING };
 
     /// This much, whatever the estimate.
     pub fn fixed(work: f64) -> Self {
@@ -202,7 +234,7 @@ impl Allowance {
 
     /// What a planning with this estimate may spend.
     pub fn work(self, estimate: f64) -> f64 {
-        if self.is_on_credit() { self.share(estimate) + FLOOR } else { self.share(estimate) }
+        self.share(estimate) - self.least_estimate().min(0.0)
     }
 
     /// Whether it could afford a sample without the floor, and so is worth having one drawn.
@@ -259,8 +291,40 @@ mod tests {
     #[test]
     fn a_statement_that_is_only_explained_keeps_what_its_better_plan_took_and_no_more() {
         let mut budget = Budget::default();
-        budget.note_better_plan(3.0 * FLOOR);
+        budget.note_better_plan(3.0 * FLOOR, 1e4);
         assert_eq!(budget.allowance().work(1000.0), 3.0 * FLOOR);
+    }
+
+    #[test]
+    fn a_planning_uses_up_credit_although_it_reaches_the_record_before_its_run() {
+        let mut budget = Budget::default();
+        for _ in 0..NEW {
+            assert!(budget.allowance().is_on_credit());
+            budget.add(1, 0, 0.0, 0.0);
+            budget.add(0, 1, 1e-4, 20.0);
+        }
+        assert!(!budget.allowance().is_on_credit());
+    }
+
+    #[test]
+    fn a_better_plan_earns_the_floor_that_its_saving_pays_for_at_the_measured_pace() {
+        let helped = |saving, pace: f64| {
+            let mut budget = Budget::default();
+            budget.note_better_plan(FLOOR, saving);
+            (0..5).for_each(|_| budget.add(1, 1, pace * 40.0 * SECONDS_PER_UNIT, 40.0));
+            budget
+        };
+        let floor = |budget: Budget| -budget.allowance().least_estimate();
+        assert_eq!(
+            [(2048.0, 1.0), (2048.0, 0.125), (1e5, 1e-3)].map(|it| floor(helped(it.0, it.1))),
+            [FLOOR, 64.0, FLOOR]
+        );
+
+        let mut budget = helped(2048.0, 0.125);
+        (0..100).for_each(|_| budget.add(1, 1, 40.0 * SECONDS_PER_UNIT, 40.0));
+        assert_eq!(floor(budget), 64.0);
+        budget.note_surprise(0.01);
+        assert_eq!(floor(budget), FLOOR);
     }
 
     #[test]
@@ -283,7 +347,7 @@ mod tests {
         let mut budget = after(5, 0.02, 4000.0);
         assert_eq!([0.0005, 0.1].map(|least| budget.is_quick(least)), [false, true]);
         assert_eq!([0.0005, 0.1].map(|least| budget.allowance_above(least).least_estimate()), [0.0, 20_000.0]);
-        budget.note_better_plan(FLOOR);
+        budget.note_better_plan(FLOOR, 1e4);
         assert!(budget.allowance_above(0.1).is_on_credit());
     }
 
@@ -321,7 +385,7 @@ mod tests {
         let mut budget = after(1, 10.0, 1.0);
         let first = budget.allowance().work(1.0);
         for _ in 0..100 {
-            budget.note_better_plan(budget.allowance().work(1.0));
+            budget.note_better_plan(budget.allowance().work(1.0), 10.0 / SECONDS_PER_UNIT);
             // Each of several backends may be that many plannings ahead.
             let plannings = 3 * u32::from(budget.check_interval());
             budget.add(plannings, plannings, 1e-5, 1.0);

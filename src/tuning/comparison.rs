@@ -3,7 +3,7 @@
 
 use crate::pg::planner::{Estimates, Plan, Request};
 use crate::pg::{Oid, clock, guc};
-use crate::plan::budget::{FLOOR, SHARE};
+use crate::plan::budget::{FLOOR, RETURN, SHARE};
 use crate::plan::cost::SECONDS_PER_UNIT;
 use crate::plan::runaway::MISTAKE;
 use crate::plan::trials::Candidate;
@@ -75,7 +75,7 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) -> MeansSet 
     });
     let (plain, shape) = (plain.flatten(), plan.describe().shape());
     let (has_corrected, work) = (means.has(Means::SampleEstimates), f64::from(account.work));
-    let verdict = plain.as_ref().filter(|_| has_corrected).and_then(|(plain, _)| pays_off(request, plan, *plain, work));
+    let saving = plain.as_ref().filter(|_| has_corrected).and_then(|(plain, _)| saving(request, plan, *plain, work));
     let spent = clock::since(started);
 
     // Both plannings were for the values, where the server would have used its generic plan.
@@ -104,8 +104,9 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) -> MeansSet 
         statement.spent_seconds += spent;
         // A trial outweighs the estimates. Where plans cannot be compared, only a slow run shows that corrections matter.
         let is_refuted = statement.trials.in_force().any(|kept| kept.candidate == Candidate::Server);
-        if has_corrected && !is_refuted && verdict.unwrap_or_else(|| statement.budget.has_run_that_pays_for(work)) {
-            statement.budget.note_better_plan(account.limit_for_any_estimate().min(ROOM * work));
+        let saving = saving.unwrap_or(if statement.budget.has_run_that_pays_for(work) { f64::INFINITY } else { 0.0 });
+        if has_corrected && !is_refuted && saving > RETURN * work {
+            statement.budget.note_better_plan(account.limit_for_any_estimate().min(ROOM * work), saving);
         }
         if has_corrected && !is_refuted && comparison.is_some_and(|it| it.factor >= MISTAKE) {
             statement.budget.note_grave_misestimate(ROOM * work);
@@ -116,19 +117,19 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) -> MeansSet 
     if comparison.is_some_and(|it| it.other_shape.is_none()) { MeansSet::NONE } else { means }
 }
 
-/// Whether our plan saves clearly more than the `work` that finding it took. The other plan's own cost rests on the estimates
-/// that we have corrected, so it is made once more from ours.
-fn pays_off(request: &Request, ours: Plan, plain: Plan, work: f64) -> Option<bool> {
+/// What our plan saves. The other plan's own cost rests on the estimates that we have corrected, so it is made once more
+/// from ours. That is not worth it if the `work` is little beside our plan's cost, which then stands for the saving.
+fn saving(request: &Request, ours: Plan, plain: Plan, work: f64) -> Option<f64> {
     let other = plain.describe();
     if other.shape() == ours.describe().shape() {
-        return Some(false);
+        return Some(0.0);
     }
-    let recosted = || {
-        let plan = explain::unnoted(|| account::again(|| request.plan_as(other)));
-        _ = marks::drain();
-        plan
-    };
-    Some(work <= SHARE * ours.cost() || recosted()?.cost() - ours.cost() > ROOM * work)
+    if work <= SHARE * ours.cost() {
+        return Some(ours.cost());
+    }
+    let recosted = explain::unnoted(|| account::again(|| request.plan_as(other)));
+    _ = marks::drain();
+    Some(recosted?.cost() - ours.cost())
 }
 
 /// A table answers for its scans, and for joins and groups if they were estimated from its sample.

@@ -2,8 +2,10 @@
 
 use std::ptr::null_mut;
 
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, List, NodeTag, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
 
+use super::bitmaps;
 use super::paths::PENALTY;
 use crate::pg::catalog;
 use crate::pg::nodes::items;
@@ -61,9 +63,9 @@ pub(super) unsafe fn avoid(
             |index: &&*mut pg_sys::IndexOptInfo| walks.iter().all(|it| it.index != Some(topmost((***index).indexoid)));
         (*rel).indexlist =
             items(all).iter().filter(is_free).fold(null_mut(), |list, it| pg_sys::lappend(list, it.cast()));
-        pg_sys::create_index_paths(root, rel);
+        let has_sequential_scans = pg_guard_ffi_boundary(|| bitmaps::add_index_paths(root, rel));
         (*rel).indexlist = all;
-        if walks.iter().any(|walk| walk.is_bitmap) {
+        if has_sequential_scans || walks.iter().any(|walk| walk.is_bitmap) {
             penalize_all();
         }
     }

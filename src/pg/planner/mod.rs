@@ -1,6 +1,7 @@
 //! The planner: its hooks, what they see of a query and its plan, and the ways of changing estimates and paths.
 
 mod avoid;
+mod bitmaps;
 pub mod clauses;
 mod describe;
 pub mod estimates;

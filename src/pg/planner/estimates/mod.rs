@@ -3,7 +3,6 @@
 //! The server has no hook for an estimate, only for the paths that it has made from one. So those are made again.
 //! That is done from frames without destructors, and the planner's own errors pass through untouched.
 
-mod bitmaps;
 mod cost;
 mod family;
 mod groups;
@@ -31,8 +30,8 @@ pub use rel::{Condition, Rel};
 pub use scan::Scan;
 pub use subquery::{Branch, Output, Subquery};
 
-use super::follow;
 use super::paths::{cost, restart_with_sequential_scans, server};
+use super::{bitmaps, follow};
 use crate::pg::error::guard;
 
 pub trait Estimator {
@@ -62,10 +61,7 @@ pub(super) unsafe fn correct_scan<E: Estimator>(root: *mut PlannerInfo, rel: *mu
             }
         } else if cost(rel) >= E::least_cost() && guard(|| scan::correct::<E>(root, rel)) {
             restart_with_sequential_scans(root, rel);
-            server::create_index_paths(root, rel);
-            if guard(|| bitmaps::raise_intersections(root, rel)) {
-                bitmaps::restore_rivals(root, rel);
-            }
+            bitmaps::add_index_paths(root, rel);
             server::create_tidscan_paths(root, rel);
         }
     }

@@ -8,6 +8,7 @@ use super::stages;
 use super::state::{self, Following, Setting, is_last_resort, list, make_last_resort};
 use crate::pg::list::cells;
 use crate::pg::nodes::{items, tag};
+use crate::pg::planner::bitmaps;
 use crate::pg::planner::describe::index_of_parent;
 use crate::pg::planner::paths::{base_rels, has_usual_paths, paths};
 use crate::pg::query::node_key;
@@ -142,6 +143,9 @@ unsafe fn index_paths(
         pg_sys::create_index_paths(root, rel);
         ((*rel).indexlist, (*rel).rows) = (all, rows);
         known.into_iter().for_each(|(info, rows)| (*info).ppi_rows = rows);
+        if is_bitmap {
+            bitmaps::raise_intersections(root, rel);
+        }
         for &path in paths(rel).iter().chain(items((*rel).partial_pathlist)) {
             let own = (*path).param_info.as_ref().map_or(rows, |info| info.ppi_rows);
             (*path).rows = pg_sys::clamp_row_est(own / f64::from((*path).parallel_workers.max(1)));

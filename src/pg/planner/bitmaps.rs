@@ -7,9 +7,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Path, PlannerInfo, RelOptInfo};
 
+use super::paths::{add_sequential_scans, paths, server};
 use crate::pg::error::guard;
 use crate::pg::nodes::{items, tag};
-use crate::pg::planner::paths::{add_sequential_scans, paths, server};
 
 /// The rows are only an estimate, so a further index must exclude more than could be chance.
 const MARGIN: f64 = 1.5;
@@ -42,14 +42,19 @@ pub(super) unsafe fn raise_intersections(root: *mut PlannerInfo, rel: *mut RelOp
     }
 }
 
-/// Brings back the paths that an intersection has pushed out.
+/// Adds the paths of a table's indexes. Returns whether an intersection was made dearer, and so those that it had pushed
+/// out were added again, with the sequential scans. The server's errors are not guarded.
 ///
 /// # Safety
 /// As above, and the caller's frame owns nothing.
 #[cold]
-pub(super) unsafe fn restore_rivals(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
+pub(super) unsafe fn add_index_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> bool {
     // SAFETY: the caller's promise. An error ends the planning, so the list need not be put back then.
     unsafe {
+        server::create_index_paths(root, rel);
+        if !guard(|| raise_intersections(root, rel)) {
+            return false;
+        }
         add_sequential_scans(root, rel);
         let all = (*rel).indexlist;
         for &index in items::<pg_sys::IndexOptInfo>(all) {
@@ -57,5 +62,6 @@ pub(super) unsafe fn restore_rivals(root: *mut PlannerInfo, rel: *mut RelOptInfo
             server::create_index_paths(root, rel);
         }
         (*rel).indexlist = all;
+        true
     }
 }
