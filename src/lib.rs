@@ -43,6 +43,7 @@ static SHARED_MEMORY: &[&dyn Segment] = &[
     &feedback::INBOXES[0],
     &feedback::INBOXES[1],
     &pg::executor::SHARES,
+    &pg::executor::WORKERS_TIME,
     &statements::store::STATEMENTS,
     &statements::store::DETAILS,
     &statements::store::GENERATION,

@@ -40,6 +40,9 @@ impl Callbacks for Hooks {
             Some(tuned) => tuned.finish(query, started, studied),
             None => count(query, started, studied),
         }
+        if started.is_none() {
+            query.report_to_leader();
+        }
         if counts_scans {
             query.judge_scans();
         }

@@ -28,7 +28,7 @@ pub struct Measured {
     pub run: Run,
     /// Whether we were free to change its plan.
     pub is_tuned: bool,
-    is_parallel: bool,
+    processes: f64,
 }
 
 /// None for a statement without a record.
@@ -90,10 +90,9 @@ impl Started {
         // Waiting for a lock or for the client is no fault of the plan, so the clock alone proves nothing.
         let least_seconds = (pages as f64 * cost::PAGE * SECONDS_PER_UNIT).min(seconds);
         let mut measured = match stopped {
-            Some((measured, work)) => Some(measured.ended(work)),
-            None if self.is_call && least_seconds >= HEAVY => {
-                Measured::of(self.key, query).map(|it| it.ended(Work { pages, cpu_seconds: least_seconds }))
-            }
+            Some((measured, work)) => Some(measured.ended(work, true)),
+            None if self.is_call && least_seconds >= HEAVY => Measured::of(self.key, query)
+                .map(|it| it.ended(Work { pages, cpu_seconds: least_seconds, ..Work::default() }, true)),
             None => None,
         };
         measured.iter_mut().for_each(|it| (it.run.shape, it.run.was_raced) = (self.shape, self.was_raced));
@@ -114,12 +113,11 @@ impl Measured {
     fn of(key: Key, query: &Running) -> Option<Self> {
         let shape = query.plan().tag().filter(|_| PLANNER.follows_locks())?.shape;
         let run = Run { shape, cost: query.plan().cost(), ..Run::default() };
-        Some(Self { key, run, is_tuned: PLANNER.get() && !held::is_fixed(key), is_parallel: query.is_parallel() })
+        Some(Self { key, run, is_tuned: PLANNER.get() && !held::is_fixed(key), processes: query.plan().processes() })
     }
 
-    pub fn ended(self, work: Work) -> Self {
-        // Workers took about as long as their leader, and most plans get one or two.
-        let seconds = if self.is_parallel { 2.0 * work.cpu_seconds } else { work.cpu_seconds };
+    pub fn ended(self, work: Work, finished: bool) -> Self {
+        let seconds = work.of_all(self.processes, finished);
         Self { run: Run { seconds, pages: work.pages as f64, ..self.run }, ..self }
     }
 }

@@ -133,7 +133,7 @@ pub fn after_run(query: &Running, measured: &Measured) {
 
 /// The same for one that has failed or was cancelled, and so would have taken longer still.
 pub fn after_failure(measured: Measured, work: Work) {
-    let measured = measured.ended(work);
+    let measured = measured.ended(work, false);
     if measured.run.seconds >= HEAVY {
         file(&measured, None);
     }

@@ -24,7 +24,7 @@ use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
 pub use census::Census;
 pub use indexed::{Expression, field};
-pub use parallel::SHARES;
+pub use parallel::{SHARES, WORKERS_TIME};
 pub use quals::{Clause, Scan};
 pub use race::{Outcome, Referee, Suspended, Watched};
 pub use running::{Meter, Running, Work};

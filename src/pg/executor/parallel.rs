@@ -1,17 +1,22 @@
-//! Adds up the rows of a scan that several processes share.
+//! Adds up what the processes of a parallel plan do: their CPU time, and the rows of a scan that they share.
 //!
 //! The leader opens an entry before it launches workers, each of them adds its part, and the leader's run ends only
 //! after theirs. The server's own instrumentation would do the same, at ten times the cost for each row.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use pgrx::pg_sys::{self, PlanState, QueryDesc};
 
-use crate::pg::SharedMap;
+use crate::pg::{SharedCounters, SharedMap, clock};
 use crate::plan::misestimate::Estimate;
 
 /// The leader's process, the plan's node and the table.
 pub type Key = [u32; 3];
 
 pub static SHARES: SharedMap<3, Part> = SharedMap::new(c"statkeeper_parallel_scans", || 2048);
+
+/// For each leader, the microseconds of CPU time that its workers have ever used.
+pub static WORKERS_TIME: SharedCounters<4096> = SharedCounters::new(c"statkeeper_parallel_time");
 
 /// What one or more processes saw of a scan. It is whole if one saw its end and none stopped before that.
 #[derive(Clone, Copy, Default)]
@@ -33,6 +38,26 @@ impl std::ops::AddAssign for Part {
 pub fn is_fragment(query: &QueryDesc) -> bool {
     // SAFETY: a running query has a receiver.
     unsafe { (*query.dest).mydest == pg_sys::CommandDest::DestTupleQueue }
+}
+
+fn workers_time() -> &'static AtomicU64 {
+    // SAFETY: a process that runs queries has a PGPROC in that array, as has its leader.
+    let place = unsafe {
+        let leader = Some((*pg_sys::MyProc).lockGroupLeader).filter(|it| !it.is_null()).unwrap_or(pg_sys::MyProc);
+        leader.offset_from((*pg_sys::ProcGlobal).allProcs)
+    };
+    WORKERS_TIME.at(place as u32)
+}
+
+/// After a worker's piece of the plan, which is the only one in its life. So its start counts too.
+#[cold]
+pub fn contribute_time() {
+    workers_time().fetch_add((clock::cpu_seconds() * 1e6) as u64, Relaxed);
+}
+
+/// Only differences mean anything.
+pub fn workers_seconds() -> f64 {
+    workers_time().load(Relaxed) as f64 / 1e6
 }
 
 unsafe fn key(node: *mut PlanState) -> Key {

@@ -4,7 +4,7 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
-use super::{counter, tree};
+use super::{counter, parallel, tree};
 use crate::pg::clock;
 use crate::pg::counters::pages_touched;
 use crate::pg::error::guard;
@@ -15,12 +15,14 @@ use crate::plan::misestimate::Tolerance;
 /// The tables of one query that are looked at.
 const MOST_TABLES: usize = 8;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Work {
     /// Whether found in memory or read, and those of parallel workers too.
     pub pages: i64,
     /// This process's alone.
     pub cpu_seconds: f64,
+    /// That of the parallel workers which have finished.
+    pub workers_seconds: f64,
 }
 
 /// One call of the executor.
@@ -45,7 +47,12 @@ pub struct Meter<T>(std::ptr::NonNull<Reading<T>>);
 
 impl Work {
     pub fn so_far() -> Self {
-        Self { pages: pages_touched(), cpu_seconds: clock::cpu_seconds() }
+        Self { pages: pages_touched(), cpu_seconds: clock::cpu_seconds(), workers_seconds: parallel::workers_seconds() }
+    }
+
+    /// The CPU time of a plan for so many `processes`. Workers that were cut off took about as long as their leader.
+    pub fn of_all(self, processes: f64, finished: bool) -> f64 {
+        (self.cpu_seconds + self.workers_seconds).max(if finished { 0.0 } else { processes * self.cpu_seconds })
     }
 }
 
@@ -53,7 +60,11 @@ impl std::ops::Sub for Work {
     type Output = Self;
 
     fn sub(self, earlier: Self) -> Self {
-        Self { pages: self.pages - earlier.pages, cpu_seconds: self.cpu_seconds - earlier.cpu_seconds }
+        Self {
+            pages: self.pages - earlier.pages,
+            cpu_seconds: self.cpu_seconds - earlier.cpu_seconds,
+            workers_seconds: self.workers_seconds - earlier.workers_seconds,
+        }
     }
 }
 
@@ -111,6 +122,14 @@ impl Running<'_> {
         }
         // SAFETY: the executor is started, and has not run yet.
         forward && tolerance.is_some_and(|tolerance| unsafe { tree::watch(self.query, tolerance, self.count == 0) })
+    }
+
+    /// After the run. A parallel worker tells its leader what its piece of the plan has taken.
+    #[inline]
+    pub fn report_to_leader(&self) {
+        if parallel::is_fragment(self.query) {
+            parallel::contribute_time();
+        }
     }
 
     pub fn judge_scans(&self) {

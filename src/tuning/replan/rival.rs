@@ -23,7 +23,8 @@ pub struct Rival<'a> {
     pub remaining: Option<f64>,
 }
 
-/// Workers take about as long as their leader, and most plans get one or two.
+/// For a run that is under way, whose workers have not told their time. They take about as long as their leader, and
+/// most plans get one or two.
 pub fn processes(query: &Running) -> f64 {
     if query.is_parallel() { 2.0 } else { 1.0 }
 }

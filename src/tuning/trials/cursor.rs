@@ -23,7 +23,7 @@ fn place(query: &Running) -> &'static Cell<Option<Cursor>> {
 }
 
 pub fn open(query: &Running, facts: Facts) {
-    place(query).set(Some(Cursor { query: query.identity(), facts, work: Work { pages: 0, cpu_seconds: 0.0 } }));
+    place(query).set(Some(Cursor { query: query.identity(), facts, work: Work::default() }));
     if facts.is_cursor && facts.run.kept.is_some() {
         query.start_meter((query.identity(), facts), closed);
     }
@@ -47,7 +47,8 @@ pub fn find(query: &Running) -> Option<Facts> {
 /// WHERE CURRENT OF, is not followed further.
 pub fn add_fetch(query: &Running, work: Work) -> Option<Work> {
     let cursor = place(query).take().filter(|it| it.query == query.identity() && query.fetches_ahead())?;
-    let work = Work { pages: cursor.work.pages + work.pages, cpu_seconds: cursor.work.cpu_seconds + work.cpu_seconds };
+    let work =
+        Work { pages: cursor.work.pages + work.pages, cpu_seconds: cursor.work.cpu_seconds + work.cpu_seconds, ..work };
     place(query).set((!query.is_drained()).then_some(Cursor { work, ..cursor }));
     query.is_drained().then_some(work)
 }

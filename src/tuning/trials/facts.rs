@@ -29,8 +29,8 @@ pub struct Facts {
     pub has_nested_loop: bool,
     pub ticks: u64,
     pub processes: f64,
-    /// Of this process alone, once the run has ended.
-    pub cpu_seconds: f64,
+    /// Once the run has ended.
+    pub done: Work,
 }
 
 /// A cursor is judged by all its fetches, so its runs are not compared with others of the same query.
@@ -74,16 +74,15 @@ impl Facts {
             has_nested_loop: plan.has_nested_loop(),
             ticks: clock::ticks(),
             processes: plan.processes(),
-            cpu_seconds: 0.0,
+            done: Work::default(),
         })
     }
 
-    /// Each worker takes about as long as the leader. With cores to spare that takes no longer, and waiting does not count.
-    pub fn ended(self, work: Work, finished: bool) -> Self {
-        let cpu_seconds = work.cpu_seconds;
-        let seconds = (self.processes * cpu_seconds).min(clock::since(self.ticks).max(cpu_seconds));
-        let work = trials::Work { seconds: seconds as f32, pages: work.pages as f32 };
-        Self { run: Run { work, finished, ..self.run }, cpu_seconds, ..self }
+    /// Workers count in full only on a busy machine. With cores to spare they take no time, and waiting does not count.
+    pub fn ended(self, done: Work, finished: bool) -> Self {
+        let seconds = done.of_all(self.processes, finished).min(clock::since(self.ticks).max(done.cpu_seconds));
+        let work = trials::Work { seconds: seconds as f32, pages: done.pages as f32 };
+        Self { run: Run { work, finished, ..self.run }, done, ..self }
     }
 
     pub fn seconds(&self) -> f64 {

@@ -120,7 +120,8 @@ fn replace<'a>(request: &'a Request, key: Key, kept: &Kept, usual: Plan<'a>) -> 
     }
     let had_lesson = request.uses_observed();
     request.use_observed(None);
-    let is_way_back = kept.state == State::OnTrial && kept.candidate.is_way_back() && !kept.needs_standby;
+    let is_way_back =
+        kept.state == State::OnTrial && kept.candidate.is_way_back() && kept.shape.is_some() && !kept.needs_standby;
     let plan = again(|| match kept.candidate {
         Candidate::AllRows => request.plan_for_all_rows(usual),
         // The data may have outgrown the earlier plan, and nothing could stop its run.

@@ -4,7 +4,7 @@
 
 use super::facts::Facts;
 use super::make::allows;
-use crate::plan::trials::{Candidate, Kept, Method};
+use crate::plan::trials::{Candidate, Kept, Method, Run};
 use crate::statements::history::{History, PlanUse};
 use crate::statements::record::Statement;
 
@@ -74,10 +74,14 @@ pub fn way_back(statement: &mut Statement, facts: &Facts) -> Option<Kept> {
         };
         Some((kept, mean(plan)))
     });
-    // A run that never ends leaves no counts and no time to compare with, so the next one begins with a guess.
-    let guesses = [(Candidate::Server, facts.is_ours), (Candidate::Without(Method::NestedLoop), facts.has_nested_loop)];
-    let guesses =
-        guesses.into_iter().filter(|(_, applies)| *applies && facts.run.can_stop && facts.seconds() >= TIMED_OUT);
-    let guesses = guesses.map(|(candidate, _)| (Kept::new(candidate, None, true), 0.0));
+    // A run that never ends leaves no counts and no time to compare with, so the next one begins with a guess. Where
+    // nothing could stop that, it can only be the server's plan.
+    let Run { can_stop, finished, .. } = facts.run;
+    let guesses = [
+        (Candidate::Server, facts.is_ours && (can_stop || facts.has_overrun())),
+        (Candidate::Without(Method::NestedLoop), facts.has_nested_loop && can_stop),
+    ];
+    let guesses = guesses.into_iter().filter(|(_, applies)| *applies && !finished && facts.seconds() >= TIMED_OUT);
+    let guesses = guesses.map(|(candidate, _)| (Kept::new(candidate, None, can_stop), 0.0));
     begin(statement, facts, known.into_iter().chain(guesses))
 }

@@ -222,3 +222,20 @@ fn a_guess_after_a_timeout_is_made_once() {
     let counts = [(); 4].map(|()| scans());
     assert_eq!(counts[3] - counts[2], 2, "{counts:?}");
 }
+
+#[test]
+fn a_parallel_plan_is_charged_with_its_workers_time() {
+    let (_cluster, db) = letters();
+    db.run(
+        "SET parallel_leader_participation = off; SET min_parallel_table_scan_size = 0; SET statkeeper.trials = off",
+    );
+    let query = "SELECT max(md5(id::text)) FROM letters";
+    let [serial, parallel] = [0, 2].map(|workers| {
+        db.run(&format!("SET max_parallel_workers_per_gather = {workers}"));
+        db.run(query);
+        db.one::<f64>("SELECT cpu_ms_with::float8 FROM statkeeper.statements WHERE query LIKE 'SELECT max(md5%'")
+    });
+    assert!(db.plan(query).contains("Gather"));
+    // The same work, of which the leader does next to none.
+    assert!(parallel > serial / 4.0, "{parallel} against {serial}");
+}
