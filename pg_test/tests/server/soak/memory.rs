@@ -38,6 +38,10 @@ fn check(db: &Connection, table: i64) -> bool {
     let written: Option<i64> = db.one(&format!(
         "SELECT max(v) FROM pg_stats, unnest({values}) v WHERE tablename = 't{table}' AND attname = 'id'"
     ));
+    // A commit shows in the catalog a moment before it reaches the planner's caches, and gives its locks up after that.
+    db.wait_for(&format!(
+        "NOT EXISTS (SELECT FROM pg_locks JOIN pg_statistic s ON s.xmin = transactionid WHERE starelid = 't{table}'::regclass)"
+    ));
     let rows = db.rows(&format!(
         "SELECT column_name, (SELECT min(v) FROM unnest({values}) v), (SELECT max(v) FROM unnest({values}) v),
                 null_frac + coalesce((SELECT sum(f) FROM unnest(most_common_freqs) f), 0) <= 1.001
