@@ -118,18 +118,19 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) -> MeansSet 
 }
 
 /// What our plan saves. The other plan's own cost rests on the estimates that we have corrected, so it is made once more
-/// from ours. That is not worth it if the `work` is little beside our plan's cost, which then stands for the saving.
+/// from ours. `work` that is little beside our plan's cost pays in any case.
 fn saving(request: &Request, ours: Plan, plain: Plan, work: f64) -> Option<f64> {
     let other = plain.describe();
     if other.shape() == ours.describe().shape() {
         return Some(0.0);
     }
-    if work <= SHARE * ours.cost() {
-        return Some(ours.cost());
+    if work.max(FLOOR) <= SHARE * ours.cost() {
+        return Some(f64::INFINITY);
     }
     let recosted = explain::unnoted(|| account::again(|| request.plan_as(other)));
     _ = marks::drain();
-    Some(recosted?.cost() - ours.cost())
+    let least = (work <= SHARE * ours.cost()).then(|| ours.cost());
+    recosted.map(|plan| plan.cost() - ours.cost()).into_iter().chain(least).reduce(f64::max)
 }
 
 /// A table answers for its scans, and for joins and groups if they were estimated from its sample.

@@ -52,7 +52,9 @@ impl Work {
 
     /// The CPU time of a plan for so many `processes`. Workers that were cut off took about as long as their leader.
     pub fn of_all(self, processes: f64, finished: bool) -> f64 {
-        (self.cpu_seconds + self.workers_seconds).max(if finished { 0.0 } else { processes * self.cpu_seconds })
+        // A function's statement would otherwise be charged with the workers of the query that calls it.
+        let workers = if processes > 1.0 { self.workers_seconds } else { 0.0 };
+        (self.cpu_seconds + workers).max(if finished { 0.0 } else { processes * self.cpu_seconds })
     }
 }
 

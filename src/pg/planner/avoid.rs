@@ -63,9 +63,10 @@ pub(super) unsafe fn avoid(
             |index: &&*mut pg_sys::IndexOptInfo| walks.iter().all(|it| it.index != Some(topmost((***index).indexoid)));
         (*rel).indexlist =
             items(all).iter().filter(is_free).fold(null_mut(), |list, it| pg_sys::lappend(list, it.cast()));
-        let has_sequential_scans = pg_guard_ffi_boundary(|| bitmaps::add_index_paths(root, rel));
+        let may_scan = walks.iter().all(|walk| walk.index.is_some() || walk.is_bitmap);
+        pg_guard_ffi_boundary(|| bitmaps::add_index_paths(root, rel, may_scan));
         (*rel).indexlist = all;
-        if has_sequential_scans || walks.iter().any(|walk| walk.is_bitmap) {
+        if walks.iter().any(|walk| walk.is_bitmap) {
             penalize_all();
         }
     }

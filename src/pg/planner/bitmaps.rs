@@ -22,7 +22,8 @@ const MARGIN: f64 = 1.5;
 pub(super) unsafe fn raise_intersections(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> bool {
     // SAFETY: the caller's promise, and each cast follows the path's tag. A partial path may share another's bitmap.
     unsafe {
-        let (least, mut raised) = ((*rel).rows / (*rel).tuples, Vec::new());
+        // The rows are rounded.
+        let (least, mut raised) = (((*rel).rows - 0.5) / (*rel).tuples, Vec::new());
         for &path in paths(rel).iter().chain(items::<Path>((*rel).partial_pathlist)) {
             if tag(path) != NodeTag::T_BitmapHeapPath || !(*path).param_info.is_null() {
                 continue;
@@ -42,26 +43,27 @@ pub(super) unsafe fn raise_intersections(root: *mut PlannerInfo, rel: *mut RelOp
     }
 }
 
-/// Adds the paths of a table's indexes. Returns whether an intersection was made dearer, and so those that it had pushed
-/// out were added again, with the sequential scans. The server's errors are not guarded.
+/// Adds the paths of a table's indexes, and brings back those that an intersection has pushed out. So too the sequential
+/// scans, if it `may_scan`. The server's errors are not guarded.
 ///
 /// # Safety
 /// As above, and the caller's frame owns nothing.
 #[cold]
-pub(super) unsafe fn add_index_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> bool {
+pub(super) unsafe fn add_index_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, may_scan: bool) {
     // SAFETY: the caller's promise. An error ends the planning, so the list need not be put back then.
     unsafe {
         server::create_index_paths(root, rel);
         if !guard(|| raise_intersections(root, rel)) {
-            return false;
+            return;
         }
-        add_sequential_scans(root, rel);
+        if may_scan {
+            add_sequential_scans(root, rel);
+        }
         let all = (*rel).indexlist;
         for &index in items::<pg_sys::IndexOptInfo>(all) {
             (*rel).indexlist = guard(|| pg_sys::lappend(null_mut(), index.cast()));
             server::create_index_paths(root, rel);
         }
         (*rel).indexlist = all;
-        true
     }
 }

@@ -106,7 +106,7 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
                 shapes.push(plan.shape());
                 count += 1;
                 let lacks_workers = plan.needs_workers() && candidate.is_way_back();
-                let cpu = facts.done.of_all(plan.processes(), false);
+                let cpu = facts.done.of_all(facts.processes, true).max(facts.done.cpu_seconds * plan.processes());
                 let limit = if lacks_workers { turn.limit_without_workers(cpu) } else { limit };
                 let timed = time(run, plan, limit.min(turn.left() - planning), pages_read);
                 match timed

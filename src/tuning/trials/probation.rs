@@ -75,10 +75,11 @@ pub fn way_back(statement: &mut Statement, facts: &Facts) -> Option<Kept> {
         Some((kept, mean(plan)))
     });
     // A run that never ends leaves no counts and no time to compare with, so the next one begins with a guess. Where
-    // nothing could stop that, it can only be the server's plan.
+    // nothing could stop that, it can only be the server's plan, and only if ours has never finished.
+    let is_unproven = statement.history.get(facts.shape).is_none_or(|plan| plan.runs == 0);
     let Run { can_stop, finished, .. } = facts.run;
     let guesses = [
-        (Candidate::Server, facts.is_ours && (can_stop || facts.has_overrun())),
+        (Candidate::Server, facts.is_ours && (can_stop || is_unproven && facts.has_overrun())),
         (Candidate::Without(Method::NestedLoop), facts.has_nested_loop && can_stop),
     ];
     let guesses = guesses.into_iter().filter(|(_, applies)| *applies && !finished && facts.seconds() >= TIMED_OUT);

@@ -124,18 +124,32 @@ fn a_write_goes_back_to_its_earlier_plan() {
     assert_eq!((db.text(STATE), db.text("SELECT count(*) FROM picked")), ("taken back".into(), "27".into()));
 }
 
-#[test]
-fn a_write_that_fails_late_under_our_plan_gets_the_servers_which_it_has_never_had() {
+/// A write that reads the whole table for each of its rows, and fails at the hundredth.
+fn failing_write() -> (Cluster, Connection, fn(u32) -> String) {
     let (cluster, db) = orders();
     db.run("CREATE TABLE picked (LIKE orders, CHECK (shop < 100))");
+    refresh(&cluster, &db);
     let pick = |last: u32| {
         format!(
             "INSERT INTO picked SELECT id, n, state FROM generate_series(1, {last}) n,
              LATERAL (SELECT * FROM orders WHERE state = 'open' AND shop <> n ORDER BY id LIMIT 1) first"
         )
     };
-    refresh(&cluster, &db);
+    (cluster, db, pick)
+}
+
+#[test]
+fn a_write_that_fails_late_under_our_plan_gets_the_servers_which_it_has_never_had() {
+    let (_cluster, db, pick) = failing_write();
     assert!(db.error(&pick(100)).message().contains("violates check constraint"));
     assert!(pages(&db, &pick(99)) < 99 * 100);
     assert_eq!((db.text(STATE), db.text("SELECT count(*) FROM picked")), ("taken back".into(), "99".into()));
+}
+
+#[test]
+fn a_write_keeps_a_plan_that_has_finished_before() {
+    let (_cluster, db, pick) = failing_write();
+    db.run(&pick(2));
+    assert!(db.error(&pick(100)).message().contains("violates check constraint"));
+    assert_eq!(db.text(STATE), "");
 }

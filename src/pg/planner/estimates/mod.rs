@@ -61,7 +61,7 @@ pub(super) unsafe fn correct_scan<E: Estimator>(root: *mut PlannerInfo, rel: *mu
             }
         } else if cost(rel) >= E::least_cost() && guard(|| scan::correct::<E>(root, rel)) {
             restart_with_sequential_scans(root, rel);
-            bitmaps::add_index_paths(root, rel);
+            bitmaps::add_index_paths(root, rel, true);
             server::create_tidscan_paths(root, rel);
         }
     }
