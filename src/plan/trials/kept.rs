@@ -1,5 +1,7 @@
 //! A plan that a statement gets in place of its usual one, and the runs that it is for.
 
+use std::num::NonZeroU32;
+
 use serde::{Deserialize, Serialize};
 
 use super::Candidate;
@@ -10,6 +12,8 @@ const SIMILAR_COST: f32 = 4.0;
 /// The wins with different values from which a plan is taken to suit any. Each loss multiplies them.
 const WINS_FOR_ANY: u8 = 3;
 const WINS_AFTER_LOSS: u8 = 4;
+/// The sets of values that it remembers. Where the planner cannot tell heavy values from light ones, nothing else does.
+const VALUES: usize = 32;
 const RESIZED: f32 = 1.25;
 /// The weight of a run in a mean is at least one in this many.
 const MEMORY: u32 = 16;
@@ -50,7 +54,7 @@ pub struct Kept {
     /// It may fail where the usual plan does not, so that has to stand by.
     pub needs_standby: bool,
     /// Hashes of the last values that it has won with.
-    pub(super) values: [Option<u32>; 4],
+    pub(super) values: [Option<NonZeroU32>; VALUES],
     pub(super) wins: u8,
     pub(super) wins_for_any: u8,
     /// It is for all runs of its class.
@@ -73,6 +77,10 @@ pub struct Kept {
     /// Its runs since, and their mean.
     pub runs: u32,
     pub after: Work,
+}
+
+fn entry(values: u32) -> Option<NonZeroU32> {
+    NonZeroU32::new(values.max(1))
 }
 
 impl Class {
@@ -113,7 +121,16 @@ impl Kept {
     }
 
     pub fn has_won_with(&self, values: u32) -> bool {
-        self.values.contains(&Some(values))
+        self.values.contains(&entry(values))
+    }
+
+    pub(super) fn has_won_only_with(&self, values: u32) -> bool {
+        self.values.iter().filter(|it| it.is_some()).eq([&entry(values)])
+    }
+
+    /// Whether its last trial was a loss.
+    pub fn is_in_doubt(&self) -> bool {
+        self.wins == 0
     }
 
     /// The seconds that a run may take before the usual plan is thought to be quicker.
@@ -132,7 +149,7 @@ impl Kept {
         self.least_factor = self.least_factor.min(slow / seconds);
         if !self.has_won_with(values) {
             self.values.rotate_right(1);
-            (self.values[0], self.wins) = (Some(values), self.wins.saturating_add(1));
+            (self.values[0], self.wins) = (entry(values), self.wins.saturating_add(1));
         }
         self.state = State::Kept;
         self.is_general |= self.wins >= self.wins_for_any && seconds <= 2.0 * least;
@@ -147,7 +164,7 @@ impl Kept {
     }
 
     pub(super) fn add_loss(&mut self, values: u32) {
-        self.values.iter_mut().filter(|it| **it == Some(values)).for_each(|it| *it = None);
+        self.values.iter_mut().filter(|it| **it == entry(values)).for_each(|it| *it = None);
         (self.is_general, self.wins) = (false, 0);
         self.wins_for_any = self.wins_for_any.saturating_mul(WINS_AFTER_LOSS);
         if self.values == [None; _] {
@@ -160,5 +177,23 @@ impl Kept {
         let blend = |mean: f32, new: f32| mean + (new - mean) / self.runs.min(MEMORY) as f32;
         self.after =
             Work { seconds: blend(self.after.seconds, work.seconds), pages: blend(self.after.pages, work.pages) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plan_that_loses_with_some_values_keeps_the_many_that_it_has_won_with() {
+        let mut kept = Kept::new(Candidate::Observed, None, false);
+        for values in 1..=30 {
+            assert_eq!(kept.has_won_only_with(1), values == 2);
+            kept.add_win(values, [9.0, 1.0], 0.1);
+            assert!(!kept.is_in_doubt());
+            kept.add_loss(100 + values);
+        }
+        assert!(kept.is_in_force() && kept.is_in_doubt() && !kept.is_general);
+        assert!((1..=30).all(|values| kept.has_won_with(values)) && !kept.has_won_with(101));
     }
 }

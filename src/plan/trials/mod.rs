@@ -151,7 +151,10 @@ impl Trials {
     /// A plan that has won with other values of the class, and might suit these too.
     pub fn promising(&self, run: &Run) -> Option<&Kept> {
         let is_promising = |kept: &&Kept| !kept.candidate.is_modifier() && kept.class.is_like(run.class);
-        self.in_force().find(is_promising).filter(|kept| run.kept.is_none() && !kept.has_won_with(run.values))
+        self.in_force()
+            .filter(is_promising)
+            .max_by_key(|kept| kept.wins)
+            .filter(|kept| run.kept.is_none() && !kept.has_won_with(run.values))
     }
 
     pub fn refuses_jit(&self, class: Class) -> bool {
@@ -403,7 +406,7 @@ fn judge(kept: &mut Kept, run: &Run) -> f64 {
         Candidate::Server => 0.0,
         _ if !is_comparable => 0.0,
         // Other values may make a lighter run, which saves less.
-        _ if kept.won > 0.0 && (kept.wins > 1 || !kept.has_won_with(run.values)) => {
+        _ if kept.won > 0.0 && !kept.has_won_only_with(run.values) => {
             saved.min(seconds * (f64::from(kept.least_factor) - 1.0))
         }
         _ => saved,

@@ -64,20 +64,23 @@ fn charge_server(seconds: f64, now: f64) {
     _ = PAID_UNTIL.fetch_update(Relaxed, Relaxed, paid);
 }
 
-/// Those that no counts are needed for. They come first.
-fn known_candidates(facts: &Facts, statement: &Statement) -> impl Iterator<Item = Proposal> {
+/// `shown` are those that the run's counts speak for.
+fn candidates(facts: &Facts, statement: &Statement, shown: Vec<Proposal>) -> Vec<Proposal> {
     let (trials, is_kept) = (&statement.trials, facts.run.kept.is_some());
     let is_servers = facts.run.kept.and_then(|id| trials.get(id)).is_some_and(|it| it.candidate == Candidate::Server);
-    let all = [
-        trials.promising(&facts.run).filter(|it| make::allows(it.candidate)).map(|kept| Candidate::Again(kept.id)),
+    // A trial may take the whole turn, so a plan that has just lost lets the others go first.
+    let promising = trials.promising(&facts.run).filter(|it| make::allows(it.candidate));
+    let again = |is_in_doubt| promising.filter(|it| it.is_in_doubt() == is_in_doubt).map(|it| Candidate::Again(it.id));
+    let known = [
+        again(false),
         is_kept.then_some(Candidate::Usual),
         (facts.is_generic && !is_kept).then_some(Candidate::Custom),
         (facts.is_ours && !facts.is_generic && !is_servers).then_some(Candidate::Server),
-        probation::earlier(&statement.history, facts, REGRESSION)
-            .filter(|_| !is_kept || is_servers)
-            .map(|_| Candidate::Earlier),
+        probation::earlier(statement, facts, REGRESSION).filter(|_| !is_kept || is_servers).map(|_| Candidate::Earlier),
     ];
-    all.into_iter().flatten().map(|candidate| Proposal { candidate, has_cause: true })
+    let with_cause = |candidate| Proposal { candidate, has_cause: true };
+    let all = known.into_iter().flatten().map(with_cause).chain(shown).chain(again(true).map(with_cause));
+    all.filter(|it| make::allows(it.candidate)).collect()
 }
 
 /// `pages_read` are those that the run did not find in memory.
@@ -85,9 +88,7 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
     let Some(statement) = store::get(facts.key).filter(|_| server_has_time(facts.run.now)) else { return };
     let (progress, mut observed, query) = (run.progress(), Observed::default(), run.query());
     observe(&mut observed, &progress, &[]);
-    let shown = trials::proposals(&progress, facts.has_overrun());
-    let proposals = known_candidates(facts, &statement).chain(shown).filter(|it| make::allows(it.candidate));
-    let mut proposals = Vec::from_iter(proposals);
+    let mut proposals = candidates(facts, &statement, trials::proposals(&progress, facts.has_overrun()));
     // Most turns of a healthy statement end here, for want of funds.
     proposals.retain(|proposal| turn.limit(*proposal, facts.run.planning_seconds).is_some());
     let (mut winner, mut refuted, mut count) = (None, None, 0);
@@ -217,7 +218,7 @@ impl<'a> Maker<'a> {
             Candidate::Server => request.plan_again(true),
             Candidate::Again(id) => make::kept(request, key, self.statement.trials.get(id)?),
             Candidate::Earlier => {
-                let shape = probation::earlier(&self.statement.history, self.facts, REGRESSION)?.shape;
+                let shape = probation::earlier(self.statement, self.facts, REGRESSION)?.shape;
                 account::without_funds(|| request.plan_as(pins::resolve(&store::plan(key, shape)?).ok()?))
             }
             Candidate::Observed | Candidate::Without(_) => {

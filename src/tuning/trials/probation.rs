@@ -5,7 +5,7 @@
 use super::facts::Facts;
 use super::make::allows;
 use crate::plan::trials::{Candidate, Kept, Method, Run};
-use crate::statements::history::{History, PlanUse};
+use crate::statements::history::PlanUse;
 use crate::statements::record::Statement;
 
 /// An earlier plan is a remedy if its runs took this many times less.
@@ -23,12 +23,18 @@ fn mean(plan: &PlanUse) -> f64 {
 
 /// The quickest plan that the run's has replaced, if that took `factor` times less. Plans that take turns are for
 /// different values, so they count only where a trial can tell.
-pub fn earlier<'a>(history: &'a History, facts: &Facts, factor: f64) -> Option<&'a PlanUse> {
+pub fn earlier<'a>(statement: &'a Statement, facts: &Facts, factor: f64) -> Option<&'a PlanUse> {
+    let (history, trials) = (&statement.history, &statement.trials);
     let own = history.get(facts.shape)?;
+    // One that is kept for other values has its own trials. The server's plan is made anew, and may be another by now.
+    let followed =
+        || trials.in_force().filter(|it| it.candidate != Candidate::Server && it.class.is_like(facts.run.class));
+    let is_kept = |shape| followed().any(|it| it.shape == Some(shape));
     let is_replaced = |plan: &PlanUse| {
         facts.is_generic || facts.run.can_stop && facts.run.finished || plan.last_used_at <= own.first_used_at + OVERLAP
     };
     let others = history.all().filter(|plan| plan.shape != own.shape && plan.runs > 0 && is_replaced(plan));
+    let others = others.filter(|plan| !(facts.run.can_stop && facts.run.finished && is_kept(plan.shape)));
     others.filter(|plan| factor * mean(plan) <= facts.seconds()).min_by(|a, b| mean(a).total_cmp(&mean(b)))
 }
 
@@ -64,7 +70,7 @@ pub fn way_back(statement: &mut Statement, facts: &Facts) -> Option<Kept> {
     // One slow run may be a trigger's fault, and is no reason to leave a plan that is the quicker on the whole.
     let recent = statement.plans.get(facts.shape).filter(|_| !facts.is_generic && !facts.run.can_stop);
     let is_quicker = |plan: &&PlanUse| recent.is_none_or(|own| mean(plan) < own.seconds);
-    let earlier = earlier(&statement.history, facts, REGRESSION).filter(|_| facts.has_overrun()).filter(is_quicker);
+    let earlier = earlier(statement, facts, REGRESSION).filter(|_| facts.has_overrun()).filter(is_quicker);
     let known = earlier.and_then(|plan| {
         let has_cause = facts.is_ours || statement.history.get(facts.shape)?.cause.is_some();
         let kept = match () {

@@ -2,7 +2,7 @@
 
 use super::*;
 
-const QUERIES: [&str; 22] = [
+const QUERIES: [&str; 24] = [
     "SELECT a.id, c.kind FROM a JOIN c ON c.id = a.id ORDER BY a.id LIMIT 200",
     "SELECT count(*) FROM a JOIN c ON a.kind + c.id = 30 WHERE c.kind = 1",
     "SELECT count(*) FROM a JOIN b ON b.a = a.id JOIN c ON c.id = b.c WHERE a.kind = 3",
@@ -24,6 +24,8 @@ const QUERIES: [&str; 22] = [
     "SELECT sum(t.n) FROM c, LATERAL (SELECT n FROM b WHERE b.a = c.id ORDER BY n LIMIT 2) t WHERE c.kind = 2",
     "SELECT sum(c.kind) FROM b JOIN c ON c.id = b.c WHERE b.a < 300",
     "SELECT count(*) FROM b WHERE a = 7 OR c = 7",
+    "SELECT sum(n) FROM b WHERE a < 30 AND c = 7",
+    "SELECT sum(n) FROM c JOIN b ON b.c = c.id WHERE c.id + 0 = 7 AND b.a < 30",
     "SELECT count(*) FROM (SELECT a AS id FROM b WHERE n = 1 UNION ALL SELECT id FROM c) u JOIN a USING (id) WHERE kind = 2",
 ];
 
@@ -83,8 +85,16 @@ fn pinned_plans_of_many_kinds_hold_under_spoiled_statistics() {
     }
     assert!(lost.is_empty(), "{} were lost:\n{}", lost.len(), lost.join("\n"));
     assert!(flipped > QUERIES.len() * SETTINGS.len(), "only {flipped} would have changed");
-    for node in ["Memoize", "Materialize", "Gather Merge", "Partial HashAggregate", "Merge Join", "Unique", "Backward"]
-    {
+    for node in [
+        "Memoize",
+        "Materialize",
+        "Gather Merge",
+        "Partial HashAggregate",
+        "Merge Join",
+        "Unique",
+        "Backward",
+        "BitmapAnd",
+    ] {
         assert!(seen.contains(node), "no plan had a {node}");
     }
 }

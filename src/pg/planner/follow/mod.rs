@@ -4,6 +4,7 @@
 //! such a path has not followed the description. What the description does not cover is left to the planner.
 
 mod inner;
+mod intersections;
 mod joins;
 mod scans;
 mod stages;

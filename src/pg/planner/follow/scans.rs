@@ -4,8 +4,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
 
-use super::stages;
 use super::state::{self, Following, Setting, is_last_resort, list, make_last_resort};
+use super::{intersections, stages};
 use crate::pg::list::cells;
 use crate::pg::nodes::{items, tag};
 use crate::pg::planner::bitmaps;
@@ -123,14 +123,17 @@ unsafe fn index_paths(
     });
     // SAFETY: as in `paths_for`.
     unsafe {
-        let is_wanted = |index: &*mut pg_sys::IndexOptInfo| {
-            let own = (**index).indexoid;
+        let position = |index: *mut pg_sys::IndexOptInfo| {
+            let own = (*index).indexoid;
             let named =
                 if access.table == table.to_u32() { Some(own) } else { index_of_parent(own, access.table.into()) };
-            named.is_some_and(|index| access.indexes.contains(&index.to_u32()))
+            access.indexes.iter().position(|index| Some(*index) == named.map(Oid::to_u32))
         };
         let (all, rows) = ((*rel).indexlist, (*rel).rows);
-        (*rel).indexlist = list(items(all).iter().copied().filter(is_wanted));
+        let mut wanted = Vec::from_iter(items(all).iter().filter_map(|index| Some((position(*index)?, *index))));
+        wanted.sort_unstable();
+        (*rel).indexlist = list(wanted.iter().map(|(_, index)| *index));
+        let is_in_order = |path| searches(path).iter().map(|it| (**it).indexinfo).eq(wanted.iter().map(|it| it.1));
         // A path that needs more tables' rows only survives if it yields fewer rows, which it does not once all are
         // estimated at one. So the estimates are spread out while the paths are made.
         let known = items::<pg_sys::ParamPathInfo>((*rel).ppilist).iter().map(|info| (*info, (**info).ppi_rows));
@@ -141,6 +144,10 @@ unsafe fn index_paths(
         }
         ((*rel).pathlist, (*rel).partial_pathlist) = (null_mut(), null_mut());
         pg_sys::create_index_paths(root, rel);
+        let is_described = |path: &*mut Path| conditions(*path) == access.conditions && is_in_order(*path);
+        if is_bitmap && wanted.len() > 1 && !paths(rel).iter().any(is_described) {
+            intersections::add(root, rel);
+        }
         ((*rel).indexlist, (*rel).rows) = (all, rows);
         known.into_iter().for_each(|(info, rows)| (*info).ppi_rows = rows);
         if is_bitmap {
@@ -160,6 +167,7 @@ unsafe fn index_paths(
             // Other constants can make for other conditions, so these are only preferred.
             prefer(&mut own, |path| access.sources.is_some() && sources(root, path) == access.sources);
             prefer(&mut own, |path| conditions(path) == access.conditions);
+            prefer(&mut own, is_in_order);
             prefer(&mut own, |path| is_backward(path) == access.is_backward);
             own
         };
@@ -185,20 +193,26 @@ unsafe fn sources(root: *mut PlannerInfo, path: *mut Path) -> Option<NodeKey> {
     }
 }
 
-/// Those that a path searches its indexes by.
-unsafe fn conditions(path: *mut Path) -> usize {
+/// Of each index that a path reads.
+unsafe fn searches(path: *mut Path) -> Vec<*mut pg_sys::IndexPath> {
     // SAFETY: each cast follows the path's tag.
     unsafe {
-        let sum = |list| items::<Path>(list).iter().map(|part| conditions(*part)).sum();
+        let all = |list| items::<Path>(list).iter().flat_map(|part| searches(*part)).collect();
         match tag(path) {
-            NodeTag::T_IndexPath => {
-                let clauses = items::<pg_sys::IndexClause>((*path.cast::<pg_sys::IndexPath>()).indexclauses);
-                clauses.iter().map(|clause| cells((**clause).indexquals).len()).sum()
-            }
-            NodeTag::T_BitmapHeapPath => conditions((*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual),
-            NodeTag::T_BitmapAndPath => sum((*path.cast::<pg_sys::BitmapAndPath>()).bitmapquals),
-            NodeTag::T_BitmapOrPath => sum((*path.cast::<pg_sys::BitmapOrPath>()).bitmapquals),
-            _ => 0,
+            NodeTag::T_IndexPath => vec![path.cast()],
+            NodeTag::T_BitmapHeapPath => searches((*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual),
+            NodeTag::T_BitmapAndPath => all((*path.cast::<pg_sys::BitmapAndPath>()).bitmapquals),
+            NodeTag::T_BitmapOrPath => all((*path.cast::<pg_sys::BitmapOrPath>()).bitmapquals),
+            _ => Vec::new(),
         }
+    }
+}
+
+/// Those that a path searches its indexes by.
+unsafe fn conditions(path: *mut Path) -> usize {
+    // SAFETY: the lists hold what their names say.
+    unsafe {
+        let clauses = searches(path).into_iter().flat_map(|it| items::<pg_sys::IndexClause>((*it).indexclauses));
+        clauses.map(|clause| cells((**clause).indexquals).len()).sum()
     }
 }
