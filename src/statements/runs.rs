@@ -34,6 +34,8 @@ pub struct PlanRuns {
     pub shape: u32,
     pub runs: u32,
     pub seconds: f64,
+    /// Without the latest run, unless that is the only one.
+    pub seconds_before: f64,
     pub pages: f64,
     pub cost: f64,
     pub was_raced: bool,
@@ -51,6 +53,7 @@ impl PlanRuns {
     }
 
     pub fn add(&mut self, run: &Run) {
+        self.seconds_before = if self.runs == 0 { run.seconds } else { self.seconds };
         self.runs = self.runs.saturating_add(1);
         self.was_raced |= run.was_raced;
         let blend = |mean: &mut f64, value: f64, runs: u32| *mean += (value - *mean) / f64::from(runs.min(MEMORY));

@@ -9,6 +9,8 @@ mod kept;
 mod tests;
 mod turn;
 
+use std::cmp::Reverse;
+
 use serde::{Deserialize, Serialize};
 
 pub use candidate::{Candidate, Method, Proposal, proposals};
@@ -153,7 +155,7 @@ impl Trials {
         let is_promising = |kept: &&Kept| !kept.candidate.is_modifier() && kept.class.is_like(run.class);
         self.in_force()
             .filter(is_promising)
-            .max_by_key(|kept| kept.wins)
+            .max_by_key(|kept| (kept.wins, Reverse(kept.wins_for_any)))
             .filter(|kept| run.kept.is_none() && !kept.has_won_with(run.values))
     }
 

@@ -69,7 +69,7 @@ pub fn way_back(statement: &mut Statement, facts: &Facts) -> Option<Kept> {
     facts.run.kept.is_none().then_some(())?;
     // One slow run may be a trigger's fault, and is no reason to leave a plan that is the quicker on the whole.
     let recent = statement.plans.get(facts.shape).filter(|_| !facts.is_generic && !facts.run.can_stop);
-    let is_quicker = |plan: &&PlanUse| recent.is_none_or(|own| mean(plan) < own.seconds);
+    let is_quicker = |plan: &&PlanUse| recent.is_none_or(|own| mean(plan) < own.seconds_before);
     let earlier = earlier(statement, facts, REGRESSION).filter(|_| facts.has_overrun()).filter(is_quicker);
     let known = earlier.and_then(|plan| {
         let has_cause = facts.is_ours || statement.history.get(facts.shape)?.cause.is_some();

@@ -153,3 +153,26 @@ fn a_write_keeps_a_plan_that_has_finished_before() {
     assert!(db.error(&pick(100)).message().contains("violates check constraint"));
     assert_eq!(db.text(STATE), "");
 }
+
+#[test]
+fn one_slow_run_of_a_write_does_not_bring_back_a_plan_that_is_slower_on_the_whole() {
+    let (cluster, db) = orders();
+    db.run(
+        "CREATE TABLE picked (LIKE orders); SET audit.bytes = 1;
+         CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql AS $$
+         BEGIN PERFORM md5(repeat('x', current_setting('audit.bytes')::int)); RETURN new; END $$;
+         CREATE TRIGGER audit BEFORE INSERT ON picked FOR EACH ROW EXECUTE FUNCTION audit()",
+    );
+    refresh(&cluster, &db);
+    let pick = format!("INSERT INTO picked {OPEN}");
+    (0..2).for_each(|_| db.run(&pick));
+    db.run("CREATE INDEX ON orders (state, id)");
+    assert!([(); 3].map(|()| pages(&db, &pick)).iter().all(|pages| *pages < 1000));
+    db.run("SET audit.bytes = 100000000");
+    db.run(&pick);
+    assert_eq!(db.text(STATE), "");
+    db.wait_until("several slow runs bring it back", || {
+        db.run(&pick);
+        !db.text(STATE).is_empty()
+    });
+}

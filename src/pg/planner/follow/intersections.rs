@@ -30,7 +30,8 @@ pub unsafe fn add(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
         for outer in by_index.iter().flatten().map(|it| needed(*it)) {
             let best = |bitmaps: &Vec<*mut Path>| {
                 let usable = bitmaps.iter().copied().filter(|it| pg_sys::bms_is_subset(needed(*it), outer));
-                usable.max_by_key(|it| pg_sys::bms_num_members(needed(*it)))
+                // Of equals the first, which is the cheapest.
+                usable.rev().max_by_key(|it| pg_sys::bms_num_members(needed(*it)))
             };
             let Some(parts) = by_index.iter().map(best).collect::<Option<Vec<_>>>() else { continue };
             let bitmap = pg_sys::create_bitmap_and_path(root, rel, list(parts)).cast::<Path>();
