@@ -61,6 +61,9 @@ pub struct Budget {
     /// Means over the recent runs.
     seconds: f64,
     cost: f64,
+    /// Sums over the recent runs that were measured closely: their CPU time, and their time on the clock.
+    busy: f64,
+    elapsed: f64,
 }
 
 /// A [`Budget`] as a backend needs it. The figures are powers of two, so that noise in times seldom moves an estimate.
@@ -98,6 +101,8 @@ impl Default for Budget {
             runs: 0.0,
             seconds: 0.0,
             cost: 0.0,
+            busy: 0.0,
+            elapsed: 0.0,
         }
     }
 }
@@ -125,8 +130,23 @@ impl Budget {
             (self.saving, self.pace) = (None, 1.0);
         } else if self.runs >= QUICK_RUNS {
             // It never rises, or the plans with and without our work would take turns.
-            self.pace = self.pace.min(self.seconds / SECONDS_PER_UNIT / self.cost).max(LEAST_PACE);
+            self.pace = self.pace.min(self.mean_work() / self.cost).max(LEAST_PACE);
         }
+    }
+
+    pub fn add_close_run(&mut self, cpu_seconds: f64, elapsed: f64) {
+        let kept = 1.0 - 1.0 / MEMORY;
+        (self.busy, self.elapsed) = (kept * self.busy + cpu_seconds.min(elapsed), kept * self.elapsed + elapsed);
+    }
+
+    /// The share of the statement's time in which it works. Waiting earns nothing, or a server that is short of CPU
+    /// time would have the most of it spent.
+    pub fn busy_share(&self) -> f64 {
+        if self.elapsed > 0.0 { self.busy / self.elapsed } else { 1.0 }
+    }
+
+    fn mean_work(&self) -> f64 {
+        self.busy_share() * self.seconds / SECONDS_PER_UNIT
     }
 
     /// After a run that took far longer than both the planner and its earlier runs promised.
@@ -205,7 +225,7 @@ impl Budget {
 
     pub fn allowance(&self) -> Allowance {
         let decay = f64::from(DECAY) / f64::from(DECAY - self.credit.min(0));
-        let earned = rounded(SHARE * decay * self.seconds / SECONDS_PER_UNIT);
+        let earned = rounded(SHARE * decay * self.mean_work());
         let faded = self.mending * f64::from(self.credit / FADING).exp2();
         let earned = earned.max(if self.credit > 0 { self.proven - FLOOR } else { faded } as f32);
         // A statement that has never run has no usual estimate, which a larger one could be a multiple of.
@@ -325,6 +345,16 @@ mod tests {
         assert_eq!(floor(budget), 64.0);
         budget.note_surprise(0.01);
         assert_eq!(floor(budget), FLOOR);
+    }
+
+    #[test]
+    fn waiting_earns_nothing() {
+        let work = |elapsed: f64| {
+            let mut budget = after(5, elapsed, 100.0);
+            (0..5).for_each(|_| budget.add_close_run(0.1, elapsed));
+            budget.allowance().work(100.0)
+        };
+        assert_eq!([0.1, 0.7, 30.0].map(work), [1024.0; 3]);
     }
 
     #[test]

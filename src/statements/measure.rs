@@ -90,7 +90,9 @@ impl Started {
         // Waiting for a lock or for the client is no fault of the plan, so the clock alone proves nothing.
         let least_seconds = (pages as f64 * cost::PAGE * SECONDS_PER_UNIT).min(seconds);
         let mut measured = match stopped {
-            Some((measured, work)) => Some(measured.ended(work, true)),
+            Some((measured, work)) => {
+                Some(Measured { run: Run { elapsed: Some(seconds), ..measured.run }, ..measured }.ended(work, true))
+            }
             None if self.is_call && least_seconds >= HEAVY => Measured::of(self.key, query)
                 .map(|it| it.ended(Work { pages, cpu_seconds: least_seconds, ..Work::default() }, true)),
             None => None,

@@ -85,6 +85,7 @@ impl Statement {
             self.budget.note_surprise(run.seconds);
             self.compare_soon();
         }
+        run.elapsed.inspect(|elapsed| self.budget.add_close_run(run.seconds, *elapsed));
         self.plans.add(run);
         self.gain.ran(&self.plans, is_observed);
     }

@@ -17,6 +17,8 @@ pub struct Run {
     pub cost: f64,
     /// CPU time. Waiting does not count.
     pub seconds: f64,
+    /// On the clock, if its CPU time was measured too.
+    pub elapsed: Option<f64>,
     pub pages: f64,
     /// A rival has given the rows, so the plan itself would have taken longer.
     pub was_raced: bool,

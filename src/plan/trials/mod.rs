@@ -63,6 +63,8 @@ pub struct Run {
     pub calls: u64,
     pub total_seconds: f64,
     pub now: f64,
+    /// Of the statement's recent time, which earns no trials.
+    pub waiting_share: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -188,7 +190,7 @@ impl Trials {
 
     /// Holds the kept plans to account. Returns one that this run has shown to be slower than what it replaced.
     pub fn add_run(&mut self, run: &Run) -> Option<Kept> {
-        self.balance += SHARE * (run.total_seconds - self.counted_seconds).max(0.0);
+        self.balance += SHARE * (1.0 - run.waiting_share) * (run.total_seconds - self.counted_seconds).max(0.0);
         self.counted_seconds = run.total_seconds;
         if let Some(search) = self.searches.iter_mut().find(|search| search.plan == run.plan() && run.finished) {
             search.least = search.least.min(run.work.seconds);

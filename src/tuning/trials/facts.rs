@@ -95,7 +95,7 @@ impl Facts {
 
     pub fn as_measured(&self) -> runs::Run {
         let (cost, pages) = (self.run.class.cost.into(), self.run.work.pages.into());
-        runs::Run { shape: self.shape, cost, seconds: self.seconds(), pages, was_raced: false }
+        runs::Run { shape: self.shape, cost, seconds: self.seconds(), pages, ..runs::Run::default() }
     }
 
     /// Changes the record. `change` returns, with its result, a plan of ours that has proved slower. That is logged.
@@ -106,6 +106,7 @@ impl Facts {
     ) -> Option<T> {
         let (result, is_due) = local::update(self.key, plan, true, |statement, now| {
             (self.run.calls, self.run.total_seconds, self.run.now) = (statement.calls, statement.seconds, now);
+            self.run.waiting_share = 1.0 - statement.budget.busy_share();
             let (result, has_lost) = change(self, statement);
             let is_due = has_lost && (now - statement.loss_logged_at).abs() > LOG_PAUSE;
             statement.loss_logged_at = if is_due { now } else { statement.loss_logged_at };
