@@ -158,9 +158,12 @@ fn a_write_keeps_a_plan_that_has_finished_before() {
 fn one_slow_run_of_a_write_does_not_bring_back_a_plan_that_is_slower_on_the_whole() {
     let (cluster, db) = orders();
     db.run(
-        "CREATE TABLE picked (LIKE orders); SET audit.bytes = 1;
+        "CREATE TABLE picked (LIKE orders); SET audit.rounds = 0;
          CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql AS $$
-         BEGIN PERFORM md5(repeat('x', current_setting('audit.bytes')::int)); RETURN new; END $$;
+         BEGIN
+             PERFORM md5(repeat('x', 1000000 + n)) FROM generate_series(1, current_setting('audit.rounds')::int) n;
+             RETURN new;
+         END $$;
          CREATE TRIGGER audit BEFORE INSERT ON picked FOR EACH ROW EXECUTE FUNCTION audit()",
     );
     refresh(&cluster, &db);
@@ -168,7 +171,7 @@ fn one_slow_run_of_a_write_does_not_bring_back_a_plan_that_is_slower_on_the_whol
     (0..2).for_each(|_| db.run(&pick));
     db.run("CREATE INDEX ON orders (state, id)");
     assert!([(); 3].map(|()| pages(&db, &pick)).iter().all(|pages| *pages < 1000));
-    db.run("SET audit.bytes = 100000000");
+    db.run("SET audit.rounds = 400");
     db.run(&pick);
     assert_eq!(db.text(STATE), "");
     db.wait_until("several slow runs bring it back", || {
