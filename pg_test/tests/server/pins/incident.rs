@@ -10,6 +10,8 @@ fn a_flipped_plan_is_found_and_pinned_and_holds_everywhere_until_its_index_goes(
     let good = shape(&db, JOIN);
     assert!(good.contains("Nested Loop") && good.contains("by_shop"), "{good}");
     (0..300).for_each(|_| db.run(JOIN));
+    // A refresh right after the analysis would be named as the cause.
+    cluster.set("statkeeper.enabled", "off");
     db.run(SHIFT);
     for connection in [&db, &app] {
         connection.run(&format!("PREPARE cached AS {JOIN}; EXECUTE cached"));
@@ -21,6 +23,7 @@ fn a_flipped_plan_is_found_and_pinned_and_holds_everywhere_until_its_index_goes(
     assert_eq!(db.text(&listed), "t|f|f|t\nf|t|f|f");
     let reason = db.text(&format!("SELECT reason FROM {PLANS} WHERE in_use"));
     assert!(reason.ends_with("it came after an analysis of orders"), "{reason}");
+    cluster.set("statkeeper.enabled", "on");
 
     standby.catch_up_with(&cluster);
     replica.run(&format!("PREPARE cached AS {JOIN}; EXECUTE cached"));
