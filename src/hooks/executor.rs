@@ -61,9 +61,11 @@ impl Callbacks for Hooks {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn count(query: &Running, started: Option<Started>, studied: Option<study::Started>) {
-    if let Some(measured) = started.and_then(|started| started.finish(query)) {
+    if let Some(started) = started
+        && let Some(measured) = started.finish(query)
+    {
         tuning::after_run(query, &measured);
     }
     if let Some(studied) = studied {
@@ -92,7 +94,7 @@ impl Tuned {
 }
 
 /// Returns whether any scan's rows are being counted.
-#[inline]
+#[inline(always)]
 fn count_scans(query: &Running, slot: Option<&Slot>) -> bool {
     if slot.is_some_and(|slot| slot.has_nothing_to_count(query.plan_signature())) && query.is_first() {
         return false;

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::ffi::c_void;
 
-use pgrx::pg_sys::{self, Oid, XactEvent};
+use pgrx::pg_sys::{self, Oid, SharedInvalidationMessage as Message, XactEvent};
 
 use super::Global;
 use crate::pg::error::guard;
@@ -19,7 +19,9 @@ struct Level {
 }
 
 unsafe extern "C-unwind" {
+    /// These two are called without pgrx's guard, which costs more than they do.
     fn pgstat_get_xact_stack_level(nesting: i32) -> *mut Level;
+    fn xactGetCommittedInvalidationMessages(messages: *mut *mut Message, init_file: *mut bool) -> i32;
 }
 
 pub enum Change {
@@ -43,14 +45,30 @@ pub enum End {
 }
 
 /// A transaction that wrote something, just before it commits or prepares. It can still read the catalogs.
-pub struct Ending(());
+pub struct Ending {
+    counts: *mut pg_sys::PgStat_TableXactStatus,
+    messages: *mut Message,
+    message_count: usize,
+}
 
 impl Ending {
-    pub fn changes(&self, mut visit: impl FnMut(Change)) {
-        // SAFETY: all subtransactions have ended, so their counts and messages are at the top level. Reading the
-        // catalogs changes neither list. The messages are a copy that ends with the transaction.
+    /// # Safety
+    /// All subtransactions have ended, and the caller's frame owns nothing.
+    #[inline]
+    unsafe fn new() -> Self {
+        let (mut messages, mut init_file) = (std::ptr::null_mut(), false);
+        // SAFETY: the caller's promise, so all counts and messages are at the top level.
         unsafe {
-            let mut next = (*pg_sys::ffi::pg_guard_ffi_boundary(|| pgstat_get_xact_stack_level(1))).first;
+            let message_count = xactGetCommittedInvalidationMessages(&mut messages, &mut init_file) as usize;
+            Self { counts: (*pgstat_get_xact_stack_level(1)).first, messages, message_count }
+        }
+    }
+
+    #[inline]
+    pub fn changes(&self, mut visit: impl FnMut(Change)) {
+        // SAFETY: reading the catalogs changes neither list. The messages are a copy that ends with the transaction.
+        unsafe {
+            let mut next = self.counts;
             while let Some(counts) = next.as_ref() {
                 #[cfg(feature = "pg15")]
                 let table = (*counts.parent).t_id;
@@ -64,9 +82,7 @@ impl Ending {
                 });
             }
 
-            let (mut messages, mut init_file) = (std::ptr::null_mut(), false);
-            let count = pg_sys::xactGetCommittedInvalidationMessages(&mut messages, &mut init_file);
-            for message in (0..count as usize).map(|at| &*messages.add(at)) {
+            for message in (0..self.message_count).map(|at| &*self.messages.add(at)) {
                 match i32::from(message.id) {
                     pg_sys::SHAREDINVALRELCACHE_ID => visit(Change::Definition(message.rc.relId)),
                     id if id == pg_sys::SysCacheIdentifier::STATRELATTINH as i32 => visit(Change::Statistics),
@@ -119,10 +135,13 @@ pub fn observe(observer: Observer) {
             }
             let wanted = if end.is_some() { AWAITED.replace(false) } else { super::xact::has_id() };
             if let Some(observer) = OBSERVER.get().filter(|_| wanted) {
-                guard(|| match end {
-                    Some(end) => (observer.after)(end),
-                    None => AWAITED.set((observer.before)(&Ending(()))),
-                });
+                match end {
+                    Some(end) => guard(|| (observer.after)(end)),
+                    None => {
+                        let ending = Ending::new();
+                        AWAITED.set(guard(|| (observer.before)(&ending)));
+                    }
+                }
             }
         }
     }

@@ -9,6 +9,11 @@ pub(super) unsafe fn cells<'a>(list: *const pg_sys::List) -> &'a [pg_sys::ListCe
     unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
 }
 
+pub(super) fn of_pointers<T>(pointers: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
+    // SAFETY: the server only stores the pointers.
+    pointers.into_iter().fold(std::ptr::null_mut(), |list, pointer| unsafe { pg_sys::lappend(list, pointer.cast()) })
+}
+
 /// Frees the list.
 ///
 /// # Safety

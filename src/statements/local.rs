@@ -39,6 +39,7 @@ const NO_COUNTS: Counts = Counts { plannings: 0, runs: 0, seconds: 0.0, cost: 0.
 enum Pace {
     Quick,
     Unknown,
+    HasNewPlan,
     HasLessons,
 }
 
@@ -276,6 +277,7 @@ impl Slot {
         self.has_decisions.set(statement.has_decisions());
         self.pace.set(match () {
             _ if statement.runaways.has_lessons(statement.seen_at) || FORCE_RACES.get() != 0 => Pace::HasLessons,
+            _ if statement.calls < statement.watched_until => Pace::HasNewPlan,
             _ if statement.budget.is_quick(min_duration()) && !statement.has_decisions() => Pace::Quick,
             _ => Pace::Unknown,
         });
@@ -327,7 +329,7 @@ impl Slot {
     pub fn is_routine(&self) -> bool {
         self.allowance.get().least_estimate() > 0.0
             && !self.has_decisions.get()
-            && !self.has_lessons()
+            && matches!(self.pace.get(), Pace::Quick | Pace::Unknown)
             && !self.may_be_held.get()
             && !self.is_comparison_due()
     }

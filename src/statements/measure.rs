@@ -67,7 +67,7 @@ impl Started {
     }
 
     /// Counts the run, and returns it if it was measured closely or its pages show that it was heavy.
-    #[inline]
+    #[inline(always)]
     pub fn finish(self, query: &Running) -> Option<Measured> {
         let seconds = clock::since(self.ticks);
         // The run may have run this statement again, or others that took its slot.

@@ -40,6 +40,9 @@ pub struct Statement {
     pub comparison_gap: u16,
     pub advice: Advice,
     pub history: History,
+    /// Up to this call it is watched however quick it is, so that a new plan gets its trial.
+    #[serde(skip)]
+    pub watched_until: u64,
     /// Whether its last planning could not follow its pin, and when that was last logged.
     pub is_pin_missed: bool,
     pub pin_logged_at: f64,

@@ -40,13 +40,15 @@ pub fn is_fragment(query: &QueryDesc) -> bool {
     unsafe { (*query.dest).mydest == pg_sys::CommandDest::DestTupleQueue }
 }
 
+/// This process, unless it is a worker.
+fn leader() -> *mut pg_sys::PGPROC {
+    // SAFETY: a process that runs queries has a PGPROC.
+    unsafe { Some((*pg_sys::MyProc).lockGroupLeader).filter(|it| !it.is_null()).unwrap_or(pg_sys::MyProc) }
+}
+
 fn workers_time() -> &'static AtomicU64 {
-    // SAFETY: a process that runs queries has a PGPROC in that array, as has its leader.
-    let place = unsafe {
-        let leader = Some((*pg_sys::MyProc).lockGroupLeader).filter(|it| !it.is_null()).unwrap_or(pg_sys::MyProc);
-        leader.offset_from((*pg_sys::ProcGlobal).allProcs)
-    };
-    WORKERS_TIME.at(place as u32)
+    // SAFETY: every PGPROC lies in that array.
+    WORKERS_TIME.at(unsafe { leader().offset_from((*pg_sys::ProcGlobal).allProcs) } as u32)
 }
 
 /// After a worker's piece of the plan, which is the only one in its life. So its start counts too.
@@ -61,11 +63,10 @@ pub fn workers_seconds() -> f64 {
 }
 
 unsafe fn key(node: *mut PlanState) -> Key {
-    // SAFETY: a process that runs queries has a PGPROC, as has its leader. The node is a scan of an open table.
+    // SAFETY: a leader's PGPROC is kept for its workers, and the node is a scan of an open table.
     unsafe {
-        let leader = (*pg_sys::MyProc).lockGroupLeader.as_ref().map_or(pg_sys::MyProcPid, |leader| leader.pid);
         let table = (*(*node.cast::<pg_sys::ScanState>()).ss_currentRelation).rd_id;
-        [leader as u32, (*(*node).plan).plan_node_id as u32, table.to_u32()]
+        [(*leader()).pid as u32, (*(*node).plan).plan_node_id as u32, table.to_u32()]
     }
 }
 

@@ -159,6 +159,31 @@ unsafe fn stands_for_one_table(node: *mut PlanState) -> bool {
     }
 }
 
+/// Each with whether it is a join's inner side. What lies beneath a bitmap heap scan returns no rows, and is left out.
+///
+/// # Safety
+/// `node` is of a query that has not ended.
+pub(super) unsafe fn children(node: *mut PlanState) -> impl Iterator<Item = (*mut PlanState, bool)> {
+    // SAFETY: the tag is checked before each cast, and the arrays have those lengths.
+    unsafe {
+        let outer = match tag(node) {
+            NodeTag::T_BitmapHeapScanState => &[],
+            NodeTag::T_AppendState => {
+                let append = &*node.cast::<pg_sys::AppendState>();
+                array(append.appendplans, append.as_nplans)
+            }
+            NodeTag::T_MergeAppendState => {
+                let append = &*node.cast::<pg_sys::MergeAppendState>();
+                array(append.mergeplans, append.ms_nplans)
+            }
+            NodeTag::T_SubqueryScanState => array(&raw mut (*node.cast::<pg_sys::SubqueryScanState>()).subplan, 1),
+            _ => array(&raw mut (*node).lefttree, 1),
+        };
+        let all = outer.iter().map(|child| (*child, false)).chain([((*node).righttree, true)]);
+        all.filter(|(child, _)| !child.is_null())
+    }
+}
+
 unsafe fn array<'a>(nodes: *mut *mut PlanState, count: i32) -> &'a [*mut PlanState] {
     // SAFETY: the callers pass an array and its length.
     if count > 0 { unsafe { std::slice::from_raw_parts(nodes, count as usize) } } else { &[] }

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, List, NodeTag, Oid, Path, PlannerInfo, RangeTblEntry, R
 use super::bitmaps;
 use super::paths::PENALTY;
 use crate::pg::catalog;
+use crate::pg::list::of_pointers;
 use crate::pg::nodes::items;
 use crate::pg::query::node_key;
 use crate::plan::observed::Walk;
@@ -61,8 +62,7 @@ pub(super) unsafe fn avoid(
         let all = (*rel).indexlist;
         let is_free =
             |index: &&*mut pg_sys::IndexOptInfo| walks.iter().all(|it| it.index != Some(topmost((***index).indexoid)));
-        (*rel).indexlist =
-            items(all).iter().filter(is_free).fold(null_mut(), |list, it| pg_sys::lappend(list, it.cast()));
+        (*rel).indexlist = of_pointers(items(all).iter().filter(is_free).copied());
         let may_scan = walks.iter().all(|walk| walk.index.is_some() || walk.is_bitmap);
         pg_guard_ffi_boundary(|| bitmaps::add_index_paths(root, rel, may_scan));
         (*rel).indexlist = all;

@@ -57,11 +57,17 @@ impl<'a> Plan<'a> {
     }
 
     /// That of its description. Every planning asks, so a plan without an Append is not described for it.
-    #[inline]
+    #[inline(always)]
     pub fn shape(self) -> u32 {
         let mut mixer = Mixer::default();
         let is_simple = self.0.appendRelations.is_null() && self.tops().all(|top| self.mix(top, &mut mixer, 0));
-        if is_simple { mixer.shape() } else { self.describe().shape() }
+        if is_simple { mixer.shape() } else { self.described_shape() }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn described_shape(self) -> u32 {
+        self.describe().shape()
     }
 
     #[unsafe(link_section = "statkeeper_hot_text")]
@@ -85,7 +91,7 @@ impl<'a> Plan<'a> {
         entries.rev().filter_map(|entry| Some((node_key(entry)?, entry))).collect()
     }
 
-    #[inline]
+    #[inline(always)]
     fn node(self, node: &pg_sys::Plan, depth: u16) -> Node {
         use NodeTag::*;
         let (entry, index) = (self.entry_of(node), index_of(node).map(Oid::to_u32));

@@ -4,9 +4,10 @@ use std::collections::HashSet;
 use std::ffi::CStr;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, DefElem, List, Oid, PlannedStmt, VacuumRelation, VacuumStmt};
+use pgrx::pg_sys::{self, DefElem, Oid, PlannedStmt, VacuumRelation, VacuumStmt};
 
 use super::{find, may_look_up};
+use crate::pg::list::of_pointers;
 use crate::pg::{Relation, RelationKind, catalog, nodes, text};
 
 /// No relation has this OID, and the server passes over an unnamed relation that is gone. An empty list would mean
@@ -42,11 +43,6 @@ unsafe fn is_on(vacuum: &VacuumStmt, name: &CStr) -> bool {
         let option = nodes::items::<DefElem>(vacuum.options).iter().rfind(|option| is_named(**option, name));
         option.is_some_and(|option| crate::pg::attempt(|| pg_sys::defGetBoolean(*option)).unwrap_or(false))
     }
-}
-
-fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
-    // SAFETY: appends pointers to a list of pointers.
-    items.into_iter().fold(null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
 }
 
 /// # Safety
@@ -126,7 +122,7 @@ impl Analyze {
                     let (name, off) = (pg_sys::pstrdup(c"skip_locked".as_ptr()), pg_sys::makeInteger(0));
                     options.push(pg_sys::makeDefElem(name, off.cast(), -1));
                 }
-                let (statement, options, rels) = (copy(self.statement), list(options), list(tables));
+                let (statement, options, rels) = (copy(self.statement), of_pointers(options), of_pointers(tables));
                 (*statement).utilityStmt = copy(&VacuumStmt { options, rels, ..*original }).cast();
                 statement
             };

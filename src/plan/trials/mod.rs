@@ -37,6 +37,8 @@ const LONGEST_REST: u64 = 4096;
 const LIFETIME: f64 = 3600.0;
 /// What each call of a statement pays for its having a kept plan.
 const UPKEEP: f64 = 30e-6;
+/// No plan can gain enough on a shorter run.
+pub const SHORTEST_RUN: f64 = 4.0 * UPKEEP;
 /// A plan that has not saved time is dropped once its upkeep is this many times what it did save.
 const LEASE: f64 = 4.0;
 

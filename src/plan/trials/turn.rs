@@ -1,6 +1,6 @@
 //! How much time the trials of one run get. Times are in seconds.
 
-use super::{Candidate, Method, Proposal};
+use super::{Candidate, Method, Proposal, UPKEEP};
 use crate::plan::cost::{SECONDS_PER_UNIT, WORKERS_START};
 
 /// A plan is clearly quicker than another if it takes at most this share of the time.
@@ -9,6 +9,8 @@ pub const CLEARLY: f64 = 0.8;
 const WAY_BACK: f64 = 0.9;
 /// In every other round a variation is only tried for a large gain, so that one run's time pays for several.
 const HASTY_SHARE: f64 = 0.3;
+/// Nor is one tried then if its estimate is this many times both the first plan's and what that has taken.
+const HOPELESS: f64 = 64.0;
 /// A variation is planned with workers, without, and from its description.
 const PLANNINGS: f64 = 3.0;
 /// The share of the time until a timeout that trials get.
@@ -58,8 +60,8 @@ impl Turn {
     pub fn is_won(&self, candidate: Candidate, seconds: f64, planning: f64) -> bool {
         match candidate {
             Candidate::Usual => seconds <= WAY_BACK * self.best,
-            Candidate::Server => seconds <= CLEARLY * self.best,
-            _ => seconds <= CLEARLY * self.best && seconds + planning / 2.0 <= CLEARLY * self.own,
+            Candidate::Server => seconds + UPKEEP <= CLEARLY * self.best,
+            _ => seconds <= CLEARLY * self.best && seconds + UPKEEP.max(planning / 2.0) <= CLEARLY * self.own,
         }
     }
 
@@ -90,9 +92,33 @@ impl Turn {
         is_possible.then_some(limit.min(left))
     }
 
+    /// Whether a variation that is estimated at `cost` is worth running. The first plan was estimated at `own_cost`.
+    pub fn has_hope(&self, cost: f64, own_cost: f64) -> bool {
+        !self.is_hasty || cost <= HOPELESS * own_cost.max(self.own / SECONDS_PER_UNIT)
+    }
+
     /// A candidate has been planned, and perhaps run.
     pub fn add(&mut self, candidate: Candidate, seconds: f64) {
         self.tried |= candidate.bit();
         self.spent += seconds;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_way_back_must_gain_more_than_keeping_it_costs() {
+        let wins = |own: f64, candidate| Turn { own, best: own, ..Turn::default() }.is_won(candidate, 0.7 * own, 0.0);
+        for candidate in [Candidate::Server, Candidate::Earlier] {
+            assert_eq!([0.0002, 0.002].map(|own| wins(own, candidate)), [false, true]);
+        }
+    }
+
+    #[test]
+    fn a_far_higher_estimate_waits_for_a_thorough_round_unless_the_run_has_belied_its_own() {
+        let has_hope = |is_hasty, own| Turn { is_hasty, own, ..Turn::default() }.has_hope(1e6, 1e3);
+        assert_eq!([has_hope(true, 0.005), has_hope(false, 0.005), has_hope(true, 0.5)], [false, true, true]);
     }
 }

@@ -28,7 +28,7 @@ use crate::tuning::replan::{RIVAL_STEPS, observe, off_the_record, off_the_record
 const SERVER_SHARE: f64 = 0.1;
 const SERVER_BURST: f64 = 60.0;
 /// An earlier plan is tried if its runs took this many times less.
-const REGRESSION: f64 = 1.5;
+pub const REGRESSION: f64 = 1.5;
 /// The share of the run that a new plan may spend on samples. Its estimate is no measure, since it lacks a method.
 const SAMPLES_SHARE: f64 = 0.1;
 
@@ -80,7 +80,11 @@ fn candidates(facts: &Facts, statement: &Statement, shown: Vec<Proposal>) -> Vec
     ];
     let with_cause = |candidate| Proposal { candidate, has_cause: true };
     let all = known.into_iter().flatten().map(with_cause).chain(shown).chain(again(true).map(with_cause));
-    all.filter(|it| make::allows(it.candidate)).collect()
+    let undoes = |candidate: Candidate| match candidate {
+        Candidate::Again(id) => trials.get(id).is_some_and(|kept| kept.candidate.is_way_back()),
+        _ => candidate.is_way_back(),
+    };
+    all.filter(|it| make::allows(it.candidate) && (undoes(it.candidate) || !facts.is_brief())).collect()
 }
 
 /// `pages_read` are those that the run did not find in memory.
@@ -103,7 +107,8 @@ pub fn hold(run: &mut Suspended, facts: &mut Facts, mut turn: Turn, pages_read: 
             };
             let made = off_the_record_with(allowance, || maker.plan(*candidate, &shapes));
             let planning = timer.seconds();
-            if let Some((plan, kept)) = made {
+            let has_hope = |plan: Plan| plan.is_penalized() || turn.has_hope(plan.cost(), facts.run.class.cost.into());
+            if let Some((plan, kept)) = made.filter(|(plan, _)| !candidate.is_variation() || has_hope(*plan)) {
                 shapes.push(plan.shape());
                 count += 1;
                 let lacks_workers = plan.needs_workers() && candidate.is_way_back();

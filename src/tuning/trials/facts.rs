@@ -4,6 +4,7 @@ use crate::pg::executor::{Running, Work};
 use crate::pg::planner::{Plan, Prepared, Repeatable};
 use crate::pg::{Code, Error, clock};
 use crate::plan::trials::{self, Candidate, Class, Kept, Run};
+use crate::settings::min_duration;
 use crate::statements::history::Origin;
 use crate::statements::local;
 use crate::statements::record::Statement;
@@ -87,6 +88,11 @@ impl Facts {
 
     pub fn seconds(&self) -> f64 {
         self.run.work.seconds.into()
+    }
+
+    /// Such a run tries nothing new, and only whether a change of plan is to be undone.
+    pub fn is_brief(&self) -> bool {
+        self.seconds() < min_duration()
     }
 
     pub fn has_overrun(&self) -> bool {

@@ -30,11 +30,10 @@ pub fn earlier<'a>(statement: &'a Statement, facts: &Facts, factor: f64) -> Opti
     let followed =
         || trials.in_force().filter(|it| it.candidate != Candidate::Server && it.class.is_like(facts.run.class));
     let is_kept = |shape| followed().any(|it| it.shape == Some(shape));
-    let is_replaced = |plan: &PlanUse| {
-        facts.is_generic || facts.run.can_stop && facts.run.finished || plan.last_used_at <= own.first_used_at + OVERLAP
-    };
-    let others = history.all().filter(|plan| plan.shape != own.shape && plan.runs > 0 && is_replaced(plan));
-    let others = others.filter(|plan| !(facts.run.can_stop && facts.run.finished && is_kept(plan.shape)));
+    let has_trial = facts.run.can_stop && facts.run.finished;
+    let is_replaced = |plan: &PlanUse| facts.is_generic || plan.last_used_at <= own.first_used_at + OVERLAP;
+    let applies = |plan: &PlanUse| if has_trial { !is_kept(plan.shape) } else { is_replaced(plan) };
+    let others = history.all().filter(|plan| plan.shape != own.shape && plan.runs > 0 && applies(plan));
     others.filter(|plan| factor * mean(plan) <= facts.seconds()).min_by(|a, b| mean(a).total_cmp(&mean(b)))
 }
 

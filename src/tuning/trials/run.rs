@@ -6,9 +6,8 @@ use super::{contest, cursor, make, probation};
 use crate::pg::executor::{Meter, Running, Work};
 use crate::pg::planner::Prepared;
 use crate::pg::{clock, counters, planner, utility, xact};
-use crate::plan::trials::{Candidate, Kept, State, Turn};
+use crate::plan::trials::{Candidate, Kept, SHORTEST_RUN, State, Turn};
 use crate::samples::is_left_alone;
-use crate::settings::min_duration;
 use crate::statements::record::Statement;
 use crate::statements::runs::HEAVY;
 use crate::statements::store::{self, Key};
@@ -155,10 +154,13 @@ impl Stopped {
     }
 }
 
-/// In this run, or over many. A plan that we may have changed has to answer for itself sooner.
+/// In this run, or over many. A plan that we may have changed has to answer for itself sooner, also in brief runs.
 fn is_costly(facts: &Facts, statement: &Statement) -> bool {
-    let is_heavy = facts.seconds() >= HEAVY || statement.seconds >= MANY * HEAVY;
-    facts.seconds() >= min_duration() && (is_heavy || facts.is_ours)
+    if facts.is_brief() {
+        let is_new = facts.is_ours || probation::earlier(statement, facts, contest::REGRESSION).is_some();
+        return is_new && facts.run.kept.is_none() && facts.seconds() >= SHORTEST_RUN;
+    }
+    facts.seconds() >= HEAVY || statement.seconds >= MANY * HEAVY || facts.is_ours
 }
 
 enum Step {

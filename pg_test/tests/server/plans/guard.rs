@@ -74,6 +74,19 @@ fn a_regression_is_taken_back_for_the_third_run() {
 }
 
 #[test]
+fn a_statement_below_min_duration_has_a_slower_plan_taken_back_too() {
+    for change in ["", "SELECT statkeeper.analyze_table('orders')"] {
+        let (cluster, db) = orders();
+        db.run("SET statkeeper.min_duration = '1h'");
+        (0..300).for_each(|_| db.run(OPEN));
+        db.run(change);
+        refresh(&cluster, &db);
+        assert_mended([(); 6].map(|()| pages(&db, OPEN)));
+        assert_eq!(db.text(STATE), "taken back");
+    }
+}
+
+#[test]
 fn statistics_that_reach_the_catalogs_are_no_way_out() {
     let (cluster, db) = orders();
     (0..4).for_each(|_| db.run(OPEN));

@@ -86,6 +86,14 @@ fn settings_hints_and_pins_come_first_and_explain_starts_no_trial() {
 }
 
 #[test]
+fn a_statement_below_min_duration_tries_nothing_new() {
+    let (_cluster, db) = letters();
+    db.run("SET statkeeper.min_duration = '1h'");
+    (0..20).for_each(|_| db.run(BACKLOG));
+    assert_eq!(db.text("SELECT calls, trials FROM statkeeper.statements WHERE query LIKE '%min(id)%'"), "20|0");
+}
+
+#[test]
 fn a_standby_tries_and_keeps_its_own() {
     let (cluster, db) = letters();
     let standby = cluster.standby();

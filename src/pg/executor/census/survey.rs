@@ -6,6 +6,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, NodeTag, PlanState, QueryDesc, SubPlanState};
 
 use super::{Place, conditions, number};
+use crate::pg::executor::tree::children;
 use crate::pg::nodes::items;
 use crate::plan::advice::{Counted, Scanned, Subquery};
 
@@ -61,7 +62,7 @@ pub unsafe fn of(query: &QueryDesc, counts_loops: bool) -> Option<Survey> {
             }
             survey.counts[at] = Counted { scan: scanned(node), ..count };
             let once = items::<SubPlanState>((*node).initPlan).iter().map(|it| (**it).planstate);
-            for child in children(node).chain(once).filter(|it| !it.is_null()) {
+            for child in children(node).map(|(child, _)| child).chain(once).filter(|it| !it.is_null()) {
                 let is_loop = (*node).type_ == NodeTag::T_NestLoopState;
                 let is_outer = counts_loops && is_loop && child == (*node).lefttree;
                 let loops_expected = is_outer.then(|| (*(*child).plan).plan_rows);
@@ -88,27 +89,6 @@ pub unsafe fn of(query: &QueryDesc, counts_loops: bool) -> Option<Survey> {
         survey.wanted.extend(scans.map(|(at, _)| (at, true)));
     }
     (may_spill || !survey.wanted.is_empty()).then_some(survey)
-}
-
-/// Some may be NULL. What lies beneath a bitmap heap scan returns no rows, and is left out.
-unsafe fn children(node: *mut PlanState) -> impl Iterator<Item = *mut PlanState> {
-    // SAFETY: the tag is checked before each cast, and the arrays have those lengths.
-    unsafe {
-        let (first, count) = match (*node).type_ {
-            NodeTag::T_BitmapHeapScanState => (null_mut(), 0),
-            NodeTag::T_AppendState => {
-                let append = &*node.cast::<pg_sys::AppendState>();
-                (append.appendplans, append.as_nplans)
-            }
-            NodeTag::T_MergeAppendState => {
-                let append = &*node.cast::<pg_sys::MergeAppendState>();
-                (append.mergeplans, append.ms_nplans)
-            }
-            NodeTag::T_SubqueryScanState => (&raw mut (*node.cast::<pg_sys::SubqueryScanState>()).subplan, 1),
-            _ => (&raw mut (*node).lefttree, 1),
-        };
-        (0..count as usize).map(move |at| *first.add(at)).chain([(*node).righttree])
-    }
 }
 
 unsafe fn scanned(node: *mut PlanState) -> Option<Scanned> {

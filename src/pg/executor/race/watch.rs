@@ -10,6 +10,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Datum, EState, ExprContext, ExprState, NodeTag, PlanState, QueryDesc, TupleTableSlot};
 
 use crate::pg::Global;
+use crate::pg::executor::tree::children;
 use crate::pg::nodes::items;
 
 pub type Next = unsafe extern "C-unwind" fn(*mut PlanState) -> *mut TupleTableSlot;
@@ -72,21 +73,7 @@ pub unsafe fn nodes(query: &QueryDesc) -> Vec<Placed> {
         let mut all: Vec<Placed> = tops.filter(|top| !top.is_null()).map(|top| (top, None, false)).collect();
         for at in 0.. {
             let Some(&(node, ..)) = all.get(at) else { break };
-            let (first, count) = match (*node).type_ {
-                NodeTag::T_BitmapHeapScanState => continue,
-                NodeTag::T_AppendState => {
-                    let append = &*node.cast::<pg_sys::AppendState>();
-                    (append.appendplans, append.as_nplans)
-                }
-                NodeTag::T_MergeAppendState => {
-                    let append = &*node.cast::<pg_sys::MergeAppendState>();
-                    (append.mergeplans, append.ms_nplans)
-                }
-                NodeTag::T_SubqueryScanState => (&raw mut (*node.cast::<pg_sys::SubqueryScanState>()).subplan, 1),
-                _ => (&raw mut (*node).lefttree, 1),
-            };
-            let children = (0..count as usize).map(|at| (*first.add(at), false)).chain([((*node).righttree, true)]);
-            all.extend(children.filter(|(child, _)| !child.is_null()).map(|(child, inner)| (child, Some(at), inner)));
+            all.extend(children(node).map(|(child, is_inner)| (child, Some(at), is_inner)));
         }
         all
     }

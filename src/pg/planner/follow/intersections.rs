@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, IndexOptInfo, NodeTag, Path, PlannerInfo, RelOptInfo, Relids};
 
-use super::state::list;
+use crate::pg::list::of_pointers;
 use crate::pg::nodes::{items, tag};
 use crate::pg::planner::paths::paths;
 
@@ -19,7 +19,7 @@ pub unsafe fn add(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
         let take = || [&raw mut (*rel).pathlist, &raw mut (*rel).partial_pathlist].map(|it| it.replace(null_mut()));
         let (indexes, [mut serial, partial]) = ((*rel).indexlist, take());
         let bitmaps_of = |index: &*mut IndexOptInfo| {
-            (*rel).indexlist = list([*index]);
+            (*rel).indexlist = of_pointers([*index]);
             pg_sys::create_index_paths(root, rel);
             let bitmaps = Vec::from_iter(paths(rel).iter().filter_map(|path| bitmap(*path)));
             take();
@@ -27,14 +27,17 @@ pub unsafe fn add(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
         };
         let by_index = Vec::from_iter(items(indexes).iter().map(bitmaps_of));
         (*rel).indexlist = indexes;
+        let mut made = Vec::new();
         for outer in by_index.iter().flatten().map(|it| needed(*it)) {
             let best = |bitmaps: &Vec<*mut Path>| {
                 let usable = bitmaps.iter().copied().filter(|it| pg_sys::bms_is_subset(needed(*it), outer));
                 // Of equals the first, which is the cheapest.
                 usable.rev().max_by_key(|it| pg_sys::bms_num_members(needed(*it)))
             };
-            let Some(parts) = by_index.iter().map(best).collect::<Option<Vec<_>>>() else { continue };
-            let bitmap = pg_sys::create_bitmap_and_path(root, rel, list(parts)).cast::<Path>();
+            let parts = by_index.iter().map(best).collect::<Option<Vec<_>>>();
+            let Some(parts) = parts.filter(|parts| !made.contains(parts)) else { continue };
+            made.push(parts.clone());
+            let bitmap = pg_sys::create_bitmap_and_path(root, rel, of_pointers(parts)).cast::<Path>();
             let outer = needed(bitmap);
             let path = pg_sys::create_bitmap_heap_path(root, rel, bitmap, outer, loops(root, outer), 0);
             serial = pg_sys::lappend(serial, path.cast());

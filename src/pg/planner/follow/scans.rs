@@ -4,9 +4,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
 
-use super::state::{self, Following, Setting, is_last_resort, list, make_last_resort};
+use super::state::{self, Following, Setting, is_last_resort, make_last_resort};
 use super::{intersections, stages};
-use crate::pg::list::cells;
+use crate::pg::list::{cells, of_pointers};
 use crate::pg::nodes::{items, tag};
 use crate::pg::planner::bitmaps;
 use crate::pg::planner::describe::index_of_parent;
@@ -132,7 +132,7 @@ unsafe fn index_paths(
         let (all, rows) = ((*rel).indexlist, (*rel).rows);
         let mut wanted = Vec::from_iter(items(all).iter().filter_map(|index| Some((position(*index)?, *index))));
         wanted.sort_unstable();
-        (*rel).indexlist = list(wanted.iter().map(|(_, index)| *index));
+        (*rel).indexlist = of_pointers(wanted.iter().map(|(_, index)| *index));
         let is_in_order = |path| searches(path).iter().map(|it| (**it).indexinfo).eq(wanted.iter().map(|it| it.1));
         // A path that needs more tables' rows only survives if it yields fewer rows, which it does not once all are
         // estimated at one. So the estimates are spread out while the paths are made.

@@ -9,8 +9,9 @@ use pgrx::pg_sys::UpperRelationKind::{
 };
 use pgrx::pg_sys::{self, Path, PlannerInfo, RelOptInfo};
 
-use super::state::{self, Following, Setting, is_last_resort, list, make_last_resort};
+use super::state::{self, Following, Setting, is_last_resort, make_last_resort};
 use super::upper::{self, stages_of};
+use crate::pg::list::of_pointers;
 use crate::pg::nodes::items;
 use crate::pg::planner::paths::paths;
 use crate::plan::{Grouping, Split, Stage};
@@ -24,7 +25,7 @@ unsafe fn prefer_described(rel: *mut RelOptInfo, wanted: &[Stage]) -> bool {
         let is_good = |path: &*mut Path| (**path).param_info.is_null() && !is_last_resort(*path) && is_described(path);
         let has_partial = items((*rel).partial_pathlist).iter().any(is_good);
         if has_partial {
-            (*rel).partial_pathlist = list(items((*rel).partial_pathlist).iter().copied().filter(is_described));
+            (*rel).partial_pathlist = of_pointers(items((*rel).partial_pathlist).iter().copied().filter(is_described));
         }
         let has_good = has_partial || paths(rel).iter().any(is_good);
         for path in paths(rel).iter().filter(|path| has_good && !is_described(path) && !is_last_resort(**path)) {
@@ -134,7 +135,7 @@ pub unsafe fn after_stage(
         {
             let grouping = (stage == UPPERREL_GROUP_AGG).then(|| &*extra.cast::<pg_sys::GroupPathExtraData>());
             if let Some(path) = upper::build(root, stage, input, output, grouping, &wanted) {
-                (*output).pathlist = list([path]);
+                (*output).pathlist = of_pointers([path]);
             }
         }
         if stage == UPPERREL_FINAL {

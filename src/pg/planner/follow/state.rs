@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, List, Path, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, Path, PlannerInfo, RelOptInfo};
 
 use crate::pg::Global;
 use crate::pg::nodes::{items, stack_has_room};
@@ -190,11 +190,6 @@ pub unsafe fn keys_of(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> Vec<NodeK
         }
     }
     keys
-}
-
-pub fn list<T>(pointers: impl IntoIterator<Item = *mut T>) -> *mut List {
-    // SAFETY: the server only stores the pointers.
-    pointers.into_iter().fold(null_mut(), |list, pointer| unsafe { pg_sys::lappend(list, pointer.cast()) })
 }
 
 /// # Safety
