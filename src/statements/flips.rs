@@ -16,8 +16,6 @@ use crate::store::cache::{self, Kind};
 const AT_ONCE: u32 = 16;
 /// A plan can go on running for a moment after the analysis that ends it, until that has committed.
 const COMMIT_SECONDS: f64 = 2.0;
-/// The calls for which a statement is watched after new statistics or our estimates have changed its plan.
-const WATCHED_CALLS: u64 = 16;
 const MOST_TABLES: usize = 16;
 
 /// The slot's last run had another plan.
@@ -40,7 +38,7 @@ pub fn note(key: Key, slot: &Slot, plan: Plan, tag: Tag) {
     let after = local::update(key, Some(plan), true, |statement, now| {
         let (kept, origin) = (statement.kept_shapes(), Origin::from_bits(tag.origin));
         if tree.is_some() && (cause.is_some() || origin != Origin::SERVER) {
-            statement.watched_until = statement.calls + WATCHED_CALLS;
+            statement.new_plan = Some((tag.shape, statement.calls));
         }
         statement.history.begin(tag.shape, origin, cause, &kept, now);
         statement.history.newest_index = newest_index.unwrap_or(statement.history.newest_index);

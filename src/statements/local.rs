@@ -152,6 +152,9 @@ pub fn update<T>(key: Key, plan: Option<Plan>, wait: bool, change: impl FnOnce(&
             slot.map_or(NO_COUNTS, |it| it.counts.replace(NO_COUNTS));
         statement.plannings += u64::from(plannings);
         statement.calls += u64::from(runs);
+        if statement.calls % u64::from(MOST_RUNS) < runs.into() {
+            slot.inspect(|slot| slot.measure_next_run_closely());
+        }
         statement.seconds += f64::from(seconds);
         statement.spent_seconds += f64::from(spent_seconds);
         statement.budget.add(plannings.into(), runs.into(), seconds.into(), cost.into());
@@ -277,7 +280,7 @@ impl Slot {
         self.has_decisions.set(statement.has_decisions());
         self.pace.set(match () {
             _ if statement.runaways.has_lessons(statement.seen_at) || FORCE_RACES.get() != 0 => Pace::HasLessons,
-            _ if statement.calls < statement.watched_until => Pace::HasNewPlan,
+            _ if statement.has_new_plan() => Pace::HasNewPlan,
             _ if statement.budget.is_quick(min_duration()) && !statement.has_decisions() => Pace::Quick,
             _ => Pace::Unknown,
         });
@@ -307,6 +310,10 @@ impl Slot {
     #[inline]
     pub fn is_quick(&self) -> bool {
         self.pace.get() == Pace::Quick
+    }
+
+    pub fn has_new_plan(&self) -> bool {
+        self.pace.get() == Pace::HasNewPlan
     }
 
     #[inline]
@@ -360,7 +367,7 @@ impl Slot {
     pub fn wants_close_run(&self) -> bool {
         let left = self.close_runs.get();
         self.close_runs.set(left.saturating_sub(1));
-        left > 0 || self.counts.get().runs == MOST_RUNS - 1
+        left > 0
     }
 
     pub fn measure_next_run_closely(&self) {

@@ -13,6 +13,9 @@ use crate::plan::trials::Trials;
 
 /// The factor over its plan's mean time from which a run is news.
 const SURPRISE: f64 = 4.0;
+/// A plan is new for this many runs, and for this many calls of its statement at most.
+const NEW_RUNS: u64 = 16;
+const NEW_CALLS: u64 = 4096;
 /// A statement's worth halves when it has not been seen for this many seconds.
 const HALF_WORTH: f64 = 3600.0;
 /// A decision about a statement is worth as much as this many seconds of its runs.
@@ -40,9 +43,9 @@ pub struct Statement {
     pub comparison_gap: u16,
     pub advice: Advice,
     pub history: History,
-    /// Up to this call it is watched however quick it is, so that a new plan gets its trial.
+    /// The shape of the last plan that new statistics or our estimates have brought, and the calls before it.
     #[serde(skip)]
-    pub watched_until: u64,
+    pub new_plan: Option<(u32, u64)>,
     /// Whether its last planning could not follow its pin, and when that was last logged.
     pub is_pin_missed: bool,
     pub pin_logged_at: f64,
@@ -63,6 +66,13 @@ impl Statement {
 
     pub fn has_decisions(&self) -> bool {
         self.trials.in_force().next().is_some()
+    }
+
+    /// If so, it is watched however quick it is, so that this plan gets its trial.
+    pub fn has_new_plan(&self) -> bool {
+        self.new_plan.is_some_and(|(shape, calls)| {
+            self.calls < calls + NEW_CALLS && self.history.get(shape).is_some_and(|plan| plan.runs < NEW_RUNS)
+        })
     }
 
     /// What its kept plans have saved, less all that was spent on it. None if no two plans were compared.

@@ -22,6 +22,7 @@ use crate::pg::executor::Running;
 use crate::pg::planner::{Notes, Plan, Request};
 use crate::pg::{Global, clock, guc, xact};
 use crate::plan::runaway::LEAST_STAKE;
+use crate::plan::trials::SHORTEST_RUN;
 use crate::samples::is_left_alone;
 use crate::settings::{EARLY_STOP, FORCE_RACES, PLANNER, REPLAN, TRIALS};
 use crate::statements::lessons::{self, ANY};
@@ -81,8 +82,14 @@ impl Strategy for Replan {
     fn inspect(&self, query: &Running, measured: &Measured) {
         let would_keep =
             |slot: &Slot| !slot.is_quick() && !slot.is_routine() && !slot.has_decisions() && !slot.may_be_held();
-        if measured.run.has_overrun() && query.plan().kept().is_none() && keeps_queries() && measured.is_tuned {
-            local::find(measured.key).filter(|slot| would_keep(slot)).inspect(|_| learn::drop_cached_plan(query));
+        let is_suspect =
+            |slot: &Slot| measured.run.has_overrun() || slot.has_new_plan() && measured.run.seconds >= SHORTEST_RUN;
+        if query.plan().kept().is_none()
+            && keeps_queries()
+            && measured.is_tuned
+            && local::find(measured.key).is_some_and(|slot| is_suspect(slot) && would_keep(slot))
+        {
+            learn::drop_cached_plan(query);
         }
     }
 }

@@ -8,6 +8,7 @@ use crate::pg::planner::Prepared;
 use crate::pg::{clock, counters, planner, utility, xact};
 use crate::plan::trials::{Candidate, Kept, SHORTEST_RUN, State, Turn};
 use crate::samples::is_left_alone;
+use crate::settings::min_duration;
 use crate::statements::record::Statement;
 use crate::statements::runs::HEAVY;
 use crate::statements::store::{self, Key};
@@ -157,8 +158,12 @@ impl Stopped {
 /// In this run, or over many. A plan that we may have changed has to answer for itself sooner, also in brief runs.
 fn is_costly(facts: &Facts, statement: &Statement) -> bool {
     if facts.is_brief() {
-        let is_new = facts.is_ours || probation::earlier(statement, facts, contest::REGRESSION).is_some();
-        return is_new && facts.run.kept.is_none() && facts.seconds() >= SHORTEST_RUN;
+        let is_new = || facts.is_ours || probation::earlier(statement, facts, contest::REGRESSION).is_some();
+        return match facts.run.kept.and_then(|id| statement.trials.get(id)) {
+            // Cold caches may have decided for it.
+            Some(kept) => f64::from(kept.slow.seconds) < min_duration(),
+            None => facts.seconds() >= SHORTEST_RUN && is_new(),
+        };
     }
     facts.seconds() >= HEAVY || statement.seconds >= MANY * HEAVY || facts.is_ours
 }
@@ -176,6 +181,7 @@ fn next_step(statement: &mut Statement, facts: &Facts, can_try: bool, compiling:
     }
     let remedy = probation::without_jit(statement, facts, compiling).or_else(|| match () {
         _ if facts.run.can_stop || facts.seconds() < HEAVY => None,
+        _ if facts.is_cursor && facts.is_brief() => None,
         _ if facts.is_cursor => probation::for_all_rows(statement, facts),
         _ => probation::way_back(statement, facts),
     });

@@ -75,13 +75,14 @@ fn a_regression_is_taken_back_for_the_third_run() {
 
 #[test]
 fn a_statement_below_min_duration_has_a_slower_plan_taken_back_too() {
-    for change in ["", "SELECT statkeeper.analyze_table('orders')"] {
+    let analysis = "SELECT statkeeper.analyze_table('orders')";
+    for (statement, change) in [(OPEN, ""), (OPEN, analysis), ("EXECUTE cached", analysis)] {
         let (cluster, db) = orders();
-        db.run("SET statkeeper.min_duration = '1h'");
-        (0..300).for_each(|_| db.run(OPEN));
+        db.run(&format!("SET statkeeper.min_duration = '1h'; PREPARE cached AS {OPEN}"));
+        (0..300).for_each(|_| db.run(statement));
         db.run(change);
         refresh(&cluster, &db);
-        assert_mended([(); 6].map(|()| pages(&db, OPEN)));
+        assert_mended([(); 6].map(|()| pages(&db, statement)));
         assert_eq!(db.text(STATE), "taken back");
     }
 }
