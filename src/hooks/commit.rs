@@ -49,6 +49,12 @@ impl Pending {
         statistics: false,
         databases: false,
     };
+
+    fn is_empty(&self) -> bool {
+        let Self { marks, dropped, loaded, installation, unknown, statistics, databases } = self;
+        let has_tables = !marks.is_empty() || !loaded.is_empty() || !dropped.is_empty();
+        !(has_tables || installation.is_some() || *unknown || *statistics || *databases)
+    }
 }
 
 static NOTES: Global<RefCell<Notes>> = Global::new(RefCell::new(Notes {
@@ -65,8 +71,8 @@ pub fn install() {
 fn before(ending: &Ending) -> bool {
     let (state, poll) = (extension::state(), watch::POLLS.load(Relaxed));
     let installed = matches!(state, State::Known { .. });
-    let Notes { marked, unreported_rows, reported_in, pending } = &mut *NOTES.borrow_mut();
-    *pending = Pending::NONE;
+    let Notes { marked, unreported_rows, reported_in, pending: announced } = &mut *NOTES.borrow_mut();
+    let mut pending = Pending::NONE;
     let (mut rows, mut altered, is_busy) = (0, Vec::new(), *reported_in == Some(poll));
     ending.changes(|change| match change {
         Change::Databases => pending.databases = true,
@@ -108,14 +114,11 @@ fn before(ending: &Ending) -> bool {
         (*unreported_rows, *reported_in) = (0, Some(poll));
         ending.report_counters();
     }
-    let Pending { marks, dropped, loaded, installation, unknown, statistics, databases } = pending;
-    !marks.is_empty()
-        || !loaded.is_empty()
-        || !dropped.is_empty()
-        || installation.is_some()
-        || *unknown
-        || *statistics
-        || *databases
+    let has_news = !pending.is_empty();
+    if has_news {
+        *announced = pending;
+    }
+    has_news
 }
 
 fn after(end: End) {

@@ -39,8 +39,13 @@ impl Callbacks for Hooks {
     }
 
     #[inline]
+    fn has_statistics(table: Oid, inherited: bool) -> bool {
+        STRATEGIES.iter().any(|strategy| strategy.has_statistics(table, inherited))
+    }
+
     fn statistics(table: &Asked, key: Key) -> Option<Tuple> {
-        STRATEGIES.iter().find_map(|strategy| strategy.statistics(table, key))
+        let mut strategies = STRATEGIES.iter().filter(|strategy| strategy.has_statistics(table.oid, key.inherited));
+        strategies.find_map(|strategy| strategy.statistics(table, key))
     }
 
     fn invalidated(relation: Option<Oid>) {

@@ -15,7 +15,8 @@ use crate::settings::{FORCE_RACES, min_duration};
 const SLOT_BITS: u32 = 9;
 /// The plans besides its last whose runs a slot can count.
 const OTHER_PLANS: usize = 4;
-/// Counts reach the record after this many runs, after runs of this many seconds, and with the next second's first run.
+/// Counts reach the record after this many runs, with the next second's first run, and unless the statement is quick,
+/// after runs of this many seconds.
 const MOST_RUNS: u16 = 256;
 const MOST_SECONDS: f32 = 0.01;
 /// A statement's first runs under each plan are measured closely.
@@ -397,7 +398,7 @@ impl Slot {
         };
         self.counts.set(counts);
         counts.runs >= MOST_RUNS
-            || counts.seconds >= MOST_SECONDS
+            || counts.seconds >= MOST_SECONDS && !self.is_quick()
             || counts.plannings > 0 && self.allowance.get().is_on_credit()
             || (before_moment >> 10) as u16 != second()
     }

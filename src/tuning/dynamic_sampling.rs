@@ -1,6 +1,7 @@
 //! Takes one short look at a table whose statistics are missing, or that has changed much since they were made.
 
 use super::strategy::Strategy;
+use crate::pg::Oid;
 use crate::pg::planner::{Asked, Planned};
 use crate::pg::statistic::{Key, Tuple};
 use crate::samples::dynamic;
@@ -18,14 +19,11 @@ impl Strategy for DynamicSampling {
     }
 
     #[inline]
-    fn statistics(&self, table: &Asked, key: Key) -> Option<Tuple> {
-        if key.inherited { of_parent(table, key) } else { None }
+    fn has_statistics(&self, _: Oid, inherited: bool) -> bool {
+        inherited && PLANNER.get()
     }
-}
 
-#[inline(never)]
-fn of_parent(table: &Asked, key: Key) -> Option<Tuple> {
-    let tuple = PLANNER.get().then(|| dynamic::parent_statistics(table, key))??;
-    marks::note(table.oid, Means::DynamicSampling);
-    Some(tuple)
+    fn statistics(&self, table: &Asked, key: Key) -> Option<Tuple> {
+        dynamic::parent_statistics(table, key).inspect(|_| marks::note(table.oid, Means::DynamicSampling))
+    }
 }

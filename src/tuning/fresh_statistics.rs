@@ -1,6 +1,7 @@
 //! Gives the planner the sizes of locked tables, and the statistics that are newer than the catalogs'.
 
 use super::strategy::Strategy;
+use crate::pg::Oid;
 use crate::pg::planner::{Asked, Planned};
 use crate::pg::statistic::{Key, Tuple};
 use crate::publish::planner;
@@ -19,15 +20,13 @@ impl Strategy for FreshStatistics {
     }
 
     #[inline]
-    fn statistics(&self, table: &Asked, key: Key) -> Option<Tuple> {
-        if planner::is_plain(table.oid) { None } else { statistics(table, key) }
+    fn has_statistics(&self, table: Oid, _: bool) -> bool {
+        !planner::is_plain(table) && PLANNER.get()
     }
-}
 
-#[inline(never)]
-fn statistics(table: &Asked, key: Key) -> Option<Tuple> {
-    PLANNER.get().then_some(())?;
-    let (tuple, is_sampled) = planner::statistics(table.oid, key, || _ = dynamic::consider_late(table))?;
-    marks::note(table.oid, if is_sampled { Means::DynamicSampling } else { Means::FreshStatistics });
-    Some(tuple)
+    fn statistics(&self, table: &Asked, key: Key) -> Option<Tuple> {
+        let (tuple, is_sampled) = planner::statistics(table.oid, key, || _ = dynamic::consider_late(table))?;
+        marks::note(table.oid, if is_sampled { Means::DynamicSampling } else { Means::FreshStatistics });
+        Some(tuple)
+    }
 }

@@ -63,31 +63,28 @@ impl Planning {
             local::open(key, || request.source(fingerprint))
         });
         let outer_account = account::open(slot.map_or(Allowance::NOTHING, Slot::allowance));
-        let planning = Self { key, held: None, reviewers: 0, compared_from: None, outer_account, outer_marks };
-        match slot {
-            Some(slot) if !slot.is_routine() || request.is_forced() || planner::mode().is_some() => {
-                planning.prepare(request, slot)
-            }
-            _ => planning,
+        let mut planning = Self { key, held: None, reviewers: 0, compared_from: None, outer_account, outer_marks };
+        if let Some(slot) = slot.filter(|slot| !slot.is_routine() || request.is_forced() || planner::mode().is_some()) {
+            planning.prepare(request, slot);
         }
+        planning
     }
 
     #[inline(never)]
-    fn prepare(self, request: &Request, slot: &Slot) -> Self {
+    fn prepare(&mut self, request: &Request, slot: &Slot) {
         if planner::mode() == Some(Mode::Trial) {
             account::open(Allowance::NEW);
         }
-        let held = slot.may_be_held().then(|| held_plans::apply(request, self.key)).flatten();
+        self.held = slot.may_be_held().then(|| held_plans::apply(request, self.key)).flatten();
         // Following a plan may have planned other statements.
-        let Some(slot) = local::find(self.key).filter(|_| held.is_none()) else { return Self { held, ..self } };
+        let Some(slot) = local::find(self.key).filter(|_| self.held.is_none()) else { return };
         let is_due = slot.is_comparison_due();
         let asked = STRATEGIES.iter().map(|strategy| u8::from(strategy.prepare(request, self.key, slot)));
-        let reviewers = asked.zip(0..).fold(0, |all, (wants, at)| all | wants << at);
-        if reviewers != 0 {
+        self.reviewers = asked.zip(0..).fold(0, |all, (wants, at)| all | wants << at);
+        if self.reviewers != 0 {
             request.keep_query();
         }
-        let compared_from = (is_due && planner::mode().is_none() && PLANNER.get()).then(|| comparison::begin(request));
-        Self { reviewers, compared_from, ..self }
+        self.compared_from = (is_due && planner::mode().is_none() && PLANNER.get()).then(|| comparison::begin(request));
     }
 
     /// Returns the plan to use, the fingerprint by which its runs find the record, and its [`Origin`].
@@ -109,7 +106,7 @@ impl Planning {
     }
 
     #[inline(never)]
-    fn review<'a>(self, request: &'a Request, key: Key, plan: Plan<'a>) -> (Plan<'a>, Origin) {
+    fn review<'a>(&self, request: &'a Request, key: Key, plan: Plan<'a>) -> (Plan<'a>, Origin) {
         let reviewers = STRATEGIES.iter().enumerate().rev().filter(|(at, _)| self.reviewers >> at & 1 == 1);
         let plan = reviewers.fold(plan, |plan, (_, strategy)| strategy.review(request, key, plan));
         let is_kept = self.reviewers != 0 && choice::get(key).is_some();

@@ -1,5 +1,6 @@
 //! What a means of changing plans is asked, and when. Each answers only the calls that it needs.
 
+use crate::pg::Oid;
 use crate::pg::executor::Running;
 use crate::pg::planner::estimates::{Grouping, Join, Scan, Subquery};
 use crate::pg::planner::{Asked, Plan, Planned, Request};
@@ -16,6 +17,11 @@ pub trait Strategy {
 
     /// The planner has read a table's size, and has not asked for its statistics yet.
     fn size(&self, _: &Planned) {}
+
+    /// A quick look at whether [`Self::statistics`] is worth asking for a table, or for it with its children.
+    fn has_statistics(&self, _: Oid, _: bool) -> bool {
+        false
+    }
 
     /// A row to use in place of the catalog's.
     fn statistics(&self, _: &Asked, _: StatisticKey) -> Option<Tuple> {

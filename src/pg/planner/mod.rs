@@ -61,6 +61,8 @@ pub trait Callbacks {
 
     /// The planner has read the table's size, and has not asked for its statistics yet.
     fn relation_info(table: &Planned);
+    /// False if [`Self::statistics`] has nothing for the table, or for it with its children. It must not fail.
+    fn has_statistics(table: Oid, inherited: bool) -> bool;
     /// A row to use in place of the catalog's, for a column of the table or of one of its indexes.
     fn statistics(table: &Asked, key: Key) -> Option<Tuple>;
     /// One relation was invalidated, or with `None` all. It must not fail or call the server.

@@ -125,16 +125,30 @@ unsafe extern "C-unwind" fn for_table<C: Callbacks>(
         // Another extension's own row comes first, as it would without us.
         NEXT_FOR_TABLE.get().is_some_and(|next| next(root, entry, attnum, data))
             || is_users_table(&*entry)
-                && guard(|| {
-                    let mut kept = KEPT[..KEPT_COUNT.get()].iter().filter_map(Cell::get);
-                    if let Some(Kept { row, acl_ok, .. }) = kept.find(|kept| kept.key == (root, entry, attnum)) {
-                        ((*data).statsTuple, (*data).freefunc, (*data).acl_ok) = (row, Some(keep as _), acl_ok);
-                        return true;
-                    }
-                    let (table, inherited) = ((*entry).relid, (*entry).inh);
-                    let row = C::statistics(&Asked { oid: table, root, entry }, Key::new(table, attnum, inherited));
-                    row.map(|row| supply(root, entry, Some(attnum), &row, data)).is_some()
-                })
+                && C::has_statistics((*entry).relid, (*entry).inh)
+                && for_column::<C>(root, entry, attnum, data)
+    }
+}
+
+#[inline(never)]
+unsafe fn for_column<C: Callbacks>(
+    root: *mut PlannerInfo,
+    entry: *mut RangeTblEntry,
+    attnum: i16,
+    data: *mut VariableStatData,
+) -> bool {
+    // SAFETY: as in `for_table`.
+    unsafe {
+        let mut kept = KEPT.iter().take(KEPT_COUNT.get()).filter_map(Cell::get);
+        if let Some(Kept { row, acl_ok, .. }) = kept.find(|kept| kept.key == (root, entry, attnum)) {
+            ((*data).statsTuple, (*data).freefunc, (*data).acl_ok) = (row, Some(keep as _), acl_ok);
+            return true;
+        }
+        guard(|| {
+            let (table, inherited) = ((*entry).relid, (*entry).inh);
+            let row = C::statistics(&Asked { oid: table, root, entry }, Key::new(table, attnum, inherited));
+            row.map(|row| supply(root, entry, Some(attnum), &row, data)).is_some()
+        })
     }
 }
 
