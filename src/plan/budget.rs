@@ -145,6 +145,11 @@ impl Budget {
         if self.elapsed > 0.0 { self.busy / self.elapsed } else { 1.0 }
     }
 
+    /// The seconds of its recent runs.
+    pub fn mean(&self) -> f64 {
+        self.seconds
+    }
+
     fn mean_work(&self) -> f64 {
         self.busy_share() * self.seconds / SECONDS_PER_UNIT
     }

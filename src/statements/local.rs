@@ -40,7 +40,7 @@ const NO_COUNTS: Counts = Counts { plannings: 0, runs: 0, seconds: 0.0, cost: 0.
 enum Pace {
     Quick,
     Unknown,
-    HasNewPlan,
+    Checked,
     HasLessons,
 }
 
@@ -281,7 +281,7 @@ impl Slot {
         self.has_decisions.set(statement.has_decisions());
         self.pace.set(match () {
             _ if statement.runaways.has_lessons(statement.seen_at) || FORCE_RACES.get() != 0 => Pace::HasLessons,
-            _ if statement.has_new_plan() => Pace::HasNewPlan,
+            _ if statement.is_checked() => Pace::Checked,
             _ if statement.budget.is_quick(min_duration()) && !statement.has_decisions() => Pace::Quick,
             _ => Pace::Unknown,
         });
@@ -313,8 +313,8 @@ impl Slot {
         self.pace.get() == Pace::Quick
     }
 
-    pub fn has_new_plan(&self) -> bool {
-        self.pace.get() == Pace::HasNewPlan
+    pub fn is_checked(&self) -> bool {
+        self.pace.get() == Pace::Checked
     }
 
     #[inline]

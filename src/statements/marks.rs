@@ -53,6 +53,10 @@ pub fn any() -> bool {
     STACK.end.get() > STACK.first.get()
 }
 
+pub fn has(means: Means) -> bool {
+    own().iter().filter_map(Cell::get).any(|mark| mark.means.has(means))
+}
+
 pub fn take() -> Vec<Mark> {
     drain().collect()
 }

@@ -9,13 +9,15 @@ use super::runs::{Plans, Run};
 use crate::pg::Oid;
 use crate::plan::budget::{self, Budget};
 use crate::plan::race::Runaways;
-use crate::plan::trials::Trials;
+use crate::plan::trials::{SHORTEST_RUN, Trials};
 
 /// The factor over its plan's mean time from which a run is news.
 const SURPRISE: f64 = 4.0;
-/// A plan is new for this many runs, and for this many calls of its statement at most.
+/// A plan is new for this many runs, and for one period at most.
 const NEW_RUNS: u64 = 16;
-const NEW_CALLS: u64 = 4096;
+/// The last calls of each period are checked. They are as many as a backend may hold back, so that it meets them.
+const CHECK_PERIOD: u64 = 2048;
+const CHECKED_CALLS: u64 = 256;
 /// A statement's worth halves when it has not been seen for this many seconds.
 const HALF_WORTH: f64 = 3600.0;
 /// A decision about a statement is worth as much as this many seconds of its runs.
@@ -41,6 +43,9 @@ pub struct Statement {
     /// The planning that is next compared with one from the catalogs alone, and the gap before that one.
     pub next_comparison: u64,
     pub comparison_gap: u16,
+    /// The estimates of the last plans from the catalogs alone that were made for parameters' values.
+    #[serde(skip)]
+    pub custom_costs: [f64; 2],
     pub advice: Advice,
     pub history: History,
     /// The shape of the last plan that new statistics or our estimates have brought, and the calls before it.
@@ -68,11 +73,14 @@ impl Statement {
         self.trials.in_force().next().is_some()
     }
 
-    /// If so, it is watched however quick it is, so that this plan gets its trial.
-    pub fn has_new_plan(&self) -> bool {
-        self.new_plan.is_some_and(|(shape, calls)| {
-            self.calls < calls + NEW_CALLS && self.history.get(shape).is_some_and(|plan| plan.runs < NEW_RUNS)
-        })
+    /// Whether it is watched however quick it is, so that a change of plan gets its trial. Our work may also give some
+    /// values a plan that the statement knows from others, so those that we have a part in are checked now and then.
+    pub fn is_checked(&self) -> bool {
+        let is_new = |(shape, calls): (u32, u64)| {
+            self.calls < calls + CHECK_PERIOD && self.history.get(shape).is_some_and(|plan| plan.runs < NEW_RUNS)
+        };
+        let is_due = self.calls % CHECK_PERIOD >= CHECK_PERIOD - CHECKED_CALLS;
+        self.new_plan.is_some_and(is_new) || is_due && !self.gain.means.is_empty() && self.budget.mean() >= SHORTEST_RUN
     }
 
     /// What its kept plans have saved, less all that was spent on it. None if no two plans were compared.

@@ -1,6 +1,7 @@
 //! Counts what was done in a planning, and now and then plans the statement again from the catalogs alone. Only that
 //! tells what we have changed, and whether the statement's account is well spent.
 
+use super::generic_plans;
 use crate::pg::planner::{Estimates, Plan, Request};
 use crate::pg::{Oid, clock, guc};
 use crate::plan::budget::{FLOOR, RETURN, SHARE};
@@ -76,6 +77,9 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) -> MeansSet 
     let (plain, shape) = (plain.flatten(), plan.describe().shape());
     let (has_corrected, work) = (means.has(Means::SampleEstimates), f64::from(account.work));
     let saving = plain.as_ref().filter(|_| has_corrected).and_then(|(plain, _)| saving(request, plan, *plain, work));
+    if let Some((plain, _)) = plain.as_ref().filter(|(plain, _)| has_corrected && plain.shape() == shape) {
+        generic_plans::undo_discount(request, plain.cost() - plan.cost());
+    }
     let spent = clock::since(started);
 
     // Both plannings were for the values, where the server would have used its generic plan.
@@ -102,6 +106,9 @@ pub fn compare(request: &Request, key: Key, plan: Plan, start: u64) -> MeansSet 
             statement.gain.planned(means, comparison, shape, &statement.plans);
         }
         statement.spent_seconds += spent;
+        if let Some((plain, _)) = plain.as_ref().filter(|_| request.has_values()) {
+            statement.custom_costs = [plain.cost(), statement.custom_costs[0]];
+        }
         // A trial outweighs the estimates. Where plans cannot be compared, only a slow run shows that corrections matter.
         let is_refuted = statement.trials.in_force().any(|kept| kept.candidate == Candidate::Server);
         let saving = saving.unwrap_or(if statement.budget.has_run_that_pays_for(work) { f64::INFINITY } else { 0.0 });

@@ -7,6 +7,7 @@ mod choice;
 mod comparison;
 mod dynamic_sampling;
 mod fresh_statistics;
+mod generic_plans;
 mod held_plans;
 pub mod replan;
 mod sample_estimates;
@@ -27,7 +28,7 @@ use crate::statements::local::{self, Slot};
 use crate::statements::measure::Measured;
 use crate::statements::runs::HEAVY;
 use crate::statements::store::Key;
-use crate::statements::{MeansSet, marks};
+use crate::statements::{Means, MeansSet, marks};
 
 /// In the order in which they are asked. Plans are reviewed in the reverse order, so the first have the last word.
 pub const STRATEGIES: [&dyn Strategy; 5] = [
@@ -110,6 +111,7 @@ impl Planning {
         let reviewers = STRATEGIES.iter().enumerate().rev().filter(|(at, _)| self.reviewers >> at & 1 == 1);
         let plan = reviewers.fold(plan, |plan, (_, strategy)| strategy.review(request, key, plan));
         let is_kept = self.reviewers != 0 && choice::get(key).is_some();
+        let has_samples = marks::has(Means::SampleEstimates);
         let means = match self.compared_from {
             Some(start) => comparison::compare(request, key, plan, start),
             // Whoever has asked for a trial takes its marks.
@@ -117,6 +119,9 @@ impl Planning {
             None if key == Key::NONE => marks::drain().fold(MeansSet::NONE, |all, mark| all.union(mark.means)),
             None => comparison::count(key, plan),
         };
+        if has_samples && request.has_values() && planner::mode().is_none() {
+            generic_plans::restore_choice(request, key);
+        }
         (plan, if is_kept { Origin::Kept } else { Origin::Planner(means) })
     }
 }

@@ -77,6 +77,25 @@ impl Prepared {
         }
     }
 
+    /// None until the server has made a generic plan.
+    pub fn generic_cost(&self) -> Option<f64> {
+        // SAFETY: reads a live statement.
+        Some(unsafe { (*self.0).generic_cost }).filter(|cost| *cost >= 0.0)
+    }
+
+    /// Has the server take the custom plan that is being made for this much dearer.
+    pub fn add_custom_cost(&self, cost: f64) {
+        // SAFETY: the server only compares the mean of these costs with the generic plan's.
+        unsafe { (*self.0).total_custom_cost += cost };
+    }
+
+    /// While a custom plan is made. The server then finds those dearer on average than the generic plan.
+    pub fn prefer_generic_plan(&self) {
+        // SAFETY: the server adds the present plan to both figures afterwards, and only compares their mean.
+        let own = unsafe { &mut *self.0 };
+        own.total_custom_cost = own.total_custom_cost.max(own.generic_cost * (own.num_custom_plans + 1) as f64);
+    }
+
     pub fn stop_forcing(&self) {
         // SAFETY: as above.
         let options = unsafe { &mut (*self.0).cursor_options };

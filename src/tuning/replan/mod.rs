@@ -83,7 +83,7 @@ impl Strategy for Replan {
         let would_keep =
             |slot: &Slot| !slot.is_quick() && !slot.is_routine() && !slot.has_decisions() && !slot.may_be_held();
         let is_suspect =
-            |slot: &Slot| measured.run.has_overrun() || slot.has_new_plan() && measured.run.seconds >= SHORTEST_RUN;
+            |slot: &Slot| measured.run.has_overrun() || slot.is_checked() && measured.run.seconds >= SHORTEST_RUN;
         if query.plan().kept().is_none()
             && keeps_queries()
             && measured.is_tuned

@@ -120,3 +120,31 @@ fn a_role_sees_and_clears_only_its_own() {
     db.run(&format!("SET ROLE ann; {clear}"));
     assert!(db.error(&clear).message().ends_with("does not exist"));
 }
+
+#[test]
+fn samples_do_not_cost_a_quick_statement_its_generic_plan() {
+    let cluster = super::cluster();
+    let db = cluster.connect();
+    db.change(
+        "CREATE TABLE tenants AS SELECT i AS id, 't' || i AS name FROM generate_series(1, 12) i;
+         CREATE TABLE files AS SELECT i AS id, CASE WHEN i % 100 = 0 THEN 2 + i % 11 ELSE 1 END AS tenant
+         FROM generate_series(1, 100000) i;
+         CREATE UNIQUE INDEX ON tenants (name); CREATE INDEX ON files (tenant); ANALYZE tenants, files",
+    );
+    let of_tenant = "FROM files WHERE tenant = (SELECT id FROM tenants WHERE name = $1)";
+    let sum = format!("SELECT sum(id) {of_tenant}");
+    let joined = format!("SELECT sum(id) FROM copies WHERE id IN (SELECT id {of_tenant})");
+    db.change("CREATE TABLE copies AS TABLE files; CREATE UNIQUE INDEX ON copies (id); ANALYZE copies");
+    db.wait_until("samples lower the estimate", || {
+        db.estimate(&format!("SELECT {of_tenant}").replace("$1", "'t5'")) < 1000.0
+    });
+    for query in [&sum, &joined, &sum, &joined] {
+        let db = cluster.connect();
+        db.run("SET statkeeper.min_duration = '1h'; SET statkeeper.generic_plans = off");
+        db.run(&format!("PREPARE total(text) AS {query}"));
+        assert!(run(&db, "EXECUTE total('t5')", 20) >= 10, "{query}");
+    }
+    let changed =
+        "SELECT plans_changed > 0 FROM statkeeper.statements WHERE query LIKE '%sum(id)%' ORDER BY length(query)";
+    assert_eq!(db.rows(changed), [["f"], ["t"]]);
+}

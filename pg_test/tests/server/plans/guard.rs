@@ -88,6 +88,21 @@ fn a_statement_below_min_duration_has_a_slower_plan_taken_back_too() {
 }
 
 #[test]
+fn a_quick_statement_that_knows_the_slower_plan_from_other_values_is_checked_in_time() {
+    let (cluster, db) = orders();
+    db.run("SET statkeeper.min_duration = '1h'");
+    (0..150).for_each(|_| db.run(&format!("{OPEN}; {}", OPEN.replace("open", "done"))));
+    refresh(&cluster, &db);
+    assert!(pages(&db, OPEN) > 1000);
+    db.run(&format!(
+        "DO $$ BEGIN FOR i IN 1..1400 LOOP EXECUTE $q${}$q$; END LOOP; END $$",
+        OPEN.replace("open", "done")
+    ));
+    db.wait_until("the plan is taken back", || pages(&db, OPEN) < 1000);
+    assert_eq!(db.text(STATE), "taken back");
+}
+
+#[test]
 fn statistics_that_reach_the_catalogs_are_no_way_out() {
     let (cluster, db) = orders();
     (0..4).for_each(|_| db.run(OPEN));
