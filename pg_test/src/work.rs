@@ -7,7 +7,7 @@ use crate::generator::Scene;
 const LEAST_WORK: f64 = 200.0;
 
 /// Pages touched in planning and running, and an eighth for each row that a node returned or passed over. The
-/// outline has both numbers of pages, and each node with its real and its estimated rows.
+/// outline has both numbers of pages, the run's time, and each node with its real and its estimated rows.
 pub const FUNCTION: &str = r#"
 CREATE FUNCTION work(query text, OUT work float8, OUT outline text) LANGUAGE plpgsql AS $$
 DECLARE run jsonb; planning float8; running float8;
@@ -16,7 +16,7 @@ BEGIN
     planning := (run #>> '{0, Planning, Shared Hit Blocks}')::float8 + (run #>> '{0, Planning, Shared Read Blocks}')::float8;
     running := (run #>> '{0, Plan, Shared Hit Blocks}')::float8 + (run #>> '{0, Plan, Shared Read Blocks}')::float8;
     SELECT planning + running + sum((node->>'Actual Loops')::float8 * handled) / 8,
-           format('%s + %s pages: ', planning, running)
+           format('%s + %s pages, %s ms: ', planning, running, run #>> '{0, Execution Time}')
            || string_agg(concat_ws(' ', node->>'Node Type', coalesce(node->>'Index Name', node->>'Relation Name'),
                                    format('(%s of %s rows)', node->>'Actual Rows', node->>'Plan Rows')), ', ')
     INTO work, outline
