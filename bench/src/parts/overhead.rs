@@ -24,7 +24,7 @@ const STATEMENTS: [(&str, &str); 4] = [
 const PROOF: &str = "SELECT statkeeper.flush()\nSELECT 1 / count(*) FROM statkeeper.column_usage";
 
 pub fn run(scale: Scale) -> Findings {
-    let repeats = scale.of(1_000, 100);
+    let repeats = scale.of(4_000, 100);
     let original = setup::original(|db| {
         db.run(
             "CREATE TABLE branches (id int PRIMARY KEY, region int);
@@ -33,7 +33,9 @@ pub fn run(scale: Scale) -> Findings {
              INSERT INTO accounts SELECT n, n % 100, 0 FROM generate_series(0, 99999) n",
         );
     });
-    let sides = [(setup::plain(), ""), (Setup::Extension.builder(), PROOF)].map(|(builder, after)| {
+    // Valgrind slows a statement about tenfold, and the clock would then decide how long it is watched.
+    let extended = Setup::Extension.builder().set("statkeeper.min_duration", "5ms");
+    let sides = [(setup::plain(), ""), (extended, PROOF)].map(|(builder, after)| {
         let cluster = builder.start_from(&original);
         cluster.stop();
         (cluster, after)
